@@ -1,0 +1,37 @@
+"""What hpclr raises and warns of. Each error carries the command line's exit status."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class Error(Exception):
+    """The base of hpclr's errors. In a parallel run each is raised on every rank."""
+
+    exit_status = 1
+
+
+class InputError(Error, ValueError):
+    """The problem, a file or a setting is wrong. The message names the cause."""
+
+    exit_status = 2
+
+
+class ConvergenceError(Error, ArithmeticError):
+    """The tolerance was not reached, or the run blew up. `solution` is the best result, if there is one."""
+
+    exit_status = 3
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Interrupted(Error):
+    """A signal stopped the run, and a checkpoint holds its state."""
+
+    exit_status = 75
+
+
+class AccuracyWarning(UserWarning):
+    """A setting that the user fixed, such as the rank, visibly limits the accuracy."""
