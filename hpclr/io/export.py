@@ -1,0 +1,97 @@
+"""Writes a result's factors and gains in formats that other programs read."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpclr.errors import InputError
+from hpclr.files import atomic_write, open_stored
+from hpclr.io.formats import matrix_market, petsc
+from hpclr.io.formats.blob import damaged, reading
+
+FORMATS = ("mat", "npz", "mtx", "petsc")
+LARGEST_MAT_VARIABLE = 2**31 - 1024  # bytes that MATLAB loads from a version 5 file
+
+Arrays = dict[str, Callable[[], np.ndarray]]  # read one at a time, so that memory holds one factor
+
+
+def export_result(
+    result: str, target: str, *, format: str | None = None, index: int | None = None, overwrite: bool = False
+) -> list[str]:
+    """Export every output time of `result`, or only number `index`, and return the files written.
+
+    `mat` and `npz` give the one file `target`. `mtx` and `petsc` give `<stem>_<name>.<format>` for each array.
+    """
+    stem, extension = os.path.splitext(target)
+    named = extension[1:].lower()
+    format = format or named
+    if format not in FORMATS:
+        raise InputError(f"{target}: unknown format {format!r}; end the name in .mat, .npz, .mtx or .petsc")
+    with open_stored(result, "result") as file, ExitStack() as stack:
+        arrays = _arrays(result, file, index, stack_gains=format in ("mat", "npz"))
+        if format in ("mat", "npz"):
+            if os.path.exists(target) and os.path.samefile(result, target):
+                raise InputError(f"{target}: is the result itself; choose another name")
+            write = partial(_write_mat, target) if format == "mat" else _write_npz
+            write(str(stack.enter_context(atomic_write(target, overwrite))), arrays)
+            return [target]
+        prefix = stem if named in FORMATS else target
+        paths = {name: f"{prefix}_{name}.{format}" for name in arrays}
+        # Every name is claimed before any is written, so that a refusal leaves no part of an export behind.
+        temporary = {name: str(stack.enter_context(atomic_write(path, overwrite))) for name, path in paths.items()}
+        status = "converged" if arrays["converged"]().all() else "NOT converged"
+        for name, read in arrays.items():
+            if format == "mtx":
+                matrix_market.write(temporary[name], np.atleast_1d(read()), f"{name} of an hpclr result, {status}")
+            else:
+                petsc.write(temporary[name], np.atleast_1d(read()))
+        return list(paths.values())
+
+
+def _arrays(result: str, file: Any, index: int | None, stack_gains: bool) -> Arrays:
+    def read(path: str, selection: Any = ()) -> np.ndarray:
+        with reading(result, KeyError, IndexError):
+            return np.asarray(file[path][selection])
+
+    if "converged" not in file.attrs:
+        raise damaged(result, "it does not say whether the solve converged")
+    t = read("t")
+    if index is not None and not -len(t) <= index < len(t):
+        raise InputError(f"{result}: has no output number {index}; choose from {-len(t)} to {len(t) - 1}")
+    suffixes = {k: f"_{k}" for k in range(len(t))} if index is None else {index % len(t): ""}
+    arrays: Arrays = {"t": lambda: t[list(suffixes)], "converged": lambda: np.array(bool(file.attrs["converged"]))}
+    stacked = stack_gains and index is None
+    for k, suffix in suffixes.items():
+        for factor in "USV" if f"X/{k}/V" in file else "US":
+            arrays[factor + suffix] = partial(read, f"X/{k}/{factor}")
+        if "gain" in file and not stacked:
+            arrays["gain" + suffix] = partial(read, "gain", k)
+    if "gain" in file and stacked:
+        arrays["gain"] = partial(read, "gain")
+    return arrays
+
+
+def _write_mat(target: str, path: str, arrays: Arrays) -> None:
+    import scipy.io
+
+    with open(path, "wb") as stream:
+        for name, read in arrays.items():
+            array = read()
+            if array.nbytes > LARGEST_MAT_VARIABLE:
+                raise InputError(f"{target}: {name} is over the 2 GB of a .mat variable; export to .npz or .petsc")
+            scipy.io.savemat(stream, {name: array}, oned_as="column")  # appends, once the header is there
+
+
+def _write_npz(path: str, arrays: Arrays) -> None:
+    import zipfile
+
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, read in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, read(), allow_pickle=False)

@@ -1,0 +1,172 @@
+"""What every reader gives: a catalogue of variables, each of which opens as a matrix that is read by slices."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.errors import InputError
+from hpclr.io.formats.blob import damaged, reading
+
+Block = Any  # a float64 ndarray or csr_matrix
+LARGEST_DIMENSION = 20_000_000_000
+
+
+class MatrixSource(ABC):
+    """A matrix in a file. Opening reads its header; `rows` and `columns` read the values. No file stays open."""
+
+    def __init__(self, label: str, shape: tuple[int, ...], entries: int | None = None) -> None:
+        """`entries` is the number of stored values of a sparse matrix."""
+        if len(shape) > 2:
+            raise InputError(f"{label}: has {len(shape)} dimensions; save a matrix or a vector")
+        self.label = label
+        self.is_vector = len(shape) == 1
+        rows, columns = (*shape, 1, 1)[:2]
+        self.shape = (int(rows), int(columns))
+        # Empty rows take no room in a file but do in memory, so the file's length alone does not bound them.
+        self._most_rows = LARGEST_DIMENSION if entries is None else 20_000_000 + 1000 * entries
+        if not 0 <= min(self.shape) <= self._most_rows or max(self.shape) > LARGEST_DIMENSION:
+            raise self._absurd_size()
+
+    def rows(self, start: int, stop: int) -> Block:
+        """Rows `start` to `stop - 1`, as a float64 ndarray or canonical csr_matrix."""
+        return self._checked(self._span(start, stop, 0), range(self.shape[1]))
+
+    def columns(self, start: int, stop: int) -> Block:
+        """Columns `start` to `stop - 1`, as a float64 ndarray or canonical csr_matrix."""
+        return self._checked(range(self.shape[0]), self._span(start, stop, 1))
+
+    @abstractmethod
+    def _read(self, rows: range, columns: range) -> Block:
+        """The block, not yet checked for NaN."""
+
+    def _span(self, start: int, stop: int, axis: int) -> range:
+        if not 0 <= start <= stop <= self.shape[axis]:
+            raise IndexError(f"{self.label}: the slice {start}:{stop} is outside 0:{self.shape[axis]}")
+        return range(start, stop)
+
+    def _absurd_size(self) -> InputError:
+        size = f"{self.shape[0]} x {self.shape[1]}"
+        return InputError(f"{self.label}: the header claims a size of {size}, absurd for the data; correct the header")
+
+    def _checked(self, rows: range, columns: range) -> Block:
+        if len(rows) > self._most_rows:
+            raise self._absurd_size()
+        with reading(self.label), np.errstate(all="ignore"):
+            block = self._read(rows, columns)
+        dense = isinstance(block, np.ndarray)
+        values = block.reshape(-1) if dense else block.data
+        finite = np.isfinite(values)
+        if finite.all():
+            return block
+        first = int(np.argmin(finite))
+        if dense:
+            row, column = divmod(first, len(columns))
+        else:
+            row, column = int(np.searchsorted(block.indptr, first, side="right")) - 1, block.indices[first]
+        raise InputError(
+            f"{self.label}: {'NaN' if np.isnan(values[first]) else 'Inf'} at row {rows[row] + 1}, "
+            f"column {columns[column] + 1} (counting from 1); every entry must be finite"
+        )
+
+
+class ArraySource(MatrixSource):
+    """A dense matrix that is already in memory."""
+
+    def __init__(self, label: str, array: np.ndarray) -> None:
+        super().__init__(label, array.shape)
+        self._array = array.reshape(self.shape)
+
+    def _read(self, rows: range, columns: range) -> Block:
+        return np.array(self._array[rows.start : rows.stop, columns.start : columns.stop], np.float64, order="C")
+
+
+class SliceBuilder:
+    """Keeps those entries of a sparse matrix that fall in a block, as they stream past."""
+
+    def __init__(self, source: MatrixSource, rows: range, columns: range, base: int = 0) -> None:
+        """`base` is the index of the first row and column in the file."""
+        self._source, self._rows, self._columns, self._base = source, rows, columns, base
+        self._index_type = np.int32 if max(source.shape) < 2**31 else np.int64
+        self._pieces = [(np.empty(0, self._index_type), np.empty(0, self._index_type), np.empty(0))]
+
+    def add(self, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> None:
+        i, j = self._indices(i, 0), self._indices(j, 1)
+        rows, columns = self._rows, self._columns
+        keep = (i >= rows.start) & (i < rows.stop) & (j >= columns.start) & (j < columns.stop)
+        self._pieces.append((i[keep] - rows.start, j[keep] - columns.start, values[keep].astype(np.float64)))
+
+    def matrix(self) -> Block:
+        i, j, values = (np.concatenate(part) for part in zip(*self._pieces, strict=True))
+        self._pieces.clear()
+        block = scipy.sparse.csr_matrix((values, (i, j)), shape=(len(self._rows), len(self._columns)))
+        block.sum_duplicates()
+        return block
+
+    def _indices(self, stored: np.ndarray, axis: int) -> np.ndarray:
+        """SciPy's compiled loops trust their indices, so none passes here unchecked."""
+        last = self._source.shape[axis] - 1 + self._base
+        valid = (stored >= self._base) & (stored <= last)
+        if stored.dtype.kind == "f":
+            valid &= stored == np.floor(stored)
+        if not valid.all():
+            raise InputError(
+                f"{self._source.label}: {('row', 'column')[axis]} index {float(stored[np.argmin(valid)]):.15g} is not "
+                f"a whole number from {self._base} to {last}; correct the indices or the stated size"
+            )
+        return stored.astype(self._index_type) - self._base
+
+
+class TripletSource(MatrixSource):
+    """A sparse matrix whose rows, columns and values are already in memory."""
+
+    def __init__(self, label: str, shape: tuple[int, ...], triplets: Any, base: int = 0) -> None:
+        i, j, values = triplets
+        if not len(i) == len(j) == len(values):
+            raise damaged(label, "its indices and values differ in number")
+        super().__init__(label, shape, len(values))
+        self._triplets, self._base = (i, j, values), base
+
+    def _read(self, rows: range, columns: range) -> Block:
+        builder = SliceBuilder(self, rows, columns, self._base)
+        builder.add(*self._triplets)
+        return builder.matrix()
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One thing in a file. `open` gives it as a matrix, or raises the reason why it is none."""
+
+    open: Callable[[], MatrixSource]
+    kind: str = "matrix"
+    fields: Callable[[], Catalog] | None = None  # of a struct
+
+
+Catalog = dict[str, Variable]  # the one matrix of a format without names has the name ""
+DEEPEST_STRUCT = 8
+
+
+def other_variable(label: str, kind: str, fields: Callable[[], Catalog] | None = None) -> Variable:
+    """Something that is not a matrix. It is listed all the same, so that an unusable E is never taken for no E."""
+
+    def refuse() -> MatrixSource:
+        remedy = "name one of its fields after a dot" if fields else "save it as a plain numeric matrix"
+        raise InputError(f"{label}: is not a matrix ({kind}); {remedy}")
+
+    return Variable(refuse, kind, fields)
+
+
+def complex_values(label: str) -> InputError:
+    return InputError(f"{label}: has complex values, which are not supported; save a real matrix or a real form")
+
+
+def require_real(label: str, dtype: np.dtype) -> None:
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise complex_values(label)
+    if dtype.kind not in "biuf":
+        raise InputError(f"{label}: holds {dtype.name} values, not numbers; save it as a plain numeric matrix")
