@@ -29,6 +29,7 @@ def one_line(error: BaseException) -> str:
 @contextmanager
 def reading(label: str, *also: type[Exception]) -> Iterator[None]:
     """Turn a failure of the file system, a decompressor or, by `also`, a library into an InputError."""
+    failures: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, *also)
     try:
         yield
     except InputError:
@@ -37,7 +38,7 @@ def reading(label: str, *also: type[Exception]) -> Iterator[None]:
         raise InputError(f"{label}: too large for this rank's memory; check its size, or use more ranks") from None
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{label}: {error.strerror}; check the path and its permissions on every node") from None
-    except (OSError, EOFError, zlib.error, *also) as error:
+    except failures as error:
         raise damaged(label, f"cannot be read ({one_line(error)})") from None
 
 

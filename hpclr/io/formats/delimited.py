@@ -26,8 +26,9 @@ def _read(blob: Blob) -> MatrixSource:
     refuse_cut_number(label, text)
     if percentage := re.search(r"\d%", re.sub(r"(?m)(^|\s)[%#].*", "", text)):
         raise InputError(f"{label}: has a percentage ({percentage[0]!r}); write it as a plain number")
-    lines = [_COMMENT.sub("", line).rstrip(" \t,;|\x1a") for line in text.split("\n")]
-    delimiter = _delimiter("\n".join(lines))
+    padded = [_COMMENT.sub("", line) for line in text.split("\n")]
+    lines = [line.rstrip(" \t,;|\x1a") for line in padded]
+    delimiter = _delimiter("\n".join(lines)) or ("\t" if _has_empty_cells(padded) else None)
     rows = [_cells(label, number, line, delimiter) for number, line in enumerate(lines, 1)]
     body = "\n".join(" ".join(row) for row in rows)
     if delimiter == ",":
@@ -50,6 +51,13 @@ def _delimiter(text: str) -> str | None:
     return "," if "," in text else None
 
 
+def _has_empty_cells(lines: list[str]) -> bool:
+    """Whether tabs mark a grid with holes in it, rather than align the numbers."""
+    rows = [line.split("\t") for line in lines if line.strip()]
+    patterns = {tuple(len(cell.split()) for cell in row) for row in rows}
+    return len(patterns) > 1 and len(set(map(len, patterns))) == 1 and max(map(max, patterns)) == 1
+
+
 def _cells(label: str, number: int, line: str, delimiter: str | None) -> list[str]:
     if not line.strip():
         return []
@@ -64,9 +72,11 @@ def _cells(label: str, number: int, line: str, delimiter: str | None) -> list[st
 
 
 def _refuse_split_decimals(label: str, lines: list[str]) -> None:
-    """`0,05` is one number with a decimal comma far more often than it is 0 and 5."""
+    """`0,05` or, in a file of nothing but such pairs, `1,234` may well be one number."""
+    only_pairs = all(re.fullmatch(r"\s*([+-]?\d+(,\d+)?([eE][+-]?\d+)?)?", line) for line in lines)
+    doubtful = re.compile(r"\d,(0\d+|\d{3,}|\d+[eE])" if only_pairs else r"\d,0\d+")
     for number, line in enumerate(lines, 1):
-        if match := re.search(r"\d,0\d+", line):
+        if match := doubtful.search(line):
             raise InputError(
                 f"{label}, line {number}: the comma in {match[0][:40]!r} may be a decimal mark or a delimiter; "
                 "save the file with decimal points and no thousands separators"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import re
+from functools import partial
 
 from hpclr.errors import InputError
 from hpclr.io.formats import matlab4, petsc
@@ -27,7 +28,7 @@ def read_catalog(path: str) -> Catalog:
     if blob.head(2) == b"\x1f\x8b":
         import gzip
 
-        blob = PackedBlob(path, lambda: gzip.open(path))
+        blob = PackedBlob(path, partial(gzip.open, path))
     with reading(path):
         return importlib.import_module(f"{__package__}.{_format(path, blob.head(_HEAD_BYTES))}").catalog(blob)
 

@@ -8,6 +8,7 @@ import re
 from hpclr.io.formats.blob import reading
 
 _COMPRESSION = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
+_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]+$")
 # PETSc leaves an .info file beside each matrix; the rest are scripts, pictures and backups.
 _NO_MATRIX = re.compile(r"^\.|~$|\.(info|bak|orig|old|tmp|log|md5|sha256|md|m|py|jl|sh|png|jpg|svg|pdf|eps|fig)$", re.I)
 _LETTER_LAST = re.compile(r"(|.*[._-])([AEBCMaebc])|(.*[a-z0-9])([AEBCM])")
@@ -47,8 +48,7 @@ def _candidates(folder: str) -> list[tuple[str, str]]:
     for name in names:
         path, plain = os.path.join(folder, name), _COMPRESSION.sub("", name)
         if not _NO_MATRIX.search(plain) and not os.path.isdir(path):
-            stem, extension = os.path.splitext(plain)
-            found.append((path, plain if len(extension) == 2 else stem))
+            found.append((path, _EXTENSION.sub("", plain)))
     return found
 
 

@@ -34,7 +34,8 @@ def read_header(blob: Blob) -> Header:
         if major > 1 and int.from_bytes(blob.head(12)[8:], "little") > 1 << 16:
             raise damaged(blob.label, "its header is absurdly long")
         read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        header = Header(*read(stream), stream.tell())
+        shape, fortran_order, dtype = read(stream)
+        header = Header(shape, fortran_order, dtype, stream.tell())
     if min(header.shape, default=0) < 0:
         raise damaged(blob.label, "its header claims a negative size")
     return header

@@ -24,7 +24,7 @@ from hpclr.io.formats.source import (
 )
 from hpclr.io.formats.text import open_text, parse_table, refuse_cut_number
 
-START = re.compile(r"^[ \t]*[#%][ \t]*name:[ \t]*(\S+)\s*[#%][ \t]*type:(.*)$", re.MULTILINE | re.IGNORECASE)
+_START = re.compile(r"^[ \t]*[#%][ \t]*name:[ \t]*(\S+)\s*[#%][ \t]*type:(.*)$", re.MULTILINE | re.IGNORECASE)
 _COMMENT = re.compile(r"^[ \t]*[#%].*", re.MULTILINE)
 _NUMERIC = re.compile(r"(?!.*(string|cell|struct)).*(matrix|scalar|bool|range)")
 
@@ -72,12 +72,14 @@ def catalog(blob: Blob) -> Catalog:
     with open_text(blob) as stream:
         text = stream.read()
     refuse_cut_number(blob.label, text)
+    if text.rpartition("\n")[2].lstrip().startswith("#") and not re.search(r"columns: 0\s*$", text[-40:]):
+        raise damaged(blob.label, "it stops inside a variable's heading")
     records = _records(blob.label, text)
     return {record.name: _variable(record, records, f"{blob.label}:{record.name}", 0) for record in records}
 
 
 def _records(path: str, text: str) -> Iterator[_Record]:
-    starts = list(START.finditer(text))
+    starts = list(_START.finditer(text))
     ends = [start.start() for start in starts[1:]] + [len(text)]
     line, counted = 1, 0
     for start, end in zip(starts, ends, strict=False):
@@ -123,4 +125,4 @@ def _matrix(record: _Record, label: str) -> MatrixSource:
         raise InputError(f"{label}: its size {shape} is not that of a matrix; save a matrix or a vector")
     if record.setting("ndims") is not None:
         return ArraySource(label, record.table(label, math.prod(shape), 1, skip_sizes=True).reshape(shape, order="F"))
-    return ArraySource(label, record.table(label, *shape).reshape(shape))
+    return ArraySource(label, record.table(label, shape[0], shape[1]).reshape(shape))

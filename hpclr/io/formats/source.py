@@ -119,7 +119,7 @@ class SliceBuilder:
                 f"{self._source.label}: {('row', 'column')[axis]} index {float(stored[np.argmin(valid)]):.15g} is not "
                 f"a whole number from {self._base} to {last}; correct the indices or the stated size"
             )
-        return stored.astype(self._index_type) - self._base
+        return np.subtract(stored.astype(self._index_type), self._base)
 
 
 class TripletSource(MatrixSource):
