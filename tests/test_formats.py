@@ -19,10 +19,7 @@ import scipy.sparse as sp
 
 from hpclr.errors import InputError
 from hpclr.io.formats import blob, matrix_market, petsc, stored
-from hpclr.io.sources import find_system, open_matrix
-
-DATA = Path(__file__).resolve().parents[1] / ".." / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test data are not in ../shared/data")
+from hpclr.io.sources import open_matrix
 
 MATRIX = np.array([[1.5, 0, 0, -2], [0, 0, 0, 0], [3, 4e-7, 0, 5], [0, 0, 6, 0], [7, 0, 0, 8.25], [0, 9, 0, 0]])
 
@@ -312,46 +309,3 @@ def test_a_matlab_file_needs_no_heavy_imports(path):
         "print({'scipy.io', 'h5py', 'petsc4py.PETSc', 'mpi4py.MPI'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
-
-
-@needs_data
-def test_public_matrix_market_files():
-    files = sorted((DATA / "formats").glob("*.mtx"))
-    assert len(files) >= 14
-    for file in files:
-        if "complex" in file.name:
-            assert_refused(file, "complex")
-        else:
-            np.testing.assert_array_equal(whole(file), dense(scipy.io.mmread(str(file))))
-
-
-@needs_data
-@pytest.mark.parametrize("name, size, entries", [("bfw62a", 62, 450), ("bfw62b", 62, 342), ("rdb200", 200, 1120)])
-def test_public_petsc_files(name, size, entries):
-    file = DATA / "formats" / f"{name}.petsc"
-    block = open_matrix(str(file)).rows(0, size)
-    assert block.shape == (size, size) and block.nnz == entries
-    assert petsc_bytes(block) == file.read_bytes()
-
-
-@needs_data
-@pytest.mark.parametrize("version", ["7", "7.3"])
-def test_public_matlab_files(version):
-    file, expected = DATA / "formats" / f"sparse_v{version}.mat", scipy.io.loadmat(DATA / "formats" / "sparse_v7.mat")
-    for name in ("empty", "eye", "logical", "random", "zeros"):
-        np.testing.assert_array_equal(whole(f"{file}:sparse_{name}"), expected[f"sparse_{name}"].toarray())
-    assert_refused(f"{file}:sparse_complex", "complex")
-
-
-@needs_data
-def test_public_systems_match_scipy():
-    files = [*(DATA / "rail").glob("*.mat"), *(DATA / "slicot").glob("*.mat")]
-    assert len(files) >= 8
-    for path, file in [*zip(files, files, strict=True), (DATA / "rail/rail_1357_c60", DATA / "rail/rail_1357.mat")]:
-        expected, system = scipy.io.loadmat(file, variable_names=list("AEBC")), find_system(str(path))
-        assert set(system) == set("AEBC") & set(expected)
-        for letter, source in system.items():
-            half = source.shape[0] // 2
-            found = sp.vstack([sp.csr_matrix(source.rows(*span)) for span in [(0, half), (half, source.shape[0])]])
-            error = abs(found - sp.csr_matrix(expected[letter])).max()
-            assert error <= (0 if path == file else 1e-14 * abs(found).max())

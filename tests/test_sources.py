@@ -159,6 +159,15 @@ def test_doubtful_folders_are_refused():
         find_system("rail_1")
 
 
+def test_a_star_picks_files_without_a_prefix():
+    save_files("{}.mtx", "AB")
+    save_files("{}_371.mtx")
+    with pytest.raises(InputError, match=r"\./\*, \./\*_371"):
+        find_system(".")
+    assert_system("./*", "AB")
+    assert_system("*_371")
+
+
 def test_a_likely_mass_matrix_is_pointed_out(save):
     save({"A": A, "M": E})
     save_files("rail.{}")

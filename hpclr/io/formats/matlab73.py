@@ -28,7 +28,7 @@ class _Node:
     @contextmanager
     def open(self) -> Iterator[Any]:
         # Many ranks read at once, often on file systems that have no locks.
-        errors = (KeyError, RuntimeError, TypeError, ValueError)
+        errors = (AttributeError, KeyError, RuntimeError, TypeError, ValueError)
         with reading(self.label, *errors), h5py.File(self.location, "r", locking=False) as file:
             yield file[self.path]
 
