@@ -1,0 +1,1 @@
+"""Matrix files in, exports and pictures out."""

@@ -1,0 +1,1 @@
+"""Distributed linear algebra. This package hides PETSc and MPI from the rest."""

@@ -1,0 +1,148 @@
+"""The command line's flags. Nothing here imports NumPy, MPI or PETSc."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from hpclr.errors import InputError
+from hpclr.version import __version__
+
+EQUATIONS = {
+    "lyapunov": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ",
+    "riccati": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ",
+    "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
+}
+EPILOGUE = """MATRIX is FILE[:name]. PETSc options such as -log_view go after the others.
+Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint."""
+
+
+class Answered(Exception):
+    """--help or --version: print this, once, and stop."""
+
+
+class _Parser(argparse.ArgumentParser):
+    """Raises instead of printing, since only one rank of many should print."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)  # an abbreviation would break when a flag is added
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        raise Answered(message)
+
+
+def _add_problem(parser: Any, command: str) -> None:
+    parser.add_argument(
+        "system",
+        nargs="?",
+        metavar="SYSTEM",
+        help="a .mat or .npz file, a folder or prefix of matrix files, or a model: heat:n=300, heat3d:n=50, "
+        "advection-diffusion:n=20",
+    )
+    group = parser.add_argument_group("problem")
+    group.add_argument("-T", type=float, required=True, help="the final time; inf for the steady state")
+    for name in "AEBC":
+        group.add_argument(f"--{name}", metavar="MATRIX", help=f"read {name} from here instead")
+    group.add_argument("--Q", metavar="MATRIX", help="the weight Q, or a number (default 1)")
+    if command != "lyapunov":
+        group.add_argument("--R", metavar="MATRIX", help="the weight R, or a number (default 1)")
+    end = "terminal" if command == "lqr" else "initial"
+    value = group.add_mutually_exclusive_group()
+    value.add_argument(f"--{end}", dest="start", metavar="MATRIX", help=f"the {end} value, d × d (default 0)")
+    value.add_argument(f"--{end}-factor", dest="start_factor", metavar="MATRIX", help=f"Z, for the {end} value Z Zᵀ")
+    noise = "add Nᵀ X N" if command == "lqr" else "add N X Nᵀ"
+    group.add_argument("--noise", action="append", default=[], metavar="MATRIX", help=f"{noise}; repeatable")
+    if command == "lqr":
+        group.add_argument("--cross", metavar="MATRIX", help="S, d × m, for the cost 2 xᵀ S u")
+        group.add_argument("--x0", metavar="MATRIX", help="report the optimal cost from this state")
+    else:
+        group.add_argument("--dual", action="store_true", help="take (Aᵀ, Eᵀ, Cᵀ, Bᵀ, Nᵀ) for (A, E, B, C, N)")
+
+
+def _add_method(parser: Any) -> None:
+    group = parser.add_argument_group("method")
+    group.add_argument("--method", default="auto", choices=("auto", "projection", "collocation", "lie", "strang"))
+    group.add_argument("--rtol", type=float, default=1e-6, help="the relative tolerance (default 1e-6)")
+    group.add_argument("--atol", type=float, default=0.0, help="the absolute tolerance (default 0)")
+    group.add_argument("--steps", type=int, help="take this many equal steps, instead of meeting the tolerance")
+    rank = group.add_mutually_exclusive_group()
+    rank.add_argument("--rank", type=int, help="the fixed rank of lie and strang; a cap for the other methods")
+    rank.add_argument("--max-rank", type=int, help="a cap on the rank that the tolerance chooses")
+    group.add_argument("--max-basis", type=int, help="a cap on the basis of projection")
+    group.add_argument(
+        "--exponential", default="auto", choices=("auto", "leja", "mfn", "shift-invert"), help="for lie and strang"
+    )
+
+
+def _add_output(parser: Any) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--times", type=int, default=10, metavar="N", help="N + 1 equally spaced outputs (default 10)")
+    group.add_argument("-o", "--output", metavar="RESULT.h5", help="keep the result")
+    group.add_argument("--overwrite", action="store_true", help="replace the result or checkpoint if it exists")
+    group.add_argument("--checkpoint", metavar="FILE", help="save the state here, also on SIGUSR1 and SIGTERM")
+    group.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="default 600")
+    group.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
+    group.add_argument("--json", action="store_true", help="print the summary as JSON")
+    group.add_argument("--quiet", action="store_true", help="print no progress and no summary")
+
+
+def _add_tools(commands: Any) -> None:
+    info = commands.add_parser("info", help="summarise a result")
+    plot = commands.add_parser("plot", help="draw a result")
+    export = commands.add_parser("export", help="write a result as .mat, .npz, .mtx or PETSc binary")
+    for tool in (info, plot, export):
+        tool.add_argument("result", metavar="RESULT")
+    info.add_argument("--json", action="store_true")
+    plot.add_argument("-o", "--output", metavar="PICTURE", help=".png, .pdf or .svg (default: RESULT as .png)")
+    target = export.add_mutually_exclusive_group(required=True)
+    target.add_argument("target", nargs="?", metavar="FILE")
+    target.add_argument("-o", "--output", metavar="FILE")
+    export.add_argument("--format", choices=("mat", "npz", "mtx", "petsc"), help="default: by FILE's extension")
+    export.add_argument("--index", type=int, metavar="K", help="only the output t[K]; -1 is the last")
+    convert = commands.add_parser("convert", help="rewrite a system as PETSc binary files, which ranks read in parts")
+    convert.add_argument("system", metavar="SYSTEM")
+    convert.add_argument("-o", "--output", metavar="FOLDER", required=True)
+    for tool in (plot, export, convert):
+        tool.add_argument("--overwrite", action="store_true")
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
+def _split(words: list[str]) -> tuple[list[str], list[str]]:
+    """Ours and PETSc's. PETSc's are words with one dash, and take the next word unless that is an option too."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    awaits_value = False
+    for word in words:
+        if re.fullmatch(r"-[a-z][a-z0-9]*_\w+|-(info|history|version)", word):
+            theirs.append(word)
+            awaits_value = True
+            continue
+        (theirs if awaits_value and (not word.startswith("-") or _is_number(word)) else ours).append(word)
+        awaits_value = False
+    return ours, theirs
+
+
+def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    """The arguments, and the options to hand to PETSc."""
+    parser = _Parser(prog="hpclr", description="Solve large matrix differential equations in low-rank form.")
+    parser.add_argument("--version", action="version", version=f"hpclr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for command, equation in EQUATIONS.items():
+        solver = commands.add_parser(command, help=equation, description=f"Solve {equation}.", epilog=EPILOGUE)
+        _add_problem(solver, command)
+        _add_method(solver)
+        _add_output(solver)
+    _add_tools(commands)
+    ours, theirs = _split(words)
+    return parser.parse_args(ours), theirs

@@ -1,0 +1,73 @@
+"""Start up, run one command, and turn its outcome into one message and an exit status."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import traceback
+import warnings
+from typing import Any
+
+from hpclr.cli.arguments import EQUATIONS, Answered, parse
+from hpclr.errors import Error
+from hpclr.locate import locate_petsc
+
+
+def main(words: list[str] | None = None) -> int:
+    try:
+        arguments, petsc_options = parse(sys.argv[1:] if words is None else words)
+    except (Answered, Error) as outcome:
+        return _conclude(outcome)
+    if "OMP_NUM_THREADS" not in os.environ:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads slow the start
+    early_signals: list[int] = []
+    if getattr(arguments, "checkpoint", None):
+        for number in (signal.SIGUSR1, signal.SIGTERM):
+            signal.signal(number, lambda number, frame: early_signals.append(number))
+    warnings.showwarning = _show_warning
+    try:
+        _start_petsc(petsc_options)
+        from hpclr.cli import solving, tools
+        from hpclr.linalg.team import WORLD
+
+        with WORLD.together():
+            if arguments.command in EQUATIONS:
+                solving.run(arguments, early_signals)
+            else:
+                tools.run(arguments)
+    except Exception as error:
+        return _conclude(error)
+    return 0
+
+
+def _start_petsc(options: list[str]) -> None:
+    locate_petsc()
+    if options:
+        import petsc4py
+
+        petsc4py.init(["hpclr", *options])
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"hpclr: warning: {message}", file=sys.stderr, flush=True)
+
+
+def _conclude(outcome: Exception) -> int:
+    """Every rank gets here. The first reports, and the rest wait, because mpirun kills all once one has failed."""
+    from mpi4py import MPI
+
+    status = 0 if isinstance(outcome, Answered) else getattr(outcome, "exit_status", 1)
+    if MPI.COMM_WORLD.rank == 0:
+        if isinstance(outcome, Answered):
+            print(outcome, end="")
+        elif isinstance(outcome, Error | ImportError):
+            print(f"hpclr: {'' if status == 75 else 'error: '}{outcome}", file=sys.stderr)
+        elif isinstance(outcome, MemoryError):
+            print("hpclr: error: out of memory; use more nodes, fewer outputs or a looser tolerance", file=sys.stderr)
+        else:
+            traceback.print_exception(outcome)
+        sys.stdout.flush()
+        sys.stderr.flush()
+    MPI.COMM_WORLD.Barrier()
+    return status

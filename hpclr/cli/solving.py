@@ -1,0 +1,101 @@
+"""The commands that solve an equation."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from typing import Any
+
+from hpclr.cli.problem import Problem
+from hpclr.cli.summary import report
+from hpclr.errors import ConvergenceError, InputError, Interrupted
+from hpclr.exponential.leja import Leja
+from hpclr.exponential.mfn import MFN
+from hpclr.exponential.shift_invert import ShiftInvert
+from hpclr.files import check_writable
+from hpclr.linalg.profile import Stopwatch
+from hpclr.linalg.team import WORLD
+from hpclr.methods.collocation import Collocation
+from hpclr.methods.projection.method import Projection
+from hpclr.methods.splitting import Lie, Strang
+from hpclr.solver.api import solve
+from hpclr.solver.auto import Auto
+from hpclr.solver.checkpoint import Checkpoint
+from hpclr.solver.solution import ControlSolution
+
+
+def run(arguments: Namespace, early_signals: list[int]) -> None:
+    stopwatch = Stopwatch()
+    method, checkpoint = _method(arguments), _checkpoint(arguments)
+    if arguments.output is not None:
+        WORLD.on_root(check_writable, arguments.output, arguments.overwrite)
+    problem = Problem(arguments)
+    equation, x0 = problem.equation(), problem.factor(getattr(arguments, "x0", None), "x0")
+    if x0 and x0.shape[1] != 1:
+        raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
+    if WORLD.any(early_signals):
+        raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
+    failure = None
+    try:
+        solution = solve(
+            equation,
+            (0.0, arguments.T),
+            method=method,
+            rtol=arguments.rtol,
+            atol=arguments.atol,
+            times=arguments.times,
+            checkpoint=checkpoint,
+            progress=not arguments.quiet,
+        )
+    except ConvergenceError as error:
+        if error.solution is None:
+            raise
+        solution, failure = error.solution, error
+    solution.settings |= {name: value for name, value in problem.record.items() if value is not None}
+    if x0 and isinstance(solution, ControlSolution):
+        solution.settings["cost"] = solution.cost(x0)
+    if arguments.output:
+        solution.save(arguments.output, arguments.overwrite)
+    solution.profile = stopwatch.read()
+    if arguments.json or not arguments.quiet:
+        report(solution, arguments.output, arguments.json)
+    if failure:
+        raise failure
+
+
+def _method(arguments: Namespace) -> Any:
+    name, steps, cap = (
+        arguments.method,
+        arguments.steps,
+        arguments.max_rank if arguments.rank is None else arguments.rank,
+    )
+    exponential = {kind.name: kind for kind in (Leja, MFN, ShiftInvert)}.get(arguments.exponential)  # type: ignore[attr-defined]
+    if name == "auto":  # a flag that only one method has selects it
+        name = "strang" if exponential else "auto" if arguments.max_basis is None else "projection"
+    for flag, is_misplaced in (
+        ("--steps", steps is not None and (name == "projection" or float("inf") == arguments.T)),
+        ("--exponential", exponential and name not in ("lie", "strang")),
+        ("--max-basis", arguments.max_basis is not None and name != "projection"),
+    ):
+        if is_misplaced:
+            raise InputError(f"{flag} does not apply to {'a steady state' if name == 'auto' else f'the method {name}'}")
+    if name == "projection":
+        return Projection(max_basis=arguments.max_basis, max_rank=cap)
+    if name in ("auto", "collocation"):
+        checked = Collocation(steps=steps, max_rank=cap)
+        return Auto(steps, cap) if name == "auto" else checked
+    action = exponential and exponential(max(min(1e-4 * arguments.rtol, 1e-10), 1e-14))
+    return (Lie if name == "lie" else Strang)(
+        steps=steps, rank=arguments.rank, max_rank=arguments.max_rank, exponential=action
+    )
+
+
+def _checkpoint(arguments: Namespace) -> Checkpoint | None:
+    if not arguments.checkpoint:
+        if arguments.resume or arguments.checkpoint_every is not None:
+            raise InputError("--resume and --checkpoint-every need --checkpoint FILE")
+        return None
+    if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(arguments.checkpoint):
+        raise InputError("the result and the checkpoint need different files")
+    every = Checkpoint.every if arguments.checkpoint_every is None else arguments.checkpoint_every
+    return Checkpoint(arguments.checkpoint, every=every, resume=arguments.resume, overwrite=arguments.overwrite)

@@ -1,0 +1,94 @@
+"""A solution in a few lines, or as JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from hpclr.linalg.team import WORLD
+from hpclr.solver.solution import ControlSolution, Solution
+
+MOST_ROWS = 12
+
+
+def report(solution: Solution, path: str | None, as_json: bool) -> None:
+    """Collective."""
+    square = solution[-1].shape[0] == solution[-1].shape[1]
+    summary: dict[str, Any] = {
+        "converged": solution.converged,
+        "message": solution.message,
+        "result": path,
+        "shape": solution[-1].shape,
+        "settings": solution.settings,
+        "t": solution.t,
+        "rank": [X.rank for X in solution],
+        "norm": [X.norm() for X in solution],
+        "trace": [X.trace() for X in solution] if square else None,
+        "gain_norm": [gain.norm() for gain in solution._gains] if isinstance(solution, ControlSolution) else None,
+        "error_estimate": solution.error_estimate,
+        "residual": solution.residual,
+        "steps": len(solution.history.get("t", ())),
+        **solution.profile,
+    }
+    if WORLD.rank == 0:
+        print(json.dumps(_strict(summary)) if as_json else "\n".join(_lines(summary)), flush=True)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null and "inf"."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _lines(summary: dict[str, Any]) -> list[str]:
+    settings = summary["settings"]
+    choices = ("steps", "rank", "basis", "exponential", "linear_solver")
+    method = [
+        settings["method"],
+        *(f"{name.replace('_', ' ')} {settings[name]}" for name in choices if name in settings),
+    ]
+    if "steps" in settings:
+        status = "solved with fixed steps; the error is not estimated"
+    else:
+        status = (
+            f"solved to rtol {settings['rtol']:g}" if summary["converged"] else f"NOT CONVERGED: {summary['message']}"
+        )
+    ranks = f"{settings['ranks']} rank{'s' * (settings['ranks'] > 1)}"
+    facts = {
+        "equation": f"{settings['equation']}, {summary['shape'][0]} × {summary['shape'][1]}, T = {settings['T']:g}",
+        "system": settings.get("system"),
+        "matrices": ", ".join(f"{name} = {settings[name]}" for name in "AEBCQR" if name in settings),
+        "method": ", ".join(method),
+        "status": status,
+        "residual": summary["residual"] is not None and f"{summary['residual']:.1e}, relative",
+        "cost": "cost" in settings and f"{settings['cost']:.10g}, from x0",
+        "time": f"{summary['seconds']:.2f} s on {ranks}",
+        "result": summary["result"] or "not kept (pass -o RESULT.h5)",
+    }
+    return [*(f"{name:<9} {text}" for name, text in facts.items() if text), "", *_table(summary)]
+
+
+def _table(summary: dict[str, Any]) -> list[str]:
+    columns = {"t": ("t", ".6g"), "rank": ("rank", "d"), "norm": ("norm of X", ".7e"), "trace": ("trace", ".7e")}
+    columns |= {"gain_norm": ("norm of K", ".7e"), "error_estimate": ("est. error", ".1e")}
+    shown = {
+        name: style
+        for name, style in columns.items()
+        if summary[name] is not None and not np.isnan(summary[name]).all()
+    }
+    rows = np.unique(np.linspace(0, len(summary["t"]) - 1, MOST_ROWS).round().astype(int))
+    cells = [[title, *(format(summary[name][row], spec) for row in rows)] for name, (title, spec) in shown.items()]
+    widths = [max(map(len, column)) for column in cells]
+    return [
+        "  ".join(cell.rjust(size) for cell, size in zip(line, widths, strict=True))
+        for line in zip(*cells, strict=True)
+    ]

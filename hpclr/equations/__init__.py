@@ -1,0 +1,1 @@
+"""Equations say what A and G are, and check their input."""

@@ -1,0 +1,79 @@
+"""What every equation offers to the methods."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpclr.equations.coefficients import as_general, as_symmetric, factors_of
+from hpclr.equations.side import Side
+from hpclr.equations.terms import Small, Term
+from hpclr.linalg.block import Block, layout_of, width, zeros
+from hpclr.linalg.lowrank import LowRank, truncate, zero
+
+if TYPE_CHECKING:
+    from hpclr.equations.control import Feedback
+
+
+class Form:
+    """X' = A X + X Bᵀ + G(t, X), with the mass matrices divided out. All methods are collective.
+
+    `left` holds A and `right` holds B. `symmetric` and `definite` say what the solution is known to be.
+    """
+
+    def __init__(self, name: str, left: Side, right: Side, terms: list[Term], X0: Any, symmetric: bool) -> None:
+        self.name, self.left, self.right, self.terms, self.symmetric = name, left, right, terms, symmetric
+        self.team = left.layout.team
+        self.shape = left.layout.size, right.layout.size
+        self.definite = False
+        self.feedback: Feedback | None = None
+        initial = "the terminal value" if name == "lqr" else "the initial value"
+        if X0 is None:
+            self.X0: Any = zero(left.layout, None if symmetric else right.layout)
+        elif symmetric:
+            self.X0 = as_symmetric(X0, initial, left.layout)
+        else:
+            self.X0 = as_general(X0, initial, left.layout, right.layout)
+
+    @property
+    def depends_on_time(self) -> bool:
+        return not (self.left.constant and self.right.constant) or any(term.depends_on_time for term in self.terms)
+
+    @property
+    def depends_on_state(self) -> bool:
+        return any(term.depends_on_state for term in self.terms)
+
+    def initial_factors(self, most: int) -> tuple[LowRank, float]:
+        """X₀ as factors, and the share of its norm that a matrix loses when it is cut to rank `most`."""
+        if isinstance(self.X0, LowRank):
+            return self.X0, 0.0
+        return factors_of(self.X0, self.left.layout, most, self.symmetric)
+
+    def tidy(self, X: LowRank, atol: float = 0.0, rtol: float = 1e-15, max_rank: int | None = None) -> LowRank:
+        """Compress X, and keep the structure that the solution is known to have."""
+        return truncate(X, rtol, atol, max_rank, self.definite)
+
+    def G(self, t: float, X: LowRank, W: Block, transposed: bool = False) -> Block:
+        """G(t, X) W, or G(t, X)ᵀ W."""
+        if not self.terms:
+            return zeros(layout_of(X.V if transposed else X.U), width(W))
+        products = ((term.apply_transposed if transposed else term.apply)(t, X, W) for term in self.terms)
+        return functools.reduce(operator.add, products)
+
+    def project(self, times: Any, V: Block, W: Block) -> list[Small]:
+        """For each of the times, Y ↦ Vᵀ G(t, V Y Wᵀ) W."""
+        constant = [term.project(times[0], V, W) for term in self.terms if not term.depends_on_time]
+
+        def at(t: float) -> Small:
+            parts = constant + [term.project(t, V, W) for term in self.terms if term.depends_on_time]
+            return lambda Y: sum((part(Y) for part in parts), np.zeros(Y.shape))
+
+        by_time = {t: at(t) for t in dict.fromkeys(times)}
+        return [by_time[t] for t in times]
+
+    def coefficients(self, kind: type, t: float) -> list[Any]:
+        """The coefficients of the terms of one kind."""
+        return [term.coefficient(t) for term in self.terms if isinstance(term, kind)]  # type: ignore[attr-defined]

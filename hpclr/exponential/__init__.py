@@ -1,0 +1,1 @@
+"""The action of exp(τ E⁻¹ A) on a block."""

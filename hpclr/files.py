@@ -1,0 +1,117 @@
+"""Files that appear whole or not at all, and the header that hpclr's HDF5 files share."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import glob
+import os
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from hpclr.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def check_writable(path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Raise now what writing `path` would raise later."""
+    if os.path.isdir(path):
+        raise InputError(f"cannot write {path}: it is a folder; give a file name")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"cannot write {path}: it is not a regular file")
+    if os.path.exists(path) and not overwrite:
+        raise InputError(f"{path} exists; choose another name or pass --overwrite (overwrite=True)")
+    try:
+        with open(_partial_name(path), "wb"):
+            os.unlink(_partial_name(path))
+    except OSError as error:
+        raise _write_error(path, error) from error
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[str]:
+    """Yield a temporary name beside `path`, and move that file into place if the block succeeds."""
+    check_writable(path, overwrite)
+    _remove_abandoned(path)
+    partial, target = _partial_name(path), os.path.realpath(path)
+    try:
+        yield partial
+        _flush(partial)
+        if overwrite:
+            os.replace(partial, target)
+        else:
+            _move_without_replacing(partial, target)
+        with contextlib.suppress(OSError):  # not every file system can flush a folder
+            _flush(os.path.dirname(target))
+    except OSError as error:
+        raise _write_error(path, error) from error
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(partial)
+
+
+@contextlib.contextmanager
+def open_stored(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
+    """Open a "result" or a "checkpoint" for reading, as an `h5py.File`."""
+    import h5py
+
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: no such file")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            found = str(file.attrs.get("format", ""))
+            if found != f"hpclr {kind}":
+                instead = f", but an {found}" if found.startswith("hpclr ") else ""
+                raise InputError(f"{path} is not an hpclr {kind}{instead}")
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} has format version {file.attrs['format_version']}; upgrade hpclr to read it")
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is damaged or is not an hpclr {kind}: {error}") from error
+
+
+def _partial_prefix(path: str | os.PathLike[str]) -> str:
+    folder, name = os.path.split(os.path.realpath(path))
+    return os.path.join(folder, f".{name}.{socket.gethostname()}.")
+
+
+def _partial_name(path: str | os.PathLike[str]) -> str:
+    return f"{_partial_prefix(path)}{os.getpid()}.partial"
+
+
+def _remove_abandoned(path: str | os.PathLike[str]) -> None:
+    """Remove what killed writers of `path` left on this host."""
+    prefix = _partial_prefix(path)
+    for partial in glob.glob(f"{glob.escape(prefix)}*.partial"):
+        try:
+            os.kill(int(partial[len(prefix) : -len(".partial")]), 0)
+        except ProcessLookupError:
+            with contextlib.suppress(OSError):
+                os.unlink(partial)
+        except (ValueError, PermissionError):
+            continue
+
+
+def _move_without_replacing(partial: str, target: str) -> None:
+    try:
+        os.link(partial, target)  # unlike a rename, this fails if another job got there first
+    except OSError:
+        if os.path.exists(target):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.replace(partial, target)
+
+
+def _flush(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _write_error(path: str | os.PathLike[str], error: OSError) -> InputError:
+    if error.errno == errno.ENOENT:
+        return InputError(f"cannot write {path}: its folder does not exist")
+    return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}")

@@ -1,0 +1,211 @@
+"""The low-rank value U S Vᵀ. No operation here forms the full matrix, except `toarray`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block, as_block, join, layout_of, real_array, team_of, width, zeros
+from hpclr.linalg.layout import Layout
+from hpclr.linalg.qr import EPS, Factorised, kept_count, require_finite
+from hpclr.linalg.runtime import PETSc
+
+
+class LowRank:
+    """The matrix U S Vᵀ, with tall distributed factors U and V and a small S that every rank holds.
+
+    `LowRank(Z)` is Z Zᵀ: S defaults to the identity (a vector gives a diagonal S) and V to U. A factor is a NumPy or
+    SciPy matrix that is the same on all ranks, a PETSc `Mat` or `Vec`, a SLEPc `BV` or a `Block`.
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, U: Any, S: Any = None, V: Any = None) -> None:
+        self.U: Block = as_block(U, "the factor U")
+        self.V: Block = self.U if V is None or V is U else as_block(V, "the factor V")
+        S = np.ones(width(self.U)) if S is None else real_array(S, "S")
+        self.S: np.ndarray = np.diag(S) if S.ndim == 1 else S * np.eye(width(self.U)) if S.ndim == 0 else S
+        if self.S.shape != (width(self.U), width(self.V)):
+            raise InputError(f"S has shape {self.S.shape}, but U has {width(self.U)} columns and V {width(self.V)}")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.U.shape[0], self.V.shape[0]
+
+    @property
+    def rank(self) -> int:
+        """The number of columns that are stored, which bounds the rank."""
+        return min(self.S.shape)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.V is self.U and np.array_equal(self.S, self.S.T)
+
+    @property
+    def T(self) -> LowRank:
+        return LowRank(self.V, self.S.T, self.U)
+
+    def __add__(self, other: LowRank) -> LowRank:
+        if not isinstance(other, LowRank):
+            return NotImplemented
+        return total([self, self._alike(other)])
+
+    def __sub__(self, other: LowRank) -> LowRank:
+        return self + -other
+
+    def __neg__(self) -> LowRank:
+        return self * -1.0
+
+    def __mul__(self, factor: float) -> LowRank:
+        if not np.isscalar(factor):
+            return NotImplemented
+        return LowRank(self.U, self.S * factor, self.V)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> LowRank:
+        return self * (1 / divisor)
+
+    def __matmul__(self, other: Any) -> Any:
+        """Collective. The product, of the same kind as `other`: a `LowRank`, `Block`, PETSc `Vec` or NumPy array."""
+        if isinstance(other, LowRank):
+            return LowRank(self.U, self.S @ (self.V.T @ self._operand(other.U)) @ other.S, other.V)
+        product = self.U @ (self.S @ (self.V.T @ self._operand(other)))
+        if isinstance(other, Block):
+            return product
+        if isinstance(other, PETSc.Vec):
+            sizes = (len(product.local), self.shape[0])
+            return PETSc.Vec().createWithArray(product.local[:, 0], size=sizes, comm=team_of(product).comm)
+        return product.gather()[:, 0] if np.ndim(other) == 1 else product.gather()
+
+    def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
+        return (self.T @ np.transpose(other)).T
+
+    def hadamard(self, other: LowRank) -> LowRank:
+        """The entrywise product. Its rank is the product of the ranks, so compress it."""
+        other = self._alike(other)
+
+        def pairs(left: Block, right: Block) -> Block:
+            products = left.local[:, :, None] * right.local[:, None, :]
+            return left.with_local(products.reshape(len(products), width(left) * width(right)))
+
+        shared = self.V is self.U and other.V is other.U
+        return LowRank(pairs(self.U, other.U), np.kron(self.S, other.S), None if shared else pairs(self.V, other.V))
+
+    def norm(self) -> float:
+        """Collective. The Frobenius norm."""
+        return team_of(self.U).agree(frobenius(self._core()[1]))
+
+    def distance(self, other: LowRank) -> float:
+        """Collective. ‖self − other‖ in the Frobenius norm, accurate even where the two nearly agree."""
+        return (self - other).norm()
+
+    def singular_values(self) -> np.ndarray:
+        """Collective. In descending order."""
+        return team_of(self.U).on_root(lambda core: np.linalg.svd(core, compute_uv=False), self._core()[1])
+
+    def compress(self, rtol: float = 4 * EPS, atol: float = 0.0, max_rank: int | None = None) -> LowRank:
+        """Collective. The lowest rank within `rtol` ‖self‖ + `atol`, with orthonormal factors and a diagonal S."""
+        return truncate(self, rtol, atol, max_rank)
+
+    def diagonal(self, local: bool = False) -> np.ndarray:
+        """Collective. The whole diagonal on every rank or, with `local`, the entries of this rank's rows."""
+        if self.shape[0] != self.shape[1]:
+            raise InputError(f"a {self.shape[0]} × {self.shape[1]} matrix is not square: it has no diagonal or trace")
+        V = self.V if layout_of(self.V) == layout_of(self.U) else as_block(self.V, "V", layout_of(self.U))
+        entries = np.einsum("ij,ij->i", (self.U @ self.S).local, V.local)
+        return entries if local else self.U.with_local(entries[:, None]).gather()[:, 0]
+
+    def trace(self) -> float:
+        """Collective."""
+        if self.V is self.U and self.U._orthonormal:
+            return float(np.trace(self.S))
+        return team_of(self.U).sum(self.diagonal(local=True).sum())
+
+    def toarray(self) -> np.ndarray:
+        """Collective. The full matrix on every rank, for small problems."""
+        return self.U.gather() @ self.S @ self.V.gather().T
+
+    def __repr__(self) -> str:
+        return f"LowRank({self.shape[0]} × {self.shape[1]}, rank {self.rank})"
+
+    def _operand(self, value: Any) -> Block:
+        if isinstance(value, Block) and layout_of(value) == layout_of(self.V):
+            return value
+        return as_block(value, "the right operand", layout_of(self.V))
+
+    def _alike(self, other: LowRank) -> LowRank:
+        if other.shape != self.shape:
+            raise InputError(f"the shapes {self.shape} and {other.shape} disagree")
+        if layout_of(other.U) == layout_of(self.U) and layout_of(other.V) == layout_of(self.V):
+            return other
+        return distributed_like(other, "the operand", layout_of(self.U), layout_of(self.V))
+
+    def _core(self) -> tuple[Factorised, np.ndarray, Factorised]:
+        left = Factorised(self.U)
+        right = left if self.V is self.U else Factorised(self.V)
+        return left, left.R @ self.S @ right.R.T, right
+
+
+def frobenius(small: np.ndarray) -> float:
+    """The Frobenius norm, safe from overflow and underflow."""
+    return float(scipy.linalg.norm(small.ravel(), check_finite=False)) if small.size else 0.0
+
+
+def symmetric_part(small: np.ndarray) -> np.ndarray:
+    return (small + small.T) / 2
+
+
+def zero(rows: Layout, columns: Layout | None = None) -> LowRank:
+    return LowRank(zeros(rows), None, None if columns is None else zeros(columns))
+
+
+def total(terms: Sequence[LowRank]) -> LowRank:
+    """The sum, uncompressed."""
+    first = terms[0]
+    if all(term.U is first.U and term.V is first.V for term in terms):
+        return LowRank(first.U, sum(term.S for term in terms), first.V)
+    V = None if all(term.V is term.U for term in terms) else join([term.V for term in terms])
+    return LowRank(join([term.U for term in terms]), scipy.linalg.block_diag(*(term.S for term in terms)), V)
+
+
+def distributed_like(X: LowRank, name: str, rows: Layout, columns: Layout, finite: bool = True) -> LowRank:
+    """Collective. X on the given layouts, checked for its shape and, with `finite`, for NaN."""
+    if finite and not np.isfinite(X.S).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    U = as_block(X.U, f"the factor of {name}", rows, finite)
+    shared = X.V is X.U and rows == columns
+    return LowRank(U, X.S, None if shared else as_block(X.V, f"the right factor of {name}", columns, finite))
+
+
+def eigen_by_size(core: np.ndarray, definite: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues by descending size, and eigenvectors. With `definite`, negative eigenvalues become zero."""
+    values, vectors = np.linalg.eigh(symmetric_part(require_finite(core)))
+    if definite:
+        values = np.maximum(values, 0)
+    order = np.argsort(-np.abs(values))
+    return values[order], vectors[:, order]
+
+
+def truncate(
+    X: LowRank, rtol: float = 4 * EPS, atol: float = 0.0, max_rank: int | None = None, definite: bool = False
+) -> LowRank:
+    """Collective. As `LowRank.compress`; `definite` also drops the negative part of a symmetric X."""
+    left, core, right = X._core()
+
+    def decompose() -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        Z = None
+        if X.V is X.U and frobenius(X.S - X.S.T) <= 64 * EPS * frobenius(X.S):
+            values, W = eigen_by_size(core, definite)
+        else:
+            W, values, Z = np.linalg.svd(require_finite(core), full_matrices=False)
+        count = kept_count(values, rtol * frobenius(values) + atol)
+        count = count if max_rank is None else min(count, max_rank)
+        return W[:, :count], values[:count], None if Z is None else Z[:count].T
+
+    W, values, Z = team_of(X.U).on_root(decompose)
+    return LowRank(left.times(W), values, None if Z is None else right.times(Z))

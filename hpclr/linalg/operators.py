@@ -1,0 +1,174 @@
+"""Square matrices in every form that a user may hand over, matrix-free ones among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.errors import InputError
+from hpclr.linalg import profile
+from hpclr.linalg.block import Block, real_array
+from hpclr.linalg.layout import Layout
+from hpclr.linalg.runtime import PETSc, require_real_petsc
+from hpclr.linalg.sparse import SparseMatrix, local_rows, move_sparse_rows
+from hpclr.linalg.team import Team
+
+ASSEMBLED_TYPES = ("aij", "dense", "nest")  # endings of the PETSc types whose entries can be read
+
+
+class _MatrixFree:
+    def __init__(
+        self,
+        function: Callable[..., np.ndarray],
+        size: int,
+        *,
+        transpose: Callable[..., np.ndarray] | None = None,
+        symmetric: bool = False,
+        local_size: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        team = Team.of(comm)
+        self.layout = Layout.even(size, team) if local_size is None else Layout.from_local_size(local_size, team)
+        if self.layout.size != size:
+            raise InputError(f"the local sizes add up to {self.layout.size}, not to the size {size}")
+        self._function, self._transpose, self.symmetric = function, transpose, symmetric
+
+    @property
+    def T(self) -> Any:
+        if self.symmetric:
+            return self
+        if self._transpose is None:
+            raise InputError(
+                f"this equation needs the transpose of a matrix-free {type(self).__name__}: pass transpose="
+            )
+        layout = self.layout
+        return type(self)(
+            self._transpose, layout.size, transpose=self._function, local_size=layout.local_size, comm=layout.team.comm
+        )
+
+    def _call(self, block: Block, *leading: float) -> Block:
+        if block.local.shape[1] == 0:
+            return block
+        name = f"the {type(self).__name__}'s result"
+        with profile.PRODUCT:
+            result = real_array(self._function(*leading, block.local.copy()), name)
+        if result.shape != block.local.shape:
+            raise InputError(f"{name} has shape {result.shape}, but its argument had {block.local.shape}")
+        return block.with_local(result.copy())  # the function may reuse its buffer
+
+
+class Operator(_MatrixFree):
+    """A matrix known by its action: `function(W)` gets this rank's rows of a d × k block and returns those of A W.
+
+    All ranks call it together. Rows are split evenly, as PETSc does, unless each rank gives its `local_size`.
+    """
+
+    def __matmul__(self, block: Block) -> Block:
+        return self._call(block)
+
+
+class Propagator(_MatrixFree):
+    """A matrix known by its flow: `function(tau, W)` returns this rank's rows of exp(tau A) W. See `Operator`."""
+
+    def __call__(self, tau: float, block: Block) -> Block:
+        return self._call(block, tau)
+
+
+Matrix = SparseMatrix | Operator
+
+
+def is_function_of_time(value: Any) -> bool:
+    return callable(value) and not isinstance(value, _MatrixFree | PETSc.Mat) and not hasattr(value, "matmat")
+
+
+def team_of_matrix(value: Any, comm: Any) -> Team:
+    """The ranks that a matrix lives on; those of `comm` if it is not distributed."""
+    if isinstance(value, PETSc.Mat):
+        return Team.of(value.getComm())
+    return value.layout.team if isinstance(value, SparseMatrix | _MatrixFree) else Team.of(comm)
+
+
+def as_matrix(value: Any, name: str, layout: Layout | None = None, comm: Any = None) -> Matrix:
+    """Collective. A checked square matrix: on `layout` if that is given, else on its own or an even one."""
+    require_real_petsc()
+    if isinstance(value, PETSc.Mat):
+        matrix = _from_petsc(value, name)
+    elif isinstance(value, SparseMatrix | Operator):
+        matrix = value
+    elif hasattr(value, "matmat"):
+        matrix = _from_linear_operator(value, name, layout.team if layout else Team.of(comm))
+    else:
+        matrix = _from_whole(value, name, layout, comm)
+    if layout is not None and matrix.layout != layout:
+        _require_size(name, matrix.layout.size, layout)
+        if not isinstance(matrix, SparseMatrix) or matrix.layout.team is not layout.team:
+            raise InputError(f"{name} is not distributed like A: give both the same communicator and local sizes")
+        matrix = SparseMatrix(layout, move_sparse_rows(matrix.layout, matrix.rows, layout.ranges))
+    if isinstance(matrix, SparseMatrix) and matrix.layout.team.any(not np.isfinite(matrix.rows.data).all()):
+        raise InputError(f"{name} holds NaN or infinite values")
+    return matrix
+
+
+def require_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"{name} is {' × '.join(map(str, shape)) or 'a number'}, but must be square and not empty")
+
+
+def _require_size(name: str, size: int, layout: Layout) -> None:
+    if size != layout.size:
+        raise InputError(f"{name} is {size} × {size}, but A is {layout.size} × {layout.size}")
+
+
+def _from_whole(value: Any, name: str, layout: Layout | None, comm: Any) -> SparseMatrix:
+    if scipy.sparse.issparse(value):
+        whole = scipy.sparse.csr_matrix(value)
+        real_array(whole.data, name)
+    else:
+        whole = real_array(value, name)
+    require_square(name, whole.shape)
+    layout = layout or Layout.even(whole.shape[0], Team.of(comm))
+    _require_size(name, whole.shape[0], layout)
+    return SparseMatrix(layout, whole[layout.start : layout.stop].astype(float))
+
+
+def _from_linear_operator(value: Any, name: str, team: Team) -> Operator:
+    require_square(name, value.shape)
+    if team.size > 1:
+        raise InputError(f"{name} is a SciPy LinearOperator, which is serial; on several ranks use hpclr.Operator")
+    return Operator(value.matmat, value.shape[0], transpose=value.rmatmat, comm=team.comm)
+
+
+def _from_petsc(mat: Any, name: str) -> Matrix:
+    require_square(name, mat.getSize())
+    layout = Layout.from_local_size(mat.getLocalSize()[0], Team.of(mat.getComm()))
+    if mat.getType().endswith(ASSEMBLED_TYPES):
+        if not mat.isAssembled():
+            raise InputError(f"{name} is not assembled: call {name}.assemble() first")
+        is_plain = mat.getType() in ("seqaij", "mpiaij")
+        return SparseMatrix(layout, local_rows(mat if is_plain else mat.convert("aij", PETSc.Mat())))
+    if layout.team.any(mat.getLocalSize()[1] != layout.local_size):
+        raise InputError(f"the rows and the columns of {name} are distributed differently")
+
+    def by_columns(multiply: Callable[[Any, Any], None]) -> Callable[[np.ndarray], np.ndarray]:
+        x, y = mat.createVecs()
+
+        def action(local: np.ndarray) -> np.ndarray:
+            for column in local.T:
+                x.array[:] = column
+                multiply(x, y)
+                column[:] = y.array_r
+            return local
+
+        return action
+
+    return Operator(
+        by_columns(mat.mult),
+        layout.size,
+        transpose=by_columns(mat.multTranspose),
+        symmetric=all(mat.isSymmetricKnown()),
+        local_size=layout.local_size,
+        comm=layout.team.comm,
+    )

@@ -1,0 +1,127 @@
+"""A square, assembled matrix, distributed by rows."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.linalg.block import Block, scramble
+from hpclr.linalg.kernel import Kernel
+from hpclr.linalg.layout import Layout, move_rows
+from hpclr.linalg.runtime import PETSc
+
+
+def petsc_matrix(layout: Layout, rows: Any) -> Any:
+    """Collective. An AIJ `Mat` from each rank's rows."""
+    rows.sum_duplicates()
+    sizes = (layout.local_size, layout.size)
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.team.comm)
+    mat.assemble()
+    return mat
+
+
+def local_rows(mat: Any) -> Any:
+    """This rank's rows of an AIJ `Mat`, with global column numbers."""
+    starts, numbers, values = mat.getValuesCSR()
+    return scipy.sparse.csr_matrix((values, numbers, starts), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
+
+
+def identity_rows(start: int, stop: int, size: int) -> Any:
+    return (
+        scipy.sparse.eye(stop - start, size, k=start, format="csr")
+        if stop > start
+        else scipy.sparse.csr_matrix((0, size))
+    )
+
+
+def move_sparse_rows(layout: Layout, rows: Any, want: np.ndarray) -> Any:
+    """Collective. Rank i gets rows `want[i, 0]:want[i, 1]`."""
+    team = layout.team
+    if np.array_equal(want, layout.ranges):
+        return rows
+    entries = Layout.from_local_size(rows.nnz, team)
+    bounds = np.column_stack([rows.indptr[:-1], rows.indptr[1:]]).astype(np.int64) + entries.start
+    bounds = move_rows(team, bounds, layout.ranges, want)
+    first, last = (bounds[0, 0], bounds[-1, 1]) if len(bounds) else (0, 0)
+    wanted = np.array(team.gather((first, last)))
+    numbers, values = (
+        move_rows(team, part, entries.ranges, wanted) for part in (rows.indices.astype(np.int64), rows.data)
+    )
+    starts = np.append(bounds[:, 0], last) - first
+    return scipy.sparse.csr_matrix((values, numbers, starts), shape=(len(bounds), layout.size))
+
+
+class SparseMatrix:
+    """`rows` is this rank's part, in SciPy's CSR form with global column numbers. All methods are collective."""
+
+    def __init__(self, layout: Layout, rows: Any) -> None:
+        self.layout = layout
+        self.rows = scipy.sparse.csr_matrix(rows, dtype=float)
+        self.rows.sum_duplicates()
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        return Kernel(self.layout, self.rows)
+
+    def __matmul__(self, block: Block) -> Block:
+        return block.with_local(self.kernel.multiply(block.local))
+
+    def to_petsc(self) -> Any:
+        return petsc_matrix(self.layout, self.rows)
+
+    @functools.cached_property
+    def _distinct_transpose(self) -> SparseMatrix | None:
+        if self.layout.team.size == 1:
+            rows = self.rows.T.tocsr()
+        else:
+            mat = self.to_petsc()
+            rows = local_rows(mat.transpose())
+            mat.destroy()
+        # Assembly in another order leaves a symmetric matrix unsymmetric in its last bits.
+        differs = (abs(rows - self.rows) - 4 * np.finfo(float).eps * abs(self.rows)).data > 0
+        return SparseMatrix(self.layout, rows) if self.layout.team.any(differs.any()) else None
+
+    @property
+    def T(self) -> SparseMatrix:
+        return self._distinct_transpose or self
+
+    @functools.cached_property
+    def symmetric(self) -> bool:
+        """True also where the transpose differs only by rounding, on the scale of the two diagonal entries."""
+        if self.T is self:
+            return True
+        scale = np.sqrt(np.abs(self.diagonal()))
+        skew = SparseMatrix(self.layout, abs(self.rows - self.T.rows))
+        weighted = (skew @ Block(self.layout, 1 / np.maximum(scale, 1e-150)[:, None])).local[:, 0]
+        return not self.layout.team.any((weighted > 1e-14 * scale).any())
+
+    def diagonal(self) -> np.ndarray:
+        return self.rows.diagonal(self.layout.start) if self.layout.local_size else np.zeros(0)
+
+    def row_sums(self) -> np.ndarray:
+        """Of the absolute values, for this rank's rows."""
+        return np.asarray(abs(self.rows).sum(axis=1)).ravel()
+
+    @functools.cached_property
+    def is_diagonal(self) -> bool:
+        return not self.layout.team.any(np.count_nonzero(self.rows.data) != np.count_nonzero(self.diagonal()))
+
+    def scaled_rows(self, factors: np.ndarray) -> SparseMatrix:
+        rows = self.rows.copy()
+        rows.data *= np.repeat(factors, np.diff(rows.indptr))
+        return SparseMatrix(self.layout, rows)
+
+    def norm(self) -> float:
+        return float(np.sqrt(self.layout.team.sum(self.rows.data @ self.rows.data)))
+
+    def checksum(self) -> int:
+        """A hash of the entries that does not depend on the number of ranks."""
+        entries = self.rows.tocoo()
+        keep = entries.data != 0
+        keys = scramble(entries.row[keep].astype(np.uint64) + np.uint64(self.layout.start))
+        keys = scramble(scramble(keys + entries.col[keep].astype(np.uint64)) + entries.data[keep].view(np.uint64))
+        return sum(self.layout.team.gather(int(keys.sum()))) % 2**64

@@ -1,0 +1,117 @@
+"""What a method is, and what the time loop may ask of a running one."""
+
+from __future__ import annotations
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpclr.equations.base import Form
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.resources import memory_per_rank
+
+TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
+
+
+@dataclass(frozen=True)
+class Task:
+    """Solve `form` from `start`, with outputs at the ascending `times`; `[inf]` asks for the steady state."""
+
+    form: Form
+    start: float
+    times: np.ndarray
+    rtol: float
+    atol: float
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1] - self.start)
+
+    def allowed(self, norm: Any) -> Any:
+        return self.rtol * norm + self.atol + TINY
+
+    def most_columns(self, copies: int, ceiling: int) -> int:
+        """Collective. How wide a tall factor may grow if `copies` of it are to fit in half the memory."""
+        team, rows = self.form.team, max(self.form.shape)
+        fitting = memory_per_rank(team) * team.size / (2 * 8 * copies * rows) if rows > 10_000 else ceiling
+        return int(max(1, min(fitting, ceiling, rows)))
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a callback is told. `X` is the solution at time `t`; reading it is collective.
+
+    A step of `Projection` grows its basis instead of the time: `rank` is then the basis size, and `X` is None.
+    """
+
+    t: float
+    size: float
+    rank: int
+    error: float  # an estimate relative to ‖X‖, or NaN where the method has none
+    _X: Callable[[], LowRank | None] = field(default=lambda: None, repr=False)
+
+    @property
+    def X(self) -> LowRank | None:
+        return self._X()
+
+
+@dataclass(frozen=True)
+class Output:
+    X: LowRank
+    gain: Block | None  # transposed
+    error: float  # as in `Step`
+
+
+class Run(ABC):
+    """One solve by one method. All methods are collective."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.form = task, task.form
+        self.times = task.times  # the times that are really reached
+        self.attempt = 0  # grows when the run starts over and the outputs so far are void
+        self.failure = ""  # why the tolerance was not reached
+        self.warning = ""
+        self.details: dict[str, Any] = {}
+        self.residual: float | None = None
+        self.continuous: Any = None  # evaluates the solution at any time, if the method can
+
+    @abstractmethod
+    def output(self, index: int) -> Output | None:
+        """The solution at `times[index]`, or None if `advance` must be called first."""
+
+    @abstractmethod
+    def advance(self, index: int) -> Step:
+        """Take one step towards `times[index]`."""
+
+    @abstractmethod
+    def progress(self) -> float:
+        """The share of the work that is done. Not collective."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """All that `restore` needs, as blocks, low-rank values, arrays, numbers and strings."""
+
+    @abstractmethod
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from `state`, which may come from another number of ranks."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def _start(self, task: Task) -> Run:
+        """Collective."""
+
+    def _require_counts(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, numbers.Integral) or value < 1):
+                raise InputError(f"{name} is {value!r}, but must be a positive whole number")

@@ -1,0 +1,1 @@
+"""Galerkin projection on one rational Krylov space, for constant coefficients."""

@@ -1,0 +1,117 @@
+"""The growing basis V, orthonormal in a `Metric`, and the projection H of E⁻¹ A on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpclr.linalg import profile
+from hpclr.linalg.block import Block, column_norms, columns, width
+from hpclr.linalg.lowrank import frobenius
+from hpclr.linalg.pencil import Pencil
+from hpclr.linalg.qr import EPS, dominant_range
+from hpclr.methods.projection.metric import Metric
+
+Map = Callable[[Block], Block]
+
+
+class Basis:
+    """All methods are collective. For each of `symmetric` M it also keeps Vᵀ M V up to date, in `grams`."""
+
+    def __init__(self, pencil: Pencil, metric: Metric, most: int, symmetric: dict[str, Map]) -> None:
+        self._pencil, self.metric, self.most, self._symmetric = pencil, metric, most, symmetric
+        self._team = pencil.layout.team
+        self._store = np.empty((pencil.layout.local_size, most), order="F")  # pages count only once they are used
+        self.size = 0
+        self.H = np.zeros((0, 0))
+        self.grams = {name: np.zeros((0, 0)) for name in symmetric}
+
+    @property
+    def V(self) -> Block:
+        return Block(self._pencil.layout, self._store[:, : self.size])
+
+    def coordinates(self, block: Block) -> np.ndarray:
+        return self.V.T @ (self.metric @ block)
+
+    def extend(self, block: Block, drop: float) -> int:
+        """Add what is new in `block`, down to the share `drop` of each column. Returns the number of new columns."""
+        norms = column_norms(self.metric.scaled(block))
+        block = self._outside(columns(block, norms > 0) * (1 / norms[norms > 0]))
+        block = self.metric.scaled(dominant_range(self.metric.scaled(block), atol=drop)[0], -1)
+        block = columns(block, slice(self.most - self.size))
+        if not width(block):
+            return 0
+        # Normalising a small remainder magnifies what is left of V in it, so project once more.
+        weighted = self.metric @ block
+        overlaps, gram = self.V.T @ weighted, block.T @ weighted
+        W = self._team.on_root(_orthonormaliser, gram, overlaps)
+        self.append(block @ W - self.V @ (overlaps @ W) if self.size else block @ W)
+        return W.shape[1]
+
+    def _outside(self, block: Block) -> Block:
+        return block - self.V @ self.coordinates(block) if self.size else block
+
+    def append(self, block: Block) -> None:
+        """Add columns that are already orthonormal to V."""
+        pencil, old, count = self._pencil, self.size, width(block)
+        with profile.BLAS:
+            self._store[:, old : old + count] = block.local
+        self.size += count
+        new_columns = self.V.T @ (pencil.A @ block if self.metric.by_mass else self.metric @ (pencil @ block))
+        if pencil.self_adjoint:
+            new_rows = new_columns
+        else:
+            new_rows = self.V.T @ (
+                pencil.A.T @ block if self.metric.by_mass else pencil.transposed_times(self.metric @ block)
+            )
+        self.H = _bordered(self.H, new_columns, new_rows)
+        for name, multiply in self._symmetric.items():
+            border = self.V.T @ multiply(block)
+            self.grams[name] = _bordered(self.grams[name], border, border)
+
+    def residual(self, most: int) -> tuple[Block, float]:
+        """Up to `most` directions in which A V leaves E V, as right sides for the shifted solves, and by how much.
+
+        In exact arithmetic there are no more of them than the start block has columns. Taking them from the true
+        residual, not from the last block, corrects for inexact solves and for directions that were dropped.
+        """
+        pencil, metric, count = self._pencil, self.metric, min(most + 2, self.size)
+        y = self._team.on_root(
+            lambda: np.linalg.qr(np.random.default_rng(self.size).standard_normal((self.size, count)))[0]
+        )
+        moved, kept = (
+            columns(both := self.V @ np.hstack([y, self.H @ y]), slice(count)),
+            columns(both, slice(count, None)),
+        )
+        if metric.by_mass:
+            scaled = metric.scaled(pencil.A @ moved - pencil.times_mass(kept), -1)
+        else:
+            scaled = metric.scaled(pencil @ moved - kept)
+        noise = self._team.agree(8 * EPS * frobenius(self.H) * np.sqrt(count / self.size))
+        directions, sizes = dominant_range(scaled, atol=noise)
+        directions = columns(directions, slice(most))
+        right_sides = metric.scaled(directions) if metric.by_mass else pencil.times_mass(metric.scaled(directions, -1))
+        return right_sides, float(sizes.max(initial=0) * np.sqrt(self.size / count))
+
+    def coupling(self, right_sides: Block) -> np.ndarray:
+        """g with ‖g y‖ about the norm of the residual of V y."""
+        pencil, metric = self._pencil, self.metric
+        if metric.by_mass:
+            test = metric.scaled(right_sides, -2)
+            return (pencil.A.T @ test).T @ self.V - (pencil.times_mass(test).T @ self.V) @ self.H
+        test = metric @ (pencil.mass.solve(right_sides) if pencil.mass else right_sides)
+        return pencil.transposed_times(test).T @ self.V - (test.T @ self.V) @ self.H
+
+
+def _orthonormaliser(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """W that makes the part of a block outside V orthonormal, without the directions that lay mostly inside V."""
+    inverse_root = np.linalg.inv(np.linalg.cholesky(gram)).T
+    inside = overlaps @ inverse_root
+    shares, vectors = np.linalg.eigh(np.eye(len(gram)) - inside.T @ inside)
+    return inverse_root @ vectors[:, shares > 0.5] / np.sqrt(shares[shares > 0.5])
+
+
+def _bordered(old: np.ndarray, new_columns: np.ndarray, new_rows: np.ndarray) -> np.ndarray:
+    size = len(old)
+    return np.block([[old, new_columns[:size]], [new_rows[:size].T, new_columns[size:]]])

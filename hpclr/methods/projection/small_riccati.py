@@ -1,0 +1,112 @@
+"""The small equation Y' = H Y + Y Hᵀ + Q − Y P Y, solved exactly in time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.linalg.lowrank import frobenius, symmetric_part
+
+LARGEST_GROWTH = 1e3  # of Φ, beyond which a quadratic flow loses digits and is repeated instead of doubled
+MOST_REPEATS = 512
+
+
+class Flow(NamedTuple):
+    """The solution over one interval: Y ↦ Q + Φ Y (I + G Y)⁻¹ Φᵀ. G is None for a Lyapunov equation."""
+
+    Phi: np.ndarray
+    Q: np.ndarray
+    G: np.ndarray | None
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        if not Y.any():
+            return self.Q
+        if self.G is not None:
+            Y = _solve(np.eye(len(Y)) + Y @ self.G, Y)
+        return symmetric_part(self.Q + self.Phi @ Y @ self.Phi.T)
+
+    def doubled(self) -> Flow:
+        Phi, Q, G = self
+        if G is None:
+            return Flow(_flushed(Phi @ Phi), self(Q), None)
+        inverse = _solve(np.eye(len(Q)) + Q @ G, None)
+        before, after = Phi @ inverse, inverse @ Phi
+        return Flow(
+            _flushed(Phi @ after), symmetric_part(Q + before @ Q @ Phi.T), symmetric_part(G + Phi.T @ (G @ after))
+        )
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray | None) -> np.ndarray:
+    """matrix⁻¹ right, or the inverse. NaN where it has overflowed, as a poor projection may."""
+    try:
+        return np.linalg.inv(matrix) if right is None else np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
+def _flushed(Phi: np.ndarray) -> np.ndarray:
+    Phi[np.abs(Phi) < 1e-152] = 0  # subnormal products are slow
+    return Phi
+
+
+class SmallRiccati:
+    """Keeps the flows over `longest`, half of it, a quarter and so on, and joins them to reach any time."""
+
+    def __init__(self, H: np.ndarray, Q: np.ndarray, P: np.ndarray | None, longest: float) -> None:
+        self._H, self._Q, self._P = H, Q, P if P is not None and P.any() else None
+        source, sink = frobenius(Q), 0.0 if self._P is None else frobenius(self._P)
+        self.rate = float(np.linalg.norm(H, 1) + np.sqrt(source) * np.sqrt(sink))
+        pace = self.rate or 1.0
+        # In this unit of Y, the blocks of the Hamiltonian are no larger than the rate, whatever the user's units.
+        self._unit = (
+            np.sqrt(source) / np.sqrt(sink) if source and sink else source / pace if source else pace / (sink or pace)
+        )
+        self._rungs: list[tuple[float, Flow]] = []
+        if longest < np.inf:
+            halvings = int(np.ceil(np.log2(max(self.rate * longest / 2, 1))))
+            self._rungs.append((longest / 2**halvings, self._short_flow(longest / 2**halvings)))
+            for left in range(halvings, 0, -1):
+                length, flow = self._rungs[-1]
+                if flow.G is not None and 2**left <= MOST_REPEATS and np.abs(flow.Phi).max() ** 2 > LARGEST_GROWTH:
+                    break
+                self._rungs.append((2 * length, flow.doubled()))
+
+    def _short_flow(self, length: float) -> Flow:
+        """From the exponential of the Hamiltonian, which is well-conditioned only over a short time."""
+        H, size = self._H, len(self._H)
+        P = np.zeros_like(H) if self._P is None else self._P * self._unit
+        M = scipy.linalg.expm(length * np.block([[-H.T, P], [self._Q / self._unit, H]]))
+        inverse = np.linalg.inv(M[:size, :size])
+        G = None if self._P is None else symmetric_part(inverse @ M[:size, size:]) / self._unit
+        return Flow(inverse.T, symmetric_part(M[size:, :size] @ inverse) * self._unit, G)
+
+    def advance(self, Y: np.ndarray, duration: float) -> np.ndarray:
+        slack = 1e-13 * duration
+        for length, flow in reversed(self._rungs):
+            while duration >= length - slack:
+                Y, duration = flow(Y), duration - length
+        return self._short_flow(duration)(Y) if duration > slack else Y
+
+    def limit(self, Y0: np.ndarray) -> np.ndarray | None:
+        """The steady state that the solution tends to, or None if there is none that attracts it."""
+        flow = self._short_flow(1 / (self.rate or 1.0))
+        for _ in range(46):  # a decay slower than this cannot be told from rounding
+            size = frobenius(flow.Phi)
+            if size < 1e-9:
+                return flow(Y0)
+            if not size < 1e50:
+                break
+            flow = flow.doubled()
+        return self._stabilising() if self._P is not None and Y0.any() else None
+
+    def _stabilising(self) -> np.ndarray | None:
+        """For unstable modes that only the initial value excites."""
+        assert self._P is not None
+        values, vectors = np.linalg.eigh(self._P)
+        B = vectors * np.sqrt(np.maximum(values, 0))
+        try:
+            return scipy.linalg.solve_continuous_are(self._H.T, B, self._Q, np.eye(len(B)))
+        except (np.linalg.LinAlgError, ValueError):
+            return None

@@ -1,0 +1,45 @@
+"""The projector-splitting integrator for N' = G(t, N), and its symmetric form (the paper's Algorithms 1 and 2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.base import Form
+from hpclr.linalg.block import Block, width
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import qr
+
+
+def _integrate(slope: Callable[[int, Any], Any], y: Any, h: float, constant: bool) -> Any:
+    """One classical Runge–Kutta step. `slope` takes the node: 0, 1, 2 for the start, the middle and the end."""
+    k1 = slope(0, y)
+    if constant:
+        return y + h * k1
+    k2 = slope(1, y + h / 2 * k1)
+    k3 = slope(1, y + h / 2 * k2)
+    k4 = slope(2, y + h * k3)
+    return y + h / 6 * (k1 + k4 + 2 * (k2 + k3))
+
+
+def projector_step(form: Form, t: float, h: float, X: LowRank, V0: Block, symmetric: bool) -> LowRank:
+    """Collective. Advance X, whose factors are orthonormal. V0 is X.V, then columns for the rank to grow in."""
+    times = (t, t + h / 2, t + h)
+    constant = not form.depends_on_state and not any(term.depends_on_time for term in form.terms)
+    K = X.U @ np.pad(X.S, ((0, 0), (0, width(V0) - width(X.V))))
+
+    K = _integrate(lambda node, K: form.G(times[node], LowRank(K, None, V0), V0), K, h, constant)
+    U1, S = qr(K)
+
+    projected = form.project(times, U1, V0)
+    S = _integrate(lambda node, S: -projected[node](S), S, h, constant)
+
+    L = _integrate(
+        lambda node, L: form.G(times[node], LowRank(U1, None, L), U1, transposed=True), V0 @ S.T, h, constant
+    )
+    if symmetric:
+        return LowRank(U1, L.T @ U1)
+    V1, R = qr(L)
+    return LowRank(U1, R.T, V1)

@@ -1,0 +1,1 @@
+"""Built-in models at any size, assembled in parallel."""

@@ -1,0 +1,38 @@
+"""Find a built-in model by its name."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from hpclr.equations.system import System
+from hpclr.errors import InputError
+from hpclr.linalg.runtime import require_real_petsc
+from hpclr.linalg.team import Team
+from hpclr.models import grids
+
+MODELS: dict[str, Callable[..., System]] = {
+    "heat": grids.heat,
+    "heat3d": grids.heat3d,
+    "advection-diffusion": grids.advection_diffusion,
+}
+
+
+def model(spec: str, comm: Any = None) -> System:
+    """Collective. A built-in system, such as "heat:n=300,sources=2", "heat3d:n=50" or "advection-diffusion:n=20"."""
+    require_real_petsc()
+    name, _, listed = spec.partition(":")
+    if name not in MODELS:
+        raise InputError(f"there is no model {name!r}; the models are {', '.join(MODELS)}")
+    known = list(inspect.signature(MODELS[name]).parameters)[1:]
+    parameters = {}
+    for item in filter(None, listed.split(",")):
+        key, _, value = (part.strip() for part in item.partition("="))
+        if key not in known:
+            raise InputError(f"the model {name} has no parameter {key!r}; it has {', '.join(known)}")
+        least = 0 if key == "seed" else 1
+        if not (value.isascii() and value.isdigit() and least <= int(value) < 2**31):
+            raise InputError(f"{key}={value} in {spec}: expected a whole number from {least} to 2³¹")
+        parameters[key] = int(value)
+    return MODELS[name](Team.of(comm), **parameters)

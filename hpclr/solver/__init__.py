@@ -1,0 +1,1 @@
+"""`solve` and `lqr`: the time loop, the choice of a method, solutions and their storage."""
