@@ -69,4 +69,5 @@ echo "$folders" >"$packages/petsc-stack.pth"
 # petsc4py is compiled against one NumPy, so pip must not bring another.
 "$venv/bin/python" -c 'import numpy; print(f"numpy=={numpy.__version__}")' >"$venv/constraints.txt"
 "$venv/bin/python" -m pip install --quiet --constraint "$venv/constraints.txt" --editable "$checkout${extras:+[$extras]}"
+"$venv/bin/python" -m compileall -q "$checkout/hpclr"
 echo "setup: installed $venv/bin/hpclr"

@@ -75,7 +75,7 @@ def riccati(A, Q, P=None, X0=None, E=None, T=1.0, intervals=10, precision=np.lon
         M = identity + H @ M / (n * 2.0**halvings)
     inverse = invert(M[:d, :d])
     F, source, sink = inverse.T, M[d:, :d] @ inverse * unit, inverse @ M[:d, d:] / unit
-    while halvings and (np.abs(F).max() < 30 or halvings > 8):
+    while halvings and (np.abs(F).max() < 300 or halvings > 8):
         W = invert(identity[:d, :d] + source @ sink)
         F, source, sink = F @ W @ F, source + F @ W @ source @ F.T, sink + F.T @ sink @ W @ F
         halvings -= 1

@@ -66,8 +66,10 @@ class Block:
         return float(np.sqrt(self._layout.team.sum(flat @ flat)))
 
     def __matmul__(self, small: np.ndarray) -> Block:
+        small = small.reshape(-1, 1) if small.ndim == 1 else small
         with profile.BLAS:
-            return self.with_local(self.local @ small.reshape(-1, 1) if small.ndim == 1 else self.local @ small)
+            # BLAS is twice as fast when the product keeps the tall factor's memory order.
+            return self.with_local((small.T @ self.local.T).T if self.local.flags.f_contiguous else self.local @ small)
 
     def __add__(self, other: Block) -> Block:
         return self.with_local(self.local + other.local)
@@ -105,7 +107,8 @@ class Transposed:
     def __matmul__(self, other: Block) -> np.ndarray:
         """Collective."""
         with profile.BLAS:
-            return team_of(other).sum(self.T.local.T @ other.local)
+            left, right = self.T.local, other.local
+            return team_of(other).sum((right.T @ left).T if right.shape[1] < left.shape[1] else left.T @ right)
 
 
 def layout_of(block: Block) -> Layout:

@@ -80,8 +80,8 @@ def user_option(prefix: str, name: str) -> str | None:
 class GroupSolver:
     """Solves with one matrix at a time. All methods are collective over `layout`'s ranks."""
 
-    def __init__(self, layout: Layout, prefix: str) -> None:
-        self._layout, self._prefix = layout, prefix
+    def __init__(self, layout: Layout, prefix: str, exact: bool = False) -> None:
+        self._layout, self._prefix, self._exact = layout, prefix, exact
         self._ksp: Any = None
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         self.description = ""
@@ -117,7 +117,7 @@ class GroupSolver:
         ksp.setOperators(mat)
         chosen_pc = user_option(self._prefix, "pc_type")
         ksp.setType(recipe.ksp if chosen_pc is None else "preonly" if chosen_pc in FACTORISATIONS else "gmres")
-        ksp.setTolerances(rtol=1e-13 if "mass" in self._prefix else 1e-10, atol=0, max_it=2000 if chosen_pc else 300)
+        ksp.setTolerances(rtol=1e-10, atol=0, max_it=2000 if chosen_pc else 300)
         pc = ksp.getPC()
         pc.setType(recipe.pc)
         if recipe.package:
@@ -138,6 +138,8 @@ class GroupSolver:
     def _read_options(self) -> None:
         try:
             self._ksp.setFromOptions()  # first without the prefix, so that a plain -ksp_type counts too
+            if self._exact:
+                self._ksp.setTolerances(rtol=1e-13, atol=0)
             self._ksp.setOptionsPrefix(self._prefix)
             self._ksp.setFromOptions()
         except PETSc.Error as error:
@@ -148,8 +150,7 @@ class GroupSolver:
         """Solvers report singular or indefinite matrices unevenly; a residual does not."""
         ksp, mat = self._ksp, self._ksp.getOperators()[0]
         x, b = mat.createVecs()
-        x.array[:] = random_block(self._layout, 1, seed=2).local[:, 0]
-        mat.mult(x, b)
+        b.array[:] = random_block(self._layout, 1, seed=2).local[:, 0]
         try:
             ksp.solve(b, x)
             failed = ksp.getConvergedReason() <= 0
@@ -163,7 +164,9 @@ class GroupSolver:
         is_direct = ksp.getType() == "preonly"
         name = pc.getFactorSolverType() if pc.getType() in FACTORISATIONS else pc.getType()
         self.description = f"{name} {pc.getType()}" if is_direct else f"{ksp.getType()} with {name}"
-        return bool(residual.norm() <= (1e-11 if is_direct else 1e3 * ksp.getTolerances()[0]) * b.norm())
+        # Shifted solves only find directions, so the user may make them rough. Those with E are part of the answer.
+        allowed = 1e-11 if is_direct or self._exact else 1e3 * ksp.getTolerances()[0]
+        return bool(residual.norm() <= allowed * (b.norm() + mat.norm(PETSc.NormType.INFINITY) * x.norm()) < np.inf)
 
     def solve(self, local: np.ndarray) -> np.ndarray:
         """NaN marks a solve that did not converge."""

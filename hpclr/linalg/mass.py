@@ -85,7 +85,7 @@ class Mass:
     def _solver(self) -> GroupSolver:
         groups = self._groups
         rows: Any = groups.copy_of(self.E)
-        solver = GroupSolver(groups.layout, PREFIX)
+        solver = GroupSolver(groups.layout, PREFIX, exact=True)
         recipes = groups.recipes(self.definite)
         with self._team.together():
             failed = groups.mine < groups.count and not solver.set_matrix(rows, recipes)

@@ -35,7 +35,7 @@ class AdaptiveSteps(Run):
         super().__init__(task)
         self._scheme, self.details = scheme, scheme.details
         self._X0, self._lost_at_start = initial_state(task, scheme.most)
-        self._tightening, self._cut = 1.0, 1.0
+        self._tightening, self._cut = scheme.caution, 1.0
         self._start_over()
 
     def _start_over(self) -> None:

@@ -82,6 +82,8 @@ class _StiffFlow:
 
 
 class _Scheme(Scheme):
+    caution = 0.1  # with order reduction, extrapolation gains little on the estimate
+
     def __init__(self, method: _Splitting, task: Task) -> None:
         form = self._form = task.form
         self._method, self._strang = method, isinstance(method, Strang)

@@ -38,6 +38,7 @@ class Scheme(ABC):
     """All methods are collective."""
 
     order: int  # the estimated error of a step of size h goes like h to this power
+    caution = 1.0  # the local tolerance to start with, as a share of the global one
     most: int  # the cap on the rank
     details: dict[str, Any]
 

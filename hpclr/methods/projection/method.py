@@ -44,6 +44,12 @@ class Projection(Method):
         return _Run(task, self)
 
 
+def _rightmost(H: np.ndarray) -> float:
+    """The largest real part of an eigenvalue, or a negative bound on it."""
+    bound = np.linalg.eigvalsh((H + H.T) / 2).max()
+    return float(bound if bound < -EPS * frobenius(H) else np.linalg.eigvals(H).real.max())
+
+
 class _Run(Run):
     def __init__(self, task: Task, method: Projection) -> None:
         super().__init__(task)
@@ -74,7 +80,7 @@ class _Run(Run):
         reduced, gain = self._problem.reduced(basis), self._problem.gain_data(basis)
         changes = self._team.on_root(self._solve_and_compare, reduced, gain)
         is_invariant = is_final and self._team.agree(leak <= 1e3 * EPS * frobenius(basis.H))
-        if changes is None and task.span == np.inf and not is_final:
+        if task.span == np.inf:
             self._refuse_if_unstable(reduced)
         if changes is None and is_final:
             raise self._no_solution(is_invariant)
@@ -162,13 +168,15 @@ class _Run(Run):
 
     def _refuse_if_unstable(self, reduced: Reduced) -> None:
         """A projection can be unstable when A is not, so only a converged Ritz value proves anything."""
+        scale = frobenius(reduced.H)
+        if self._team.on_root(_rightmost, reduced.H) < -EPS * scale:
+            return
         right_sides, _ = self._basis.residual(self._block_size)
         coupling = self._basis.coupling(right_sides)
 
         def has_lasting_mode() -> bool:
             values, vectors = np.linalg.eig(reduced.H)
-            scale = frobenius(reduced.H)
-            lasting = (values.real >= -EPS * scale) & (np.linalg.norm(coupling @ vectors, axis=0) < 1e-11 * scale)
+            lasting = (values.real >= -EPS * scale) & (np.linalg.norm(coupling @ vectors, axis=0) <= 1e-11 * scale)
             if reduced.P is not None:
                 lasting &= np.linalg.norm(reduced.P @ vectors, axis=0) <= 1e-9 * frobenius(reduced.P)
             return bool(lasting.any())

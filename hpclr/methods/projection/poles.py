@@ -9,17 +9,17 @@ SLOTS = 4  # factorisations that are held at once
 
 def outer_poles(radius: float, horizon: float) -> list[complex]:
     """The ends of the ladder, which need no knowledge of the slow end of the spectrum."""
-    low = 3 / horizon if horizon < np.inf else 1e-9 * radius or 1.0
-    return [low, max(radius / 60, 4 * low)]
+    low = 5 / horizon if horizon < np.inf else 1e-9 * radius or 1.0
+    return [low, max(radius / 8, 4 * low)]
 
 
 def ladder(outer: list[complex], H: np.ndarray) -> list[complex]:
     """Real poles for a real spectrum. They serve again and again, since a solve costs far less than a factorisation."""
     low, high = outer[0].real, outer[1].real
     slowest = float(np.abs(np.linalg.eigvals(H)).min())
-    if high < 30 * max(low, slowest):
+    if high < 30 * low:
         return outer
-    return [*outer, *np.geomspace(max(low, slowest / 2), high, SLOTS)[1:-1]]
+    return [*outer, *np.geomspace(np.clip(slowest / 3, low, high / 30), high, SLOTS)[1:-1]]
 
 
 def greedy_poles(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, columns: int) -> list[complex]:

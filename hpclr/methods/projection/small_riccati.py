@@ -9,7 +9,7 @@ import scipy.linalg
 
 from hpclr.linalg.lowrank import frobenius, symmetric_part
 
-LARGEST_GROWTH = 1e3  # of Φ, beyond which a quadratic flow loses digits and is repeated instead of doubled
+LARGEST_GROWTH = 6.0  # of Φ in one doubling; a quadratic flow that grows faster loses digits, and is repeated instead
 MOST_REPEATS = 512
 
 
@@ -67,9 +67,11 @@ class SmallRiccati:
         if longest < np.inf:
             halvings = int(np.ceil(np.log2(max(self.rate * longest / 2, 1))))
             self._rungs.append((longest / 2**halvings, self._short_flow(longest / 2**halvings)))
+            size = 1.0
             for left in range(halvings, 0, -1):
                 length, flow = self._rungs[-1]
-                if flow.G is not None and 2**left <= MOST_REPEATS and np.abs(flow.Phi).max() ** 2 > LARGEST_GROWTH:
+                before, size = max(size, 1.0), np.abs(flow.Phi).max()
+                if flow.G is not None and 2**left <= MOST_REPEATS and size > LARGEST_GROWTH * before:
                     break
                 self._rungs.append((2 * length, flow.doubled()))
 

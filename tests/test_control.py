@@ -1,0 +1,94 @@
+import dense
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+import hpclr
+
+pytestmark = pytest.mark.mpi
+
+Q, R = np.array([[2.0, 0.5], [0.5, 1]]), np.array([[0.5, -0.1], [-0.1, 2]])
+
+
+def problem(d=14):
+    A, E, B, C = (dense.array(M) for M in dense.system(d))
+    return A + np.eye(d), E, B, C, C.T @ np.array([[0.3, 0], [0.1, -0.4]]), np.cos(np.arange(d))[:, None]
+
+
+@pytest.mark.parametrize("method", [None, hpclr.Collocation(), hpclr.Strang()], ids=["auto", "collocation", "strang"])
+def test_weights_cross_weight_and_terminal_cost(method):
+    A, E, B, C, S, Z = problem()
+
+    def gain(X):
+        return np.linalg.solve(R, B.T @ X @ E + S.T)
+
+    def right_side(t, X):
+        return A.T @ X @ E + E.T @ X @ A + C.T @ Q @ C - gain(X).T @ R @ gain(X)
+
+    solution = hpclr.lqr(A, B, C, T=0.5, E=E, Q=Q, R=R, cross=S, terminal=hpclr.LowRank(Z), method=method, rtol=1e-5)
+    expected = dense.integrate(right_side, Z @ Z.T, solution.t, E.T)[::-1]
+    assert dense.worst_excess(solution, expected, 1e-5) < 3
+    for t, X in zip(solution.t, expected, strict=True):
+        assert dense.relative(solution.gain(t), gain(X)) < 1e-4
+    if method:
+        with pytest.raises(hpclr.InputError, match="not an output time"):
+            solution.gain(0.123)
+    between = gain(dense.integrate(right_side, Z @ Z.T, [0, 0.5 - 0.123], E.T)[-1])
+    assert dense.relative(solution.gain(0.123, interpolate=True), between) < (1e-2 if method else 1e-5)
+
+
+@pytest.mark.parametrize("T", [1.0, np.inf])
+def test_the_simulated_cost_is_the_predicted_one(T):
+    A, E, B, C, S, Z = problem()
+    solution = hpclr.lqr(A, B, C, T=T, E=E, Q=Q, R=R, cross=S, terminal=hpclr.LowRank(Z), rtol=1e-9)
+    x0 = np.linspace(-1, 2, len(A))
+    path = solution.simulate(x0, [0, 0.3, 1] if T == 1 else [0, 0.3, 20], rtol=1e-6)
+    assert path.cost == pytest.approx(solution.cost(x0), rel=1e-6)
+    np.testing.assert_allclose(path.u[1], -solution.gain(0.3) @ path.x.gather()[:, 1], rtol=1e-5)
+    if T == np.inf:
+        flow = scipy.linalg.expm(0.3 * np.linalg.solve(E, A - B @ solution.gain()))
+        assert dense.relative(path.x.gather()[:, 1], flow @ x0) < 1e-5
+
+
+def test_a_wrong_gain_costs_more():
+    A, E, B, C, _, _ = problem(6)
+    solution = hpclr.lqr(A, B, C, T=np.inf, E=E)
+    solution._gains = [2 * gain for gain in solution._gains]
+    assert solution.simulate(np.ones(6), [0, 10], rtol=1e-4).cost > 1.02 * solution.cost(np.ones(6))
+
+
+def test_time_varying_coefficients_are_in_physical_time():
+    A, E, B, C, _, _ = problem(8)
+
+    def A_at(t):
+        return A * (1 + t) + t * np.eye(8, k=2)
+
+    def B_at(t):
+        return B * [1, np.sin(3 * t)]
+
+    def C_at(t):
+        return np.cos(2 * t) * C + t * C[::-1, ::-1]
+
+    def right_side(s, X):
+        t = 1 - s
+        K = B_at(t).T @ X @ E / (1 + t)
+        return A_at(t).T @ X @ E + E.T @ X @ A_at(t) + (2 - t) * C_at(t).T @ C_at(t) - (1 + t) * K.T @ K
+
+    seen = []
+    solution = hpclr.lqr(
+        A_at, B_at, C_at, T=1, E=E, Q=lambda t: 2 - t, R=lambda t: 1 + t, times=20, callback=seen.append
+    )
+    expected = dense.integrate(right_side, np.zeros((8, 8)), solution.t, E.T)[::-1]
+    assert dense.worst_excess(solution, expected, 1e-6) < 3
+    assert dense.relative(solution.gain(0.5), B_at(0.5).T @ expected[10] @ E / 1.5) < 1e-5
+    assert seen[0].t > seen[-1].t == 0
+    assert solution.simulate(np.ones(8), rtol=1e-4).cost == pytest.approx(solution.cost(np.ones(8)), rel=1e-3)
+
+
+@pytest.mark.parametrize("C", [None, scipy.sparse.eye(110) + scipy.sparse.eye(110, k=1)], ids=["no C", "square C"])
+def test_a_cost_on_the_whole_state(C):
+    A, _, B, _ = dense.system(110)
+    weight = 3 * (np.eye(110) if C is None else C.T @ C)
+    expected = dense.riccati(A.T, weight, B @ B.T, T=0.05, intervals=1, precision=float)[::-1]
+    assert dense.worst_excess(hpclr.lqr(A, B, C, Q=3, T=0.05, times=1, rtol=1e-4), expected, 1e-4) < 3

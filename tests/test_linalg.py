@@ -1,0 +1,148 @@
+import dense
+import numpy as np
+import pytest
+import scipy.sparse
+
+import hpclr
+from hpclr.linalg.block import Block, as_block, random_block
+from hpclr.linalg.layout import Layout
+from hpclr.linalg.mass import Mass
+from hpclr.linalg.operators import as_matrix
+from hpclr.linalg.pencil import Pencil
+from hpclr.linalg.qr import qr
+from hpclr.linalg.resources import estimated_fill
+from hpclr.linalg.runtime import MPI, PETSc, has_package
+from hpclr.linalg.shifted import ShiftedSolver
+from hpclr.linalg.team import WORLD, Team
+
+pytestmark = pytest.mark.mpi
+
+
+def layouts(d):
+    """The even one, and those in which the first or the last rank owns everything."""
+    return [Layout.even(d, WORLD), Layout(WORLD, [0] + [d] * WORLD.size), Layout(WORLD, [0] * WORLD.size + [d])]
+
+
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 5), (30, 0), (30, 7), (7, 30), (50_000, 6)])
+def test_qr_copes_with_any_shape_layout_and_deficiency(d, k):
+    W = np.random.default_rng(d).standard_normal((d, k))
+    if k > 3:
+        W[:, 1], W[:, 3] = 0, W[:, 2]
+    for layout in layouts(d):
+        Q, R = qr(as_block(W, "W", layout))
+        assert Q.shape == (d, min(d, k))
+        np.testing.assert_allclose(Q.T @ Q, np.eye(min(d, k)), atol=1e-14)
+        np.testing.assert_allclose((Q @ R).gather(), W, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_low_rank_arithmetic_matches_dense(seed):
+    rng = np.random.default_rng(seed)
+    d, r, s = rng.integers(1, 12, 3)
+    U, V, Z, S, v = (rng.standard_normal(shape) for shape in ((d, r), (d, s), (d, 2), (r, s), d))
+    X, Y, x, y = hpclr.LowRank(U, S, V), hpclr.LowRank(Z, [1, -2]), U @ S @ V.T, Z * [1, -2] @ Z.T
+    for found, expected in [
+        ((X + Y).toarray(), x + y),
+        ((np.float64(2) * X - Y / 4).T.toarray(), (2 * x - y / 4).T),
+        ((X @ Y).toarray(), x @ y),
+        (X.hadamard(Y).toarray(), x * y),
+        (X @ v, x @ v),
+        (Z.T @ X, Z.T @ x),
+        (X.norm(), np.linalg.norm(x)),
+        (X.distance(Y), np.linalg.norm(x - y)),
+        (X.diagonal(), np.diag(x)),
+        (X.trace(), np.trace(x)),
+        (Y.compress().trace(), np.trace(y)),
+        (X.compress().toarray(), x),
+        (X.singular_values()[0], np.linalg.norm(x, 2)),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+    assert Y.compress().symmetric
+
+
+def test_compression_keeps_the_least_rank():
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((40, 10)))[0]
+    X = hpclr.LowRank(Q, 10.0 ** -np.arange(10))
+    assert [X.compress(2e-4).rank, X.compress(atol=2e-2).rank, X.compress(max_rank=3).rank] == [4, 2, 3]
+
+
+def test_distance_does_not_lose_half_the_digits():
+    Z = np.random.default_rng(0).standard_normal((40, 3))
+    X = hpclr.LowRank(Z)
+    assert X.distance(hpclr.LowRank(Z.copy(), 1 + 1e-12)) == pytest.approx(1e-12 * X.norm(), rel=1e-2)
+
+
+def test_random_blocks_do_not_depend_on_the_ranks():
+    alone = random_block(Layout.even(2000, Team.of(MPI.COMM_SELF)), 3).local
+    np.testing.assert_array_equal(random_block(Layout.even(2000, WORLD), 3).gather(), alone)
+    np.testing.assert_allclose(alone.T @ alone / 2000, np.eye(3), atol=0.08)
+
+
+@pytest.mark.parametrize("k", [1, 3, 8, 16, 31])
+def test_kernel_product_matches_scipy(k):
+    A = scipy.sparse.random(41, 41, 0.2, random_state=k)
+    W = np.random.default_rng(k).standard_normal((41, k))
+    for layout in layouts(41):
+        matrix, block = as_matrix(A, "A", layout), as_block(W, "W", layout)
+        np.testing.assert_allclose((matrix @ block).gather(), A @ W, atol=1e-13)
+        np.testing.assert_allclose((matrix.T @ block).gather(), A.T @ W, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense"])
+def test_petsc_types_are_read_whole(kind):
+    A = dense.laplacian(12)
+    mat = as_matrix(A, "A").to_petsc()
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix = as_matrix(mat.convert(kind, PETSc.Mat()), "A")
+    np.testing.assert_array_equal((matrix @ as_block(np.eye(12), "I", matrix.layout)).gather(), A.toarray())
+
+
+def test_petsc_and_slepc_objects_serve_as_factors():
+    from slepc4py import SLEPc
+
+    Z = np.random.default_rng(0).standard_normal((9, 2))
+    rows = as_block(Z, "Z").local
+    mat = PETSc.Mat().createDense(((len(rows), 9), (None, 2)), array=rows.ravel("F").copy())
+    vector = PETSc.Vec().createWithArray(rows[:, 0].copy(), size=(len(rows), 9))
+    vectors = SLEPc.BV().createFromMat(mat)
+    vectors.setFromOptions()
+    for factor in (mat, vectors, Block.from_local(rows)):
+        np.testing.assert_allclose(hpclr.LowRank(factor).toarray(), Z @ Z.T, atol=1e-14)
+    np.testing.assert_allclose((hpclr.LowRank(mat) @ vector).array, rows @ Z.T @ Z[:, 0], atol=1e-13)
+
+
+@pytest.fixture(params=["direct", "distributed", "multigrid"])
+def linear_solver(request):
+    if request.param == "distributed" and not has_package("mumps"):
+        pytest.skip("this PETSc has no parallel direct solver")
+    PETSc.Options()["hpclr_solver"] = request.param
+    yield
+    del PETSc.Options()["hpclr_solver"]
+
+
+@pytest.mark.parametrize("mass", [None, "definite", "general"])
+def test_shifted_solves_match_dense(mass, linear_solver):
+    A, E, B, _ = dense.system(30, mass=mass)
+    solver = ShiftedSolver(Pencil(as_matrix(A, "A"), mass and Mass(as_matrix(E, "E"))), slots=2)
+    for poles in ([1.0, 2 + 3j], [5.0, 1.0], [7.0, 1 + 1j]):  # slots are reused, for either kind of pole
+        for pole, found in zip(poles, solver.solve(poles, [as_block(B, "B")] * 2), strict=True):
+            x = np.linalg.solve(pole * (E.toarray() if mass else np.eye(30)) - A.toarray(), B)
+            assert dense.relative(found.gather(), np.hstack([x.real, x.imag]) if pole.imag else x) < 1e-7
+
+
+def test_a_pole_on_an_eigenvalue_moves():
+    solver = ShiftedSolver(Pencil(as_matrix(np.diag([2.0, -1, -3]), "A"), None), slots=1)
+    [found] = solver.solve([2.0], [as_block(np.ones(3), "b")])
+    np.testing.assert_allclose(found.gather()[:, 0], 1 / (solver.moved[2.0] - np.array([2.0, -1, -3])))
+
+
+@pytest.mark.parametrize("size", [4, 1500])
+def test_a_mass_matrix_with_a_zero_diagonal_is_solved(size):
+    E = scipy.sparse.kron(scipy.sparse.eye(size // 2), [[0, 2.0], [1e-9, 0]], "csr")
+    W = np.random.default_rng(0).standard_normal((size, 5))
+    assert dense.relative(Mass(as_matrix(E, "E")).solve(as_block(E @ W, "W")).gather(), W) < 1e-13
+
+
+@pytest.mark.parametrize(("spec", "true_fill"), [("heat:n=300", 2.6e6), ("heat3d:n=40", 1.5e7)])
+def test_fill_estimate_has_the_right_size(spec, true_fill):
+    assert 0.5 < estimated_fill(as_matrix(hpclr.model(spec).A, "A")) / true_fill < 2.5
