@@ -18,6 +18,7 @@ _HOMES = {
     "methods.projection.method": ("Projection",),
     "methods.collocation": ("Collocation",),
     "methods.splitting": ("Lie", "Strang"),
+    "methods.backward_euler.method": ("BackwardEuler",),
     "exponential.leja": ("Leja",),
     "exponential.mfn": ("MFN",),
     "exponential.shift_invert": ("ShiftInvert",),

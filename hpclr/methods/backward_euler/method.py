@@ -1,0 +1,144 @@
+"""Backward Euler for Lyapunov equations, with Richardson extrapolation as an option."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.base import Form
+from hpclr.equations.coefficients import factors_of
+from hpclr.equations.terms import Source
+from hpclr.errors import InputError
+from hpclr.linalg.block import columns
+from hpclr.linalg.lowrank import LowRank, frobenius, total, truncate, zero
+from hpclr.linalg.qr import EPS, kept_count
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.methods.backward_euler.kpik import KPIK
+from hpclr.methods.base import Method, Output, Run, Task
+from hpclr.methods.stepping import Accuracy, EqualSteps, Scheme, Trial
+
+WIDEST_SOURCE = 200  # a Q that is given as a matrix is factorised up to this rank
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackwardEuler(Method):
+    """`steps` equal steps of backward Euler, for a Lyapunov equation with a constant A and a constant, low-rank Q.
+
+    With Ã = h E⁻¹ A − I / 2, a step solves Ã X + X Ãᵀ + B Bᵀ = 0, where B Bᵀ = Xₙ + h E⁻¹ Q E⁻ᵀ, by the extended
+    Krylov method K-PIK. That stops at ‖residual‖₂ ≤ `tol` (2 ‖Ã‖_F ‖X‖_F + ‖B‖_F²). Eigenvalues of X below `tolY`, an
+    absolute size, are then dropped; without `tolY` the rank follows the solve's tolerance. `extrapolate` gives
+    second order: each step is twice the result of two half steps, less that of a whole one.
+    """
+
+    name = "backward-euler"
+
+    steps: int | None = None
+    tol: float = 1e-12
+    tolY: float | None = None
+    extrapolate: bool = False
+
+    def __post_init__(self) -> None:
+        if self.steps is None:
+            raise InputError("backward Euler has no step-size control; give it a number of steps")
+        self._require_counts("steps")
+        if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < 1):
+            raise InputError(f"tol is {self.tol!r}, but must lie between 0 and 1")
+        if self.tolY is not None and not (isinstance(self.tolY, numbers.Real) and 0 < self.tolY < np.inf):
+            raise InputError(f"tolY is {self.tolY!r}, but must be a positive number")
+
+    def _start(self, task: Task) -> Run:
+        assert self.steps
+        return _Run(task, _Scheme(self, task), self.steps)
+
+
+def _obstacle(form: Form) -> str:
+    if form.name != "lyapunov":
+        return f"this is a {form.name} equation"
+    if not all(isinstance(term, Source) for term in form.terms):
+        return "this one has a noise term"
+    if form.depends_on_time:
+        return "this one depends on time"
+    if form.left.propagator or not isinstance(form.left.pencil(0).A, SparseMatrix):
+        return "A is not an assembled matrix, so it cannot be factorised"
+    return ""
+
+
+def _low_rank_source(form: Form) -> LowRank:
+    """Collective. E⁻¹ Q E⁻ᵀ as factors."""
+    obstacle, Q = _obstacle(form), zero(form.left.layout)
+    if form.terms and not obstacle:
+        (Q,) = form.coefficients(Source, 0)
+        if not isinstance(Q, LowRank):
+            Q, rest = factors_of(Q, form.left.layout, WIDEST_SOURCE, True)
+            obstacle = f"the rank of Q is above {WIDEST_SOURCE}" if form.team.agree(rest > 1e-12) else ""
+    if obstacle:
+        raise InputError(
+            f"backward Euler solves Lyapunov equations with a constant A and a low-rank Q, but {obstacle}; "
+            "use another method"
+        )
+    return Q
+
+
+class _Scheme(Scheme):
+    def __init__(self, method: BackwardEuler, task: Task) -> None:
+        self._method, self._form, self._Q = method, task.form, _low_rank_source(task.form)
+        self._solvers: dict[float, KPIK] = {}
+        self.order, self.most, self.details = 3 if method.extrapolate else 2, task.most_columns(6, 4000), {}
+        self.dropped = 0.0  # the sum of the norms that tolY has cut off
+
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+        """Extrapolate X itself: its factors are not unique, so a combination of them means nothing."""
+        whole = self._euler(h, X, accuracy)
+        halves = self._euler(h / 2, self._euler(h / 2, X, accuracy), accuracy)
+        return Trial(self._cut(total([2.0 * halves, -whole]), accuracy), halves.distance(whole))
+
+    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+        return (
+            self.attempt(t, h, X, accuracy) if self._method.extrapolate else Trial(self._euler(h, X, accuracy), np.nan)
+        )
+
+    def finish(self, t: float, h: float, X: LowRank) -> LowRank:
+        """Extrapolation leaves small negative eigenvalues. An output without them is closer to a semidefinite X."""
+        return self._form.tidy(X) if self._method.extrapolate else X
+
+    def _euler(self, h: float, X: LowRank, accuracy: Accuracy) -> LowRank:
+        if h not in self._solvers:
+            self._solvers[h] = KPIK(self._form.left.pencil(0), h, self._method.tol, self.most)
+        return self._cut(self._solvers[h].solve(truncate(total([X, h * self._Q]))), accuracy)
+
+    def _cut(self, X: LowRank, accuracy: Accuracy) -> LowRank:
+        X = truncate(X, EPS)
+        values, tolY = np.diag(X.S), self._method.tolY
+        if tolY is None:
+            count = self._form.team.agree(kept_count(values, accuracy.negligible(frobenius(values))))
+        else:
+            count = int(np.sum(np.abs(values) >= tolY))
+            self.dropped += frobenius(values[count:])
+        return LowRank(columns(X.U, slice(count)), values[:count])
+
+
+class _Run(EqualSteps):
+    """Also warns of a tolY that is too large for the scale of X."""
+
+    _scheme: _Scheme
+
+    def output(self, index: int) -> Output | None:
+        output = super().output(index)
+        if output is not None:
+            size, dropped = output.X.norm(), self._scheme.dropped
+            if self.form.team.agree(dropped > 10 * self.task.allowed(size)) and not self.warning:
+                self.warning = (
+                    f"tolY has dropped up to {dropped / max(size, dropped):.0e} of the norm of X; "
+                    "lower it, or leave the rank to the tolerance"
+                )
+        return output
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"dropped": self._scheme.dropped}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._scheme.dropped = state["dropped"]
