@@ -53,7 +53,8 @@ def direct_recipes(ranks: int, symmetric: bool) -> Iterator[Recipe]:
             yield Recipe("preonly", "cholesky", "cholmod", {"mat_cholmod_nmethods": 2})
         if has_package("suitesparse"):
             yield Recipe("preonly", "lu", "umfpack")
-    for package in filter(has_package, PARALLEL_DIRECT):
+    # SuperLU_DIST ends the process on some singular matrices, so it serves only where nothing else can.
+    for package in [name for name in PARALLEL_DIRECT if has_package(name) and (ranks > 1 or name == "mumps")][:1]:
         workspace = {"mat_mumps_icntl_14": 60} if package == "mumps" else {}
         if symmetric and package == "mumps":
             yield Recipe("preonly", "cholesky", package, workspace)
@@ -89,6 +90,8 @@ class GroupSolver:
     def set_matrix(self, rows: Any, recipes: Iterator[Recipe]) -> bool:
         """Set up the first recipe that solves a test system accurately. False if none does."""
         with profile.FACTORISE:
+            if self._layout.team.any(not np.diff(rows.indptr).all()):  # an empty row
+                return False
             if self._refactorise(rows):
                 return True
             mat = petsc_matrix(self._layout, rows)

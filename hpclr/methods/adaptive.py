@@ -15,7 +15,7 @@ from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank, frobenius
 from hpclr.methods.base import TINY, Output, Run, Step, Task
-from hpclr.methods.stepping import Accuracy, Scheme, initial_state
+from hpclr.methods.stepping import Accuracy, Scheme, initial_state, weighted_rank
 
 COARSER = 24.0  # the ratio of the two local tolerances
 BETTER = 4.0  # the fine solution is trusted to be this much better than the coarse one
@@ -57,7 +57,7 @@ class AdaptiveSteps(Run):
         track = self._fine
         if track.t == target:
             self._verify(index)
-        return Step(track.t, track.t - before, track.X.rank, error, lambda: track.X)
+        return Step(track.t, track.t - before, weighted_rank(track.X), error, lambda: self.form.tidy(track.X))
 
     def _step(self, track: _Track, target: float, fine: bool) -> tuple[_Track, float]:
         task, scheme = self.task, self._scheme
@@ -140,7 +140,7 @@ class AdaptiveSteps(Run):
                 return shorter
             if (gain - self.form.feedback.gain(self._fine.t, shorter)).norm() <= 0.3 * self.task.rtol * gain.norm():
                 return shorter
-        return X
+        return self.form.tidy(X)
 
     def output(self, index: int) -> Output | None:
         if self._fine.t != self.times[index]:

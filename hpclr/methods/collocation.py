@@ -15,16 +15,17 @@ import numpy as np
 from hpclr.equations.terms import Quadratic, between
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg import profile
-from hpclr.linalg.block import Block, join, layout_of, random_block, width
-from hpclr.linalg.lowrank import LowRank, frobenius
-from hpclr.linalg.qr import outside
+from hpclr.linalg.block import Block, columns, join, layout_of, random_block, rotate, width
+from hpclr.linalg.lowrank import LowRank, eigen_by_size, frobenius
+from hpclr.linalg.qr import kept_count, outside
 from hpclr.methods.adaptive import AdaptiveSteps
 from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.enrichment import Enricher, StepBasis
 from hpclr.methods.small_sylvester import NODES, DoublingFlow, ModalFlow, diagonalise
-from hpclr.methods.stepping import Accuracy, EqualSteps, Scheme, Trial
+from hpclr.methods.stepping import Accuracy, EqualSteps, Scheme, Trial, weighted_rank
 
 MOST_ENRICHMENTS = 60
+SPARE = 1e-6  # spare directions are kept down to this share of what is negligible
 # The polynomial through all nodes less the one through all but the middle, at the middle.
 TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
 
@@ -90,9 +91,8 @@ class _Scheme(Scheme):
             if stages is None:
                 return Trial(None, np.inf)
             Y, tolerance = stages.Y, 3 * accuracy.negligible(stages.norm)
-            result = LowRank(V, Y[-1], W)
             if may_reject and enrichment and stages.error > 30 * accuracy.allowed(stages.norm):
-                return Trial(result, stages.error)
+                return Trial(LowRank(V, Y[-1], W), stages.error)
             defects = [self._defect(times, bases, stages, index, samples, enrichment) for index in range(len(bases))]
             if not all(np.isfinite(defect.norm()) for defect in defects):
                 return Trial(None, np.inf)
@@ -110,10 +110,42 @@ class _Scheme(Scheme):
         unresolved = max(error for error, _ in findings)
         is_capped = max(width(basis.V) for basis in bases) >= self._widest
         unresolved = unresolved if unresolved > tolerance else 0.0
-        result = form.tidy(result, accuracy.negligible(stages.norm))
-        lost = frobenius(np.diag(result.S)[self.most :]) + (unresolved if is_capped else 0.0)
-        result = form.tidy(result, max_rank=self.most) if result.rank > self.most else result
-        return Trial(result, stages.error + (0.0 if is_capped else unresolved), lost)
+        left, S, right, lost = form.team.on_root(self._pruned, Y, accuracy.negligible(stages.norm))
+        U = rotate(V, left)
+        result = LowRank(U, S, U if form.symmetric else rotate(W, right))
+        return Trial(
+            result, stages.error + (0.0 if is_capped else unresolved), lost + (unresolved if is_capped else 0.0)
+        )
+
+    def _pruned(self, Y: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The end of the step as left S rightᵀ with a diagonal S, and what the cap on the rank has cut off.
+
+        Directions that mattered earlier in the step stay, with no weight: the next step would have to find them again.
+        """
+        if self._form.symmetric:
+            values, left = eigen_by_size(Y[-1], self._form.definite)
+            right = left
+        else:
+            left, values, right = np.linalg.svd(Y[-1])
+            right = right.T
+        rank = kept_count(values, negligible)
+        lost, rank = frobenius(values[self.most : rank]), min(rank, self.most)
+
+        def with_spares(vectors: np.ndarray, stages: np.ndarray) -> np.ndarray:
+            spares, sizes, _ = np.linalg.svd(vectors[:, rank:].T @ np.hstack(list(stages)), full_matrices=False)
+            count = min(kept_count(sizes, max(SPARE * negligible, 1e-14 * frobenius(values))), rank + 20)
+            return np.hstack([vectors[:, :rank], vectors[:, rank:] @ spares[:, :count]])
+
+        left = with_spares(left, Y[1:])
+        right = left if self._form.symmetric else with_spares(right, Y[1:].transpose(0, 2, 1))
+        S = np.zeros((left.shape[1], right.shape[1]))
+        S[:rank, :rank] = np.diag(values[:rank])
+        return left, S, right, lost
+
+    def finish(self, t: float, h: float, X: LowRank) -> LowRank:
+        kept = slice(weighted_rank(X))
+        U = columns(X.U, kept)
+        return LowRank(U, X.S[kept, kept], U if X.V is X.U else columns(X.V, kept))
 
     def _collocate(
         self, times: np.ndarray, bases: list[StepBasis], Y: np.ndarray, accuracy: Accuracy, sweeps: int

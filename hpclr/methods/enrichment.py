@@ -12,7 +12,7 @@ from hpclr.linalg.shifted import MatrixFreeSolver, ShiftedSolver
 from hpclr.linalg.sparse import SparseMatrix
 
 SLOTS = 6
-RUNG = 16.0  # the ratio of neighbouring poles
+RUNG = 8.0  # the ratio of neighbouring poles
 
 
 class StepBasis:
@@ -57,9 +57,8 @@ class Enricher:
         self._h, self._poles = h, []
         if h * radius > 2:
             lowest = np.floor(np.log(3 * self._span / h) / np.log(RUNG))
-            highest = max(lowest, np.floor(np.log(radius * self._span) / np.log(RUNG)))
-            stride = np.ceil((highest - lowest + 1) / SLOTS)
-            self._poles = list(RUNG ** np.arange(lowest, highest + 1, stride) / self._span)
+            highest = max(lowest, np.ceil(np.log(radius * self._span / 6) / np.log(RUNG)))
+            self._poles = list(RUNG ** np.unique(np.linspace(lowest, highest, SLOTS).round()) / self._span)
 
     def _has_moved(self, pencil: Pencil) -> bool:
         """The solves only find directions, so those of a nearby A(t) will do."""

@@ -58,6 +58,11 @@ class Scheme(ABC):
         return 0.0
 
 
+def weighted_rank(X: LowRank) -> int:
+    """The rank of a state, without the columns of no weight that a scheme may carry after the others."""
+    return min(int(np.count_nonzero(X.S.any(axis=1))), X.rank)
+
+
 def initial_state(task: Task, most: int) -> tuple[LowRank, float]:
     """Collective. X₀ at rank `most` or less, and the norm of what that leaves out."""
     if task.span == np.inf:
@@ -98,7 +103,13 @@ class EqualSteps(Run):
         X = self._X = trial.X
         self._lost, self._done = max(self._lost, trial.lost), self._done + 1
         t, size = self._time(self._done), frobenius(X.S)
-        return Step(t, self._h, X.rank, trial.error / size if size else 0.0, lambda: self._scheme.finish(t, self._h, X))
+        return Step(
+            t,
+            self._h,
+            weighted_rank(X),
+            trial.error / size if size else 0.0,
+            lambda: self._scheme.finish(t, self._h, X),
+        )
 
     def output(self, index: int) -> Output | None:
         if self._done < self._output_steps[index]:

@@ -18,7 +18,7 @@ from hpclr.methods.projection.poles import SLOTS, greedy_poles, ladder, outer_po
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.reduced import Measure, Reduced
 
-GROWTH = 0.12  # the least growth of the basis between two comparisons
+GROWTH = 0.1  # the least growth of the basis between two comparisons
 SLOW = 0.3  # if a round of the ladder shrinks the change by less than this, the poles adapt instead
 COMPRESSION = 0.5  # the share of the tolerance that compression may use
 
@@ -59,8 +59,8 @@ class _Run(Run):
         self._basis = self._problem.basis(most)
         self._solver: ShiftedSolver | None = None
         self._elapsed = task.times - task.start
-        self._ladder: list[complex] = []
-        self._adaptive = False
+        self._poles: list[complex] = []
+        self._renewed_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
         self._block_size = 0
         self._changes: list[float] = []  # between successive solutions, in units of the tolerance
         self._Y: np.ndarray | None = None  # the last solution that was finite, on rank 0
@@ -113,19 +113,20 @@ class _Run(Run):
 
     def _next_poles(self, right_sides: Block, wanted: int) -> list[complex]:
         basis, problem, span = self._basis, self._problem, self.task.span
-        if not self._ladder:
-            self._ladder = self._team.agree(outer_poles(problem.pencil.radius, span))
-        elif len(self._changes) == 1 and len(self._ladder) == 2:
-            self._ladder = self._team.on_root(ladder, self._ladder, basis.H)
+        if not self._poles:
+            self._poles = self._team.agree(outer_poles(problem.pencil.radius, span))
+        elif len(self._changes) == 1 and len(self._poles) == 2:
+            self._poles = self._team.on_root(ladder, self._poles, basis.H)
         recent = self._changes[-3:]
-        if len(self._changes) >= 4 and not recent[-1] < SLOW**2 * recent[0]:
-            self._adaptive = True
-        if not self._adaptive:
-            return self._ladder
-        count = max(SLOTS, -(-wanted // width(right_sides)))
-        return self._team.on_root(
-            greedy_poles, basis.H, basis.coupling(right_sides), problem.start_in(basis), span, count
-        )
+        is_slow = self._renewed_at or (len(self._changes) >= 4 and not recent[-1] < SLOW**2 * recent[0])
+        # On a large matrix, poles first earn their factorisations, each of which costs as much as many solves.
+        patience = min(self.form.shape[0] // 1000, 80)
+        if is_slow and basis.size - self._renewed_at >= patience:
+            count = max(SLOTS, -(-wanted // width(right_sides))) if patience < wanted else SLOTS
+            coupling, start = basis.coupling(right_sides), problem.start_in(basis)
+            self._poles = self._team.on_root(greedy_poles, basis.H, coupling, start, span, count)
+            self._renewed_at = basis.size
+        return self._poles
 
     def _solve_and_compare(self, reduced: Reduced, gain: Any) -> np.ndarray | None:
         """On rank 0. The change since the last solution at each check time, or None if there is no solution."""
@@ -143,10 +144,10 @@ class _Run(Run):
             return np.full(1 if changes is None else len(changes), np.inf)
         before, last = self._changes[-2:]
         rate = min(last / before, 0.9) if 0 < before < np.inf else 0.9
-        if self._problem.pencil.self_adjoint and not self._adaptive:
-            return changes * max(4 * rate / (1 - rate), 0.2)
+        if self._problem.pencil.self_adjoint and not self._renewed_at:
+            return changes * max(2.5 * rate / (1 - rate), 0.2)
         # Convergence is irregular here, and one small change may be luck.
-        return np.maximum(changes * max(rate / (1 - rate), 1), min(before / 30, 1e300))
+        return np.maximum(changes * max(rate / (1 - rate), 1), before / 30)
 
     def _rounding(self, reduced: Reduced, leak: float) -> np.ndarray:
         """On rank 0. How far the solution moves under errors of the size that rounding has put into H."""
@@ -257,8 +258,8 @@ class _Run(Run):
         return {
             "V": self._basis.V,
             "Y": self._team.agree(self._Y),
-            "ladder": [pole.real for pole in self._ladder],
-            "adaptive": self._adaptive,
+            "poles": [[pole.real, pole.imag] for pole in self._poles],
+            "renewed_at": self._renewed_at,
             "block_size": self._block_size,
             "changes": self._changes,
         }
@@ -269,5 +270,6 @@ class _Run(Run):
             self._basis = self._problem.basis(width(V))
         for first in range(0, width(V), 32):
             self._basis.append(columns(V, slice(first, first + 32)))
-        self._Y, self._ladder, self._changes = state["Y"], state["ladder"], state["changes"]
-        self._adaptive, self._block_size = state["adaptive"], state["block_size"]
+        self._Y, self._changes = state["Y"], state["changes"]
+        self._poles = [complex(real, imaginary) if imaginary else real for real, imaginary in state["poles"]]
+        self._renewed_at, self._block_size = state["renewed_at"], state["block_size"]

@@ -19,7 +19,7 @@ def ladder(outer: list[complex], H: np.ndarray) -> list[complex]:
     slowest = float(np.abs(np.linalg.eigvals(H)).min())
     if high < 30 * low:
         return outer
-    return [*outer, *np.geomspace(np.clip(slowest / 3, low, high / 30), high, SLOTS)[1:-1]]
+    return [*outer, *np.geomspace(np.clip(slowest / 10, low, high / 30), high, SLOTS)[1:-1]]
 
 
 def greedy_poles(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, columns: int) -> list[complex]:

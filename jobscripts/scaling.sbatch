@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Strong and weak scaling on 1, 2, 4 … of the job's tasks. Submit from the checkout:
+#   sbatch --nodes=4 --ntasks-per-node=32 jobscripts/scaling.sbatch [--n 1000]
+#SBATCH --job-name=hpclr-scaling
+#SBATCH --ntasks=2
+#SBATCH --exclusive
+#SBATCH --time=01:00:00
+set -euo pipefail
+
+ranks=()
+for ((count = 1; count <= SLURM_NTASKS; count *= 2)); do ranks+=("$count"); done
+"${VENV:-.venv}/bin/python" drivers/scaling.py --launcher "srun --mpi=pmix" --ranks "${ranks[@]}" "$@"
