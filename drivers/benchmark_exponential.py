@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
 from bench import heat, process
 
 TAU, ERROR = 1e-3, 1e-8

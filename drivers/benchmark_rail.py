@@ -1,4 +1,4 @@
-"""The steel-profile benchmark as whole processes, beside pyMOR's RADI. Run it without mpirun.
+"""The steel-profile benchmark as whole processes on two ranks, beside pyMOR's RADI. Run it without mpirun.
 
 python -m venv /tmp/peer && /tmp/peer/bin/pip install pymor==2026.1.1
 python drivers/benchmark_rail.py DATA --pymor /tmp/peer/bin/python
@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 import scipy.io
 import scipy.linalg
+
 from bench import heat, process
 
 
@@ -33,18 +34,14 @@ def compare(data: Path, size: int, peer: str | None, scratch: Path) -> None:
     finite = process.fastest([process.hpclr(2, *solve, "-T", 4500) for _ in range(3)])
     with h5py.File(result) as file:
         error = heat.relative(file["gain"][0], np.load(data / "reference" / f"rail_{size}_gain.npy"))
-    print(
-        f"rail_{size}\n  T = 4500, 2 ranks:      {finite.seconds:6.1f} s {finite.gigabytes:5.2f} GB  gain error {error:.0e}"
-    )
+    print(f"rail_{size}\n  T = 4500, hpclr: {finite.seconds:6.1f} s {finite.gigabytes:5.2f} GB  gain error {error:.0e}")
     print(f"    {process.phases(finite)}", flush=True)
     if not peer:
         return
     radi = process.measure([peer, "-W", "ignore", Path(__file__).with_name("pymor_radi.py"), model, scratch / "Z.npy"])
     Z = np.load(scratch / "Z.npy")
     goal = residual(model, Z, np.eye(Z.shape[1]))
-    print(
-        f"  steady, pyMOR:          {radi.seconds:6.1f} s {radi.gigabytes:5.2f} GB  residual {goal:.1e}, rank {Z.shape[1]}"
-    )
+    print(f"  steady, pyMOR:   {radi.seconds:6.1f} s {radi.gigabytes:5.2f} GB  residual {goal:.1e}, rank {Z.shape[1]}")
     for rtol in (1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 3e-12):
         steady = process.hpclr(2, *solve, "-T", "inf", "--rtol", rtol)
         with h5py.File(result) as file:
@@ -52,10 +49,8 @@ def compare(data: Path, size: int, peer: str | None, scratch: Path) -> None:
         if reached <= goal:
             break
     facts = f"residual {reached:.1e}, rank {steady.json['rank'][0]}, rtol {rtol:g}"
-    print(f"  steady, hpclr, 2 ranks: {steady.seconds:6.1f} s {steady.gigabytes:5.2f} GB  {facts}")
-    print(
-        f"  pyMOR takes {radi.seconds / finite.seconds:.1f}× our finite horizon, {radi.seconds / steady.seconds:.1f}× our steady state"
-    )
+    print(f"  steady, hpclr:   {steady.seconds:6.1f} s {steady.gigabytes:5.2f} GB  {facts}")
+    print(f"  speed-up: {radi.seconds / finite.seconds:.1f}× (T = 4500), {radi.seconds / steady.seconds:.1f}× (steady)")
 
 
 def main() -> None:

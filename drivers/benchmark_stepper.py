@@ -1,4 +1,4 @@
-"""The heat equation with a rough, rotating source: the order and step count of Collocation, and its time beside Strang's."""
+"""The heat equation with a rough, rotating source: Collocation's order and steps, and its time beside Strang's."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import time
 from typing import Any
 
 import numpy as np
-from bench import heat
 from mpi4py import MPI
 
 import hpclr
+from bench import heat
 
 T, FREQUENCY = 0.1, 60.0
 

@@ -9,6 +9,7 @@ import argparse
 from typing import Any
 
 import numpy as np
+
 from bench import process
 
 MODEL_RANKS, MODEL_SIZE = 1000, 1e9
@@ -59,7 +60,8 @@ def main() -> None:
             cost = cost or run["seconds"] * ranks / size
             print(
                 f"{kind:<8}{ranks:6}{size:11}{run['seconds']:9.2f}{cost * size / ranks / run['seconds']:12.0%}"
-                f"{settings['basis']:7}{counts['reductions']:12}{counts['halo_exchanges']:16}  {settings['linear_solver']}",
+                f"{settings['basis']:7}{counts['reductions']:12}{counts['halo_exchanges']:16}",
+                settings["linear_solver"],
                 flush=True,
             )
     ranks = arguments.ranks[-1]

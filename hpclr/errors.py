@@ -26,6 +26,9 @@ class ConvergenceError(Error, ArithmeticError):
         super().__init__(message)
         self.solution = solution
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), self.args  # a distributed solution cannot be sent to another process
+
 
 class Interrupted(Error):
     """A signal stopped the run, and a checkpoint holds its state."""

@@ -1,8 +1,8 @@
-import dense
 import numpy as np
 import pytest
 import scipy.sparse
 
+import dense
 import hpclr
 from hpclr import LowRank
 from hpclr.linalg.runtime import MPI

@@ -1,9 +1,9 @@
-import dense
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 
+import dense
 import hpclr
 
 pytestmark = pytest.mark.mpi
@@ -46,7 +46,7 @@ def test_the_simulated_cost_is_the_predicted_one(T):
     path = solution.simulate(x0, [0, 0.3, 1] if T == 1 else [0, 0.3, 20], rtol=1e-6)
     assert path.cost == pytest.approx(solution.cost(x0), rel=1e-6)
     np.testing.assert_allclose(path.u[1], -solution.gain(0.3) @ path.x.gather()[:, 1], rtol=1e-5)
-    if T == np.inf:
+    if np.inf == T:
         flow = scipy.linalg.expm(0.3 * np.linalg.solve(E, A - B @ solution.gain()))
         assert dense.relative(path.x.gather()[:, 1], flow @ x0) < 1e-5
 

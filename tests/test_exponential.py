@@ -1,11 +1,11 @@
 from decimal import Decimal, localcontext
 
-import dense
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 
+import dense
 import hpclr
 from hpclr.exponential.leja_points import divided_differences, leja_points
 from hpclr.linalg.profile import Stopwatch

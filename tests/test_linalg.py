@@ -1,8 +1,8 @@
-import dense
 import numpy as np
 import pytest
 import scipy.sparse
 
+import dense
 import hpclr
 from hpclr.linalg.block import Block, as_block, random_block
 from hpclr.linalg.layout import Layout

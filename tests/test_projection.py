@@ -1,12 +1,12 @@
-import dense
 import numpy as np
 import pytest
-import random_systems
 import scipy.io
 import scipy.linalg
 import scipy.sparse
 
+import dense
 import hpclr
+import random_systems
 from hpclr.linalg.runtime import MPI
 
 
@@ -183,3 +183,24 @@ def test_auto_says_what_it_chose():
     for Q, method, reason in ((B @ B.T, "projection", "low rank"), (np.eye(80), "collocation", "not of low rank")):
         settings = hpclr.solve(hpclr.Lyapunov(A, Q), (0, 0.1), times=1, rtol=1e-3).settings
         assert settings["method"] == method and reason in settings["reason"]
+
+
+@pytest.mark.parametrize("method", [hpclr.Projection(), hpclr.Collocation()], ids=["projection", "collocation"])
+@pytest.mark.parametrize("frequency", [0, 30])
+def test_an_unstable_mode_that_is_barely_excited_is_not_lost(method, frequency):
+    d = 300
+    A = scipy.sparse.block_diag(
+        [[[12, frequency], [-frequency, 12]], scipy.sparse.diags(-np.geomspace(0.1, 100, d - 2))]
+    )
+    B = np.append([1e-5, 0], np.ones(d - 2))[:, None]
+    solution = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B)), (0, 1), rtol=1e-4, times=1, method=method)
+    assert dense.worst_excess(solution, dense.riccati(A, B @ B.T, intervals=1, precision=float), 1e-4) < 3
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("seen", [0.0, 1e-7])
+def test_the_steady_gain_stabilises_a_mode_that_the_cost_barely_sees(seen):
+    A, B = np.diag(np.append(1.5, -np.geomspace(0.1, 100, 79))), np.ones((80, 1))
+    C = np.append(seen, np.ones(79))[None]
+    expected = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(1))
+    assert dense.relative(hpclr.lqr(A, B, C, T=np.inf)[0].toarray(), expected) < 3e-6

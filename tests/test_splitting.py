@@ -1,12 +1,12 @@
 import functools
 
-import dense
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse
 
+import dense
 import hpclr
 from hpclr.linalg.runtime import MPI
 from hpclr.linalg.sparse import local_rows

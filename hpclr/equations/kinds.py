@@ -75,17 +75,13 @@ class Lyapunov(Equation):
     def _form(self, t0: float) -> Form:
         side = Side(self._A, self._E, self._comm, t0)
         terms = noise_terms(self._noise, side)
+        Q = Coefficient(lambda value: as_symmetric(value, "Q", side.layout), self._Q) if self._Q is not None else None
+        if Q:
+            terms.append(source_term(Q, lambda checked: checked, side, side))
         form = Form("lyapunov", side, side, terms, self._X0, symmetric=True)
-        form.definite = is_semidefinite(form.X0, side.layout)
-
-        def check(value: Any) -> Any:
-            Q = as_symmetric(value, "Q", side.layout)
-            # A Q(t) can turn indefinite at any time; from then on negative eigenvalues are real.
-            form.definite = form.definite and is_semidefinite(Q, side.layout)
-            return Q
-
-        if self._Q is not None:
-            terms.append(source_term(self._Q, check, side, side))
+        # A Q(t) may turn indefinite at any time.
+        has_definite_source = Q is None or (Q.constant and is_semidefinite(Q(t0), side.layout))
+        form.definite = has_definite_source and is_semidefinite(form.X0, side.layout)
         return form
 
 

@@ -50,7 +50,8 @@ def direct_recipes(ranks: int, symmetric: bool) -> Iterator[Recipe]:
     if ranks == 1:
         if symmetric and has_package("suitesparse"):
             # CHOLMOD's default also tries METIS, which on 2-D meshes takes longer than it saves.
-            yield Recipe("preonly", "cholesky", "cholmod", {"mat_cholmod_nmethods": 2})
+            # L Lᵀ, unlike its L D Lᵀ without pivoting, fails on an indefinite matrix.
+            yield Recipe("preonly", "cholesky", "cholmod", {"mat_cholmod_nmethods": 2, "mat_cholmod_final_ll": 1})
         if has_package("suitesparse"):
             yield Recipe("preonly", "lu", "umfpack")
     # SuperLU_DIST ends the process on some singular matrices, so it serves only where nothing else can.
@@ -167,7 +168,6 @@ class GroupSolver:
         is_direct = ksp.getType() == "preonly"
         name = pc.getFactorSolverType() if pc.getType() in FACTORISATIONS else pc.getType()
         self.description = f"{name} {pc.getType()}" if is_direct else f"{ksp.getType()} with {name}"
-        # Shifted solves only find directions, so the user may make them rough. Those with E are part of the answer.
         allowed = 1e-11 if is_direct or self._exact else 1e3 * ksp.getTolerances()[0]
         return bool(residual.norm() <= allowed * (b.norm() + mat.norm(PETSc.NormType.INFINITY) * x.norm()) < np.inf)
 

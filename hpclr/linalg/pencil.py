@@ -105,8 +105,8 @@ class Pencil:
     @functools.cached_property
     def box(self) -> Box:
         """Where the eigenvalues lie: Gershgorin's bound if it shows A to be dissipative, else an estimate."""
-        if self.explicit is not None and self._gershgorin.right <= 1e-10 * self._gershgorin.radius:
-            return self._gershgorin
+        if self.explicit is not None and self.gershgorin.right <= 1e-10 * self.gershgorin.radius:
+            return self.gershgorin
         steps = 20 if self.self_adjoint else 60 if self.layout.size < 10_000 else 30
         values = ritz_values(self.__matmul__, random_block(self.layout, 1, seed=5), steps, "A")
         height = 0.0 if self.self_adjoint else 1.05 * float(np.abs(values.imag).max())
@@ -122,8 +122,8 @@ class Pencil:
         return self.box.radius
 
     @functools.cached_property
-    def _gershgorin(self) -> Box:
-        """A box around the field of values, from the symmetric and the skew part."""
+    def gershgorin(self) -> Box:
+        """A box around the field of values of `explicit`, from the symmetric and the skew part."""
         A = self.explicit
         assert A is not None
         even, odd = (SparseMatrix(self.layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))

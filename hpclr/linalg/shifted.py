@@ -25,12 +25,13 @@ class ShiftedSolver:
     """Collective, as are all methods. Keeps up to `slots` factorisations, shared out among groups of ranks.
 
     A new pole takes the slot that has been idle longest, and with it that slot's symbolic factorisation.
+    A caller that only looks for directions, and not for `exact` solves, lets the user make them rough.
     """
 
-    def __init__(self, pencil: Pencil, slots: int) -> None:
+    def __init__(self, pencil: Pencil, slots: int, exact: bool = True) -> None:
         A, layout = pencil.A, pencil.layout
         assert isinstance(A, SparseMatrix)
-        self._team, self._symmetric = layout.team, pencil.self_adjoint
+        self._team, self._symmetric, self._exact = layout.team, pencil.self_adjoint, exact
         groups = self._groups = Groups(A, slots, PREFIX)
         self._A: Any = groups.copy_of(A)
         own = groups.layout
@@ -38,6 +39,7 @@ class ShiftedSolver:
         self._poles: dict[int, complex | None] = dict.fromkeys(range(slots))  # by slot, the longest idle first
         self._solvers: dict[int, tuple[bool, GroupSolver]] = {}
         self.moved: dict[complex, complex] = {}
+        self.definite: set[complex] = set()  # poles that a Cholesky factor proves to lie right of the spectrum
         self.description = ""
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
@@ -74,7 +76,9 @@ class ShiftedSolver:
             names = [self._solvers[slot][1].description for slot in own.values()]
             for their_poles, their_names in self._team.gather((used, names)):
                 self.description = their_names[0] if their_names else self.description
-                for pole, actual in their_poles.items():
+                for (pole, actual), name in zip(their_poles.items(), their_names, strict=True):
+                    if name == "cholmod cholesky":
+                        self.definite.add(pole)
                     if actual is None:
                         raise self._failure()
                     if actual != pole:
@@ -85,7 +89,7 @@ class ShiftedSolver:
         is_complex, layout = bool(pole.imag), self._groups.layout
         if slot not in self._solvers or self._solvers[slot][0] != is_complex:
             doubled = Layout(layout.team, layout.offsets * (2 if is_complex else 1))
-            self._solvers[slot] = is_complex, GroupSolver(doubled, PREFIX)
+            self._solvers[slot] = is_complex, GroupSolver(doubled, PREFIX, self._exact)
         for nudge in NUDGES:
             shift = nudge * pole
             rows = shift.real * self._E - self._A

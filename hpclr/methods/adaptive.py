@@ -6,7 +6,8 @@ two are compared at each output, and the run starts over with tighter steps if t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank, frobenius
 from hpclr.methods.base import TINY, Output, Run, Step, Task
+from hpclr.methods.projection.scout import growth_of
 from hpclr.methods.stepping import Accuracy, Scheme, initial_state, weighted_rank
+from hpclr.methods.units import Units
 
 COARSER = 24.0  # the ratio of the two local tolerances
 BETTER = 4.0  # the fine solution is trusted to be this much better than the coarse one
@@ -31,11 +34,19 @@ class _Track:
 
 
 class AdaptiveSteps(Run):
-    def __init__(self, task: Task, scheme: Scheme) -> None:
+    """The steps are taken in balanced units, and verified in the user's."""
+
+    def __init__(self, task: Task, make_scheme: Callable[[Task], Scheme]) -> None:
         super().__init__(task)
-        self._scheme, self.details = scheme, scheme.details
-        self._X0, self._lost_at_start = initial_state(task, scheme.most)
-        self._tightening, self._cut = scheme.caution, 1.0
+        self._units = Units(task.form, task.start)
+        balanced = replace(task, form=self._units.form)
+        self._scheme = scheme = make_scheme(balanced)
+        self.details = scheme.details
+        self._X0, self._lost_at_start = initial_state(balanced, scheme.most)
+        # What is cut off now must still be negligible after the stiff part has amplified it.
+        sides = dict.fromkeys(side for side in (balanced.form.left, balanced.form.right) if not side.propagator)
+        self._growth = max((growth_of(side.pencil(task.start), task.span) for side in sides), default=1.0)
+        self._tightening, self._cut = scheme.caution, (self._growth * self._units.spread) ** -2
         self._start_over()
 
     def _start_over(self) -> None:
@@ -57,7 +68,13 @@ class AdaptiveSteps(Run):
         track = self._fine
         if track.t == target:
             self._verify(index)
-        return Step(track.t, track.t - before, weighted_rank(track.X), error, lambda: self.form.tidy(track.X))
+        return Step(
+            track.t,
+            track.t - before,
+            weighted_rank(track.X),
+            error,
+            lambda: self.form.tidy(self._units.original(track.X)),
+        )
 
     def _step(self, track: _Track, target: float, fine: bool) -> tuple[_Track, float]:
         task, scheme = self.task, self._scheme
@@ -83,6 +100,7 @@ class AdaptiveSteps(Run):
                 continue
             norm, error = self.form.team.agree((frobenius(trial.X.S), trial.error))
             change = 0.85 * (accuracy.allowed(norm) / max(error, TINY)) ** (1 / scheme.order)
+            change = change if error else np.inf
             if error <= accuracy.allowed(norm):
                 break
             h, growth = size * max(change, 0.15), 1.0
@@ -98,14 +116,15 @@ class AdaptiveSteps(Run):
 
     def _verify(self, index: int) -> None:
         """Estimate the global error at an output time, and start over if it is too large."""
-        task, form, X = self.task, self.form, self._fine.X
+        task, form = self.task, self.form
+        X, coarse = (self._units.original(track.X) for track in (self._fine, self._coarse))
         norm = X.norm()
-        lost = min(self._lost, self._lost_share * norm) if self._lost_share < 1 else self._lost
-        difference = 0.0 if self.failure else X.distance(self._coarse.X) / BETTER
+        lost = min(self._lost * self._growth**2, self._lost_share * norm * self._units.spread**2)
+        difference = 0.0 if self.failure else X.distance(coarse) / BETTER
         gain = form.feedback.gain(self._fine.t, X) if form.feedback else None
-        excess = max(difference / task.allowed(norm), self._gain_excess(gain, index))
+        excess = max(difference / task.allowed(norm), self._gain_excess(gain, coarse, index))
         # Both solutions lose what is cut off. That matters once X has shrunk to the size of earlier cuts.
-        overcut = self._largest_cut / task.allowed(norm) if self._cut * task.rtol > 1e-13 else 0.0
+        overcut = self._largest_cut / task.allowed(norm) if self._cut * task.rtol > 1e-12 else 0.0
         excess, overcut, capped = form.team.agree((excess, overcut, lost > task.allowed(norm)))
         if capped and not self.failure:
             self.failure = f"the solution needs a rank above {self._scheme.most}, the cap"
@@ -122,12 +141,12 @@ class AdaptiveSteps(Run):
             error = max(error, self._result.error * norm)
         self._result = Output(self._compressed(X, norm, gain), gain, error / max(norm, TINY) if norm else 0.0)
 
-    def _gain_excess(self, gain: Block | None, index: int) -> float:
+    def _gain_excess(self, gain: Block | None, coarse: LowRank, index: int) -> float:
         """The gain's error over its tolerance. That rests on its largest norm, known only at the last output."""
         if gain is None or self.form.feedback is None or self.failure:
             return 0.0
         self._largest_gain = max(self._largest_gain, gain.norm())
-        self._gain_errors.append((gain - self.form.feedback.gain(self._fine.t, self._coarse.X)).norm() / BETTER)
+        self._gain_errors.append((gain - self.form.feedback.gain(self._fine.t, coarse)).norm() / BETTER)
         is_last = index == len(self.times) - 1
         return (
             max(self._gain_errors) / (self.task.rtol * self._largest_gain + TINY) if is_last and self.task.rtol else 0.0
@@ -147,11 +166,12 @@ class AdaptiveSteps(Run):
             return None
         if self._fine.t > self.task.start:
             return self._result
-        gain = self.form.feedback.gain(self._fine.t, self._X0) if self.form.feedback else None
+        X = self.form.tidy(self._units.original(self._X0))
+        gain = self.form.feedback.gain(self._fine.t, X) if self.form.feedback else None
         self._largest_gain = gain.norm() if gain else 0.0
-        if self._lost > self.task.allowed(self._X0.norm()):
+        if self._lost > self.task.allowed(X.norm()):
             self.failure = f"the initial value has a rank above {self._scheme.most}, the cap"
-        return Output(self._X0, gain, self._lost_share)
+        return Output(X, gain, self._lost_share)
 
     def progress(self) -> float:
         return (self._fine.t - self.task.start) / self.task.span

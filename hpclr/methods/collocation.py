@@ -7,6 +7,7 @@ defect until that is negligible.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,8 +48,8 @@ class Collocation(Method):
     def _start(self, task: Task) -> Run:
         if task.form.left.propagator or task.form.right.propagator:
             raise InputError("collocation needs products with A; with a Propagator use Strang or Lie")
-        scheme = _Scheme(task, self.max_rank)
-        return EqualSteps(task, scheme, self.steps) if self.steps else AdaptiveSteps(task, scheme)
+        scheme = functools.partial(_Scheme, max_rank=self.max_rank)
+        return EqualSteps(task, scheme(task), self.steps) if self.steps else AdaptiveSteps(task, scheme)
 
 
 @dataclass

@@ -74,7 +74,9 @@ class Enricher:
         assert pencil is not None
         if self._solver is None:
             self._solver = (
-                ShiftedSolver(pencil, SLOTS) if isinstance(pencil.A, SparseMatrix) else MatrixFreeSolver(pencil)
+                ShiftedSolver(pencil, SLOTS, exact=False)
+                if isinstance(pencil.A, SparseMatrix)
+                else MatrixFreeSolver(pencil)
             )
         return self._solver.solve(poles, [pencil.times_mass(block)] * len(poles)) if poles else []
 

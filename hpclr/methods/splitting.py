@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,8 +41,8 @@ class _Splitting(Method):
             raise InputError("exponential must be Leja(), MFN(), ShiftInvert() or None")
 
     def _start(self, task: Task) -> Run:
-        scheme = _Scheme(self, task)
-        return EqualSteps(task, scheme, self.steps) if self.steps else AdaptiveSteps(task, scheme)
+        scheme = functools.partial(_Scheme, self)
+        return EqualSteps(task, scheme(task), self.steps) if self.steps else AdaptiveSteps(task, scheme)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.linalg.block import Block, columns, join, layout_of, width
+from hpclr.linalg.block import Block, columns, join, layout_of, random_block, width
 from hpclr.linalg.lowrank import LowRank, frobenius, zero
 from hpclr.linalg.qr import EPS, qr
 from hpclr.linalg.shifted import ShiftedSolver
@@ -17,6 +17,7 @@ from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.reduced import Measure, Reduced
+from hpclr.methods.projection.scout import HARMLESS, may_grow, rightmost, scout
 
 GROWTH = 0.1  # the least growth of the basis between two comparisons
 SLOW = 0.3  # if a round of the ladder shrinks the change by less than this, the poles adapt instead
@@ -44,12 +45,6 @@ class Projection(Method):
         return _Run(task, self)
 
 
-def _rightmost(H: np.ndarray) -> float:
-    """The largest real part of an eigenvalue, or a negative bound on it."""
-    bound = np.linalg.eigvalsh((H + H.T) / 2).max()
-    return float(bound if bound < -EPS * frobenius(H) else np.linalg.eigvals(H).real.max())
-
-
 class _Run(Run):
     def __init__(self, task: Task, method: Projection) -> None:
         super().__init__(task)
@@ -57,7 +52,8 @@ class _Run(Run):
         most = min(method.max_basis or task.most_columns(2, 1500), task.form.shape[0])
         self._problem = Problem(task, max(most, min(task.form.shape[0], 200)))
         self._basis = self._problem.basis(most)
-        self._solver: ShiftedSolver | None = None
+        self._solver = ShiftedSolver(self._problem.pencil, SLOTS, exact=False)
+        self._has_scouted = False
         self._elapsed = task.times - task.start
         self._poles: list[complex] = []
         self._renewed_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
@@ -71,10 +67,12 @@ class _Run(Run):
         basis, task = self._basis, self.task
         if basis.size == 0:
             self._block_size = basis.extend(self._problem.start, drop=20 * EPS)
-            if basis.size == 0:
-                return self._finish_with_zero()
+            if basis.size == 0:  # the solution is zero, in any basis
+                self._block_size = basis.extend(random_block(layout_of(basis.V), 1), drop=0.0)
         before = basis.size
         self._grow()
+        if not self._has_scouted and (self._changes or basis.size == before):
+            self._scout()
         is_final = basis.size == before or basis.size >= basis.most
         leak = basis.residual(self._block_size)[1] if is_final and basis.size < self.form.shape[0] else 0.0
         reduced, gain = self._problem.reduced(basis), self._problem.gain_data(basis)
@@ -93,14 +91,13 @@ class _Run(Run):
 
     def _grow(self) -> None:
         """One round of poles, or more if that adds too little for a telling comparison."""
-        basis, pencil = self._basis, self._problem.pencil
+        basis = self._basis
         goal = min(basis.size + max(1, int(GROWTH * basis.size)), basis.most)
         waiting: list[complex] = []
         while basis.size < goal:
             right_sides, _ = basis.residual(self._block_size)
             if not width(right_sides):
                 return
-            self._solver = self._solver or ShiftedSolver(pencil, SLOTS)
             waiting = waiting or self._next_poles(right_sides, goal - basis.size)
             poles, waiting = waiting[:SLOTS], waiting[SLOTS:]
             solutions = join(self._solver.solve(poles, [right_sides] * len(poles)))
@@ -110,6 +107,21 @@ class _Run(Run):
                 self.form.left.solve_mass(right_sides), 1e-9
             ):
                 return
+
+    def _scout(self) -> None:
+        """Once the ladder is factorised, put any growing modes into the basis."""
+        basis, pencil, span = self._basis, self._problem.pencil, self.task.span
+        self._has_scouted = True
+        if (
+            basis.size >= basis.most
+            or not may_grow(pencil, span)
+            or (self._poles and self._poles[0] in self._solver.definite)
+        ):
+            return
+        poles = self._poles or self._team.agree(outer_poles(pencil.radius, span))
+        found, growth = scout(pencil, basis.metric, self._solver, poles, span)
+        if growth > HARMLESS and basis.extend(found.V, drop=1e-9):
+            self._block_size += 1
 
     def _next_poles(self, right_sides: Block, wanted: int) -> list[complex]:
         basis, problem, span = self._basis, self._problem, self.task.span
@@ -170,7 +182,7 @@ class _Run(Run):
     def _refuse_if_unstable(self, reduced: Reduced) -> None:
         """A projection can be unstable when A is not, so only a converged Ritz value proves anything."""
         scale = frobenius(reduced.H)
-        if self._team.on_root(_rightmost, reduced.H) < -EPS * scale:
+        if self._team.on_root(rightmost, reduced.H) < 0:
             return
         right_sides, _ = self._basis.residual(self._block_size)
         coupling = self._basis.coupling(right_sides)
@@ -214,7 +226,7 @@ class _Run(Run):
                 if basis.most <= basis.size < self.form.shape[0] and excess.max() > 10 * rounding.max()
                 else "rounding errors limit the accuracy: the problem is too stiff or too sensitive for this tolerance"
             )
-        self._solver = None  # frees the factorisations before the results take their room
+        del self._solver  # frees the factorisations before the results take their room
         U = Block(layout_of(basis.V), (basis.V @ W).local, orthonormal=is_orthonormal)
         if not is_orthonormal:
             U, R = qr(U)
@@ -240,12 +252,6 @@ class _Run(Run):
         inputs = B.shape[1]
         return [feedback.gain_from(0, columns(products, slice(i * inputs, (i + 1) * inputs))) for i in range(count)]
 
-    def _finish_with_zero(self) -> Step:
-        X, feedback = zero(self.form.left.layout), self.form.feedback
-        self._outputs = [Output(X, feedback.gain(0, X) if feedback else None, 0.0)] * len(self.times)
-        self.residual = 0.0 if self.task.span == np.inf else None
-        return Step(float(self.times[-1]), 0.0, 0, 0.0)
-
     def output(self, index: int) -> Output | None:
         return self._outputs[index] if self._outputs else None
 
@@ -262,6 +268,7 @@ class _Run(Run):
             "renewed_at": self._renewed_at,
             "block_size": self._block_size,
             "changes": self._changes,
+            "has_scouted": self._has_scouted,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -270,6 +277,6 @@ class _Run(Run):
             self._basis = self._problem.basis(width(V))
         for first in range(0, width(V), 32):
             self._basis.append(columns(V, slice(first, first + 32)))
-        self._Y, self._changes = state["Y"], state["changes"]
+        self._Y, self._changes, self._has_scouted = state["Y"], state["changes"], state["has_scouted"]
         self._poles = [complex(real, imaginary) if imaginary else real for real, imaginary in state["poles"]]
         self._renewed_at, self._block_size = state["renewed_at"], state["block_size"]

@@ -17,7 +17,7 @@ class Metric:
     `source` and `sink` are factors of Q and P, or None.
     """
 
-    def __init__(self, pencil: Pencil, source: Block, sink: Block | None) -> None:
+    def __init__(self, pencil: Pencil, source: Block | None = None, sink: Block | None = None) -> None:
         self._pencil, mass = pencil, pencil.mass
         weights = None if pencil.self_adjoint else _balance(pencil, source, sink)
         self.by_mass = weights is None and mass is not None and mass.definite
@@ -34,7 +34,7 @@ class Metric:
         return block if self.weights is None else block * self.weights**power
 
 
-def _balance(pencil: Pencil, source: Block, sink: Block | None) -> np.ndarray | None:
+def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.ndarray | None:
     """Weights that even out the rows and columns of E⁻¹ A, by Osborne's iteration. None if they gain little."""
     layout, team = pencil.layout, pencil.layout.team
     if pencil.explicit is not None:
@@ -49,7 +49,7 @@ def _balance(pencil: Pencil, source: Block, sink: Block | None) -> np.ndarray | 
             probe = random_block(layout, 8, seed=20 + seed)
             rows = _row_squares((pencil @ (probe * (1 / w))) * w) / 8
             columns = _row_squares(pencil.transposed_times(probe * w) * (1 / w)) / 8
-        if sink is not None:  # Q and P couple the states too, at the rate √(‖Q‖ ‖P‖)
+        if source is not None and sink is not None:  # Q and P couple the states too, at the rate √(‖Q‖ ‖P‖)
             into, out_of = _row_squares(source * w), _row_squares(sink * (1 / w))
             total_into, total_out = team.sum([into.sum(), out_of.sum()])
             rows, columns = rows + into * total_out, columns + out_of * total_into

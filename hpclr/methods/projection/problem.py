@@ -8,7 +8,7 @@ import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import factors_of, scaled_factor
-from hpclr.equations.terms import Custom, Drift, Noise, Quadratic, Source, between
+from hpclr.equations.terms import Drift, Noise, Quadratic, Source, between
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank, symmetric_part, total, zero
@@ -21,7 +21,7 @@ from hpclr.methods.projection.reduced import Reduced
 
 def obstacle(form: Form) -> str:
     """Why projection does not apply to an equation, or nothing if it does."""
-    if not form.symmetric or any(isinstance(term, Custom) for term in form.terms):
+    if not form.symmetric or not all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms):
         return "the equation is not a Lyapunov or Riccati equation"
     if any(isinstance(term, Noise) for term in form.terms):
         return "the equation has noise terms"

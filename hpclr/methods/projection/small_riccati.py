@@ -92,23 +92,24 @@ class SmallRiccati:
         return self._short_flow(duration)(Y) if duration > slack else Y
 
     def limit(self, Y0: np.ndarray) -> np.ndarray | None:
-        """The steady state that the solution tends to, or None if there is none that attracts it."""
-        flow = self._short_flow(1 / (self.rate or 1.0))
+        """The stabilising steady state, or None if there is none."""
+        flow, peak = self._short_flow(1 / (self.rate or 1.0)), 0.0
         for _ in range(46):  # a decay slower than this cannot be told from rounding
             size = frobenius(flow.Phi)
-            if size < 1e-9:
-                return flow(Y0)
-            if not size < 1e50:
+            peak = max(peak, size)
+            if not 1e-9 < size < 1e50:
                 break
             flow = flow.doubled()
-        return self._stabilising() if self._P is not None and Y0.any() else None
+        # Unstable modes that Q barely excites cost the doubling its digits.
+        if self._P is not None and peak > 1e4 and (solution := self._by_schur(self._P)) is not None:
+            return solution
+        return flow(Y0) if size <= 1e-9 else None
 
-    def _stabilising(self) -> np.ndarray | None:
-        """For unstable modes that only the initial value excites."""
-        assert self._P is not None
-        values, vectors = np.linalg.eigh(self._P)
-        B = vectors * np.sqrt(np.maximum(values, 0))
+    def _by_schur(self, P: np.ndarray) -> np.ndarray | None:
+        size = len(self._H)
+        hamiltonian = np.block([[self._H.T, -P * self._unit], [-self._Q / self._unit, -self._H]])
         try:
-            return scipy.linalg.solve_continuous_are(self._H.T, B, self._Q, np.eye(len(B)))
-        except (np.linalg.LinAlgError, ValueError):
+            _, Z, stable = scipy.linalg.schur(hamiltonian, sort=lambda real, imaginary: real < -1e-13 * self.rate)
+        except np.linalg.LinAlgError:
             return None
+        return symmetric_part(_solve(Z[:size, :size].T, Z[size:, :size].T)) * self._unit if stable == size else None

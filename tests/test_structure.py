@@ -1,0 +1,54 @@
+"""The shape of the package, and the examples in its documentation."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import hpclr
+
+ROOT = Path(__file__).parents[1]
+LEVELS = {"linalg": 1, "equations": 2, "exponential": 2, "methods": 3, "solver": 4, "io": 5, "models": 5, "cli": 6}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("package", LEVELS)
+def test_imports_run_one_way(package):
+    used = {
+        name.split(".")[1]
+        for path in (ROOT / "hpclr" / package).rglob("*.py")
+        for name in imports(path)
+        if name.startswith("hpclr.")
+    }
+    assert package in used
+    assert [other for other in used - {package} if LEVELS.get(other, 0) >= LEVELS[package]] == []
+
+
+def test_drivers_use_the_public_names_only():
+    paths = list((ROOT / "drivers").rglob("*.py"))
+    assert paths and [(path.name, name) for path in paths for name in imports(path) if name.startswith("hpclr.")] == []
+
+
+def test_every_public_name_exists_and_is_documented():
+    reference = (ROOT / "docs" / "python.md").read_text()
+    for name in set(hpclr.__all__) - {"__version__"}:
+        assert getattr(hpclr, name).__doc__ and f"`{name}" in reference, name
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("page", ["README.md", "docs/examples.md"])
+def test_the_documented_examples_run(page, shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert examples
+    names = {}
+    for example in examples:
+        exec(example, names)
