@@ -1,0 +1,194 @@
+"""Pictures of a stored result. One process draws them from the factors, piece by piece."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpclr.errors import InputError
+from hpclr.files import atomic_write, check_writable, open_stored
+
+FORMATS = ("png", "pdf", "svg")
+MOST_CURVES = 8
+PIECE_ENTRIES = 2**20
+
+Panel = Callable[[Any, Any], None]  # draws the open result on the axes
+
+
+def plot_result(result: str, output: str | None, overwrite: bool) -> str:
+    """Draw `result` into `output`, by default its own name with .png, and return that name."""
+    output = output or os.path.splitext(result)[0] + ".png"
+    kind = os.path.splitext(output)[1][1:].lower()
+    if kind not in FORMATS:
+        raise InputError(f"cannot write {output}: the name of a picture must end in .png, .pdf or .svg")
+    with open_stored(result, "result") as file:
+        if os.path.exists(output) and os.path.samefile(result, output):
+            raise InputError(f"cannot write {output}: it is the result itself")
+        check_writable(output, overwrite)
+        figure = draw(file)
+    with atomic_write(output, overwrite) as partial:
+        figure.savefig(partial, format=kind, dpi=130)
+    return output
+
+
+def draw(file: Any) -> Any:
+    """A matplotlib `Figure` with the panels that suit the open result."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise InputError("plotting needs matplotlib; install it, or hpclr's extra [plot]") from error
+    panels = _panels(file)
+    columns = len(panels) if len(panels) < 4 else (len(panels) + 1) // 2
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(5 * columns, 4 * rows + 0.4), layout="constrained")
+    for index, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, index)
+        panel(axes, file)
+        if not axes.images:
+            axes.grid(alpha=0.3)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize=8)
+    height, width = _shape(file)
+    title = f"{file.attrs.get('equation', 'X')}, {height:,} × {width:,}, by {file.attrs.get('method', 'hpclr')}"
+    converged = file.attrs.get("converged", True)
+    figure.suptitle(title if converged else f"NOT CONVERGED: {title}", color="black" if converged else "firebrick")
+    return figure
+
+
+def _panels(file: Any) -> list[Panel]:
+    sizes, (height, width) = file["history/size"][()] if "history/size" in file else np.zeros(0), _shape(file)
+    panels: list[Panel] = [_singular_values]
+    if not _is_steady(file):
+        panels.append(_ranks)
+    if len(sizes):
+        panels.append(_step_sizes if sizes.any() else _convergence)
+    if "gain" in file:
+        panels.append(_steady_gain if _is_steady(file) else _gain)
+    grid = file.attrs.get("grid", ())
+    if len(grid) in (2, 3) and np.prod(grid) == height == width:
+        panels.append(_variance)
+    return panels
+
+
+def _shape(file: Any) -> tuple[int, int]:
+    X = file["X/0"]
+    return X["U"].shape[0], X.get("V", X["U"]).shape[0]
+
+
+def _is_steady(file: Any) -> bool:
+    return bool(np.isinf(file["t"][-1]))
+
+
+def _when(t: float) -> str:
+    return "steady state" if np.isinf(t) else f"t = {t:.4g}"
+
+
+def _spectrum(file: Any, index: int) -> np.ndarray:
+    """The singular values that are not zero. Stored factors are orthonormal, so they are those of S."""
+    S = file[f"X/{index}/S"][()]
+    if not np.isfinite(S).all():
+        raise InputError(f"{file.filename} is damaged: X/{index}/S holds NaN or infinite values")
+    values = np.linalg.svd(S, compute_uv=False) if S.size else np.zeros(0)
+    return values[values > 0]
+
+
+def _note(axes: Any, text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
+
+
+def _singular_values(axes: Any, file: Any) -> None:
+    from matplotlib import colormaps
+
+    times = file["t"][()]
+    chosen = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
+    for index, colour in zip(chosen, colormaps["viridis"](np.linspace(0, 0.85, len(chosen))), strict=True):
+        if len(values := _spectrum(file, index)):
+            axes.semilogy(np.arange(1, len(values) + 1), values, ".-", color=colour, lw=1, label=_when(times[index]))
+    axes.set(title="Singular values of X", xlabel="index", ylabel="singular value")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    if not axes.lines:
+        _note(axes, "X is zero")
+
+
+def _ranks(axes: Any, file: Any) -> None:
+    times, share = file["t"][()], max(float(file.attrs.get("rtol", 0)), 1e-14)
+    if "history/size" in file and file["history/size"][()].any():
+        axes.plot(file["history/t"][()], file["history/rank"][()], label="columns kept by each step")
+    spectra = (_spectrum(file, index) for index in range(len(times)))
+    counts = [np.sum(values > share * values.max(initial=0)) for values in spectra]
+    axes.plot(times, counts, "o", color="C1", ms=4, label=f"singular values above {share:.0e} of the largest")
+    axes.set(title="Rank", xlabel="time t", ylabel="rank", ylim=(0, max(axes.get_ylim()[1], 1) * 1.05))
+    axes.yaxis.get_major_locator().set_params(integer=True)
+
+
+def _step_sizes(axes: Any, file: Any) -> None:
+    times, sizes = file["history/t"][()], np.abs(file["history/size"][()])
+    times, sizes = times[sizes > 0], sizes[sizes > 0]
+    axes.semilogy(times, sizes, ".-" if len(sizes) < 200 else "-", lw=1)
+    axes.set(title="Step size", xlabel="time t", ylabel="step size", ylim=(sizes.min() / 4, sizes.max() * 4))
+
+
+def _convergence(axes: Any, file: Any) -> None:
+    """Projection takes no time steps: it grows a basis."""
+    columns, errors = file["history/rank"][()], file["history/error"][()]
+    axes.set(title="Convergence of the projection", xlabel="basis size", ylabel="estimated relative error")
+    if not (errors > 0).any():
+        _note(axes, "no error is left to estimate")
+        return
+    axes.semilogy(columns[errors > 0], errors[errors > 0], "o-", ms=4)
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    if rtol := file.attrs.get("rtol", 0):
+        axes.axhline(rtol, color="grey", ls="--", label="rtol")
+
+
+def _largest(norms: np.ndarray) -> tuple[np.ndarray, str]:
+    """The inputs that get a curve, and what the title must say about the others."""
+    shown = np.sort(np.argsort(-norms)[:MOST_CURVES])
+    return shown, f" (the largest {len(shown)} of {len(norms)} inputs)" if len(shown) < len(norms) else ""
+
+
+def _gain(axes: Any, file: Any) -> None:
+    times = file["t"][()]
+    norms = np.array([np.linalg.norm(K, axis=1) for K in file["gain"]])
+    shown, remark = _largest(norms.max(axis=0))
+    for row in shown:
+        axes.plot(times, norms[:, row], ".-", label=f"input {row + 1}")
+    axes.set(title=f"Gain{remark}", xlabel="time t", ylabel="norm of the input's row of K(t)")
+
+
+def _steady_gain(axes: Any, file: Any) -> None:
+    K = file["gain"][0]
+    shown, remark = _largest(np.linalg.norm(K, axis=1))
+    for row in shown:
+        axes.plot(np.arange(1, K.shape[1] + 1), K[row], lw=0.8, label=f"input {row + 1}")
+    axes.set(title=f"Steady gain{remark}", xlabel="state", ylabel="entry of K")
+
+
+def _diagonal(X: Any, start: int, stop: int) -> np.ndarray:
+    S, entries = X["S"][()], np.zeros(stop - start)
+    height = max(PIECE_ENTRIES // max(*S.shape, 1), 1)
+    for first in range(start, stop if S.size else start, height):
+        rows = slice(first, min(first + height, stop))
+        U = X["U"][rows]
+        entries[first - start : rows.stop - start] = np.einsum("ij,ij->i", U @ S, X["V"][rows] if "V" in X else U)
+    return entries
+
+
+def _variance(axes: Any, file: Any) -> None:
+    """At the end of the solve, which for a regulator is the earliest time."""
+    *depth, ny, nx = map(int, file.attrs["grid"])
+    index, layer = 0 if "gain" in file else len(file["t"]) - 1, depth[0] // 2 if depth else 0
+    values = _diagonal(file[f"X/{index}"], layer * ny * nx, (layer + 1) * ny * nx).reshape(ny, nx)
+    most = np.abs(values).max() or 1.0
+    colours, least = ("RdBu_r", -most) if values.min() < -1e-3 * most else ("viridis", 0)
+    dx, dy = 0.5 / (nx + 1), 0.5 / (ny + 1)  # the unknowns are the interior points
+    image = axes.imshow(values, colours, vmin=least, vmax=most, origin="lower", extent=(dx, 1 - dx, dy, 1 - dy))
+    axes.figure.colorbar(image, label="diagonal entry of X")
+    is_covariance = "gain" not in file and not file.attrs.get("dual") and "V" not in file[f"X/{index}"]
+    where = f", z = {(layer + 1) / (depth[0] + 1):.2f}" if depth else ""
+    title = f"{'Variance' if is_covariance else 'Diagonal of X'}, {_when(file['t'][index])}{where}"
+    axes.set(title=title, xlabel="x", ylabel="y")
