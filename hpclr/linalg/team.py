@@ -110,7 +110,7 @@ class Team:
         failure = None
         try:
             yield
-        except Exception as error:
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
             if self.size == 1 or getattr(error, "known_to", None) is self._mark:
                 raise
             failure = error
@@ -121,7 +121,7 @@ class Team:
     def _mark(self) -> object:
         return object()
 
-    def _share(self, failure: Exception | None) -> None:
+    def _share(self, failure: BaseException | None) -> None:
         first_failed = np.array([self.rank if failure else self.size])
         with profile.REDUCE:
             request = self._failures.Iallreduce(MPI.IN_PLACE, first_failed, op=MPI.MIN)
@@ -135,7 +135,8 @@ class Team:
         if first_failed[0] < self.size:
             shared = self._failures.bcast(failure and _portable(failure), root=int(first_failed[0]))
             error: Any = failure if failure and str(failure) == str(shared) else shared
-            error.known_to = self._mark
+            error.known_to, error.is_echo = self._mark, self.rank != first_failed[0]
+            _silence_echoes()
             raise error
 
     def abort(self, failure: BaseException) -> None:
@@ -168,7 +169,14 @@ class Team:
             PETSc.garbage_cleanup(PETSc.Comm(self.comm))
 
 
-def _portable(error: Exception) -> Exception:
+@functools.cache
+def _silence_echoes() -> None:
+    """If a script does not catch a shared failure, only the rank where it arose prints the traceback."""
+    show = sys.excepthook
+    sys.excepthook = lambda kind, error, trace: None if getattr(error, "is_echo", False) else show(kind, error, trace)
+
+
+def _portable(error: BaseException) -> BaseException:
     """The exception, or a stand-in if it cannot be sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
