@@ -1,8 +1,11 @@
 """Run the command line or a script in processes of their own."""
 
+import contextlib
 import os
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 # A copy of os.environ leaves out what MPI's start-up in this process has set, which would confuse a child's.
 ENVIRONMENT = {
@@ -36,3 +39,29 @@ def python(*words, ranks=1, status=0, timeout=300, env=None, **options):
 
 def cli(*words, **options):
     return python("-m", "hpclr", *words, **options)
+
+
+def start(*words, ranks=1, **options):
+    """The command line, left running."""
+    defaults = {"env": ENVIRONMENT, "stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command("-m", "hpclr", *words, ranks=ranks), text=True, **defaults | options)
+
+
+def rank_ids(process):
+    """The process ids of the ranks of a running `start`."""
+    if process.args[0] != "mpirun":
+        return [process.pid]
+    children = []
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError):
+            if int(stat.read_text().rpartition(")")[2].split()[1]) == process.pid:
+                children.append(int(stat.parent.name))
+    return children
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return value

@@ -14,6 +14,7 @@ EQUATIONS = {
     "riccati": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ",
     "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
 }
+METHODS = ("auto", "projection", "collocation", "lie", "strang", "backward-euler")
 EPILOGUE = """MATRIX is FILE[:name]. PETSc options such as -log_view go after the others.
 Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint."""
 
@@ -65,7 +66,7 @@ def _add_problem(parser: Any, command: str) -> None:
 
 def _add_method(parser: Any) -> None:
     group = parser.add_argument_group("method")
-    group.add_argument("--method", default="auto", choices=("auto", "projection", "collocation", "lie", "strang"))
+    group.add_argument("--method", default="auto", choices=METHODS)
     group.add_argument("--rtol", type=float, default=1e-6, help="the relative tolerance (default 1e-6)")
     group.add_argument("--atol", type=float, default=0.0, help="the absolute tolerance (default 0)")
     group.add_argument("--steps", type=int, help="take this many equal steps, instead of meeting the tolerance")
@@ -145,4 +146,9 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         _add_output(solver)
     _add_tools(commands)
     ours, theirs = _split(words)
-    return parser.parse_args(ours), theirs
+    arguments = parser.parse_args(ours)
+    for word in ours:
+        # Most likely a shell variable that is not set. Taking it for an absent flag would solve another problem.
+        if not word or re.fullmatch(r"--[\w-]+=", word):
+            raise InputError(f"the argument {word or f'after {ours[ours.index(word) - 1]}'} is empty")
+    return arguments, theirs

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
 from argparse import Namespace
 from typing import Any
@@ -15,12 +17,13 @@ from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.files import check_writable
 from hpclr.linalg.profile import Stopwatch
 from hpclr.linalg.team import WORLD
+from hpclr.methods.backward_euler.method import BackwardEuler
 from hpclr.methods.collocation import Collocation
 from hpclr.methods.projection.method import Projection
 from hpclr.methods.splitting import Lie, Strang
 from hpclr.solver.api import solve
 from hpclr.solver.auto import Auto
-from hpclr.solver.checkpoint import Checkpoint
+from hpclr.solver.checkpoint import Checkpoint, catching_signals
 from hpclr.solver.solution import ControlSolution
 
 
@@ -33,20 +36,22 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
     equation, x0 = problem.equation(), problem.factor(getattr(arguments, "x0", None), "x0")
     if x0 and x0.shape[1] != 1:
         raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
-    if WORLD.any(early_signals):
-        raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
     failure = None
     try:
-        solution = solve(
-            equation,
-            (0.0, arguments.T),
-            method=method,
-            rtol=arguments.rtol,
-            atol=arguments.atol,
-            times=arguments.times,
-            checkpoint=checkpoint,
-            progress=not arguments.quiet,
-        )
+        # Catching starts before the look at earlier signals, so that none falls between the two.
+        with catching_signals() if checkpoint else contextlib.nullcontext():
+            if WORLD.any(early_signals):
+                raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
+            solution = solve(
+                equation,
+                (0.0, arguments.T),
+                method=method,
+                rtol=arguments.rtol,
+                atol=arguments.atol,
+                times=arguments.times,
+                checkpoint=checkpoint,
+                progress=not arguments.quiet,
+            )
     except ConvergenceError as error:
         if error.solution is None:
             raise
@@ -72,13 +77,20 @@ def _method(arguments: Namespace) -> Any:
     exponential = {kind.name: kind for kind in (Leja, MFN, ShiftInvert)}.get(arguments.exponential)  # type: ignore[attr-defined]
     if name == "auto":  # a flag that only one method has selects it
         name = "strang" if exponential else "auto" if arguments.max_basis is None else "projection"
+    if steps is not None and math.isinf(arguments.T):
+        raise InputError("--steps does not apply to a steady state")
     for flag, is_misplaced in (
-        ("--steps", steps is not None and (name == "projection" or float("inf") == arguments.T)),
+        ("--steps", steps is not None and name == "projection"),
         ("--exponential", exponential and name not in ("lie", "strang")),
         ("--max-basis", arguments.max_basis is not None and name != "projection"),
+        ("--rank" if arguments.max_rank is None else "--max-rank", cap is not None and name == "backward-euler"),
     ):
         if is_misplaced:
-            raise InputError(f"{flag} does not apply to {'a steady state' if name == 'auto' else f'the method {name}'}")
+            raise InputError(f"{flag} does not apply to the method {name}")
+    if name == "backward-euler":
+        if steps is None:
+            raise InputError("the method backward-euler needs --steps")
+        return BackwardEuler(steps=steps)
     if name == "projection":
         return Projection(max_basis=arguments.max_basis, max_rank=cap)
     if name in ("auto", "collocation"):
