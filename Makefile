@@ -10,6 +10,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: install demo lint test test-slow clean
+.PHONY: test-kills test-memory test-wheel test-slurm test-hosts test-container test-complex
 
 install: $(VENV)/installed
 
@@ -32,6 +33,37 @@ test: lint
 
 test-slow: install
 	$(BIN)/python -m pytest -q --with-mpi -m slow
+	$(MPIRUN) -n 2 $(BIN)/python -m pytest -q -x -m "slow and mpi" --with-mpi -p no:cacheprovider
+	$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -x -m "slow and mpi" --with-mpi -p no:cacheprovider
+
+# docs/cluster.md describes the rest.
+CLUSTER_TEST = $(BIN)/python -m pytest -q -s -p no:cacheprovider tests/cluster/$(subst -,_,$@).py
+debian = dpkg -s $(1) >/dev/null 2>&1 || \
+	{ apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $(1); }
+
+test-kills test-wheel: install
+	$(CLUSTER_TEST)
+
+test-memory: install
+	$(CLUSTER_TEST)
+	$(MPIRUN) -n 2 $(CLUSTER_TEST) -x
+
+# These need root.
+test-slurm: install
+	$(call debian,slurm-wlm munge iproute2 libpmix-dev)
+	tests/cluster/with_slurm.sh $(CLUSTER_TEST)
+
+test-hosts: install
+	$(call debian,iproute2)
+	tests/cluster/with_two_hosts.sh $(CLUSTER_TEST)
+
+test-container:
+	$(call debian,debootstrap)
+	tests/cluster/container.sh $(ROOT)
+
+test-complex: install
+	$(call debian,python3-petsc4py-complex python3-slepc4py-complex)
+	$(CLUSTER_TEST)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info hpclr/linalg/*.so

@@ -4,7 +4,8 @@
 #   containers/setup.sh [VENV [EXTRAS]]      defaults: .venv and plot,netcdf,test
 #
 # A Python that already imports a real-valued petsc4py and slepc4py is used as it is ($PYTHON is tried alone if set).
-# Only when there is none are Debian's packages installed, which needs root or sudo.
+# PETSC_DIR and SLEPC_DIR choose among builds. Only when there is none are Debian's packages installed, which needs
+# root or sudo.
 set -euo pipefail
 
 checkout=$(cd "$(dirname "$0")/.." && pwd)
@@ -16,9 +17,18 @@ debian_packages=(
     python3-petsc4py-real python3-slepc4py-real python3-mpi4py python3-scipy python3-h5py
 )
 
+# Debian, a prefix install and an in-place build each keep petsc4py and slepc4py in another part of the tree.
+chosen=
+for tree in "${PETSC_DIR:-}" "${SLEPC_DIR:-}"; do
+    [ -n "$tree" ] || continue
+    for folder in "$tree/lib/python3/dist-packages" "$tree/lib" "$tree/${PETSC_ARCH:-.}/lib"; do
+        if [ -d "$folder/petsc4py" ] || [ -d "$folder/slepc4py" ]; then chosen+=":$folder"; fi
+    done
+done
+
 # Prints the folders that hold the MPI stack of the Python $1, or fails if it has no usable one.
 stack_folders() {
-    PYTHONPATH="$checkout${PYTHONPATH:+:$PYTHONPATH}" "$1" -B - 2>/dev/null <<'PYTHON'
+    PYTHONPATH="$checkout$chosen${PYTHONPATH:+:$PYTHONPATH}" "$1" -B - 2>/dev/null <<'PYTHON'
 import ensurepip, os, sysconfig
 from hpclr.locate import locate_petsc
 
@@ -48,6 +58,8 @@ fail() {
 }
 
 if ! find_python; then
+    [ -z "$chosen" ] ||
+        fail "PETSC_DIR and SLEPC_DIR must name builds for real (not complex) double precision that Python can import"
     [ -z "${PYTHON:-}" ] ||
         fail "$PYTHON needs real-valued petsc4py and slepc4py, mpi4py, its headers, a C compiler and mpirun"
     command -v apt-get >/dev/null ||

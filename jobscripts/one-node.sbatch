@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# One solve on one node. The arguments are hpclr's, and hpclr must be on the PATH:
+#
+#   sbatch jobscripts/one-node.sbatch lqr model.mat -T 4500 -o gain.h5
+#
+#SBATCH --job-name=hpclr
+#SBATCH --nodes=1
+#SBATCH --ntasks=8
+#SBATCH --time=01:00:00
+
+srun --mpi=pmix hpclr "$@"

@@ -1,0 +1,105 @@
+"""The job scripts, under the Slurm of with_slurm.sh."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import stored
+from launch import ENVIRONMENT, cli, wait_for
+
+SCRIPTS = Path(__file__).parents[2] / "jobscripts"
+SHORT = ("lqr", "advection-diffusion:n=12", "-T", "0.1", "--rtol", "1e-9")
+LONG = (*SHORT, "--method", "strang", "--steps", "500", "--rank", "12", "--quiet")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    assert "SLURM_CONF" in os.environ, "run this with `make test-slurm`"
+    monkeypatch.chdir(tmp_path)
+
+
+def slurm(*words):
+    env = ENVIRONMENT | {"PATH": f"{Path.cwd()}:{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    return subprocess.run(words, env=env, capture_output=True, text=True, timeout=60).stdout
+
+
+def submit(script, options, *words):
+    return str(int(slurm("sbatch", "--parsable", *options.split(), SCRIPTS / f"{script}.sbatch", *words)))
+
+
+def exit_codes(job):
+    wait_for(lambda: time.sleep(0.5) or not slurm("squeue", "--noheader", "--jobs", job), 300)
+    return sorted(re.findall(r" ExitCode=(\S+)", slurm("scontrol", "show", "job", job)))
+
+
+def assert_solved(result, *words):
+    cli(*words, "-o", "expected.h5", "--overwrite")
+    assert stored.attributes(result)["ranks"] == 2
+    print(f"{result} differs from a plain run by {(difference := stored.difference(result, 'expected.h5')):.1e}")
+    assert difference < 1e-8
+
+
+@pytest.mark.parametrize("script, options", [("one-node", "-n 2"), ("many-nodes", "-N 1 --ntasks-per-node=2")])
+def test_a_job_is_one_mpi_world(script, options):
+    assert exit_codes(submit(script, options, *SHORT, "-o", "my result.h5")) == ["0:0"]
+    assert_solved("my result.h5", *SHORT)
+
+
+def test_the_container_job_with_a_stand_in_for_apptainer():
+    Path("apptainer").write_text('#!/bin/sh\n[ "$1 $2" = "exec image.sif" ] && shift 2 && exec "$@"\n')
+    Path("apptainer").chmod(0o755)
+    assert exit_codes(submit("container", "-n 2", "image.sif", *SHORT, "-o", "x.h5")) == ["0:0"]
+    assert_solved("x.h5", *SHORT)
+
+
+def test_a_sweep_solves_each_case_and_fails_beyond_the_last():
+    Path("cases.txt").write_bytes(b"--R 0.1\r\n--R 10 --Q 2")
+    assert exit_codes(submit("sweep", "-n 2 --array=1-3", "cases.txt", *SHORT)) == ["0:0", "0:0", "2:0"]
+    assert_solved("sweep-1.h5", *SHORT, "--R", "0.1")
+    assert_solved("sweep-2.h5", *SHORT, "--R", "10", "--Q", "2")
+
+
+def test_bad_input_is_not_requeued():
+    job = submit("requeue", "-n 2", "lqr", "absent.mat", "-T", "1")
+    assert exit_codes(job) == ["2:0"]
+    assert Path(f"slurm-{job}.out").read_text().count("hpclr: error") == 1
+
+
+def is_warned(rank):
+    pending = re.search(r"ShdPnd:\s*(\w+)", Path(f"/proc/{rank}/status").read_text())[1]
+    return int(pending, 16) >> (signal.SIGUSR1 - 1) & 1
+
+
+def hold_until_warned(job, checkpoint):
+    """Pausing the ranks makes a short solve last until Slurm's own warning."""
+    before = checkpoint.exists() and checkpoint.stat().st_mtime_ns
+    wait_for(lambda: checkpoint.exists() and checkpoint.stat().st_mtime_ns != before, 200)
+    listed = [line.split() for line in slurm("scontrol", "listpids", job).splitlines()[1:]]
+    ranks = [int(line[0]) for line in listed if line[2] == "0" and line[3].isdigit()]
+    assert len(ranks) == 2
+    for rank in ranks:
+        os.kill(rank, signal.SIGSTOP)
+    wait_for(lambda: all(map(is_warned, ranks)))
+    for rank in ranks:
+        os.kill(rank, signal.SIGCONT)
+
+
+def test_a_job_that_is_warned_twice_ends_with_the_uninterrupted_result():
+    job = submit("requeue", "-n 2 --time=1 --signal=USR1@15", *LONG, "-o", "x.h5", "--checkpoint-every", "0.1")
+    checkpoint, log = Path(f"checkpoint-{job}.h5"), Path(f"slurm-{job}.out")
+    hold_until_warned(job, checkpoint)
+    wait_for(lambda: "stopped by a signal" in log.read_text())
+    hold_until_warned(job, checkpoint)
+    assert exit_codes(job) == ["0:0"]
+    print(log.read_text())
+    stops = [int(share) for share in re.findall(r"stopped by a signal at (\d+)%", log.read_text())]
+    assert len(stops) >= 2 and stops == sorted(stops)  # a busy machine may need more rounds
+    assert f"Restarts={len(stops)} " in slurm("scontrol", "show", "job", job)
+    assert not checkpoint.exists()
+    assert_solved("x.h5", *LONG)
