@@ -75,7 +75,7 @@ def draw_index(path: Path, title: str, inputs: Inputs, forecast: Forecast, reali
     axes, mean = figure.subplots(), forecast.mean @ weights
     for width, alpha in ((2, 0.13), (1, 0.25)):
         low, high = mean - width * forecast.index_std, mean + width * forecast.index_std
-        axes.fill_between(dates, low, high, color="C0", alpha=alpha, linewidth=0, label=f"±{width} standard deviation")
+        axes.fill_between(dates, low, high, color="C0", alpha=alpha, linewidth=0, label=f"±{width} std")
     for number, path_index in enumerate(realisations[:10] @ weights):
         axes.plot(dates, path_index, color="C0", linewidth=0.6, label=None if number else "realisations")
     axes.plot(dates, mean, color="C0", linewidth=2.5, label="mean")
