@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.io
@@ -204,3 +206,29 @@ def test_the_steady_gain_stabilises_a_mode_that_the_cost_barely_sees(seen):
     C = np.append(seen, np.ones(79))[None]
     expected = scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(1))
     assert dense.relative(hpclr.lqr(A, B, C, T=np.inf)[0].toarray(), expected) < 3e-6
+
+
+@pytest.mark.parametrize("method", [hpclr.Projection(), hpclr.Collocation()], ids=["projection", "collocation"])
+@pytest.mark.parametrize(("frequency", "excitation", "T"), [(8000, 0.05, 300), (300, 0.01, 800), (3000, 0.03, np.inf)])
+def test_a_faint_mode_that_rings_for_long_is_not_lost(method, frequency, excitation, T):
+    if np.inf == T and method.name == "collocation":
+        T = 2000
+    A = scipy.sparse.block_diag([dense.laplacian(98) / 10, [[-1e-3, frequency], [-frequency, -1e-3]]])
+    B = np.append(np.ones(98), [excitation] * 2)[:, None]
+    found = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B)), (0, T), rtol=1e-3, times=1, method=method)[-1]
+    expected = dense.riccati(A, B @ B.T, T=min(T, 2e4), intervals=1, precision=float)[-1]
+    assert dense.relative(found.toarray(), expected) < 3e-3
+
+
+def test_a_tolerance_near_the_rounding_floor_is_met_or_refused():
+    excesses = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        d, stiffness = int(rng.integers(2, 16)), rng.uniform(7, 12)
+        rotation = np.linalg.qr(rng.standard_normal((d, d)))[0] if seed % 2 else np.eye(d)
+        A = rotation * -(10 ** np.append([stiffness, 0], rng.uniform(-1, stiffness, d - 2))) @ rotation.T
+        B, rtol = rng.standard_normal((d, 1)), 10 ** (stiffness - 16 + rng.uniform(-2, 1.5))
+        with contextlib.suppress(hpclr.ConvergenceError):
+            solution = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B)), (0, 1), rtol=rtol, times=2)
+            excesses.append(dense.worst_excess(solution, dense.riccati(A, B @ B.T, intervals=2), rtol))
+    assert 20 < len(excesses) < 60 and max(excesses) < 10

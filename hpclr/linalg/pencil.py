@@ -121,6 +121,11 @@ class Pencil:
             return float(np.abs(values).max()) * (1.1 if self.explicit else 2.0)
         return self.box.radius
 
+    @property
+    def height(self) -> float:
+        """A bound on the eigenvalues' imaginary parts. That of `box` is only an estimate."""
+        return 0.0 if self.self_adjoint else self.gershgorin.height if self.explicit else self.radius
+
     @functools.cached_property
     def gershgorin(self) -> Box:
         """A box around the field of values of `explicit`, from the symmetric and the skew part."""

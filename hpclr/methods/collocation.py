@@ -98,7 +98,7 @@ class _Scheme(Scheme):
             if not all(np.isfinite(defect.norm()) for defect in defects):
                 return Trial(None, np.inf)
             findings = [
-                enricher.examine(basis.V, defect, tolerance, max(self._widest - width(basis.V), 0))
+                enricher.examine(basis.V, defect, stages.norm, tolerance, max(self._widest - width(basis.V), 0))
                 for (_, enricher), basis, defect in zip(self._sides, bases, defects, strict=True)
             ]
             if all(directions is None for _, directions in findings):

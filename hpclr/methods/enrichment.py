@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hpclr.equations.side import Side
-from hpclr.linalg.block import Block, columns, join, team_of, width
+from hpclr.linalg.block import Block, columns, join, width
 from hpclr.linalg.pencil import Pencil
-from hpclr.linalg.qr import dominant_range, extended, new_directions
+from hpclr.linalg.qr import EPS, dominant_range, extended, new_directions
 from hpclr.linalg.shifted import MatrixFreeSolver, ShiftedSolver
 from hpclr.linalg.sparse import SparseMatrix
 
@@ -55,6 +55,8 @@ class Enricher:
             self._pencil, self._solver = pencil, None
         radius = self._pencil.radius
         self._h, self._poles = h, []
+        # Oscillation shrinks the response to a real pole as damping does, but X can resonate with it.
+        self._is_damped = h * self._pencil.height <= 1
         if h * radius > 2:
             lowest = np.floor(np.log(3 * self._span / h) / np.log(RUNG))
             highest = max(lowest, np.ceil(np.log(radius * self._span / 6) / np.log(RUNG)))
@@ -80,23 +82,18 @@ class Enricher:
             )
         return self._solver.solve(poles, [pencil.times_mass(block)] * len(poles)) if poles else []
 
-    def examine(self, V: Block, defect: Block, tolerance: float, room: int) -> tuple[float, Block | None]:
+    def examine(self, V: Block, defect: Block, norm: float, tolerance: float, room: int) -> tuple[float, Block | None]:
         """The error that `defect` causes over the step and, if it exceeds `tolerance`, up to `room` new directions."""
-        size = defect.norm()
-        error = self._h * size  # without any damping by A
-        if error <= tolerance:
-            return error, None
+        assert self._pencil is not None
+        error = self._h * defect.norm()  # without any damping by A
+        if error <= tolerance + 8 * EPS * self._h * self._pencil.radius * norm:  # or rounding, which no basis removes
+            return min(error, tolerance), None
         directions, sizes = dominant_range(defect, atol=0.3 * tolerance / self._h, rtol=1e-8)
         defect = directions * sizes
         candidates = self._h * defect
         if self._poles:
             [response] = self._solve(self._poles[:1], defect)
-            damped = response.norm()
-            if not (self._pencil and self._pencil.self_adjoint):
-                # Oscillation shrinks the response to a real pole, but X can resonate with it. Count damping only.
-                overlap = abs(team_of(V).sum(np.vdot(response.local, defect.local)))
-                damped *= damped * size / max(overlap, 1e-300)
-            error = min(error, damped)
+            error = min(error, response.norm()) if self._is_damped else error
             if error <= tolerance or not room:
                 return error, None
             candidates = join([response, *self._solve(self._poles[1:], defect)])

@@ -17,7 +17,7 @@ from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.reduced import Measure, Reduced
-from hpclr.methods.projection.scout import HARMLESS, may_grow, rightmost, scout
+from hpclr.methods.projection.scout import HARMLESS, may_grow, rightmost, scout, unseen_resonance
 
 GROWTH = 0.1  # the least growth of the basis between two comparisons
 SLOW = 0.3  # if a round of the ladder shrinks the change by less than this, the poles adapt instead
@@ -84,6 +84,8 @@ class _Run(Run):
             raise self._no_solution(is_invariant)
         self._changes.append(np.inf if changes is None else float(changes.max()))
         excess = np.zeros_like(changes) if is_invariant else self._estimate(changes)
+        if excess.max() <= 1 and not is_invariant:
+            excess = np.maximum(excess, self._unseen())
         if is_final or excess.max() <= 1 or self._is_stuck(reduced):
             self._finish(reduced, excess, leak if is_invariant else 0.0)
         error = min(float(excess.max()) * task.rtol, 1.0)
@@ -161,6 +163,19 @@ class _Run(Run):
         # Convergence is irregular here, and one small change may be luck.
         return np.maximum(changes * max(rate / (1 - rate), 1), before / 30)
 
+    def _unseen(self) -> float:
+        """A bound, in units of the tolerance, on what oscillating modes outside the basis could add."""
+        basis, pencil, span = self._basis, self._problem.pencil, self.task.span
+        if not (height := pencil.height):
+            return 0.0
+        coupling, start = basis.coupling(basis.residual(self._block_size)[0]), self._problem.start_in(basis)
+
+        def excess() -> float:
+            bound = unseen_resonance(basis.H, coupling, start, span, height)
+            return self._measure.excess_of_size(bound * (self._elapsed / span if span < np.inf else np.ones(1)))
+
+        return self._team.on_root(excess)
+
     def _rounding(self, reduced: Reduced, leak: float) -> np.ndarray:
         """On rank 0. How far the solution moves under errors of the size that rounding has put into H."""
         mass = self._problem.pencil.mass
@@ -169,8 +184,13 @@ class _Run(Run):
         is_benign = self._problem.pencil.self_adjoint and np.linalg.eigvalsh(self._basis.H).max() <= 0
         if is_benign and relative * self._equation.rate * self.task.span < 1e-2 * self.task.rtol:
             return np.zeros(len(self._Y))
-        other = reduced.perturbed(relative).solve(self._elapsed)[1]
-        return np.full(len(self._Y), np.inf) if other is None else self._measure.excess(other)
+        worst = np.zeros(len(self._Y))
+        for seed in range(3):  # one sample may be small by luck
+            other = reduced.perturbed(relative, seed).solve(self._elapsed)[1]
+            worst = np.maximum(worst, np.inf if other is None else self._measure.excess(other))
+            if not 0.01 < worst.max() < 10:
+                break
+        return worst
 
     def _is_stuck(self, reduced: Reduced) -> bool:
         """Whether the changes have stopped falling because they are rounding errors."""

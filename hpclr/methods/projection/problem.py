@@ -50,7 +50,7 @@ class Problem:
         self.P: Any = next(iter(form.coefficients(Quadratic, 0)), None)
         self.drift: LowRank | None = next(iter(form.coefficients(Drift, 0)), None)
         self.start = join([self.Q.U, self.X0.U, *([self.drift.U] if self.drift else [])])
-        horizon = task.span if task.span < np.inf else 1.0
+        horizon = task.span  # the initial value counts as a source spread over the span
         self._weighted_start = join([scaled_factor(self.Q), scaled_factor(self.X0) * horizon**-0.5])
 
     def basis(self, most: int) -> Basis:

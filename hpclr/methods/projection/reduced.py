@@ -23,11 +23,12 @@ class Reduced:
     Q: np.ndarray
     P: np.ndarray | None
     Y0: np.ndarray
+    rung: float = 1.0  # the longest flow, as a share of the longest gap; another one rounds differently
 
     def solve(self, elapsed: np.ndarray) -> tuple[SmallRiccati, np.ndarray | None]:
         """Y at the `elapsed` times and then at the early check times. None if it overflows or has no limit."""
         gaps = np.diff(elapsed, prepend=0.0)
-        equation = SmallRiccati(self.H, self.Q, self.P, gaps.max())
+        equation = SmallRiccati(self.H, self.Q, self.P, self.rung * gaps.max())
         if elapsed[-1] == np.inf:
             limit = equation.limit(self.Y0)
             states = [np.full_like(self.H, np.nan) if limit is None else limit]
@@ -39,16 +40,16 @@ class Reduced:
         Y = np.array(states)
         return equation, Y if np.abs(Y).max() < 1e140 else None
 
-    def perturbed(self, relative: float) -> Reduced:
+    def perturbed(self, relative: float, seed: int) -> Reduced:
         """The same problem with other rounding errors, and an error in H of the given relative size."""
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(seed)
 
         def shaken(matrix: np.ndarray, size: float) -> np.ndarray:
-            return rng.standard_normal(matrix.shape) * (size * frobenius(matrix) / len(matrix))
+            return rng.standard_normal(matrix.shape) * (size * frobenius(matrix) / len(matrix) ** 0.75)
 
         Q, Y0 = (M + symmetric_part(shaken(M, EPS)) for M in (self.Q, self.Y0))
         P = None if self.P is None else self.P + symmetric_part(shaken(self.P, EPS))
-        return Reduced(self.H + shaken(self.H, relative), Q, P, Y0)
+        return Reduced(self.H + shaken(self.H, relative), Q, P, Y0, rng.uniform(0.5, 1))
 
 
 def _root(gram: np.ndarray) -> np.ndarray:
@@ -97,6 +98,11 @@ class Measure:
             root, B, allowed = self._gain
             excess = np.maximum(excess, [frobenius(root @ (M @ B)) / allowed for M in difference])
         return excess
+
+    def excess_of_size(self, sizes: np.ndarray) -> float:
+        """For errors in Y of unknown shape and of these norms, one for each output."""
+        shares = [size / max(frobenius(Y), TINY) for size, Y in zip(sizes, self._Y, strict=False)]
+        return float(np.max(shares * self.norms[: len(sizes)] / self.allowed[: len(sizes)]))
 
     def compress(self, share: float, most: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
         """W and S with Y ≈ W S Wᵀ at all outputs, within `share` of the tolerance and with as few columns as can be.

@@ -1,6 +1,6 @@
-"""Look for growing modes from a random start.
+"""Guard against modes that grow or that ring for long.
 
-A mode that the data barely excite can stay invisible until a solution seems converged, and still dominate it at T.
+If the data barely excite one, it can stay invisible until a solution seems converged, and still dominate it at T.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from hpclr.methods.projection.metric import Metric
 from hpclr.methods.projection.poles import SLOTS, outer_poles
 
 DEPTH = 25
+LONGEST_LIFE = 1e5  # for a steady state: how much slower an unseen mode may decay than the slowest one in the basis
 HARMLESS = 400.0  # growth up to this shows in the comparison of successive solutions
 
 
@@ -60,3 +61,17 @@ def _growth(H: np.ndarray, horizon: float) -> float:
         return np.inf if rightmost(H) >= 0 else 1.0
     sizes = [np.abs(scipy.linalg.expm(share * horizon * H)).sum(axis=0).max() for share in (1 / 16, 1 / 4, 1)]
     return float(np.nan_to_num(sizes, nan=1e100, posinf=1e100).max())
+
+
+def unseen_resonance(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, height: float) -> float:
+    """The most that an undamped mode outside the basis, of frequency ω ≤ `height`, could add to ‖Y‖ by the horizon.
+
+    The data excite such a mode by no more than the residual of the projection's frequency response at iω.
+    """
+    triangle, Z = scipy.linalg.schur(H, output="complex")
+    if horizon == np.inf:
+        horizon = LONGEST_LIFE / max(np.abs(np.diag(triangle).real).min(), EPS * frobenius(H))
+    inputs, outputs, identity = Z.conj().T @ start, coupling @ Z, np.eye(len(H))
+    points = 1 / horizon + 1j * np.geomspace(min(1 / horizon, height), height, 40)
+    residual = max(frobenius(outputs @ scipy.linalg.solve_triangular(s * identity - triangle, inputs)) for s in points)
+    return residual**2 * horizon if residual > 1e-7 * frobenius(start) else 0.0
