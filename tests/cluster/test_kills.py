@@ -38,7 +38,7 @@ def test_kills_lose_nothing(tmp_path):
         kept = steps_kept(checkpoint)
         assert kept >= seen
         assert [path.name for path in tmp_path.glob("[!.]*")] == ["checkpoint.h5"]
-    assert "resuming" in cli(*words, "--checkpoint-every", 0.5, ranks=2).stderr
+    assert "resuming" in cli(*words, "--checkpoint-every", 0.5).stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["checkpoint.h5", "result.h5"]
     cli(*WORDS, "--times", 50, "-o", tmp_path / "expected.h5")
     difference = stored.difference(result, tmp_path / "expected.h5")

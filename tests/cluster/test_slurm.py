@@ -71,31 +71,24 @@ def test_bad_input_is_not_requeued():
     assert Path(f"slurm-{job}.out").read_text().count("hpclr: error") == 1
 
 
-def is_warned(rank):
-    pending = re.search(r"ShdPnd:\s*(\w+)", Path(f"/proc/{rank}/status").read_text())[1]
-    return int(pending, 16) >> (signal.SIGUSR1 - 1) & 1
-
-
-def hold_until_warned(job, checkpoint):
-    """Pausing the ranks makes a short solve last until Slurm's own warning."""
+def hold_until_warned(job, checkpoint, log):
+    """Pausing the ranks makes a short solve last until Slurm's own warning, which also wakes them."""
     before = checkpoint.exists() and checkpoint.stat().st_mtime_ns
     wait_for(lambda: checkpoint.exists() and checkpoint.stat().st_mtime_ns != before, 200)
     listed = [line.split() for line in slurm("scontrol", "listpids", job).splitlines()[1:]]
     ranks = [int(line[0]) for line in listed if line[2] == "0" and line[3].isdigit()]
     assert len(ranks) == 2
+    stops = log.read_text().count("stopped by a signal")
     for rank in ranks:
         os.kill(rank, signal.SIGSTOP)
-    wait_for(lambda: all(map(is_warned, ranks)))
-    for rank in ranks:
-        os.kill(rank, signal.SIGCONT)
+    wait_for(lambda: log.read_text().count("stopped by a signal") > stops)
 
 
 def test_a_job_that_is_warned_twice_ends_with_the_uninterrupted_result():
     job = submit("requeue", "-n 2 --time=1 --signal=USR1@15", *LONG, "-o", "x.h5", "--checkpoint-every", "0.1")
     checkpoint, log = Path(f"checkpoint-{job}.h5"), Path(f"slurm-{job}.out")
-    hold_until_warned(job, checkpoint)
-    wait_for(lambda: "stopped by a signal" in log.read_text())
-    hold_until_warned(job, checkpoint)
+    for _ in range(2):
+        hold_until_warned(job, checkpoint, log)
     assert exit_codes(job) == ["0:0"]
     print(log.read_text())
     stops = [int(share) for share in re.findall(r"stopped by a signal at (\d+)%", log.read_text())]
