@@ -1,6 +1,9 @@
+import os
+
 import numpy as np
 import pytest
 import scipy.sparse
+import threadpoolctl
 
 import dense
 import hpclr
@@ -11,7 +14,7 @@ from hpclr.linalg.operators import as_matrix
 from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import qr
 from hpclr.linalg.resources import estimated_fill
-from hpclr.linalg.runtime import MPI, PETSc, has_package
+from hpclr.linalg.runtime import MPI, THREAD_VARIABLES, PETSc, has_package
 from hpclr.linalg.shifted import ShiftedSolver
 from hpclr.linalg.team import WORLD, Team
 
@@ -146,3 +149,16 @@ def test_a_mass_matrix_with_a_zero_diagonal_is_solved(size):
 @pytest.mark.parametrize(("spec", "true_fill"), [("heat:n=300", 2.6e6), ("heat3d:n=40", 1.5e7)])
 def test_fill_estimate_has_the_right_size(spec, true_fill):
     assert 0.5 < estimated_fill(as_matrix(hpclr.model(spec).A, "A")) / true_fill < 2.5
+
+
+@pytest.mark.parametrize("asked", [None, "64"])
+def test_threads_stay_within_the_cores(asked, monkeypatch):
+    for name in THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    if asked:
+        monkeypatch.setenv("OPENBLAS_NUM_THREADS", asked)
+    seen = []
+    with threadpoolctl.threadpool_limits(64):
+        equation = hpclr.Lyapunov(-np.eye(2), np.eye(2))
+        hpclr.solve(equation, (0, 1), callback=lambda step: seen.extend(threadpoolctl.threadpool_info()))
+    assert max(pool["num_threads"] for pool in seen) <= (max(os.cpu_count() // WORLD.size, 1) if asked else 1)

@@ -61,6 +61,7 @@ class _Recurrence:
 class _Interpolation:
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._box = pencil, pencil.box
+        self._table = (0.0, NOTHING, NOTHING)
         self._width = self._box.right - self._box.left
         self._imaginary = 2 * self._box.height > self._width
         self._capacity = self._box.height / 2 if self._imaginary else self._width / 4
@@ -77,7 +78,12 @@ class _Interpolation:
         rho = 2 ** (np.ceil(32 * np.log2(max(tau * self._capacity, 1e-3))) / 32)
         count = 2.6 * rho + 14 * rho ** (1 / 3) + 24 if imaginary else 14 * np.sqrt(rho) + 28
         count = min(2 * int(count / 2) + 1, MOST_POINTS)
-        points, coefficients = leja_points(count, imaginary), divided_differences(rho, count, imaginary)
+        if self._table[0] != rho:  # from one rank, because the coefficients decide when to stop
+            self._table = (
+                rho,
+                *team.on_root(lambda: (leja_points(count, imaginary), divided_differences(rho, count, imaginary))),
+            )
+        _, points, coefficients = self._table
         # τA = ρ Z + centre, where Z has its spectrum around the points.
         centre = tau * (self._box.left + self._box.right) / 2 if imaginary else tau * self._box.right - 2 * rho
         growth = np.exp(centre if imaginary else tau * self._box.right)

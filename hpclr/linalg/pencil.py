@@ -131,9 +131,15 @@ class Pencil:
         """A box around the field of values of `explicit`, from the symmetric and the skew part."""
         A = self.explicit
         assert A is not None
-        even, odd = (SparseMatrix(self.layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
+        probe = random_block(self.layout, 2, seed=12)
+        core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
+        if abs(core[0, 1] - core[1, 0]) <= 1e-14 * A.norm():
+            even, skew_sums = A, np.zeros(1)
+        else:
+            even, odd = (SparseMatrix(self.layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
+            skew_sums = odd.row_sums()
         centres = even.diagonal()
         radii = even.row_sums() - np.abs(centres)
-        reach = [part.max(initial=-np.inf) for part in (radii - centres, centres + radii, odd.row_sums())]
+        reach = [part.max(initial=-np.inf) for part in (radii - centres, centres + radii, skew_sums)]
         left, right, height = self.layout.team.max(reach)
         return Box(-float(left), float(right), float(height))
