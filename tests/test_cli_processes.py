@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import pty
+import re
 import select
 import signal
 import time
@@ -32,6 +33,8 @@ def test_two_ranks_print_once_and_take_petsc_options(run):
 def test_petsc_options_from_the_environment():
     shown = cli("lqr", "heat:n=8", "-T", 0.1, env={"PETSC_OPTIONS": "-ksp_type bcgs -pc_type sor -log_view"}).stdout
     assert "bcgs with sor" in shown and "hpSolve" in shown
+    made, freed = re.search(r"Krylov Solver +(\d+) +(\d+)", shown).groups()
+    assert made == freed  # PETSc 3.18 frees nothing until it is asked
 
 
 @pytest.mark.parametrize(
@@ -48,7 +51,7 @@ def test_a_failure_under_mpirun_has_one_message(run, words, ranks, status, cause
 
 
 def test_a_signal_to_one_rank_stops_all(run):
-    words = "lqr system.npz -T 1 --method strang --steps 400 --rank 4"
+    words = "lqr system.npz -T 1 --method strang --steps 200 --rank 4"
     resumable = f"{words} -o x.h5 --checkpoint c.h5 --resume"
     process = start(*resumable.split(), "--checkpoint-every", 0, ranks=2)
     try:

@@ -33,6 +33,7 @@ class Team:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self._working = False
+        self._parts: dict[tuple[int, ...], Team] = {}
 
     @classmethod
     def of(cls, comm: Any = None) -> Team:
@@ -51,6 +52,7 @@ class Team:
         comm = self.comm.Split(colour, self.rank)
         team = Team.of(comm)
         comm.Free()
+        self._parts[tuple(self.gather(colour))] = team  # in the same order on all ranks
         return team
 
     @functools.cached_property
@@ -164,9 +166,9 @@ class Team:
         self.collect_garbage()
 
     def collect_garbage(self) -> None:
-        """PETSc frees the parallel objects that Python has dropped only when all ranks ask."""
-        if self.size > 1:
-            PETSc.garbage_cleanup(PETSc.Comm(self.comm))
+        """PETSc frees the objects that Python has dropped only when all ranks ask; 3.18 waits even on one."""
+        for team in (self, *self._parts.values()):
+            PETSc.garbage_cleanup(PETSc.Comm(team.comm))
 
 
 @functools.cache

@@ -15,7 +15,6 @@ from hpclr.solver.checkpoint import Keeper
 from hpclr.solver.progress import Progress
 
 HISTORY = ("t", "size", "rank", "error")
-STEPS_PER_CLEANUP = 50
 
 
 class Loop:
@@ -69,8 +68,7 @@ class Loop:
             with self._team.together():
                 self._callback(step)
         self._progress.update(run.progress(), step)
-        if len(self._history) % (STEPS_PER_CLEANUP * len(HISTORY)) == 0:
-            self._team.collect_garbage()
+        self._team.collect_garbage()  # one step can drop whole factorisations
         if run.attempt != attempt:
             self._progress.say("the estimated error is above the tolerance; starting over with tighter steps")
             self.outputs, self._history = [], array.array("d")

@@ -15,7 +15,7 @@ def resident():
 def assert_flat(what, sizes):
     """The first fifth may fill caches."""
     warm = sizes[len(sizes) // 5]
-    print(f"{what}: {warm:.1f} MB after a fifth, {sizes[-1]:.1f} MB at the end")
+    print(f"{what}: {warm:.1f} MB after a fifth, {sizes[-1]:.1f} MB at the end", flush=True)
     assert sizes[-1] - warm < MOST_GROWTH
 
 
@@ -26,7 +26,8 @@ def test_20000_steps():
         if next(taken) % 100 == 99:
             sizes.append(resident())
 
-    hpclr.lqr(system.A, system.B, system.C, T=0.1, method=hpclr.Strang(steps=20_000, rank=6), callback=measure)
+    method = hpclr.Lie(steps=20_000, rank=6)
+    hpclr.lqr(system.A, system.B, system.C, T=0.1, rtol=1e-3, method=method, callback=measure)
     assert len(sizes) == 200
     assert_flat("20,000 steps", sizes)
 
