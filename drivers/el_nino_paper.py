@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import hpclr
 from ocean.dates import label
-from ocean.evolution import solve_at_rank
+from ocean.evolution import reference_covariances, solve_at_rank
 from ocean.inputs import read_inputs
-from ocean.model import fit_model
+from ocean.model import Model, fit_model
 from ocean.options import add_output, common_parser, parse
 from ocean.parallel import exit_status, on_root, say
 from ocean.report import describe
@@ -23,22 +23,23 @@ WEEKS, STEPS_PER_WEEK = 3, 70
 RICHARDSON_DAYS = 5
 
 
-def error_table(equation: hpclr.Lyapunov, ranks: tuple[int, ...], weeks: int) -> None:
-    reference = hpclr.solve(equation, (0, 7 * weeks), times=weeks, rtol=1e-8)
+def error_table(model: Model, ranks: tuple[int, ...], weeks: int) -> None:
+    equation = hpclr.Lyapunov(model.A, hpclr.LowRank(model.F))
+    reference = list(reference_covariances(model, 7.0 * np.arange(weeks + 1)))
     say("Lie splitting with steps of 0.1 days. The error is the paper's: the Frobenius norm divided by d, in K².")
     say("weeks  rank  error     relative  best at this rank")
     for rank in ranks:
         method = hpclr.Lie(steps=STEPS_PER_WEEK * weeks, rank=rank, exponential=hpclr.Leja(), variant="symmetric")
         solution = solve_at_rank(equation, 7 * weeks, method=method, times=weeks)
         for week in range(1, weeks + 1):
-            exact, size = reference[week], reference[week].shape[0]
+            exact, size = reference[week - 1], len(model.F)
             error, best = solution[week].distance(exact), np.linalg.norm(exact.singular_values()[rank:])
             say(f"{week:5}  {rank:4}  {error / size:.2e}  {error / exact.norm():.2e}  {best / size:.2e}")
 
 
-def richardson_errors(equation: hpclr.Lyapunov, sizes: np.ndarray) -> np.ndarray:
-    span, errors = (0, RICHARDSON_DAYS), []
-    reference = hpclr.solve(equation, span, times=1, rtol=1e-10)[-1]
+def richardson_errors(model: Model, sizes: np.ndarray) -> np.ndarray:
+    equation, span, errors = hpclr.Lyapunov(model.A, hpclr.LowRank(model.F)), (0, RICHARDSON_DAYS), []
+    [reference] = reference_covariances(model, np.array(span))
     say(f"Backward Euler with Richardson extrapolation, after {RICHARDSON_DAYS} days\nstep (days)  relative error")
     for size in sizes:
         method = hpclr.BackwardEuler(steps=round(RICHARDSON_DAYS / size), tol=1e-10, tolY=1e-12, extrapolate=True)
@@ -70,12 +71,11 @@ def main() -> None:
     inputs = on_root(lambda: read_inputs(options))
     model = fit_model(inputs, options)
     say(describe(inputs, model))
-    equation = hpclr.Lyapunov(model.A, hpclr.LowRank(model.F))
     if options.only != "richardson":
-        error_table(equation, *(((4, 20), 1) if options.quick else ((10, 100), WEEKS)))
+        error_table(model, *(((4, 20), 1) if options.quick else ((10, 100), WEEKS)))
     if options.only != "table":
         sizes = 0.5 ** np.arange(2 if options.quick else 6)
-        errors = richardson_errors(equation, sizes)
+        errors = richardson_errors(model, sizes)
         title = f"{'SYNTHETIC ocean' if inputs.synthetic else 'Ocean'} of {label(options.start)}, d = {len(model.F)}"
         on_root(lambda: folder.publish(lambda path: draw_richardson(path / "richardson.png", title, sizes, errors)))
 

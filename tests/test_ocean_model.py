@@ -12,7 +12,7 @@ import hpclr
 pytest.importorskip("xarray")
 pytest.importorskip("netCDF4")
 
-from ocean.evolution import departures  # noqa: E402
+from ocean.evolution import departures, reference_covariances  # noqa: E402
 from ocean.forecast import Forecast, make_forecast, model_times  # noqa: E402
 from ocean.grid import NINO34, Grid, Ocean, Region  # noqa: E402
 from ocean.inputs import read_inputs  # noqa: E402
@@ -106,6 +106,13 @@ def test_mean_and_spread_match_the_dense_solution(inputs, words):
         np.testing.assert_allclose(forecast.mean[k], mean, atol=1e-6)
         np.testing.assert_allclose(forecast.std[k] ** 2, np.diag(exact), rtol=1e-3)
         assert forecast.index_std[k] ** 2 == pytest.approx(weights @ exact @ weights, rel=1e-3)
+
+
+def test_the_reference_for_the_papers_table_matches_the_dense_solution(inputs):
+    model = fit_model(inputs, settings("--scheme", "centred"))
+    _, reference = reference_covariances(model, np.array([0.0, 7, 60]))
+    exact = dense_covariance(model, 60)
+    assert np.linalg.norm(reference.toarray() - exact) < 1e-8 * np.linalg.norm(exact)
 
 
 def test_a_low_rank_reports_the_variance_that_it_loses(inputs, capsys):

@@ -58,6 +58,19 @@ def full_variances(model: Model, times: np.ndarray, step: float) -> Iterator[np.
         yield W.with_local(total[:, None]).gather()[:, 0]
 
 
+def reference_covariances(model: Model, times: np.ndarray) -> Iterator[hpclr.LowRank]:
+    """The whole integral by Gauss's rule, to about 1e-8. It shares no step with the methods that it judges."""
+    flow, W = hpclr.Leja(tolerance=1e-12).action(model.A), hpclr.LowRank(model.F).U
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    X = 0 * hpclr.LowRank(W)
+    for count, h in _intervals(times, 2 / max(abs(model.A).sum(axis=1).max(), 0.1)):
+        for _ in range(count):
+            for node, weight in zip(nodes, weights, strict=True):
+                X += hpclr.LowRank(flow(h * (node + 1) / 2, W), h * weight / 2)
+            X, W = X.compress(1e-10), flow(h, W)
+        yield X
+
+
 def departures(model: Model, times: np.ndarray, step: float, members: range, seed: int) -> Iterator[np.ndarray]:
     """Random paths less the mean, as (member, cell). Each depends only on the seed and on its own number."""
     flow, F = EXPONENTIAL.action(model.A), hpclr.LowRank(model.F).U
