@@ -18,18 +18,31 @@ LISTED = (0.001, 0.01, 0.02, 0.05, 0.1, 0.15)
 RTOL = 1e-10
 
 
+def default_solver(problem: Problem) -> tuple[str, list[np.ndarray]]:
+    """Collective. X at `TIMES`, under a name that says if hpclr does not vouch for it."""
+    try:
+        solution = hpclr.solve(problem.equation(), (0, TIMES[-1]), times=TIMES, rtol=RTOL)
+    except hpclr.ConvergenceError as error:
+        if error.solution is None:
+            raise
+        solution = error.solution
+    return "hpclr" if solution.converged else "hpclr (not converged)", [X.toarray() for X in solution][1:]
+
+
 def approach_to_steady_state(report: Report, problem: Problem) -> np.ndarray:
     """Collective. Returns the reference at T from X(0) = 0."""
     A, Q = problem.A.T.toarray(), problem.F @ problem.F.T
     steady = on_root(lambda: scipy.linalg.solve_continuous_are(A, problem.G, Q, np.eye(1)))
-    distances, ranks, references = {}, {}, {}
+    distances, ranks, errors, references = {}, {}, {}, {}
     for start, Z in (("X(0) = 0", None), ("X(0) = I", np.eye(len(A)))):
         case = dataclasses.replace(problem, Z=Z)
         references[start] = on_root(lambda case=case: case.dopri5(TIMES))  # type: ignore[misc]
-        ours = [X.toarray() for X in hpclr.solve(case.equation(), (0, TIMES[-1]), times=TIMES, rtol=RTOL)][1:]
-        for solver, states in (("DOPRI5", references[start]), ("hpclr", ours)):
-            distances[f"{solver}, {start}"] = [scaled_norm(X - steady) / scaled_norm(steady) for X in states]
-            ranks[f"{solver}, {start}"] = [numerical_rank(X) for X in states]
+        solver, ours = default_solver(case)
+        for name, states in ((f"DOPRI5, {start}", references[start]), (f"{solver}, {start}", ours)):
+            distances[name] = [scaled_norm(X - steady) / scaled_norm(steady) for X in states]
+            ranks[name] = [numerical_rank(X) for X in states]
+        worst = max(scaled_norm(X - Y) / scaled_norm(Y) for X, Y in zip(ours, references[start], strict=True))
+        errors[f"{solver}, {start}"] = {"largest relative error": worst}
 
     def listed(curves: dict[str, list[Any]]) -> dict[str, dict[str, Any]]:
         return {name: {f"t = {t}": curve[TIMES.index(t)] for t in LISTED} for name, curve in curves.items()}
@@ -44,6 +57,7 @@ def approach_to_steady_state(report: Report, problem: Problem) -> np.ndarray:
 
     report.table("steady", "Relative distance from the algebraic solution", listed(distances))
     report.table("ranks", "Rank: eigenvalues above 1e-10 of the largest", listed(ranks))
+    report.table("default", f"hpclr's default solver at rtol {RTOL}, against DOPRI5", errors)
     limit = hpclr.solve(problem.equation(), (0, np.inf), rtol=RTOL)[-1].toarray()
     row = {"relative difference": scaled_norm(limit - steady) / scaled_norm(steady), "rank": numerical_rank(limit)}
     report.table("algebraic", "hpclr's steady state against SciPy's dense one", {f"rtol {RTOL}": row})

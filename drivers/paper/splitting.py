@@ -23,7 +23,7 @@ def errors_and_defects(
         report.table(f"{key}_symmetry", f"{name}: defect in symmetry", rows(sweep, "symmetry"))
         report.table(f"{key}_definiteness", f"{name}: defect in semidefiniteness", rows(sweep, "definiteness"))
         title = f"{name} splitting, d = {len(reference)}"
-        report.figure(key, error_panel(sweep, title, order), defect_panel(sweep, title))
+        report.figure(key, error_panel(sweep, title, order), defect_panel(sweep))
         observed[name] = orders(sweep[f"rank {ranks[-1]}"])
         shares[name] = {
             rank: float(np.nanmax([max(run.symmetry, run.definiteness) * size / run.error for run in curve.values()]))

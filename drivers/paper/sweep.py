@@ -107,10 +107,10 @@ def error_panel(sweep: Sweep, title: str, order: int) -> Callable[[Any], None]:
     return draw
 
 
-def defect_panel(sweep: Sweep, title: str) -> Callable[[Any], None]:
+def defect_panel(sweep: Sweep) -> Callable[[Any], None]:
     def draw(axes: Any) -> None:
         _draw(axes, sweep, "symmetry", "o-")
         _draw(axes, sweep, "definiteness", "x:", labelled=False)
-        axes.set(xlabel=STEP_LABEL, ylabel="relative defect: symmetry (solid), semidefiniteness (dotted)", title=title)
+        axes.set(xlabel=STEP_LABEL, ylabel="relative defect", title="Symmetry (solid) and semidefiniteness (dotted)")
 
     return draw
