@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import resource
 import sys
 
@@ -36,7 +37,8 @@ def score_table(scores: list[Score]) -> str:
     ]
     lines += [
         f"{label(s.day)}  {s.rmse:8.2f}  {s.persistence_rmse:11.2f}  {s.climatology_rmse:11.2f}  "
-        f"{s.within_1_std:5.0%}  {s.within_2_std:5.0%}    {s.index:+.2f} ± {s.index_std:.2f}  {s.index_observed:+8.2f}"
+        f"{s.within_1_std:5.0%}  {s.within_2_std:5.0%}"
+        + ("" if math.isnan(s.index) else f"    {s.index:+.2f} ± {s.index_std:.2f}  {s.index_observed:+8.2f}")
         for s in scores
     ]
     return "\n".join(lines)
