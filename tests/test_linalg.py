@@ -16,6 +16,7 @@ from hpclr.linalg.qr import qr
 from hpclr.linalg.resources import estimated_fill
 from hpclr.linalg.runtime import MPI, THREAD_VARIABLES, PETSc, has_package
 from hpclr.linalg.shifted import ShiftedSolver
+from hpclr.linalg.small import expm
 from hpclr.linalg.team import WORLD, Team
 
 pytestmark = pytest.mark.mpi
@@ -162,3 +163,11 @@ def test_threads_stay_within_the_cores(asked, monkeypatch):
         equation = hpclr.Lyapunov(-np.eye(2), np.eye(2))
         hpclr.solve(equation, (0, 1), callback=lambda step: seen.extend(threadpoolctl.threadpool_info()))
     assert max(pool["num_threads"] for pool in seen) <= (max(os.cpu_count() // WORLD.size, 1) if asked else 1)
+
+
+@pytest.mark.parametrize("norm", [0.1, 0.9, 2.0, 5.0])
+def test_the_exponential_of_a_large_block(norm):
+    H = np.random.default_rng(0).standard_normal((420, 420))
+    H = (H + H.T) * norm / np.linalg.norm(H + H.T, 1)
+    values, vectors = np.linalg.eigh(H)
+    assert dense.relative(expm(H), vectors * np.exp(values) @ vectors.T) < 1e-13

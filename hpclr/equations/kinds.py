@@ -12,9 +12,10 @@ from hpclr.equations.side import Side, without_mass
 from hpclr.equations.terms import Action, Custom, Noise, Quadratic, Source, Term
 from hpclr.errors import InputError
 from hpclr.linalg.block import random_block
-from hpclr.linalg.lowrank import LowRank, frobenius
+from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import as_matrix, is_function_of_time, team_of_matrix
 from hpclr.linalg.pencil import Pencil
+from hpclr.linalg.small import frobenius
 
 
 class Equation(ABC):

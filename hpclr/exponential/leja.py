@@ -79,10 +79,8 @@ class _Interpolation:
         count = 2.6 * rho + 14 * rho ** (1 / 3) + 24 if imaginary else 14 * np.sqrt(rho) + 28
         count = min(2 * int(count / 2) + 1, MOST_POINTS)
         if self._table[0] != rho:  # from one rank, because the coefficients decide when to stop
-            self._table = (
-                rho,
-                *team.on_root(lambda: (leja_points(count, imaginary), divided_differences(rho, count, imaginary))),
-            )
+            points = team.on_root(leja_points, count, imaginary)
+            self._table = rho, points, team.on_root(divided_differences, rho, count, imaginary)
         _, points, coefficients = self._table
         # τA = ρ Z + centre, where Z has its spectrum around the points.
         centre = tau * (self._box.left + self._box.right) / 2 if imaginary else tau * self._box.right - 2 * rho

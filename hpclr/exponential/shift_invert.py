@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from hpclr.errors import InputError
 from hpclr.exponential.base import Action, Exponential, Substeps
 from hpclr.linalg.block import Block
 from hpclr.linalg.pencil import Arnoldi, Pencil
 from hpclr.linalg.shifted import ShiftedSolver
+from hpclr.linalg.small import expm
 from hpclr.linalg.sparse import SparseMatrix
 
 MOST_STEPS = 48
@@ -49,6 +49,6 @@ class ShiftInvert(Exponential):
 def _first_column(H: np.ndarray, pole: float, tau: float) -> np.ndarray:
     """Of exp(τ (σ − H⁻¹)), which stands for exp(τ E⁻¹ A)."""
     try:
-        return scipy.linalg.expm(tau * (pole * np.eye(len(H)) - np.linalg.inv(H)))[:, 0]
+        return expm(tau * (pole * np.eye(len(H)) - np.linalg.inv(H)))[:, 0]
     except (np.linalg.LinAlgError, ValueError):
         return np.full(len(H), np.nan)

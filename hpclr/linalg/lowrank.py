@@ -13,6 +13,7 @@ from hpclr.linalg.block import Block, as_block, join, layout_of, real_array, tea
 from hpclr.linalg.layout import Layout
 from hpclr.linalg.qr import EPS, Factorised, kept_count, require_finite
 from hpclr.linalg.runtime import PETSc
+from hpclr.linalg.small import frobenius, symmetric_part
 
 
 class LowRank:
@@ -149,15 +150,6 @@ class LowRank:
         left = Factorised(self.U)
         right = left if self.V is self.U else Factorised(self.V)
         return left, left.R @ self.S @ right.R.T, right
-
-
-def frobenius(small: np.ndarray) -> float:
-    """The Frobenius norm, safe from overflow and underflow."""
-    return float(scipy.linalg.norm(small.ravel(), check_finite=False)) if small.size else 0.0
-
-
-def symmetric_part(small: np.ndarray) -> np.ndarray:
-    return (small + small.T) / 2
 
 
 def zero(rows: Layout, columns: Layout | None = None) -> LowRank:

@@ -34,6 +34,7 @@ class Team:
         self.size: int = comm.size
         self._working = False
         self._parts: dict[tuple[int, ...], Team] = {}
+        self._retired: list[Any] = []
 
     @classmethod
     def of(cls, comm: Any = None) -> Team:
@@ -137,6 +138,10 @@ class Team:
         if first_failed[0] < self.size:
             shared = self._failures.bcast(failure and _portable(failure), root=int(first_failed[0]))
             error: Any = failure if failure and str(failure) == str(shared) else shared
+            if self._failures.allreduce(error is not failure):
+                # Ranks that went on may have sent messages that nobody took. A later solve must not get them as data.
+                self._retired.append(self.comm)
+                self.comm = self._failures.Dup()
             error.known_to, error.is_echo = self._mark, self.rank != first_failed[0]
             _silence_echoes()
             raise error
@@ -168,7 +173,8 @@ class Team:
     def collect_garbage(self) -> None:
         """PETSc frees the objects that Python has dropped only when all ranks ask; 3.18 waits even on one."""
         for team in (self, *self._parts.values()):
-            PETSc.garbage_cleanup(PETSc.Comm(team.comm))
+            for comm in (team.comm, *team._retired):
+                PETSc.garbage_cleanup(PETSc.Comm(comm))
 
 
 @functools.cache

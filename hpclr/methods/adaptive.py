@@ -14,7 +14,8 @@ import numpy as np
 
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block
-from hpclr.linalg.lowrank import LowRank, frobenius
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.small import frobenius
 from hpclr.methods.base import TINY, Output, Run, Step, Task
 from hpclr.methods.projection.scout import growth_of
 from hpclr.methods.stepping import Accuracy, Scheme, initial_state, weighted_rank

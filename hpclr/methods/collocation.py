@@ -17,8 +17,9 @@ from hpclr.equations.terms import Quadratic, between
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg import profile
 from hpclr.linalg.block import Block, columns, join, layout_of, random_block, rotate, width
-from hpclr.linalg.lowrank import LowRank, eigen_by_size, frobenius
+from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
+from hpclr.linalg.small import frobenius
 from hpclr.methods.adaptive import AdaptiveSteps
 from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.enrichment import Enricher, StepBasis

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from hpclr.linalg.lowrank import frobenius
+from hpclr.linalg.small import expm, frobenius
 
 NODES = 5
 FACTORIALS = np.array([math.factorial(n) for n in range(NODES + 20)], dtype=float)
@@ -74,7 +74,7 @@ class DoublingFlow:
         self._levels = int(np.ceil(np.log2(max(reach, 1))))
         self._spacing, self._short = spacing, 0.5**self._levels
         self._H, self._K = H * spacing * self._short, K * spacing * self._short
-        self._flows = [(scipy.linalg.expm(self._H), scipy.linalg.expm(self._K))]
+        self._flows = [(expm(self._H), expm(self._K))]
         for _ in range(self._levels):
             self._flows.append(tuple(F @ F for F in self._flows[-1]))
 

@@ -13,8 +13,9 @@ from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import Action, Exponential
 from hpclr.exponential.choose import choose_exponential
 from hpclr.linalg.block import Block, layout_of, random_block, rotate, width
-from hpclr.linalg.lowrank import LowRank, eigen_by_size, frobenius, symmetric_part, truncate
+from hpclr.linalg.lowrank import LowRank, eigen_by_size, truncate
 from hpclr.linalg.qr import extended, find_range, kept_count, outside, qr, require_finite
+from hpclr.linalg.small import frobenius, symmetric_part
 from hpclr.methods.adaptive import AdaptiveSteps
 from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.projector import projector_step

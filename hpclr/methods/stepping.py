@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.linalg.lowrank import LowRank, frobenius
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.small import frobenius
 from hpclr.methods.base import Output, Run, Step, Task
 
 

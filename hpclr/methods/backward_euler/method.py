@@ -13,8 +13,9 @@ from hpclr.equations.coefficients import factors_of
 from hpclr.equations.terms import Source
 from hpclr.errors import InputError
 from hpclr.linalg.block import columns
-from hpclr.linalg.lowrank import LowRank, frobenius, total, truncate, zero
+from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.qr import EPS, kept_count
+from hpclr.linalg.small import frobenius
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.backward_euler.kpik import KPIK
 from hpclr.methods.base import Method, Output, Run, Task

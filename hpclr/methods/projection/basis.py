@@ -8,9 +8,9 @@ import numpy as np
 
 from hpclr.linalg import profile
 from hpclr.linalg.block import Block, column_norms, columns, width
-from hpclr.linalg.lowrank import frobenius
 from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import EPS, dominant_range
+from hpclr.linalg.small import frobenius
 from hpclr.methods.projection.metric import Metric
 
 Map = Callable[[Block], Block]

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.linalg.block import Block
-from hpclr.linalg.lowrank import LowRank, frobenius
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.small import frobenius
 from hpclr.methods.projection.small_riccati import SmallRiccati
 
 # The polynomial through the even ones of nine equidistant nodes, at the odd ones.

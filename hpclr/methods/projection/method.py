@@ -9,9 +9,10 @@ import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, columns, join, layout_of, random_block, width
-from hpclr.linalg.lowrank import LowRank, frobenius, zero
+from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.qr import EPS, qr
 from hpclr.linalg.shifted import ShiftedSolver
+from hpclr.linalg.small import frobenius
 from hpclr.methods.base import Method, Output, Run, Step, Task
 from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.poles import SLOTS, greedy_poles, ladder, outer_poles

@@ -11,7 +11,8 @@ from hpclr.equations.coefficients import factors_of, scaled_factor
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, between
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, join, width
-from hpclr.linalg.lowrank import LowRank, symmetric_part, total, zero
+from hpclr.linalg.lowrank import LowRank, total, zero
+from hpclr.linalg.small import symmetric_part
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.base import Task
 from hpclr.methods.projection.basis import Basis, Map

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.linalg.lowrank import frobenius, symmetric_part
 from hpclr.linalg.qr import EPS
+from hpclr.linalg.small import frobenius, symmetric_part
 from hpclr.methods.base import TINY
 from hpclr.methods.projection.small_riccati import SmallRiccati
 

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 
 from hpclr.linalg.block import join, random_block, width
-from hpclr.linalg.lowrank import frobenius
 from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import EPS
 from hpclr.linalg.shifted import ShiftedSolver
+from hpclr.linalg.small import expm, frobenius
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.projection.basis import Basis
 from hpclr.methods.projection.metric import Metric
@@ -59,7 +59,7 @@ def rightmost(H: np.ndarray) -> float:
 def _growth(H: np.ndarray, horizon: float) -> float:
     if horizon == np.inf:
         return np.inf if rightmost(H) >= 0 else 1.0
-    sizes = [np.abs(scipy.linalg.expm(share * horizon * H)).sum(axis=0).max() for share in (1 / 16, 1 / 4, 1)]
+    sizes = [np.abs(expm(share * horizon * H)).sum(axis=0).max() for share in (1 / 16, 1 / 4, 1)]
     return float(np.nan_to_num(sizes, nan=1e100, posinf=1e100).max())
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from hpclr.linalg.lowrank import frobenius, symmetric_part
+from hpclr.linalg.small import expm, frobenius, symmetric_part
 
 LARGEST_GROWTH = 6.0  # of Φ in one doubling; a quadratic flow that grows faster loses digits, and is repeated instead
 MOST_REPEATS = 512
@@ -79,7 +79,7 @@ class SmallRiccati:
         """From the exponential of the Hamiltonian, which is well-conditioned only over a short time."""
         H, size = self._H, len(self._H)
         P = np.zeros_like(H) if self._P is None else self._P * self._unit
-        M = scipy.linalg.expm(length * np.block([[-H.T, P], [self._Q / self._unit, H]]))
+        M = expm(length * np.block([[-H.T, P], [self._Q / self._unit, H]]))
         inverse = np.linalg.inv(M[:size, :size])
         G = None if self._P is None else symmetric_part(inverse @ M[:size, size:]) / self._unit
         return Flow(inverse.T, symmetric_part(M[size:, :size] @ inverse) * self._unit, G)
