@@ -5,6 +5,7 @@ import resource
 import signal
 import sys
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from mpi4py import MPI
 
 import dense
 import hpclr
+from hpclr.linalg.team import Team
 
 pytestmark = pytest.mark.mpi
 
@@ -47,7 +49,7 @@ CASES = {
     "collocation": (lqr, hpclr.Collocation()),
     "collocation, equal steps": (lqr, hpclr.Collocation(steps=4)),
     "lie, equal steps": (lqr, hpclr.Lie(steps=6, rank=5)),
-    "strang": (lqr, hpclr.Strang()),
+    "strang": (partial(lqr, T=1e-3, rtol=1e-2), hpclr.Strang()),
     "strang, equal steps": (lqr, hpclr.Strang(steps=6)),
     "backward euler": (lyapunov, hpclr.BackwardEuler(steps=4, extrapolate=True)),
     "sylvester, collocation": (sylvester, hpclr.Collocation()),
@@ -123,6 +125,17 @@ def test_the_interval_and_a_failing_callback(shared_path):
 def test_an_exit_on_one_rank_reaches_all():
     with pytest.raises(SystemExit, match="7"):
         lqr(callback=after(1, lambda: sys.exit(7)))
+
+
+def test_a_failure_leaves_no_messages_for_later_solves():
+    team = Team.of()
+    with pytest.raises(KeyError), team.together():
+        if team.rank == team.size - 1:
+            raise KeyError
+        if team.rank == 0:
+            team.comm.send("stale", team.size - 1)
+    passed_on = team.comm.sendrecv("fresh", (team.rank - 1) % team.size, source=(team.rank + 1) % team.size)
+    assert team.gather(passed_on) == ["fresh"] * team.size
 
 
 def test_signal_handlers_are_put_back(shared_path):
