@@ -63,7 +63,7 @@ class Report:
             if not axes.images:
                 axes.grid(alpha=0.3)
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(fontsize=8, ncols=1 + (len(axes.lines) > 9))
+                axes.legend(fontsize=8)
         figure.savefig(self._folder / f"{self._name}_{key}.png", dpi=130)
 
 
