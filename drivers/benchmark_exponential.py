@@ -16,6 +16,7 @@ import numpy as np
 from bench import heat, process
 
 TAU, ERROR = 1e-3, 1e-8
+TOLERANCES = (3e-8, 1e-8, 1e-9, 1e-10)
 
 
 def worker(name: str, n: int, repeats: int) -> None:
@@ -48,15 +49,15 @@ def worker(name: str, n: int, repeats: int) -> None:
         return seconds, error
 
     if name == "leja":
-        rows = {"Leja": loosest(hpclr.Leja, (1e-8, 1e-9), 3 * repeats)}
+        rows = {"Leja": loosest(hpclr.Leja, TOLERANCES, 3 * repeats)}
     elif name == "scipy":
         A = scipy.sparse.csr_matrix(system.A.getValuesCSR()[::-1])
         rows = {"SciPy expm_multiply": timed(lambda: scipy.sparse.linalg.expm_multiply(TAU * A, system.B.local), 1)}
     else:
-        settings = [("krylov", size) for size in (5, 8, 12, 20, 30)] + [("expokit", 20)]
+        settings = [("krylov", size) for size in (8, 10, 12, 15, 20, 30)] + [("expokit", 20)]
         rows = {
             f"MFN {solver}, basis {size}": loosest(
-                lambda tolerance, solver=solver, size=size: hpclr.MFN(tolerance, solver, size), (1e-8, 1e-9, 1e-10), 1
+                lambda tolerance, solver=solver, size=size: hpclr.MFN(tolerance, solver, size), TOLERANCES, 1
             )
             for solver, size in settings
         }

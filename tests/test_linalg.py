@@ -7,6 +7,7 @@ import threadpoolctl
 
 import dense
 import hpclr
+from hpclr.linalg import kernel
 from hpclr.linalg.block import Block, as_block, random_block
 from hpclr.linalg.layout import Layout
 from hpclr.linalg.mass import Mass
@@ -171,3 +172,22 @@ def test_the_exponential_of_a_large_block(norm):
     H = (H + H.T) * norm / np.linalg.norm(H + H.T, 1)
     values, vectors = np.linalg.eigh(H)
     assert dense.relative(expm(H), vectors * np.exp(values) @ vectors.T) < 1e-13
+
+
+@pytest.mark.parametrize("bands", [(-1, 1), (-40, -1, 3), (2, 170), (-700, 1)])
+def test_terms_that_share_the_cache_equal_terms_one_by_one(bands, monkeypatch):
+    monkeypatch.setattr(kernel, "CACHE_BYTES", 40_000)
+    rng, d = np.random.default_rng(0), 2000
+    A = scipy.sparse.diags([rng.standard_normal(d - abs(band)) / 2 for band in bands], bands)
+    current, following, total = rng.standard_normal((3, d, 3))
+    recipes = rng.standard_normal((29, 5)) * (rng.random((29, 5)) > 0.2)
+    matrix = as_matrix(A, "A")
+    own = slice(matrix.layout.start, matrix.layout.stop)
+    found = total[own].copy()
+    matrix.kernel.terms(
+        matrix.kernel.work_array(current[own]), matrix.kernel.work_array(following[own]), found, recipes
+    )
+    for a, b, c, p, q in recipes:
+        current, following = a * (A @ current) + b * current + c * following, current
+        total = total + p * following + q * current
+    assert dense.relative(found, total[own]) < 1e-13

@@ -39,18 +39,18 @@ class _Recurrence:
         self.total = aligned(*local.shape)
         self.total[:] = 0
 
-    def advance(self, recurrence: tuple[float, float, float], weights: tuple[float, float] | None) -> None:
-        """w₊ = a A w + b w + c w₋ for `recurrence` = (a, b, c); `weights` add w and w₊ to the sum."""
-        current, following = self._current, self._other
+    def advance(self, recipes: np.ndarray) -> None:
+        """For each row (a, b, c, p, q): w₊ = a A w + b w + c w₋, and the sum gains p w + q w₊."""
         if self._kernel:
-            self._kernel.term(current, following, recurrence, self.total if weights else NOTHING, weights or (0, 0))
-        else:
-            scale, shift, carry = recurrence
-            product = (self._pencil @ Block(self._pencil.layout, current)).local
-            following[:] = scale * product + shift * current + (carry * following if carry else 0)
-            if weights:
-                self.total += weights[0] * current + weights[1] * following
-        self._current, self._other = following, current
+            self._kernel.terms(self._current, self._other, self.total, recipes)
+        for scale, shift, carry, *weights in recipes:
+            current, following = self._current, self._other
+            if not self._kernel:
+                product = (self._pencil @ Block(self._pencil.layout, current)).local
+                following[:] = scale * product + shift * current + (carry * following if carry else 0)
+                if any(weights):
+                    self.total += weights[0] * current + weights[1] * following
+            self._current, self._other = following, current
 
     def squares(self) -> list[float]:
         """This rank's share of the squared norms of the last two vectors and of the sum."""
@@ -87,21 +87,19 @@ class _Interpolation:
         growth = np.exp(centre if imaginary else tau * self._box.right)
         tails = np.append(np.cumsum(np.abs(coefficients[::-1]))[::-1], [0, 0])
 
-        def step(j: int) -> tuple[float, float, float]:
-            """The recurrence that gives vector j + 1."""
-            if imaginary:  # a conjugate pair ±iη multiplies by Z² + η², in two real steps
-                return tau / rho, -centre / rho, points[j] ** 2 if j and j % 2 == 0 else 0.0
-            return tau / rho, -centre / rho - points[j], 0.0
+        recipes = np.zeros((count - 1, 5))  # row j gives vector j + 1
+        recipes[:, 0], recipes[:, 1] = tau / rho, -centre / rho - (0 if imaginary else points[:-1])
+        if imaginary:  # a conjugate pair ±iη multiplies by Z² + η², in two real steps
+            recipes[::2, 2] = points[:-1:2] ** 2
+        recipes[::2, 3:] = coefficients[:-1].reshape(-1, 2)  # updating the sum every other term saves a pass over it
 
-        vectors = _Recurrence(self._pencil, block.local)
+        vectors, done = _Recurrence(self._pencil, block.local), 0
         check_below, largest_term, largest_vector = 1.0, 0.0, 0.0
         for j in range(0, count - 1, 2):
-            # The sum is updated on every other term, which saves a pass over it.
-            if j:
-                vectors.advance(step(j - 1), None)
-            vectors.advance(step(j), (coefficients[j], coefficients[j + 1]))
             if tails[j + 2] > check_below and j + 3 < count:
                 continue
+            vectors.advance(recipes[done : j + 1])
+            done = j + 1
             previous, last, size = np.sqrt(team.sum(vectors.squares()))
             if not np.isfinite(previous + last + size):
                 return None

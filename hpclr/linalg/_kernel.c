@@ -15,8 +15,10 @@
 #define EVERY_VECTOR_WIDTH
 #endif
 
+#define ROWS_AT_A_TIME 128
+
 typedef struct {
-    Py_ssize_t rows, width;
+    Py_ssize_t width;
     const int64_t *starts;
     const int32_t *columns;
     const double *values, *current;
@@ -46,10 +48,10 @@ LANES(8) LANES(4) LANES(2) LANES(1)
         }                                                                                          \
     }
 
-EVERY_VECTOR_WIDTH static void run(const Term *term)
+EVERY_VECTOR_WIDTH static void run_rows(const Term *term, Py_ssize_t first_row, Py_ssize_t last_row)
 {
     const Term t = *term;
-    for (Py_ssize_t row = 0; row < t.rows; row++) {
+    for (Py_ssize_t row = first_row; row < last_row; row++) {
         const int64_t begin = t.starts[row], end = t.starts[row + 1];
         Py_ssize_t first = 0;
         STRIP(8, 2)
@@ -58,30 +60,47 @@ EVERY_VECTOR_WIDTH static void run(const Term *term)
     }
 }
 
-static PyObject *term(PyObject *module, PyObject *arguments)
+/* Term s covers the rows from first + s * reach to last - s * reach, and follows term s - 1 at that distance, while
+ * its rows are still in the cache. The two blocks swap roles from term to term. */
+static void run_wavefront(Term t, double *blocks[2], double *sum, const double (*recipes)[5], Py_ssize_t count,
+                          Py_ssize_t first, Py_ssize_t last, Py_ssize_t reach)
 {
-    Py_buffer starts, columns, values, current, next, sum;
+    for (Py_ssize_t front = first; front < last; front += ROWS_AT_A_TIME)
+        for (Py_ssize_t s = 0; s < count; s++) {
+            const double *recipe = recipes[s];
+            t.current = blocks[s % 2], t.next = blocks[1 - s % 2];
+            t.scale = recipe[0], t.shift = recipe[1], t.carry = recipe[2];
+            t.weight_current = recipe[3], t.weight_next = recipe[4];
+            t.sum = recipe[3] != 0 || recipe[4] != 0 ? sum : NULL;
+            run_rows(&t, Py_MAX(front - s * reach, first + s * reach), Py_MIN(front + ROWS_AT_A_TIME, last) - s * reach);
+        }
+}
+
+static PyObject *terms(PyObject *module, PyObject *arguments)
+{
+    Py_buffer starts, columns, values, current, next, sum, recipes;
+    Py_ssize_t first, last, reach;
     Term t;
-    if (!PyArg_ParseTuple(arguments, "y*y*y*ny*w*w*ddddd", &starts, &columns, &values, &t.width, &current, &next,
-                          &sum, &t.scale, &t.shift, &t.carry, &t.weight_current, &t.weight_next))
+    if (!PyArg_ParseTuple(arguments, "y*y*y*ny*w*w*y*nnn", &starts, &columns, &values, &t.width, &current, &next, &sum,
+                          &recipes, &first, &last, &reach))
         return NULL;
-    t.rows = starts.len / 8 - 1;
-    const Py_ssize_t bytes = t.rows * t.width * 8;
-    const int fits = current.len >= bytes && next.len >= bytes && (sum.len == 0 || sum.len >= bytes);
+    const Py_ssize_t rows = starts.len / 8 - 1, bytes = rows * t.width * 8, count = recipes.len / 40;
+    const int fits = 0 <= first && last <= rows && reach >= 0 && current.len >= bytes && next.len >= bytes &&
+                     (sum.len == 0 || sum.len >= bytes) && (count < 2 || !current.readonly);
     if (fits) {
+        double *blocks[2] = {current.buf, next.buf};
         t.starts = starts.buf, t.columns = columns.buf, t.values = values.buf;
-        t.current = current.buf, t.next = next.buf, t.sum = sum.len ? sum.buf : NULL;
         Py_BEGIN_ALLOW_THREADS
-        run(&t);
+        run_wavefront(t, blocks, sum.len ? sum.buf : NULL, recipes.buf, count, first, last, reach);
         Py_END_ALLOW_THREADS
     }
-    Py_buffer *held[] = {&starts, &columns, &values, &current, &next, &sum};
-    for (int i = 0; i < 6; i++) PyBuffer_Release(held[i]);
-    if (!fits) return PyErr_Format(PyExc_ValueError, "a block has fewer rows than the matrix");
+    Py_buffer *held[] = {&starts, &columns, &values, &current, &next, &sum, &recipes};
+    for (int i = 0; i < 7; i++) PyBuffer_Release(held[i]);
+    if (!fits) return PyErr_Format(PyExc_ValueError, "the blocks or the range of rows do not fit the matrix");
     Py_RETURN_NONE;
 }
 
-static PyMethodDef functions[] = {{"term", term, METH_VARARGS, "One fused term of a recurrence."}, {NULL}};
+static PyMethodDef functions[] = {{"terms", terms, METH_VARARGS, "Fused terms of a recurrence."}, {NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) { return PyModule_Create(&definition); }

@@ -1,6 +1,6 @@
 import numpy as np
 
-def term(
+def terms(
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -8,10 +8,9 @@ def term(
     current: np.ndarray,
     following: np.ndarray,
     total: np.ndarray,
-    scale: float,
-    shift: float,
-    carry: float,
-    weight_current: float,
-    weight_next: float,
+    recipes: np.ndarray,
+    first: int,
+    last: int,
+    reach: int,
     /,
 ) -> None: ...

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from hpclr.linalg.layout import Layout
 from hpclr.linalg.runtime import MPI
 
 NOTHING = np.empty(0)
+PLAIN_PRODUCT = np.array([[1.0, 0, 0, 0, 0]])
+CACHE_BYTES = 3_000_000
+DEEPEST = 12
 
 
 def aligned(rows: int, columns: int) -> np.ndarray:
@@ -47,28 +51,57 @@ class Kernel:
         work[: len(local)] = local
         return work
 
-    def term(
-        self,
-        current: np.ndarray,
-        following: np.ndarray,
-        recurrence: tuple[float, float, float] = (1.0, 0.0, 0.0),
-        total: np.ndarray = NOTHING,
-        weights: tuple[float, float] = (0.0, 0.0),
-    ) -> None:
-        """Collective. With (a, b, c) = `recurrence`: following ← a A current + b current + c following.
+    def terms(self, current: np.ndarray, following: np.ndarray, total: np.ndarray, recipes: np.ndarray) -> None:
+        """Collective. For each row (a, b, c, p, q) of `recipes`, in one pass over memory:
 
-        Then total += weights[0] current + weights[1] following, in the same pass over memory.
+            following ← a A current + b current + c following,    total += p current + q following,
+
+        after which the two blocks swap roles. Each term has one halo exchange.
         """
-        if self._layout.team.size > 1:
-            self._exchange(current)
-        with profile.PRODUCT:
-            _kernel.term(*self._matrix, current.shape[1], current, following, total, *recurrence, *weights)
+        size, width, blocks = self._layout.local_size, current.shape[1], [current, following]
+        depth = self._depth(width) if len(recipes) > 1 else 1
+
+        def run(some: np.ndarray, first: int, last: int, reach: int = 0) -> None:
+            _kernel.terms(*self._matrix, width, blocks[0], blocks[1], total, some, first, last, reach)
+
+        for start in range(0, len(recipes), depth):
+            # Rows far from other ranks run several terms ahead while they are in the cache. The rest catch up.
+            batch = recipes[start : start + depth]
+            first, last, reach = self._interior if depth > 1 else (0, 0, 0)
+            for level in range(len(batch)):
+                if self._layout.team.size > 1:
+                    self._exchange(blocks[0])
+                with profile.PRODUCT:
+                    if depth > 1 and level == 0:
+                        run(batch, first, last, reach)
+                    low, high = first + level * reach, last - level * reach
+                    for rows in ((0, low), (high, size)) if low < high else ((0, size),):
+                        run(batch[level], *rows)
+                blocks.reverse()
 
     def multiply(self, local: np.ndarray) -> np.ndarray:
         """Collective."""
+        block = self.work_array(local) if self.ghost_count else np.ascontiguousarray(local, dtype=float)
         result = np.empty(local.shape)
-        self.term(self.work_array(local) if self.ghost_count else np.ascontiguousarray(local, dtype=float), result)
+        self.terms(block, result, NOTHING, PLAIN_PRODUCT)
         return result
+
+    def _depth(self, width: int) -> int:
+        """How many terms fit in the cache together."""
+        row_bytes = 3 * 8 * width
+        if self._layout.local_size * row_bytes < CACHE_BYTES:
+            return 1
+        return int(np.clip(CACHE_BYTES // (row_bytes * (self._interior[2] + 1)), 1, DEEPEST))
+
+    @functools.cached_property
+    def _interior(self) -> tuple[int, int, int]:
+        """The longest run of rows that neither need nor serve another rank, and the local bandwidth."""
+        starts, numbers, _ = self._matrix
+        size = self._layout.local_size
+        rows, is_ghost = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts)), numbers >= size
+        edges = np.unique(np.concatenate([[-1, size], rows[is_ghost], *(sent for _, sent in self._sends)]))
+        longest = np.argmax(np.diff(edges))
+        return int(edges[longest]) + 1, int(edges[longest + 1]), int(np.abs(numbers - rows)[~is_ghost].max(initial=0))
 
     def _exchange(self, work: np.ndarray) -> None:
         comm = self._layout.team.comm

@@ -133,7 +133,7 @@ class Pencil:
         assert A is not None
         probe = random_block(self.layout, 2, seed=12)
         core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
-        if abs(core[0, 1] - core[1, 0]) <= 1e-14 * A.norm():
+        if abs(core[0, 1] - core[1, 0]) <= 2e-15 * np.sqrt(self.layout.size) * A.norm():
             even, skew_sums = A, np.zeros(1)
         else:
             even, odd = (SparseMatrix(self.layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
