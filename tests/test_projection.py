@@ -232,3 +232,8 @@ def test_a_tolerance_near_the_rounding_floor_is_met_or_refused():
             solution = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B)), (0, 1), rtol=rtol, times=2)
             excesses.append(dense.worst_excess(solution, dense.riccati(A, B @ B.T, intervals=2), rtol))
     assert 20 < len(excesses) < 60 and max(excesses) < 10
+
+
+def test_a_steady_state_reaches_eleven_digits_on_a_stiff_model(data):
+    system = hpclr.read_system(data / "rail" / "rail_371.mat")
+    assert hpclr.lqr(system.A, system.B, system.C, E=system.E, T=np.inf, rtol=1e-11).residual < 1e-10

@@ -43,7 +43,7 @@ def _peak_bytes(pid: int) -> int:
     return 0
 
 
-def measure(command: list[Any]) -> Measured:
+def measure(command: list[Any], statuses: tuple[int, ...] = (0,)) -> Measured:
     peaks: dict[int, int] = {}
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()
@@ -53,18 +53,18 @@ def measure(command: list[Any]) -> Measured:
                 peaks[pid] = max(peaks.get(pid, 0), _peak_bytes(pid))
             time.sleep(0.03)
         seconds = time.perf_counter() - start
-        if process.returncode:
+        if process.returncode not in statuses:
             sys.exit(f"{shlex.join(map(str, command))} ended with status {process.returncode}")
         output.seek(0)
         return Measured(seconds, sum(peaks.values()) / 1e9, output.read())
 
 
-def python(ranks: int, *words: Any, launcher: str = "mpirun") -> Measured:
-    return measure([*shlex.split(launcher), "-n", ranks, sys.executable, *words])
+def python(ranks: int, *words: Any, launcher: str = "mpirun", statuses: tuple[int, ...] = (0,)) -> Measured:
+    return measure([*shlex.split(launcher), "-n", ranks, sys.executable, *words], statuses)
 
 
-def hpclr(ranks: int, *words: Any, launcher: str = "mpirun") -> Measured:
-    return python(ranks, "-m", "hpclr", *words, "--json", "--quiet", launcher=launcher)
+def hpclr(ranks: int, *words: Any, **options: Any) -> Measured:
+    return python(ranks, "-m", "hpclr", *words, "--json", "--quiet", **options)
 
 
 def fastest(runs: list[Measured]) -> Measured:

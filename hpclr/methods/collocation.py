@@ -19,11 +19,11 @@ from hpclr.linalg import profile
 from hpclr.linalg.block import Block, columns, join, layout_of, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
-from hpclr.linalg.small import frobenius
+from hpclr.linalg.small import diagonalise, frobenius
 from hpclr.methods.adaptive import AdaptiveSteps
 from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.enrichment import Enricher, StepBasis
-from hpclr.methods.small_sylvester import NODES, DoublingFlow, ModalFlow, diagonalise
+from hpclr.methods.small_sylvester import NODES, DoublingFlow, ModalFlow
 from hpclr.methods.stepping import Accuracy, EqualSteps, Scheme, Trial, weighted_rank
 
 MOST_ENRICHMENTS = 60

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from hpclr.linalg.small import expm, frobenius
+from hpclr.linalg.small import expm
 
 NODES = 5
 FACTORIALS = np.array([math.factorial(n) for n in range(NODES + 20)], dtype=float)
@@ -20,19 +20,6 @@ DERIVATIVES = np.array(
         for i in range(NODES - 1)
     ]
 )
-
-
-def diagonalise(H: np.ndarray, worst_condition: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Eigenvalues, eigenvectors and their inverse, unless those are too ill-conditioned."""
-    if frobenius(H - H.T) <= 1e-14 * frobenius(H):
-        values, vectors = np.linalg.eigh((H + H.T) / 2)
-        return values, vectors, vectors.T
-    try:
-        values, vectors = np.linalg.eig(H)
-        inverse = np.linalg.inv(vectors)
-    except np.linalg.LinAlgError:
-        return None
-    return (values, vectors, inverse) if np.linalg.norm(inverse, axis=1).max() < worst_condition else None
 
 
 def _phi(z: np.ndarray) -> np.ndarray:

@@ -145,7 +145,7 @@ class _Run(Run):
 
     def _solve_and_compare(self, reduced: Reduced, gain: Any) -> np.ndarray | None:
         """On rank 0. The change since the last solution at each check time, or None if there is no solution."""
-        self._equation, Y = reduced.solve(self._elapsed)
+        self._equation, Y = reduced.solve(self._elapsed, self.task.rtol)
         if Y is None:
             return None
         tolerances = (self.task.rtol, self.task.atol)
@@ -187,7 +187,7 @@ class _Run(Run):
             return np.zeros(len(self._Y))
         worst = np.zeros(len(self._Y))
         for seed in range(3):  # one sample may be small by luck
-            other = reduced.perturbed(relative, seed).solve(self._elapsed)[1]
+            other = reduced.perturbed(relative, seed).solve(self._elapsed, self.task.rtol)[1]
             worst = np.maximum(worst, np.inf if other is None else self._measure.excess(other))
             if not 0.01 < worst.max() < 10:
                 break

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpclr.linalg.small import diagonalise
+
 SLOTS = 4  # factorisations that are held at once
 
 
@@ -24,12 +26,13 @@ def ladder(outer: list[complex], H: np.ndarray) -> list[complex]:
 
 def greedy_poles(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, columns: int) -> list[complex]:
     """Mirrored Ritz values where the projection's frequency response is worst, for about `columns` real solves."""
-    values, vectors = np.linalg.eig(H)
+    # The errors only rank the candidates, so the diagonal will do for an H without eigenvectors.
+    values, vectors, inverse = diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
     floor = 1 / horizon if horizon < np.inf else 1e-12 * np.abs(values).max() or 1.0
     # An unstable Ritz value is its own mirror image; the offset keeps the pole off it.
     candidates = np.abs(values.real) * np.where(values.real > 0, 1.2, 1) + floor + 1j * np.abs(values.imag)
     candidates = np.where(candidates.imag < 0.3 * candidates.real, np.abs(candidates), candidates)
-    inputs, outputs = np.linalg.lstsq(vectors, start, rcond=None)[0], coupling @ vectors
+    inputs, outputs = inverse @ start, coupling @ vectors
     errors = np.array([np.linalg.norm((outputs / (s - values)) @ inputs) for s in candidates]) / np.sqrt(
         candidates.real
     )

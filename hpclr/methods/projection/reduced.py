@@ -23,14 +23,16 @@ class Reduced:
     Q: np.ndarray
     P: np.ndarray | None
     Y0: np.ndarray
-    rung: float = 1.0  # the longest flow, as a share of the longest gap; another one rounds differently
+    rung: float = 1.0  # scales the lengths of the flows; another value rounds differently
 
-    def solve(self, elapsed: np.ndarray) -> tuple[SmallRiccati, np.ndarray | None]:
+    def solve(self, elapsed: np.ndarray, rtol: float) -> tuple[SmallRiccati, np.ndarray | None]:
         """Y at the `elapsed` times and then at the early check times. None if it overflows or has no limit."""
         gaps = np.diff(elapsed, prepend=0.0)
         equation = SmallRiccati(self.H, self.Q, self.P, self.rung * gaps.max())
         if elapsed[-1] == np.inf:
-            limit = equation.limit(self.Y0)
+            limit = equation.limit(self.Y0, self.rung)
+            if limit is not None and rtol < 1e-8 and np.abs(limit).max() < 1e140:
+                limit = equation.polished(limit)
             states = [np.full_like(self.H, np.nan) if limit is None else limit]
         else:
             states = [self.Y0]

@@ -91,9 +91,9 @@ class SmallRiccati:
                 Y, duration = flow(Y), duration - length
         return self._short_flow(duration)(Y) if duration > slack else Y
 
-    def limit(self, Y0: np.ndarray) -> np.ndarray | None:
-        """The stabilising steady state, or None if there is none."""
-        flow, peak = self._short_flow(1 / (self.rate or 1.0)), 0.0
+    def limit(self, Y0: np.ndarray, first_step: float) -> np.ndarray | None:
+        """The stabilising steady state, or None if there is none. `first_step` is in units of 1 / `rate`."""
+        flow, peak = self._short_flow(first_step / (self.rate or 1.0)), 0.0
         for _ in range(46):  # a decay slower than this cannot be told from rounding
             size = frobenius(flow.Phi)
             peak = max(peak, size)
@@ -104,6 +104,12 @@ class SmallRiccati:
         if self._P is not None and peak > 1e4 and (solution := self._by_schur(self._P)) is not None:
             return solution
         return flow(Y0) if size <= 1e-9 else None
+
+    def polished(self, Y: np.ndarray) -> np.ndarray:
+        """One Newton step on a steady state. It regains the digits that doubling loses in the slow modes."""
+        quadratic = np.zeros_like(Y) if self._P is None else Y @ self._P
+        residual = 2 * symmetric_part(self._H @ Y) + self._Q - quadratic @ Y
+        return symmetric_part(Y + scipy.linalg.solve_continuous_lyapunov(self._H - quadratic, -residual))
 
     def _by_schur(self, P: np.ndarray) -> np.ndarray | None:
         size = len(self._H)
