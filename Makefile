@@ -1,6 +1,7 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 MPIRUN ?= mpirun
+ON_RANKS = $(BIN)/python -m pytest -q -x --with-mpi --color=no -p no:cacheprovider
 
 # Open MPI's settings for containers (root) and for more ranks than cores. Other MPIs ignore them.
 export OMPI_ALLOW_RUN_AS_ROOT = 1
@@ -10,7 +11,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: install demo lint test test-slow clean
-.PHONY: test-kills test-memory test-wheel test-slurm test-hosts test-container test-complex
+.PHONY: test-kills test-memory test-wheel test-slurm test-hosts test-container test-complex test-dolfinx
 
 install: $(VENV)/installed
 
@@ -28,13 +29,13 @@ lint: install
 
 test: lint
 	$(BIN)/python -m pytest -q --with-mpi
-	$(MPIRUN) -n 2 $(BIN)/python -m pytest -q -x --only-mpi -p no:cacheprovider
-	$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -x --only-mpi -p no:cacheprovider
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow"
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and not slow"
 
 test-slow: install
 	$(BIN)/python -m pytest -q --with-mpi -m slow
-	$(MPIRUN) -n 2 $(BIN)/python -m pytest -q -x -m "slow and mpi" --with-mpi -p no:cacheprovider
-	$(MPIRUN) -n 3 $(BIN)/python -m pytest -q -x -m "slow and mpi" --with-mpi -p no:cacheprovider
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and slow"
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and slow"
 
 # docs/cluster.md describes the rest.
 CLUSTER_TEST = $(BIN)/python -m pytest -q -s -p no:cacheprovider tests/cluster/$(subst -,_,$@).py
@@ -64,6 +65,10 @@ test-container:
 test-complex: install
 	$(call debian,python3-petsc4py-complex python3-slepc4py-complex)
 	$(CLUSTER_TEST)
+
+test-dolfinx: install
+	$(call debian,python3-dolfinx)
+	$(BIN)/python -m pytest -q -m slow tests/test_dolfinx.py
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info hpclr/linalg/*.so

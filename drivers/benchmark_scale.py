@@ -32,29 +32,23 @@ def heat_run(spec: str, result: Path) -> float:
     return run.seconds
 
 
+def one_and_two_ranks(label: str, words: tuple[object, ...], repeats: int) -> None:
+    """The fastest of several runs each, taken in turns so that both see the same load on the machine."""
+    rounds = [[process.hpclr(ranks, *words) for ranks in (1, 2)] for _ in range(repeats)]
+    one, two = (process.fastest(list(runs)) for runs in zip(*rounds, strict=True))
+    print(f"{label}: {one.seconds:.1f} s, {two.seconds:.1f} s on two ranks: {one.seconds / two.seconds:.2f}×")
+    print(f"  {process.phases(one)}\n  {process.phases(two)}", flush=True)
+
+
 def speed_up(n: int, repeats: int) -> None:
     problem = ("lqr", f"advection-diffusion:n={n}", "--Q", 100)
-    runs = [process.fastest([process.hpclr(ranks, *problem, "-T", T) for _ in range(repeats)]) for ranks in (1, 2)]
-    print(f"LQR, d = {n * n}, default solver: {runs[0].seconds:.1f} s, {runs[1].seconds:.1f} s on two ranks: ", end="")
-    print(
-        f"{runs[0].seconds / runs[1].seconds:.2f}×\n  {process.phases(runs[0])}\n  {process.phases(runs[1])}",
-        flush=True,
-    )
-
-    # A terminal value of full rank makes every step a typical one.
+    one_and_two_ranks(f"LQR, d = {n * n}, default solver", (*problem, "-T", T), repeats)
+    # A terminal value of full rank makes the first step a typical one.
     with tempfile.NamedTemporaryFile(suffix=".npy") as factor:
         np.save(factor.name, np.random.default_rng(0).standard_normal((n * n, 30)) / n)
         strang = ("--method", "strang", "--exponential", "leja", "--rank", 30, "--terminal-factor", factor.name)
         step = (*problem, *strang, "-T", T / 128, "--steps", 1, "--times", 1)
-        runs = [process.fastest([process.hpclr(ranks, *step) for _ in range(repeats)]) for ranks in (1, 2)]
-    print(
-        f"  one Strang step of T/128 at rank 30: {runs[0].seconds:.1f} s, {runs[1].seconds:.1f} s on two ranks: ",
-        end="",
-    )
-    print(
-        f"{runs[0].seconds / runs[1].seconds:.2f}×\n  {process.phases(runs[0])}\n  {process.phases(runs[1])}",
-        flush=True,
-    )
+        one_and_two_ranks("one Strang step of T/128 at rank 30", step, repeats)
 
 
 def main() -> None:
@@ -71,7 +65,7 @@ def main() -> None:
         if arguments.only in (None, "3d"):
             heat_run(f"heat3d:n={cube}", result)
     if arguments.only in (None, "ranks"):
-        speed_up(lqr, 1 if arguments.quick else 2)
+        speed_up(lqr, 1 if arguments.quick else 3)
 
 
 if __name__ == "__main__":
