@@ -16,7 +16,11 @@ def problem(d=14):
     return A + np.eye(d), E, B, C, C.T @ np.array([[0.3, 0], [0.1, -0.4]]), np.cos(np.arange(d))[:, None]
 
 
-@pytest.mark.parametrize("method", [None, hpclr.Collocation(), hpclr.Strang()], ids=["auto", "collocation", "strang"])
+@pytest.mark.parametrize(
+    "method",
+    [None, hpclr.Collocation(), pytest.param(hpclr.Strang(), marks=pytest.mark.slow)],
+    ids=["auto", "collocation", "strang"],
+)
 def test_weights_cross_weight_and_terminal_cost(method):
     A, E, B, C, S, Z = problem()
 

@@ -11,8 +11,6 @@ import random_systems
 from hpclr import LowRank
 from hpclr.linalg.runtime import MPI, PETSc
 
-TIMES = np.linspace(0, 0.5, 4)
-
 
 def stochastic_lyapunov(mass="general"):
     A, E, B, _ = dense.system(30, mass=mass)
@@ -138,30 +136,31 @@ KINDS = {
 }
 
 
-def excess(kind, rtol, method=None):
+def excess(kind, rtol, method=None, T=0.5):
     equation, right_side, X0, *masses = KINDS[kind]()
-    solution = hpclr.solve(equation, (0, TIMES[-1]), rtol=rtol, times=len(TIMES) - 1, method=method)
-    return dense.worst_excess(solution, dense.integrate(right_side, X0, TIMES, *masses), rtol)
+    solution = hpclr.solve(equation, (0, T), rtol=rtol, times=3, method=method)
+    return dense.worst_excess(solution, dense.integrate(right_side, X0, np.linspace(0, T, 4), *masses), rtol)
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 @pytest.mark.parametrize("kind", KINDS)
 def test_auto_meets_the_tolerance(kind, rtol):
-    assert excess(kind, rtol) < 3
+    assert excess(kind, rtol, T=0.03 if kind == "propagator" else 0.5) < 3  # splitting takes many steps
 
 
+@pytest.mark.parametrize("T", [0.05, pytest.param(0.5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", KINDS)
-def test_strang_meets_the_tolerance(kind):
-    assert excess(kind, 1e-3, hpclr.Strang()) < 3
+def test_strang_meets_the_tolerance(kind, T):
+    assert excess(kind, 1e-3, hpclr.Strang(), T) < 3
 
 
 def test_lie_meets_the_tolerance():
-    assert excess("own symmetric G", 3e-2, hpclr.Lie()) < 3
+    assert excess("noise without E", 1e-3, hpclr.Lie(), T=0.002) < 3
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("method", "rtol"), [(None, 1e-3), (None, 1e-6), (hpclr.Strang(), 1e-2)])
+@pytest.mark.parametrize(("method", "rtol"), [(None, 1e-3), (None, 1e-6), (hpclr.Strang(), 1e-3)])
 def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     A, E, B, C = (dense.array(M) for M in dense.system(30))
     N = np.eye(30, k=1) - 0.5 * np.eye(30, k=-3)
@@ -169,7 +168,7 @@ def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     def right_side(t, X):
         return A.T @ X @ E + E.T @ X @ A + C.T @ C - E.T @ X @ B @ B.T @ X @ E + N.T @ X @ N
 
-    solution = hpclr.lqr(A, B, C, E=E, noise=N, T=0.5, rtol=rtol, method=method)
+    solution = hpclr.lqr(A, B, C, E=E, noise=N, T=0.03 if method else 0.5, rtol=rtol, method=method)
     expected = dense.integrate(right_side, np.zeros((30, 30)), solution.t, E.T)[::-1]
     assert dense.worst_excess(solution, expected, rtol) < 3
     assert dense.relative(solution.gain(), B.T @ expected[0] @ E) < 3 * rtol

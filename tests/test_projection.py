@@ -237,3 +237,9 @@ def test_a_tolerance_near_the_rounding_floor_is_met_or_refused():
 def test_a_steady_state_reaches_eleven_digits_on_a_stiff_model(data):
     system = hpclr.read_system(data / "rail" / "rail_371.mat")
     assert hpclr.lqr(system.A, system.B, system.C, E=system.E, T=np.inf, rtol=1e-11).residual < 1e-10
+
+
+def test_a_cap_below_the_rank_of_the_source_is_reported():
+    equation = hpclr.Lyapunov(-np.eye(12), hpclr.LowRank(np.eye(12, 8)))
+    with pytest.raises(hpclr.ConvergenceError, match="cap of 5"):
+        hpclr.solve(equation, (0, 1), method=hpclr.Projection(max_basis=5))

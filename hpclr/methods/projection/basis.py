@@ -80,10 +80,8 @@ class Basis:
         y = self._team.on_root(
             lambda: np.linalg.qr(np.random.default_rng(self.size).standard_normal((self.size, count)))[0]
         )
-        moved, kept = (
-            columns(both := self.V @ np.hstack([y, self.H @ y]), slice(count)),
-            columns(both, slice(count, None)),
-        )
+        both = self.V @ np.hstack([y, self.H @ y])
+        moved, kept = columns(both, slice(count)), columns(both, slice(count, None))
         if metric.by_mass:
             scaled = metric.scaled(pencil.A @ moved - pencil.times_mass(kept), -1)
         else:

@@ -78,7 +78,8 @@ class _Run(Run):
         leak = basis.residual(self._block_size)[1] if is_final and basis.size < self.form.shape[0] else 0.0
         reduced, gain = self._problem.reduced(basis), self._problem.gain_data(basis)
         changes = self._team.on_root(self._solve_and_compare, reduced, gain)
-        is_invariant = is_final and self._team.agree(leak <= 1e3 * EPS * frobenius(basis.H))
+        holds_the_start = self._block_size < basis.most or basis.size == self.form.shape[0]
+        is_invariant = is_final and holds_the_start and self._team.agree(leak <= 1e3 * EPS * frobenius(basis.H))
         if task.span == np.inf:
             self._refuse_if_unstable(reduced)
         if changes is None and is_final:
