@@ -8,6 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT = 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+export OMPI_MCA_mpi_yield_when_idle = 1
 export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: install demo lint test test-slow clean

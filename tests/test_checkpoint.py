@@ -6,6 +6,7 @@ import signal
 import sys
 from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -202,7 +203,8 @@ def room_for(size):
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:
-        yield
+        with mock.patch.object(sys, "dont_write_bytecode", True):  # an import would install cut-off bytecode
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 

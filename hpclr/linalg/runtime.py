@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from hpclr.errors import InputError
 from hpclr.locate import locate_petsc
@@ -55,11 +57,9 @@ def library_versions() -> dict[str, str]:
     }
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy may bring a BLAS of its own)
-    from threadpoolctl import ThreadpoolController
-
+@functools.lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> Any:
+    """Looking is slow, so look again only after an import, which may have brought another BLAS."""
     return ThreadpoolController()
 
 
@@ -68,10 +68,11 @@ def thread_limit(cores: int) -> Iterator[None]:
     """Use one BLAS thread, or as many as the environment asks for and `cores` can hold."""
     asked = [int(value) for name in THREAD_VARIABLES if (value := os.environ.get(name, "")).isdigit()]
     threads = max(1, min(max(asked, default=1), cores))
-    with _thread_pools().limit(limits=threads), contextlib.ExitStack() as stack:
+    pools = _thread_pools(len(sys.modules))
+    with pools.limit(limits=threads), contextlib.ExitStack() as stack:
         if threads == 1:
             # CHOLMOD asks OpenMP for four threads whatever the limit; only this setting refuses them.
-            for pool in _thread_pools().select(user_api="openmp").lib_controllers:
+            for pool in pools.select(user_api="openmp").lib_controllers:
                 library = getattr(pool, "dynlib", None) or pool._dynlib
                 stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
                 library.omp_set_max_active_levels(0)
