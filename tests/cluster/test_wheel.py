@@ -21,8 +21,8 @@ COUNTING = """
 import json, sys
 from hpclr.cli.main import main
 from hpclr.linalg import _kernel
-calls, term = [], _kernel.term
-_kernel.term = lambda *arguments: calls.append(1) or term(*arguments)
+calls, terms = [], _kernel.terms
+_kernel.terms = lambda *arguments: calls.append(1) or terms(*arguments)
 print(json.dumps([main(sys.argv[1:]), _kernel.__file__, len(calls)]))
 """
 
