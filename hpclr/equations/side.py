@@ -11,6 +11,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.mass import Mass
 from hpclr.linalg.operators import Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.pencil import Pencil
+from hpclr.linalg.sparse import SparseMatrix
 
 
 class _InverseMass:
@@ -54,6 +55,10 @@ class Side:
             self.pencil: Coefficient[Pencil] = Coefficient(
                 lambda value: Pencil(oriented(value, names[0]), mass), first if self.constant else A
             )
+
+    def is_assembled(self, t: float) -> bool:
+        """Collective. Whether the entries of A(t) are known, so that it can be factorised."""
+        return self.propagator is None and isinstance(self.pencil(t).A, SparseMatrix)
 
     def solve_mass(self, block: Block) -> Block:
         return self.mass.solve(block) if self.mass else block

@@ -51,7 +51,7 @@ class _ScaledTerm(Term):
 def _weights(form: Form, side: Side, t0: float) -> np.ndarray:
     """At least 1, so that an error is no larger in the user's units than in the balanced ones."""
     ones = np.ones((side.layout.local_size, 1))
-    if side.propagator or not isinstance(side.pencil(t0).A, SparseMatrix):
+    if not side.is_assembled(t0):
         return ones
     sinks = [scaled_factor(P) for P in form.coefficients(Quadratic, t0) if isinstance(P, LowRank)]
     sources = [scaled_factor(Q) for Q in form.coefficients(Source, t0) if isinstance(Q, LowRank) and sinks]

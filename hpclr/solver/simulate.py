@@ -13,7 +13,6 @@ from hpclr.linalg.block import Block, columns, join
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.shifted import ShiftedSolver
-from hpclr.linalg.sparse import SparseMatrix
 
 # Hairer and Wanner's L-stable SDIRK method of order 4, with an embedded one of order 3.
 TABLEAU = np.array(
@@ -75,7 +74,7 @@ def simulate_closed_loop(
 ) -> Trajectory:
     """Collective. `remaining` is X at the last time."""
     side = form.left
-    if side.propagator or not isinstance(side.pencil(-times[0]).A, SparseMatrix):
+    if not side.is_assembled(-times[0]):
         raise InputError("simulating the closed loop needs the entries of A")
     loop, states, cost, size = _ClosedLoop(form, gain), [x0], 0.0, x0.norm()
     level = 4  # steps are an interval over a power of two, so that factorisations are reused

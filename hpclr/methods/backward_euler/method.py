@@ -16,7 +16,6 @@ from hpclr.linalg.block import columns
 from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.qr import EPS, kept_count
 from hpclr.linalg.small import frobenius
-from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.backward_euler.kpik import KPIK
 from hpclr.methods.base import Method, Output, Run, Task
 from hpclr.methods.stepping import Accuracy, EqualSteps, Scheme, Trial
@@ -62,7 +61,7 @@ def _obstacle(form: Form) -> str:
         return "this one has a noise term"
     if form.depends_on_time:
         return "this one depends on time"
-    if form.left.propagator or not isinstance(form.left.pencil(0).A, SparseMatrix):
+    if not form.left.is_assembled(0):
         return "A is not an assembled matrix, so it cannot be factorised"
     return ""
 

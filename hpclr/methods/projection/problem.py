@@ -13,7 +13,6 @@ from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank, total, zero
 from hpclr.linalg.small import symmetric_part
-from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.base import Task
 from hpclr.methods.projection.basis import Basis, Map
 from hpclr.methods.projection.metric import Metric
@@ -28,7 +27,7 @@ def obstacle(form: Form) -> str:
         return "the equation has noise terms"
     if form.depends_on_time:
         return "the coefficients vary in time"
-    if form.left.propagator or not isinstance(form.left.pencil(0).A, SparseMatrix):
+    if not form.left.is_assembled(0):
         return "A is matrix-free"
     return ""
 
