@@ -69,7 +69,7 @@ test-complex: install
 
 test-dolfinx: install
 	$(call debian,python3-dolfinx)
-	$(BIN)/python -m pytest -q -m slow tests/test_dolfinx.py
+	$(BIN)/python -m pytest -q -m slow tests/drivers/test_dolfinx.py
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info hpclr/linalg/*.so

@@ -29,3 +29,14 @@ def shared_path():
     comm.Barrier()
     if comm.rank == 0:
         shutil.rmtree(folder)
+
+
+@pytest.fixture(params=["direct", "distributed", "multigrid"])
+def linear_solver(request):
+    from hpclr.parallel.runtime import PETSc, has_package
+
+    if request.param == "distributed" and not has_package("mumps"):
+        pytest.skip("this PETSc has no parallel direct solver")
+    PETSc.Options()["hpclr_solver"] = request.param
+    yield request.param
+    del PETSc.Options()["hpclr_solver"]

@@ -9,7 +9,8 @@ import pytest
 import hpclr
 
 ROOT = Path(__file__).parents[1]
-LEVELS = {"linalg": 1, "equations": 2, "exponential": 2, "methods": 3, "solver": 4, "io": 5, "models": 5, "cli": 6}
+FLOORS = ("parallel", "small", "linalg", "solves", "equations exponential", "methods", "solver", "io models", "cli")
+LEVELS = {package: level for level, floor in enumerate(FLOORS) for package in floor.split()}
 
 
 def imports(path):
@@ -29,7 +30,7 @@ def test_imports_run_one_way(package):
         if name.startswith("hpclr.")
     }
     assert package in used
-    assert [other for other in used - {package} if LEVELS.get(other, 0) >= LEVELS[package]] == []
+    assert [other for other in used - {package} if LEVELS.get(other, -1) >= LEVELS[package]] == []
 
 
 def test_drivers_use_the_public_names_only():

@@ -29,7 +29,7 @@ def main(words: list[str] | None = None) -> int:
     try:
         _start_petsc(petsc_options)
         from hpclr.cli import solving, tools
-        from hpclr.linalg.team import WORLD
+        from hpclr.parallel.team import WORLD
 
         with WORLD.together():
             if arguments.command in EQUATIONS:

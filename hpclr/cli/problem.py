@@ -13,11 +13,11 @@ from hpclr.errors import InputError
 from hpclr.io.sources import MatrixSource, open_matrix
 from hpclr.io.system import find_sources, load_system, read_factor, read_square
 from hpclr.linalg.block import real_array
-from hpclr.linalg.layout import Layout
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.runtime import PETSc
-from hpclr.linalg.team import WORLD
 from hpclr.models.catalogue import MODELS, model
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import PETSc
+from hpclr.parallel.team import WORLD
 
 LARGEST_SMALL_WEIGHT = 5000
 

@@ -15,12 +15,12 @@ from hpclr.exponential.leja import Leja
 from hpclr.exponential.mfn import MFN
 from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.files import check_writable
-from hpclr.linalg.profile import Stopwatch
-from hpclr.linalg.team import WORLD
 from hpclr.methods.backward_euler.method import BackwardEuler
-from hpclr.methods.collocation import Collocation
+from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import Projection
-from hpclr.methods.splitting import Lie, Strang
+from hpclr.methods.splitting.method import Lie, Strang
+from hpclr.parallel.profile import Stopwatch
+from hpclr.parallel.team import WORLD
 from hpclr.solver.api import solve
 from hpclr.solver.auto import Auto
 from hpclr.solver.checkpoint import Checkpoint, catching_signals

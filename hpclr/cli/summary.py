@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.linalg.team import WORLD
+from hpclr.parallel.team import WORLD
 from hpclr.solver.solution import ControlSolution, Solution
 
 MOST_ROWS = 12

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from hpclr.cli.summary import report
-from hpclr.linalg.team import WORLD
+from hpclr.parallel.team import WORLD
 from hpclr.solver.solution import load
 
 

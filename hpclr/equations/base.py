@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,15 @@ from hpclr.linalg.lowrank import LowRank, truncate, zero
 
 if TYPE_CHECKING:
     from hpclr.equations.control import Feedback
+
+COMPLETE = 1e-13  # factors that leave out no more than this share of a matrix hold all of it but rounding errors
+
+
+class _Factorised(NamedTuple):
+    matrix: Any  # kept, so that no other object gets its id
+    most: int
+    factors: LowRank
+    lost: float
 
 
 class Form:
@@ -30,6 +39,7 @@ class Form:
         self.shape = left.layout.size, right.layout.size
         self.definite = False
         self.feedback: Feedback | None = None
+        self._factorised: dict[int, _Factorised] = {}
         initial = "the terminal value" if name == "lqr" else "the initial value"
         if X0 is None:
             self.X0: Any = zero(left.layout, None if symmetric else right.layout)
@@ -46,11 +56,18 @@ class Form:
     def depends_on_state(self) -> bool:
         return any(term.depends_on_state for term in self.terms)
 
-    def initial_factors(self, most: int) -> tuple[LowRank, float]:
-        """X₀ as factors, and the share of its norm that a matrix loses when it is cut to rank `most`."""
-        if isinstance(self.X0, LowRank):
-            return self.X0, 0.0
-        return factors_of(self.X0, self.left.layout, most, self.symmetric)
+    def factors(self, matrix: Any, most: int) -> tuple[LowRank, float]:
+        """X₀ or a constant coefficient as factors, and the share of its norm that is lost by a cut to rank `most`.
+
+        A matrix is factorised once, unless another cap would change the result.
+        """
+        if isinstance(matrix, LowRank):
+            return matrix, 0.0
+        known = self._factorised.get(id(matrix))
+        if known is None or not (known.most == most or (known.lost <= COMPLETE and known.factors.rank <= most)):
+            factors, lost = factors_of(matrix, self.left.layout, most, self.symmetric)
+            known = self._factorised[id(matrix)] = _Factorised(matrix, most, factors, lost)
+        return known.factors, known.lost
 
     def tidy(self, X: LowRank, atol: float = 0.0, rtol: float = 1e-15, max_rank: int | None = None) -> LowRank:
         """Compress X, and keep the structure that the solution is known to have."""

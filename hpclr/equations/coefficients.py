@@ -10,13 +10,13 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, random_block, real_array, team_of, width, zeros
-from hpclr.linalg.layout import Layout
 from hpclr.linalg.lowrank import LowRank, distributed_like, eigen_by_size, truncate
 from hpclr.linalg.operators import as_matrix, is_function_of_time
-from hpclr.linalg.pencil import ritz_values
 from hpclr.linalg.qr import find_range, outside, qr
-from hpclr.linalg.small import frobenius, symmetric_part
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel.layout import Layout
+from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.solves.pencil import ritz_values
 
 T = TypeVar("T")
 

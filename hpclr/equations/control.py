@@ -15,12 +15,12 @@ from hpclr.equations.side import Side
 from hpclr.equations.terms import Drift, Quadratic
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, Transposed, as_block, real_array, width
-from hpclr.linalg.layout import Layout
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Operator, as_matrix, is_function_of_time
-from hpclr.linalg.runtime import PETSc
-from hpclr.linalg.small import symmetric_part
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import PETSc
+from hpclr.small.matrices import symmetric_part
 
 MOST_DENSE_COLUMNS = 100  # a square, sparse factor with more stays sparse
 

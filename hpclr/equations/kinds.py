@@ -14,8 +14,8 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import as_matrix, is_function_of_time, team_of_matrix
-from hpclr.linalg.pencil import Pencil
-from hpclr.linalg.small import frobenius
+from hpclr.small.matrices import frobenius
+from hpclr.solves.pencil import Pencil
 
 
 class Equation(ABC):

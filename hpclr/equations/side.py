@@ -8,10 +8,10 @@ from hpclr.equations.coefficients import Coefficient, Product
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.mass import Mass
 from hpclr.linalg.operators import Propagator, as_matrix, is_function_of_time
-from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.solves.mass import Mass
+from hpclr.solves.pencil import Pencil
 
 
 class _InverseMass:

@@ -11,9 +11,9 @@ import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, as_block
-from hpclr.linalg.mass import Mass
 from hpclr.linalg.operators import as_matrix
-from hpclr.linalg.pencil import Pencil
+from hpclr.solves.mass import Mass
+from hpclr.solves.pencil import Pencil
 
 Action = Callable[[float, Block], Block]
 

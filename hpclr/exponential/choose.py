@@ -5,8 +5,8 @@ from __future__ import annotations
 from hpclr.exponential.base import Exponential
 from hpclr.exponential.leja import Leja
 from hpclr.exponential.shift_invert import ShiftInvert
-from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.solves.pencil import Pencil
 
 
 def choose_exponential(pencil: Pencil, tau: float, tolerance: float) -> Exponential:

@@ -10,8 +10,8 @@ from hpclr.exponential.base import Action, Exponential, Substeps
 from hpclr.exponential.leja_points import MOST_POINTS, divided_differences, leja_points
 from hpclr.linalg.block import Block
 from hpclr.linalg.kernel import NOTHING, aligned
-from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import EPS
+from hpclr.solves.pencil import Pencil
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.exponential.base import Action, Exponential, Substeps
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block, column_norms
-from hpclr.linalg.pencil import Pencil
-from hpclr.linalg.runtime import PETSc
+from hpclr.parallel import profile
+from hpclr.parallel.runtime import PETSc
+from hpclr.solves.pencil import Pencil
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 from hpclr.errors import InputError
 from hpclr.exponential.base import Action, Exponential, Substeps
 from hpclr.linalg.block import Block
-from hpclr.linalg.pencil import Arnoldi, Pencil
-from hpclr.linalg.shifted import ShiftedSolver
-from hpclr.linalg.small import expm
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.small.matrices import expm
+from hpclr.solves.pencil import Arnoldi, Pencil
+from hpclr.solves.shifted import ShiftedSolver
 
 MOST_STEPS = 48
 

@@ -13,14 +13,14 @@ from hpclr.equations.control import MOST_DENSE_COLUMNS
 from hpclr.equations.system import System
 from hpclr.errors import InputError
 from hpclr.io.sources import MassMatrixWarning, MatrixSource, find_system, open_matrix
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block, real_array
-from hpclr.linalg.layout import Layout
 from hpclr.linalg.operators import require_square
-from hpclr.linalg.resources import require_memory
-from hpclr.linalg.runtime import require_real_petsc
 from hpclr.linalg.sparse import petsc_matrix
-from hpclr.linalg.team import Team
+from hpclr.parallel import profile
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.memory import require_memory
+from hpclr.parallel.runtime import require_real_petsc
+from hpclr.parallel.team import Team
 
 Path = str | os.PathLike[str] | None
 

@@ -1,1 +1,1 @@
-"""Distributed linear algebra. This package hides PETSc and MPI from the rest."""
+"""Distributed values: tall blocks, their QR, low-rank and sparse matrices, and the compiled kernel."""

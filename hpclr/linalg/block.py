@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
-from hpclr.linalg import profile
-from hpclr.linalg.layout import Layout, move_rows
-from hpclr.linalg.runtime import PETSc
-from hpclr.linalg.team import WORLD, Team
+from hpclr.parallel import profile
+from hpclr.parallel.layout import Layout, move_rows
+from hpclr.parallel.runtime import PETSc
+from hpclr.parallel.team import WORLD, Team
 
 
 class Block:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.linalg import _kernel, profile
-from hpclr.linalg.layout import Layout
-from hpclr.linalg.runtime import MPI
+from hpclr.linalg import _kernel
+from hpclr.parallel import profile
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import MPI
 
 NOTHING = np.empty(0)
 PLAIN_PRODUCT = np.array([[1.0, 0, 0, 0, 0]])

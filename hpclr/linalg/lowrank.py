@@ -10,10 +10,10 @@ import scipy.linalg
 
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, as_block, join, layout_of, real_array, team_of, width, zeros
-from hpclr.linalg.layout import Layout
 from hpclr.linalg.qr import EPS, Factorised, kept_count, require_finite
-from hpclr.linalg.runtime import PETSc
-from hpclr.linalg.small import frobenius, symmetric_part
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import PETSc
+from hpclr.small.matrices import frobenius, symmetric_part
 
 
 class LowRank:

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block, real_array
-from hpclr.linalg.layout import Layout
-from hpclr.linalg.runtime import PETSc, require_real_petsc
 from hpclr.linalg.sparse import SparseMatrix, local_rows, move_sparse_rows
-from hpclr.linalg.team import Team
+from hpclr.parallel import profile
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import PETSc, require_real_petsc
+from hpclr.parallel.team import Team
 
 ASSEMBLED_TYPES = ("aij", "dense", "nest")  # endings of the PETSc types whose entries can be read
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpclr.errors import ConvergenceError
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block, join, layout_of, random_block, team_of, width, zeros
+from hpclr.parallel import profile
 
 EPS = float(np.finfo(float).eps)
 CACHED_ENTRIES = 60_000  # a panel of this size is factorised within a core's own cache

@@ -10,8 +10,8 @@ import scipy.sparse
 
 from hpclr.linalg.block import Block, scramble
 from hpclr.linalg.kernel import Kernel
-from hpclr.linalg.layout import Layout, move_rows
-from hpclr.linalg.runtime import PETSc
+from hpclr.parallel.layout import Layout, move_rows
+from hpclr.parallel.runtime import PETSc
 
 
 def petsc_matrix(layout: Layout, rows: Any) -> Any:

@@ -14,7 +14,7 @@ from hpclr.equations.base import Form
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.resources import memory_per_rank
+from hpclr.parallel.memory import memory_per_rank
 
 TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.linalg.runtime import require_real_petsc
-from hpclr.linalg.team import Team
 from hpclr.models import grids
+from hpclr.parallel.runtime import require_real_petsc
+from hpclr.parallel.team import Team
 
 MODELS: dict[str, Callable[..., System]] = {
     "heat": grids.heat,

@@ -7,10 +7,10 @@ import scipy.sparse
 
 from hpclr.equations.system import System
 from hpclr.linalg.block import Block, random_block
-from hpclr.linalg.layout import Layout
-from hpclr.linalg.resources import require_memory
 from hpclr.linalg.sparse import petsc_matrix
-from hpclr.linalg.team import Team
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.memory import require_memory
+from hpclr.parallel.team import Team
 
 
 class _Grid:

@@ -14,9 +14,9 @@ import numpy as np
 from hpclr.equations.control import Regulator
 from hpclr.equations.kinds import Equation
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
-from hpclr.linalg.profile import Stopwatch
-from hpclr.linalg.resources import require_memory
 from hpclr.methods.base import Method, Run, Step, Task
+from hpclr.parallel.memory import require_memory
+from hpclr.parallel.profile import Stopwatch
 from hpclr.solver.auto import Auto
 from hpclr.solver.checkpoint import Checkpoint, Keeper, catching_signals
 from hpclr.solver.loop import Loop

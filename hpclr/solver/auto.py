@@ -6,14 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.equations.coefficients import factors_of
 from hpclr.equations.terms import Source
-from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Method, Task
-from hpclr.methods.collocation import Collocation
+from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import Projection
 from hpclr.methods.projection.problem import obstacle
-from hpclr.methods.splitting import Strang
+from hpclr.methods.splitting.method import Strang
 
 WIDEST_SOURCE = 64  # a Q that is given as a matrix counts as low-rank up to here
 
@@ -34,7 +32,7 @@ class Auto:
             return Strang(steps=steps, max_rank=max_rank), "A is known only by its propagator"
         reason = obstacle(form) or ("a number of steps is given" if steps else "")
         for Q in [] if reason else form.coefficients(Source, task.start):
-            if not isinstance(Q, LowRank) and factors_of(Q, form.left.layout, WIDEST_SOURCE, True)[1] > 1e-13:
+            if form.factors(Q, WIDEST_SOURCE)[1] > 1e-13:
                 reason = "Q is not of low rank"
         if reason:
             return Collocation(steps=steps, max_rank=max_rank), reason

@@ -16,10 +16,10 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.files import check_writable, open_stored
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Task
+from hpclr.parallel import profile
 from hpclr.solver.fingerprint import fingerprint, first_difference
 from hpclr.solver.hdf5 import Reader, Writer, writing
 

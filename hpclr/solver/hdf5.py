@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from hpclr.files import FORMAT_VERSION, atomic_write
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block, layout_of, width
-from hpclr.linalg.layout import Layout, move_rows
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.team import Team
+from hpclr.parallel import profile
+from hpclr.parallel.layout import Layout, move_rows
+from hpclr.parallel.team import Team
 
 PIECE_ENTRIES = 2**20
 

@@ -11,8 +11,8 @@ from hpclr.equations.base import Form
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, columns, join
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.pencil import Pencil
-from hpclr.linalg.shifted import ShiftedSolver
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import ShiftedSolver
 
 # Hairer and Wanner's L-stable SDIRK method of order 4, with an embedded one of order 3.
 TABLEAU = np.array(

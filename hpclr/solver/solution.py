@@ -13,10 +13,10 @@ from hpclr.equations.base import Form
 from hpclr.errors import InputError
 from hpclr.files import open_stored
 from hpclr.linalg.block import Block, as_block, team_of
-from hpclr.linalg.layout import Layout
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.runtime import library_versions
-from hpclr.linalg.team import Team
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import library_versions
+from hpclr.parallel.team import Team
 from hpclr.solver.hdf5 import Reader, Writer, plain, writing
 from hpclr.solver.simulate import Trajectory, simulate_closed_loop
 from hpclr.version import __version__

@@ -8,11 +8,11 @@ import scipy.linalg
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import extended, new_directions, outside
-from hpclr.linalg.shifted import ShiftedSolver
-from hpclr.linalg.small import frobenius, symmetric_part
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
+from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import ShiftedSolver
 
 MOST_ITERATIONS = 100
 

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import factors_of
 from hpclr.equations.terms import Source
 from hpclr.errors import InputError
 from hpclr.linalg.block import columns
 from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.qr import EPS, kept_count
-from hpclr.linalg.small import frobenius
 from hpclr.methods.backward_euler.kpik import KPIK
 from hpclr.methods.base import Method, Output, Run, Task
-from hpclr.methods.stepping import Accuracy, EqualSteps, Scheme, Trial
+from hpclr.methods.stepping.scheme import Accuracy, EqualSteps, Scheme, Trial
+from hpclr.small.matrices import frobenius
 
 WIDEST_SOURCE = 200  # a Q that is given as a matrix is factorised up to this rank
 
@@ -71,9 +70,8 @@ def _low_rank_source(form: Form) -> LowRank:
     obstacle, Q = _obstacle(form), zero(form.left.layout)
     if form.terms and not obstacle:
         (Q,) = form.coefficients(Source, 0)
-        if not isinstance(Q, LowRank):
-            Q, rest = factors_of(Q, form.left.layout, WIDEST_SOURCE, True)
-            obstacle = f"the rank of Q is above {WIDEST_SOURCE}" if form.team.agree(rest > 1e-12) else ""
+        Q, rest = form.factors(Q, WIDEST_SOURCE)
+        obstacle = f"the rank of Q is above {WIDEST_SOURCE}" if form.team.agree(rest > 1e-12) else ""
     if obstacle:
         raise InputError(
             f"backward Euler solves Lyapunov equations with a constant A and a low-rank Q, but {obstacle}; "

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpclr.linalg import profile
 from hpclr.linalg.block import Block, column_norms, columns, width
-from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import EPS, dominant_range
-from hpclr.linalg.small import frobenius
-from hpclr.methods.projection.metric import Metric
+from hpclr.parallel import profile
+from hpclr.small.matrices import frobenius
+from hpclr.solves.metric import Metric
+from hpclr.solves.pencil import Pencil
 
 Map = Callable[[Block], Block]
 

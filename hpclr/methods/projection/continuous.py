@@ -9,8 +9,8 @@ import numpy as np
 from hpclr.equations.base import Form
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.small import frobenius
-from hpclr.methods.projection.small_riccati import SmallRiccati
+from hpclr.small.flow import SmallRiccati
+from hpclr.small.matrices import frobenius
 
 # The polynomial through the even ones of nine equidistant nodes, at the odd ones.
 _AT_ODD_NODES = np.vander(np.arange(1, 8, 2), 5) @ np.linalg.inv(np.vander(np.arange(0, 9, 2)))

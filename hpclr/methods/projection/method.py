@@ -11,14 +11,14 @@ from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, columns, join, layout_of, random_block, width
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.qr import EPS, qr
-from hpclr.linalg.shifted import ShiftedSolver
-from hpclr.linalg.small import frobenius
 from hpclr.methods.base import Method, Output, Run, Step, Task
 from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.reduced import Measure, Reduced
 from hpclr.methods.projection.scout import HARMLESS, may_grow, rightmost, scout, unseen_resonance
+from hpclr.small.matrices import frobenius
+from hpclr.solves.shifted import ShiftedSolver
 
 GROWTH = 0.1  # the least growth of the basis between two comparisons
 SLOW = 0.3  # if a round of the ladder shrinks the change by less than this, the poles adapt instead

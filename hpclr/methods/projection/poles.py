@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.linalg.small import diagonalise
+from hpclr.small.matrices import diagonalise
 
 SLOTS = 4  # factorisations that are held at once
 

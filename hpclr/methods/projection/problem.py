@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import factors_of, scaled_factor
+from hpclr.equations.coefficients import scaled_factor
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, between
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank, total, zero
-from hpclr.linalg.small import symmetric_part
 from hpclr.methods.base import Task
 from hpclr.methods.projection.basis import Basis, Map
-from hpclr.methods.projection.metric import Metric
 from hpclr.methods.projection.reduced import Reduced
+from hpclr.small.matrices import symmetric_part
+from hpclr.solves.metric import Metric
 
 
 def obstacle(form: Form) -> str:
@@ -38,11 +38,8 @@ class Problem:
     def __init__(self, task: Task, most: int) -> None:
         form = self._form = task.form
         layout, self.pencil = form.left.layout, form.left.pencil(0)
-        sources = [
-            (Q, 0.0) if isinstance(Q, LowRank) else factors_of(Q, layout, most, True)
-            for Q in form.coefficients(Source, 0)
-        ]
-        self.X0, rest = form.initial_factors(most)
+        sources = [form.factors(Q, most) for Q in form.coefficients(Source, 0)]
+        self.X0, rest = form.factors(form.X0, most)
         for name, share in (("the initial value", rest), *(("Q", share) for _, share in sources)):
             if share > 0.1 * task.rtol + 1e-13:
                 raise ConvergenceError(f"{name} is not of low rank: {most} columns leave out {share:.1e} of its norm")

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpclr.linalg.qr import EPS
-from hpclr.linalg.small import frobenius, symmetric_part
 from hpclr.methods.base import TINY
-from hpclr.methods.projection.small_riccati import SmallRiccati
+from hpclr.small.flow import SmallRiccati
+from hpclr.small.matrices import frobenius, symmetric_part
 
 EARLY = np.array([1 / 16, 1 / 4, 1 / 2])  # shares of the first interval that are checked too
 

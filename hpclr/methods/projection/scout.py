@@ -9,14 +9,14 @@ import numpy as np
 import scipy.linalg
 
 from hpclr.linalg.block import join, random_block, width
-from hpclr.linalg.pencil import Pencil
 from hpclr.linalg.qr import EPS
-from hpclr.linalg.shifted import ShiftedSolver
-from hpclr.linalg.small import expm, frobenius
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.projection.basis import Basis
-from hpclr.methods.projection.metric import Metric
 from hpclr.methods.projection.poles import SLOTS, outer_poles
+from hpclr.small.matrices import expm, frobenius
+from hpclr.solves.metric import Metric
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import ShiftedSolver
 
 DEPTH = 25
 LONGEST_LIFE = 1e5  # for a steady state: how much slower an unseen mode may decay than the slowest one in the basis

@@ -1,0 +1,1 @@
+"""Exponential collocation, the time stepper for a general G."""

@@ -1,0 +1,103 @@
+"""The basis on one side of X during one step, and the rational Krylov directions that it lacks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpclr.equations.side import Side
+from hpclr.linalg.block import Block, columns, join, width
+from hpclr.linalg.qr import EPS, dominant_range, extended, new_directions
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import MatrixFreeSolver, ShiftedSolver
+
+SLOTS = 6
+RUNG = 8.0  # the ratio of neighbouring poles
+
+
+class StepBasis:
+    """An orthonormal V and its images under E⁻¹ A at the nodes of a step. All methods are collective."""
+
+    def __init__(self, side: Side, times: np.ndarray, V: Block) -> None:
+        self.V = V
+        self._pencils = [side.pencil(t) for t in (times[:1] if side.constant else times)]
+        self._images = [pencil @ V for pencil in self._pencils]
+
+    def image(self, node: int) -> Block:
+        return self._images[node % len(self._images)]
+
+    def projections(self) -> list[np.ndarray]:
+        """Vᵀ E⁻¹ A V: at each node, or just one if A is constant."""
+        return [self.V.T @ image for image in self._images]
+
+    def extend(self, directions: Block) -> None:
+        if width(directions):
+            self.V = extended(self.V, directions)
+            self._images = [
+                join([old, pencil @ directions]) for old, pencil in zip(self._images, self._pencils, strict=True)
+            ]
+
+
+class Enricher:
+    """Turns the defect of a step into an error estimate and new directions. All methods are collective.
+
+    The poles lie on one ladder for the whole solve, so a new step size needs no new factorisation.
+    """
+
+    def __init__(self, side: Side, span: float) -> None:
+        self._side, self._span = side, span
+        self._pencil: Pencil | None = None
+        self._solver: ShiftedSolver | MatrixFreeSolver | None = None
+
+    def prepare(self, t: float, h: float) -> None:
+        pencil = self._side.pencil(t + h / 2)
+        if self._pencil is None or (pencil is not self._pencil and self._has_moved(pencil)):
+            self._pencil, self._solver = pencil, None
+        radius = self._pencil.radius
+        self._h, self._poles = h, []
+        # Oscillation shrinks the response to a real pole as damping does, but X can resonate with it.
+        self._is_damped = h * self._pencil.height <= 1
+        if h * radius > 2:
+            lowest = np.floor(np.log(3 * self._span / h) / np.log(RUNG))
+            highest = max(lowest, np.ceil(np.log(radius * self._span / 6) / np.log(RUNG)))
+            self._poles = list(RUNG ** np.unique(np.linspace(lowest, highest, SLOTS).round()) / self._span)
+
+    def _has_moved(self, pencil: Pencil) -> bool:
+        """The solves only find directions, so those of a nearby A(t) will do."""
+        assert self._pencil is not None
+        old, new = self._pencil.A, pencil.A
+        if not isinstance(old, SparseMatrix) or not isinstance(new, SparseMatrix):
+            return True
+        change = SparseMatrix(new.layout, new.rows - old.rows).row_sums()
+        return new.layout.team.any((change > 0.2 * old.row_sums()).any())
+
+    def _solve(self, poles: list[float], block: Block) -> list[Block]:
+        pencil = self._pencil
+        assert pencil is not None
+        if self._solver is None:
+            self._solver = (
+                ShiftedSolver(pencil, SLOTS, exact=False)
+                if isinstance(pencil.A, SparseMatrix)
+                else MatrixFreeSolver(pencil)
+            )
+        return self._solver.solve(poles, [pencil.times_mass(block)] * len(poles)) if poles else []
+
+    def examine(self, V: Block, defect: Block, norm: float, tolerance: float, room: int) -> tuple[float, Block | None]:
+        """The error that `defect` causes over the step and, if it exceeds `tolerance`, up to `room` new directions."""
+        assert self._pencil is not None
+        error = self._h * defect.norm()  # without any damping by A
+        if error <= tolerance + 8 * EPS * self._h * self._pencil.radius * norm:  # or rounding, which no basis removes
+            return min(error, tolerance), None
+        directions, sizes = dominant_range(defect, atol=0.3 * tolerance / self._h, rtol=1e-8)
+        defect = directions * sizes
+        candidates = self._h * defect
+        if self._poles:
+            [response] = self._solve(self._poles[:1], defect)
+            error = min(error, response.norm()) if self._is_damped else error
+            if error <= tolerance or not room:
+                return error, None
+            candidates = join([response, *self._solve(self._poles[1:], defect)])
+        found = new_directions(V, candidates, atol=min(0.05 * tolerance, 0.01 * candidates.norm()) + 1e-5 * error)
+        if not width(found):
+            found = new_directions(V, directions)
+        return error, columns(found, slice(room)) if room and width(found) else None

@@ -1,0 +1,217 @@
+"""Exponential collocation in a rational Krylov basis: the time stepper for every equation of the class.
+
+A step projects the equation on a basis that starts as that of X. The small equation is solved with its stiff part exact
+and G replaced by a polynomial through five nodes, so the source is never split from A. The basis then grows along the
+defect until that is negligible.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.terms import Quadratic, between
+from hpclr.errors import ConvergenceError, InputError
+from hpclr.linalg.block import Block, columns, join, layout_of, random_block, rotate, width
+from hpclr.linalg.lowrank import LowRank, eigen_by_size
+from hpclr.linalg.qr import kept_count, outside
+from hpclr.methods.base import Method, Run, Task
+from hpclr.methods.collocation.enrichment import Enricher, StepBasis
+from hpclr.methods.stepping.adaptive import AdaptiveSteps
+from hpclr.methods.stepping.scheme import Accuracy, EqualSteps, Scheme, Trial, weighted_rank
+from hpclr.parallel import profile
+from hpclr.small.matrices import diagonalise, frobenius
+from hpclr.small.sylvester import NODES, DoublingFlow, ModalFlow
+
+MOST_ENRICHMENTS = 60
+SPARE = 1e-6  # spare directions are kept down to this share of what is negligible
+# The polynomial through all nodes less the one through all but the middle, at the middle.
+TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collocation(Method):
+    """A time stepper of at least fourth order that keeps its order on stiff problems with rough sources.
+
+    The rank follows the tolerance, up to `max_rank`. So does the step size, unless `steps` equal steps are asked for.
+    """
+
+    steps: int | None = None
+    max_rank: int | None = None
+    name = "collocation"
+
+    def __post_init__(self) -> None:
+        self._require_counts("steps", "max_rank")
+
+    def _start(self, task: Task) -> Run:
+        if task.form.left.propagator or task.form.right.propagator:
+            raise InputError("collocation needs products with A; with a Propagator use Strang or Lie")
+        scheme = functools.partial(_Scheme, max_rank=self.max_rank)
+        return EqualSteps(task, scheme(task), self.steps) if self.steps else AdaptiveSteps(task, scheme)
+
+
+@dataclass
+class _Stages:
+    Y: np.ndarray  # at each node
+    free_mean: np.ndarray  # the mean of the solution without G, which shows transients that die before the first node
+    norm: float
+    error: float
+
+
+class _Scheme(Scheme):
+    order = 5
+
+    def __init__(self, task: Task, max_rank: int | None) -> None:
+        form = self._form = task.form
+        widest = task.most_columns(8 if form.left.constant else 14, 1000)
+        self.most = min(max_rank or widest, *form.shape)
+        self._widest = 3 * max_rank + 30 if max_rank else widest
+        sides = (form.left,) if form.symmetric else (form.left, form.right)
+        enrichers = {side: Enricher(side, task.span) for side in sides}
+        self._sides = [(side, enrichers[side]) for side in sides]
+        self.details = {}
+
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+        return self._step(t, h, X, accuracy, may_reject=True)
+
+    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+        return self._step(t, h, X, accuracy, may_reject=False)
+
+    def _step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, may_reject: bool) -> Trial:
+        form, times = self._form, np.linspace(t, t + h, NODES)
+        bases = [StepBasis(side, times, V) for (side, _), V in zip(self._sides, (X.U, X.V), strict=False)]
+        for _, enricher in self._sides:
+            enricher.prepare(t, h)
+        Y, samples = np.array([X.S] * NODES), 6
+        for enrichment in range(MOST_ENRICHMENTS):
+            V, W = bases[0].V, bases[-1].V
+            Y = np.pad(Y, ((0, 0), (0, width(V) - Y.shape[1]), (0, width(W) - Y.shape[2])))
+            stages = self._collocate(times, bases, Y, accuracy, 12 if may_reject else 50)
+            if stages is None:
+                return Trial(None, np.inf)
+            Y, tolerance = stages.Y, 3 * accuracy.negligible(stages.norm)
+            if may_reject and enrichment and stages.error > 30 * accuracy.allowed(stages.norm):
+                return Trial(LowRank(V, Y[-1], W), stages.error)
+            defects = [self._defect(times, bases, stages, index, samples, enrichment) for index in range(len(bases))]
+            if not all(np.isfinite(defect.norm()) for defect in defects):
+                return Trial(None, np.inf)
+            findings = [
+                enricher.examine(basis.V, defect, stages.norm, tolerance, max(self._widest - width(basis.V), 0))
+                for (_, enricher), basis, defect in zip(self._sides, bases, defects, strict=True)
+            ]
+            if all(directions is None for _, directions in findings):
+                break
+            for basis, (_, directions) in zip(bases, findings, strict=True):
+                if directions is not None:
+                    basis.extend(directions)
+                    samples = min(2 * samples, 96) if width(directions) >= 3 * samples else samples
+        assert stages is not None
+        unresolved = max(error for error, _ in findings)
+        is_capped = max(width(basis.V) for basis in bases) >= self._widest
+        unresolved = unresolved if unresolved > tolerance else 0.0
+        left, S, right, lost = form.team.on_root(self._pruned, Y, accuracy.negligible(stages.norm))
+        U = rotate(V, left)
+        result = LowRank(U, S, U if form.symmetric else rotate(W, right))
+        return Trial(
+            result, stages.error + (0.0 if is_capped else unresolved), lost + (unresolved if is_capped else 0.0)
+        )
+
+    def _pruned(self, Y: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The end of the step as left S rightᵀ with a diagonal S, and what the cap on the rank has cut off.
+
+        Directions that mattered earlier in the step stay, with no weight: the next step would have to find them again.
+        """
+        if self._form.symmetric:
+            values, left = eigen_by_size(Y[-1], self._form.definite)
+            right = left
+        else:
+            left, values, right = np.linalg.svd(Y[-1])
+            right = right.T
+        rank = kept_count(values, negligible)
+        lost, rank = frobenius(values[self.most : rank]), min(rank, self.most)
+
+        def with_spares(vectors: np.ndarray, stages: np.ndarray) -> np.ndarray:
+            spares, sizes, _ = np.linalg.svd(vectors[:, rank:].T @ np.hstack(list(stages)), full_matrices=False)
+            count = min(kept_count(sizes, max(SPARE * negligible, 1e-14 * frobenius(values))), rank + 20)
+            return np.hstack([vectors[:, :rank], vectors[:, rank:] @ spares[:, :count]])
+
+        left = with_spares(left, Y[1:])
+        right = left if self._form.symmetric else with_spares(right, Y[1:].transpose(0, 2, 1))
+        S = np.zeros((left.shape[1], right.shape[1]))
+        S[:rank, :rank] = np.diag(values[:rank])
+        return left, S, right, lost
+
+    def finish(self, t: float, h: float, X: LowRank) -> LowRank:
+        kept = slice(weighted_rank(X))
+        U = columns(X.U, kept)
+        return LowRank(U, X.S[kept, kept], U if X.V is X.U else columns(X.V, kept))
+
+    def _collocate(
+        self, times: np.ndarray, bases: list[StepBasis], Y: np.ndarray, accuracy: Accuracy, sweeps: int
+    ) -> _Stages | None:
+        """Solve the projected equation by fixed-point iteration from the guess Y. None if that diverges."""
+        form, h, Y0 = self._form, times[-1] - times[0], Y[0]
+        if not Y0.size:
+            return _Stages(Y, Y0, 0.0, 0.0)
+        V, W = bases[0].V, bases[-1].V
+        projections = [basis.projections() for basis in bases]
+        frozen = [H[len(H) // 2] for H in projections]
+        for P in form.coefficients(Quadratic, times[0]):
+            closed_loop = Y0 @ between(V, P, V)  # the linear part of −X P X, which may be stiff too
+            if form.team.agree(h * frobenius(closed_loop) > 0.3):
+                frozen = [frozen[0] - closed_loop]
+        rests = [np.array(H) - stiff for H, stiff in zip(projections, frozen, strict=True)]
+        has_rest = form.team.agree(any(rest.any() for rest in rests))
+        flow = self._flow(frozen, h / (NODES - 1), accuracy.rtol * accuracy.cut)
+        G = form.project(times, V, W)
+
+        first, change = G[0](Y0), np.inf
+        for sweep in range(sweeps):
+            try:
+                values = np.array([first, *(G[node](Y[node]) for node in range(1, NODES))])
+            except ConvergenceError:  # overflow
+                return None
+            with profile.SMALL:
+                if has_rest:
+                    values = values + rests[0] @ Y + Y @ rests[-1].transpose(0, 2, 1)
+                previous, Y = Y, flow.march(Y0, values)
+                Y = (Y + Y.transpose(0, 2, 1)) / 2 if form.symmetric else Y
+            before, (change, norm) = change, form.team.agree((max(map(frobenius, Y - previous)), frobenius(Y[-1])))
+            if not change < 1e140 or (sweep > 2 and change > before and change > accuracy.allowed(norm)):
+                return None
+            if not (has_rest or form.depends_on_state) or change <= 3 * accuracy.negligible(norm):
+                change = 0.0
+                break
+        if change > accuracy.allowed(norm):
+            return None
+        with profile.SMALL:
+            top = np.zeros_like(values)
+            top[NODES // 2] = np.tensordot(TOP_DEGREE, values, 1)
+            error = frobenius(flow.march(0 * Y0, top)[-1]) + change
+            free_mean = flow.march(0 * Y0, np.array([Y0 / h] * NODES))[-1]
+        return _Stages(Y, free_mean, norm, form.team.agree(error))
+
+    def _flow(self, frozen: list[np.ndarray], spacing: float, accuracy: float) -> Any:
+        worst_condition = np.clip(np.sqrt(accuracy / 1e-16), 10, 1e4)  # it enters once on each side
+        eigen = self._form.team.on_root(lambda: [diagonalise(H, worst_condition) for H in frozen])
+        with profile.SMALL:
+            return (
+                ModalFlow(eigen[0], eigen[-1], spacing) if all(eigen) else DoublingFlow(frozen[0], frozen[-1], spacing)
+            )
+
+    def _defect(
+        self, times: np.ndarray, bases: list[StepBasis], stages: _Stages, side: int, samples: int, seed: int
+    ) -> Block:
+        """A random sketch of the part of X' that lies outside the basis of one side, at three nodes."""
+        own, other = bases[side], bases[-1 - side].V
+        parts = []
+        for node in (0, NODES // 2, NODES - 1):
+            probe = random_block(layout_of(other), samples, seed=100 + NODES * seed + node) * (3 * samples) ** -0.5
+            moved = stages.free_mean if node == 0 else stages.Y[node]
+            X = LowRank(bases[0].V, stages.Y[node], bases[-1].V)
+            stiff = own.image(node) @ ((moved.T if side else moved) @ (other.T @ probe))
+            parts.append(stiff + self._form.G(times[node], X, probe, transposed=bool(side)))
+        return outside(own.V, join(parts))

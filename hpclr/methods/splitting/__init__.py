@@ -1,0 +1,1 @@
+"""The paper's Lie and Strang splitting."""

@@ -1,0 +1,1 @@
+"""What the time steppers share: equal steps, error control and units."""

@@ -1,0 +1,136 @@
+"""What the time steppers share: the interface of a one-step scheme, and a run with equal steps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpclr.errors import ConvergenceError, InputError
+from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.base import Output, Run, Step, Task
+from hpclr.small.matrices import frobenius
+
+
+class Accuracy(NamedTuple):
+    """One step may err by `rtol` ‖X‖ + `atol`, and leave out the share `cut` of that."""
+
+    rtol: float
+    atol: float
+    cut: float
+
+    def allowed(self, norm: float) -> float:
+        return self.rtol * norm + self.atol
+
+    def negligible(self, norm: float) -> float:
+        return max(self.cut * self.allowed(norm), 1e-14 * norm)
+
+
+class Trial(NamedTuple):
+    """`X` has orthonormal factors, or is None if the step failed outright."""
+
+    X: LowRank | None
+    error: float  # of the time discretisation
+    lost: float = 0.0  # what did not fit under the cap on the rank
+
+
+class Scheme(ABC):
+    """All methods are collective."""
+
+    order: int  # the estimated error of a step of size h goes like h to this power
+    caution = 1.0  # the local tolerance to start with, as a share of the global one
+    most: int  # the cap on the rank
+    details: dict[str, Any]
+
+    @abstractmethod
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+        """A step with an error estimate."""
+
+    @abstractmethod
+    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+        """One of a row of equal steps. It may leave a part for the next step or for `finish` to do."""
+
+    def finish(self, t: float, h: float, X: LowRank) -> LowRank:
+        return X
+
+    def left_out(self, t: float, X: LowRank, elapsed: float) -> float:
+        """Roughly what the cap on the rank has cost at time t, beyond what the steps have reported."""
+        return 0.0
+
+
+def weighted_rank(X: LowRank) -> int:
+    """The rank of a state, without the columns of no weight that a scheme may carry after the others."""
+    return min(int(np.count_nonzero(X.S.any(axis=1))), X.rank)
+
+
+def initial_state(task: Task, most: int) -> tuple[LowRank, float]:
+    """Collective. X₀ at rank `most` or less, and the norm of what that leaves out."""
+    if task.span == np.inf:
+        raise InputError("a time stepper cannot reach a steady state; use the method auto or projection")
+    form = task.form
+    whole, rest = form.factors(form.X0, min(max(3 * most + 20, 500), task.most_columns(6, 1500)))
+    whole = form.tidy(whole)
+    X = form.tidy(whole, max_rank=most) if whole.rank > most else whole
+    sizes = np.diag(whole.S)
+    return X, form.team.agree(frobenius(sizes[X.rank :]) + frobenius(sizes) * rest / np.sqrt(max(1 - rest**2, 1e-6)))
+
+
+class EqualSteps(Run):
+    """`steps` equal steps. Each output falls on the nearest one."""
+
+    def __init__(self, task: Task, scheme: Scheme, steps: int) -> None:
+        super().__init__(task)
+        self._scheme, self._steps, self.details = scheme, steps, scheme.details
+        self._X, self._lost = initial_state(task, scheme.most)
+        self._h, self._done = task.span / steps, 0
+        nearest = np.floor((task.times - task.start) / self._h + 0.5 + 1e-9).astype(int)
+        self._output_steps = np.unique(nearest)
+        self.times = np.array([self._time(step) for step in self._output_steps])
+        self._accuracy = Accuracy(task.rtol, task.atol, 1 / steps)
+
+    def _time(self, step: int) -> float:
+        return float(
+            self.task.times[-1] if step == self._steps else self.task.start + self.task.span * step / self._steps
+        )
+
+    def advance(self, index: int) -> Step:
+        trial = self._scheme.step(self._time(self._done), self._h, self._X, self._accuracy, self._done == 0)
+        if trial.X is None:
+            raise ConvergenceError(
+                f"step {self._done + 1} of {self._steps} is unstable: the steps are too long for G, or the solution "
+                "blows up; take more steps, or leave them to the tolerance"
+            )
+        X = self._X = trial.X
+        self._lost, self._done = max(self._lost, trial.lost), self._done + 1
+        t, size = self._time(self._done), frobenius(X.S)
+        return Step(
+            t,
+            self._h,
+            weighted_rank(X),
+            trial.error / size if size else 0.0,
+            lambda: self._scheme.finish(t, self._h, X),
+        )
+
+    def output(self, index: int) -> Output | None:
+        if self._done < self._output_steps[index]:
+            return None
+        t = self._time(self._done)
+        X = self._scheme.finish(t, self._h, self._X) if self._done else self._X
+        size, lost = X.norm(), max(self._lost, self._scheme.left_out(t, X, t - self.task.start))
+        if self.form.team.agree(lost > 10 * self.task.allowed(size)) and not self.warning:
+            self.warning = (
+                f"rank {self._scheme.most} limits the accuracy to about {min(lost / max(size, lost), 1):.0e}; "
+                "raise it, or leave the rank to the tolerance"
+            )
+        self._lost = 0.0
+        return Output(X, self.form.feedback.gain(t, X) if self.form.feedback else None, np.nan)
+
+    def progress(self) -> float:
+        return self._done / self._steps
+
+    def state(self) -> dict[str, Any]:
+        return {"X": self._X, "done": self._done, "lost": self._lost}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._X, self._done, self._lost = state["X"], state["done"], state["lost"]

@@ -1,0 +1,1 @@
+"""Ranks, layouts, start-up, memory and the profile."""

@@ -1,0 +1,63 @@
+"""Which rank owns which rows, and how rows move between two such plans."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpclr.parallel import profile
+from hpclr.parallel.runtime import MPI
+from hpclr.parallel.team import Team
+
+
+def even_offsets(size: int, parts: int) -> np.ndarray:
+    """PETSc's default split: the first `size % parts` parts get one row more."""
+    index = np.arange(parts + 1)
+    return index * (size // parts) + np.minimum(index, size % parts)
+
+
+class Layout:
+    """Rows `start:stop` of `size` are this rank's. A rank may own none."""
+
+    def __init__(self, team: Team, offsets: Any) -> None:
+        self.team = team
+        self.offsets = np.asarray(offsets, dtype=np.int64)
+        self.size = int(self.offsets[-1])
+        self.start, self.stop = int(self.offsets[team.rank]), int(self.offsets[team.rank + 1])
+        self.local_size = self.stop - self.start
+
+    @classmethod
+    def even(cls, size: int, team: Team) -> Layout:
+        return cls(team, even_offsets(size, team.size))
+
+    @classmethod
+    def from_local_size(cls, local_size: int, team: Team) -> Layout:
+        """Collective."""
+        return cls(team, np.cumsum([0, *team.gather(local_size)]))
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """Each rank's (start, stop)."""
+        return np.column_stack([self.offsets[:-1], self.offsets[1:]])
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Layout) and self.team is other.team and np.array_equal(self.offsets, other.offsets)
+        )
+
+
+def move_rows(team: Team, rows: np.ndarray, have: np.ndarray, want: np.ndarray) -> np.ndarray:
+    """Collective. Rank i holds rows `have[i, 0]:have[i, 1]` and gets `want[i]`, which may overlap another's."""
+    if np.array_equal(have, want):
+        return rows
+    with profile.MOVE:
+        rows = np.ascontiguousarray(rows)
+        held, wanted = have[team.rank], want[team.rank]
+        result = np.empty((wanted[1] - wanted[0], *rows.shape[1:]), dtype=rows.dtype)
+        requests = []
+        for post, array, own, others in ((team.comm.Irecv, result, wanted, have), (team.comm.Isend, rows, held, want)):
+            low, high = np.maximum(others[:, 0], own[0]) - own[0], np.minimum(others[:, 1], own[1]) - own[0]
+            requests += [post(array[low[rank] : high[rank]], int(rank)) for rank in np.flatnonzero(high > low)]
+        MPI.Request.Waitall(requests)
+    return result

@@ -1,0 +1,195 @@
+"""The ranks that solve one problem together: reductions, agreed decisions and agreed failures."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpclr.errors import Error
+from hpclr.parallel import profile
+from hpclr.parallel.runtime import MPI, PETSc, thread_limit
+
+T = TypeVar("T")
+
+PATIENCE = 5.0  # seconds that a failed rank waits for the others before it aborts the job
+
+
+class Team:
+    """A private copy of an MPI communicator. All methods are collective."""
+
+    _known: list[Team] = []
+
+    def __init__(self, comm: Any) -> None:
+        self.comm, self._failures = comm.Dup(), comm.Dup()
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self._working = False
+        self._parts: dict[tuple[int, ...], Team] = {}
+        self._retired: list[Any] = []
+
+    @classmethod
+    def of(cls, comm: Any = None) -> Team:
+        """The one team for the ranks of `comm` (an mpi4py or a PETSc communicator; default: all ranks)."""
+        if comm is None:
+            comm = MPI.COMM_WORLD
+        if isinstance(comm, PETSc.Comm):
+            comm = comm.tompi4py()
+        for team in cls._known:
+            if MPI.Comm.Compare(comm, team.comm) in (MPI.IDENT, MPI.CONGRUENT):
+                return team
+        cls._known.append(cls(comm))
+        return cls._known[-1]
+
+    def split(self, colour: int) -> Team:
+        comm = self.comm.Split(colour, self.rank)
+        team = Team.of(comm)
+        comm.Free()
+        self._parts[tuple(self.gather(colour))] = team  # in the same order on all ranks
+        return team
+
+    @functools.cached_property
+    def ranks_on_node(self) -> int:
+        """The most ranks that share one node."""
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        size = node.size
+        node.Free()
+        return int(self.max(size))
+
+    def _reduce(self, values: Any, operation: Any) -> Any:
+        result = np.array(values, dtype=float, order="C")
+        with profile.REDUCE:
+            if self.size > 1:
+                self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), op=operation)
+        return result if result.ndim else float(result)
+
+    def sum(self, values: Any) -> Any:
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, values: Any) -> Any:
+        return self._reduce(values, MPI.MAX)
+
+    def any(self, flag: Any) -> bool:
+        return self.max(bool(flag)) > 0
+
+    def gather(self, value: T) -> list[T]:
+        with profile.REDUCE:
+            return self.comm.allgather(value) if self.size > 1 else [value]
+
+    def agree(self, value: T) -> T:
+        """Rank 0's value, so that a branch on it is the same everywhere."""
+        with profile.REDUCE:
+            return self.comm.bcast(value) if self.size > 1 else value
+
+    def on_root(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call `function` on rank 0 and share its value or its exception: unlike CPUs factorise unlike."""
+        value: Any = None
+        failure = None
+        if self.rank == 0:
+            try:
+                with profile.SMALL:
+                    value = function(*arguments)
+            except Exception as error:
+                failure = error
+        value, shared = self.agree((value, failure and _portable(failure)))
+        if shared:
+            raise failure or shared
+        return value
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank what the block raises on any.
+
+        Ranks that wait in a collective call cannot be told, so after `PATIENCE` the failed rank aborts the job.
+        """
+        failure = None
+        try:
+            yield
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            if self.size == 1 or getattr(error, "known_to", None) is self._mark:
+                raise
+            failure = error
+        if self.size > 1:
+            self._share(failure)
+
+    @functools.cached_property
+    def _mark(self) -> object:
+        return object()
+
+    def _share(self, failure: BaseException | None) -> None:
+        first_failed = np.array([self.rank if failure else self.size])
+        with profile.REDUCE:
+            request = self._failures.Iallreduce(MPI.IN_PLACE, first_failed, op=MPI.MIN)
+            # Later ranks wait longer, so that only the first of several reports.
+            deadline = time.monotonic() + PATIENCE + 2 * np.log2(1 + self.rank)
+            while failure and not request.Test():
+                if time.monotonic() > deadline:
+                    self.abort(failure)
+                time.sleep(0.002)
+            request.Wait()
+        if first_failed[0] < self.size:
+            shared = self._failures.bcast(failure and _portable(failure), root=int(first_failed[0]))
+            error: Any = failure if failure and str(failure) == str(shared) else shared
+            if self._failures.allreduce(error is not failure):
+                # Ranks that went on may have sent messages that nobody took. A later solve must not get them as data.
+                self._retired.append(self.comm)
+                self.comm = self._failures.Dup()
+            error.known_to, error.is_echo = self._mark, self.rank != first_failed[0]
+            _silence_echoes()
+            raise error
+
+    def abort(self, failure: BaseException) -> None:
+        if isinstance(failure, Error):
+            print(f"hpclr: error on rank {self.rank}: {failure}", file=sys.stderr)
+        else:
+            print(f"hpclr: rank {self.rank} failed:\n{''.join(traceback.format_exception(failure))}", file=sys.stderr)
+        sys.stderr.flush()
+        self.comm.Abort(getattr(failure, "exit_status", 1))
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """What every entry point of the package runs in: shared failures, few threads, no leaks."""
+        if self._working:
+            yield
+            return
+        threads = (os.cpu_count() or 1) // self.ranks_on_node
+        self._working = True
+        try:
+            # Overflow is detected from norms, on all ranks at once, and reported as an error.
+            with self.together(), thread_limit(threads), profile.OTHER, np.errstate(all="ignore"):
+                yield
+        finally:
+            self._working = False
+        self.collect_garbage()
+
+    def collect_garbage(self) -> None:
+        """PETSc frees the objects that Python has dropped only when all ranks ask; 3.18 waits even on one."""
+        for team in (self, *self._parts.values()):
+            for comm in (team.comm, *team._retired):
+                PETSc.garbage_cleanup(PETSc.Comm(comm))
+
+
+@functools.cache
+def _silence_echoes() -> None:
+    """If a script does not catch a shared failure, only the rank where it arose prints the traceback."""
+    show = sys.excepthook
+    sys.excepthook = lambda kind, error, trace: None if getattr(error, "is_echo", False) else show(kind, error, trace)
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The exception, or a stand-in if it cannot be sent to other ranks."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return Error(str(error)) if isinstance(error, Error) else RuntimeError(f"{type(error).__name__}: {error}")
+
+
+WORLD = Team.of()

@@ -1,0 +1,1 @@
+"""Small dense equations, in NumPy alone: no MPI, no PETSc."""

@@ -1,0 +1,133 @@
+"""The mass matrix E: whether it is definite, whether it is singular, and solves with it."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from hpclr.errors import ConvergenceError, InputError
+from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.linalg.operators import Matrix
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel import profile
+from hpclr.parallel.layout import even_offsets
+from hpclr.solves.groups import Groups
+from hpclr.solves.ksp import GroupSolver
+
+PREFIX = "hpclr_mass_"
+SINGULAR = "E is singular to working precision{}; hpclr does not solve differential-algebraic systems"
+
+
+class Mass:
+    """Collective, as are all methods. Making one refuses a singular E."""
+
+    def __init__(self, E: SparseMatrix) -> None:
+        self.E, self._team = E, E.layout.team
+        self._diagonal = E.diagonal()[:, None]
+        self.solve_error = 0.0  # the relative error of a solve, measured
+        empty = np.flatnonzero(E.row_sums() == 0)
+        row = self._team.max(empty[-1] + E.layout.start if len(empty) else -1)
+        if row >= 0:
+            raise InputError(SINGULAR.format(f" (row {int(row) + 1} is zero)"))
+        positive = not self._team.any((self._diagonal <= 0).any())
+        # From a random right side, CG converges only for a definite matrix. So mass matrices need no factor to pass.
+        probe = random_block(E.layout, 1, seed=3) * np.sqrt(np.abs(self._diagonal))
+        self.definite = positive and E.symmetric and self._conjugate_gradients(probe) is not None
+        if not self.definite and not E.is_diagonal:
+            self._require_regular()
+
+    @classmethod
+    def of(cls, E: Matrix) -> Mass:
+        if not isinstance(E, SparseMatrix):
+            raise InputError("E must be an assembled matrix, because hpclr solves with it")
+        return cls(E)
+
+    @functools.cached_property
+    def _distinct_transpose(self) -> Mass | None:
+        return None if self.E.symmetric else Mass(self.E.T)
+
+    @property
+    def T(self) -> Mass:
+        return self._distinct_transpose or self
+
+    def solve(self, block: Block) -> Block:
+        """E⁻¹ block, with E factorised once."""
+        if self.E.is_diagonal:
+            return block.with_local(block.local / self._diagonal)
+        if self.definite and self._groups.solver == "multigrid":
+            return self.solve_once(block)
+        groups, solver = self._groups, self._solver
+        if self._team.size == 1:
+            return block.with_local(solver.solve(block.local))
+        cuts = even_offsets(width(block), groups.count)
+        shares = [groups.send(columns(block, slice(cuts[g], cuts[g + 1])), g) for g in range(groups.count)]
+        if groups.mine < groups.count:
+            shares[groups.mine] = solver.solve(shares[groups.mine])
+        return join([groups.receive(share, group) for group, share in enumerate(shares)])
+
+    def solve_once(self, block: Block) -> Block:
+        """E⁻¹ block, for a caller with too few solves to pay for a factorisation."""
+        if self.E.is_diagonal or not self.definite:
+            return self.solve(block)
+        solution = self._conjugate_gradients(block, most=600)
+        if solution is None:
+            raise ConvergenceError("a solve with E did not converge")
+        return solution
+
+    @functools.cached_property
+    def _groups(self) -> Groups:
+        # Two messages a group and solve cost more than a small matrix's solves.
+        return Groups(self.E, 1 if self.E.layout.size < 1000 else min(self._team.size, 8), PREFIX)
+
+    @functools.cached_property
+    def _solver(self) -> GroupSolver:
+        groups = self._groups
+        rows: Any = groups.copy_of(self.E)
+        solver = GroupSolver(groups.layout, PREFIX, exact=True)
+        recipes = groups.recipes(self.definite)
+        with self._team.together():
+            failed = groups.mine < groups.count and not solver.set_matrix(rows, recipes)
+        if self._team.any(failed):
+            raise InputError(SINGULAR.format(", or the chosen linear solver cannot solve with it"))
+        return solver
+
+    def _require_regular(self) -> None:
+        """Solve for a known answer, in variables scaled so that the units of E's rows and columns do not count."""
+        scale = self.E.scaled_rows(1 / self.E.row_sums()).T.row_sums()[:, None]
+        if self._team.any((scale == 0).any()):
+            raise InputError(SINGULAR.format(" (a column is zero)"))
+        answer = random_block(self.E.layout, 2, seed=4)
+        self.solve_error = (self.solve(self.E @ (answer * (1 / scale))) * scale - answer).norm() / answer.norm()
+        if not self.solve_error < 1e-5:
+            raise InputError(SINGULAR.format(""))
+
+    def _conjugate_gradients(self, block: Block, most: int = 300) -> Block | None:
+        """Jacobi-preconditioned CG on all columns at once. None if E is indefinite or ill-conditioned."""
+
+        def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return self._team.sum(np.einsum("ij,ij->j", left, right))
+
+        with profile.SOLVE:
+            residual, solution = np.array(block.local, order="C"), np.zeros(block.local.shape)
+            direction = residual / self._diagonal
+            energy = dots(residual, direction)
+            goal = 1e-28 * energy
+            for _ in range(most):
+                active = energy > goal
+                if not active.any():
+                    return block.with_local(solution)
+                image = self.E.kernel.multiply(direction)
+                curvature = dots(direction, image)
+                if not (curvature[active] > 0).all() or not (energy[active] < 1e34 * goal[active]).all():
+                    return None
+                length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active)
+                solution += length * direction
+                image *= length
+                residual -= image
+                np.divide(residual, self._diagonal, out=image)
+                previous, energy = energy, dots(residual, image)
+                direction *= np.divide(energy, previous, out=np.zeros_like(energy), where=active)
+                direction += image
+        return None

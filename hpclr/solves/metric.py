@@ -1,0 +1,73 @@
+"""The inner product in which the basis is orthonormal. A good one makes the units of the states irrelevant."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.solves.pencil import Pencil
+
+WORTH_BALANCING = 8.0  # the factor by which balancing must shrink the norm
+
+
+class Metric:
+    """Collective. ⟨x, y⟩ = xᵀ E y if `by_mass`, else Σ (wᵢ xᵢ)(wᵢ yᵢ). Either way `weights` w scales it to about I.
+
+    `source` and `sink` are factors of Q and P, or None.
+    """
+
+    def __init__(self, pencil: Pencil, source: Block | None = None, sink: Block | None = None) -> None:
+        self._pencil, mass = pencil, pencil.mass
+        weights = None if pencil.self_adjoint else _balance(pencil, source, sink)
+        self.by_mass = weights is None and mass is not None and mass.definite
+        if self.by_mass and mass:
+            weights = np.sqrt(mass.E.diagonal())[:, None]
+        self.weights: np.ndarray | None = weights
+
+    def __matmul__(self, block: Block) -> Block:
+        if self.by_mass:
+            return self._pencil.times_mass(block)
+        return block if self.weights is None else block * self.weights**2
+
+    def scaled(self, block: Block, power: int = 1) -> Block:
+        return block if self.weights is None else block * self.weights**power
+
+
+def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.ndarray | None:
+    """Weights that even out the rows and columns of E⁻¹ A, by Osborne's iteration. None if they gain little."""
+    layout, team = pencil.layout, pencil.layout.team
+    if pencil.explicit is not None:
+        squares = SparseMatrix(layout, pencil.explicit.rows.power(2))
+
+    def squared_norms(w: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the rows and of the columns of diag(w) E⁻¹ A diag(1 / w); by random probes where it is not explicit."""
+        if pencil.explicit is not None:
+            rows = w**2 * (squares @ Block(layout, w**-2)).local
+            columns = w**-2 * (squares.T @ Block(layout, w**2)).local
+        else:
+            probe = random_block(layout, 8, seed=20 + seed)
+            rows = _row_squares((pencil @ (probe * (1 / w))) * w) / 8
+            columns = _row_squares(pencil.transposed_times(probe * w) * (1 / w)) / 8
+        if source is not None and sink is not None:  # Q and P couple the states too, at the rate √(‖Q‖ ‖P‖)
+            into, out_of = _row_squares(source * w), _row_squares(sink * (1 / w))
+            total_into, total_out = team.sum([into.sum(), out_of.sum()])
+            rows, columns = rows + into * total_out, columns + out_of * total_into
+        return rows, columns
+
+    weights = np.ones((layout.local_size, 1))
+    for sweep in range(40):
+        rows, columns = squared_norms(weights, sweep)
+        total, attainable = team.sum([rows.sum(), np.sqrt(rows * columns).sum()])
+        if sweep == 0:
+            original = total
+        if not total > 1.5 * attainable:
+            break
+        # The floor stops a state that nothing feeds, or that feeds nothing, from being scaled without end.
+        floor = 1e-2 * attainable / layout.size
+        weights = weights * np.clip(((columns + floor) / (rows + floor)) ** 0.125, 1e-2, 1e2) if floor else weights
+    return weights if original > WORTH_BALANCING**2 * total else None
+
+
+def _row_squares(block: Block) -> np.ndarray:
+    return np.einsum("ij,ij->i", block.local, block.local)[:, None]

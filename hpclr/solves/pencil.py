@@ -1,0 +1,145 @@
+"""The pair (A, E), as the generator E⁻¹ A and its spectrum."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block, layout_of, random_block, width
+from hpclr.linalg.operators import Matrix
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.solves.mass import Mass
+
+
+class Box(NamedTuple):
+    """A rectangle of the complex plane, symmetric about the real axis."""
+
+    left: float
+    right: float
+    height: float  # the largest imaginary part
+
+    @property
+    def radius(self) -> float:
+        return float(np.hypot(max(abs(self.left), abs(self.right)), self.height))
+
+
+class Arnoldi:
+    """Collective. The Arnoldi process for `action`, with a block as one long vector."""
+
+    def __init__(self, action: Callable[[Block], Block], start: Block, most: int) -> None:
+        self._action, self._start, self._team = action, start, layout_of(start).team
+        self.norm = start.norm()
+        self._vectors = np.empty((most + 1, start.local.size))
+        self._vectors[0] = start.local.ravel() / self.norm
+        self._hessenberg = np.zeros((most + 1, most))
+        self.steps, self.exhausted = 0, False
+
+    @property
+    def H(self) -> np.ndarray:
+        return self._hessenberg[: self.steps, : self.steps]
+
+    def step(self) -> None:
+        known, column = self._vectors[: self.steps + 1], self._hessenberg[:, self.steps]
+        vector = self._action(self._block(known[-1])).local.ravel()
+        for _ in range(2):
+            overlaps = self._team.sum(known @ vector)
+            vector = vector - overlaps @ known
+            column[: len(known)] += overlaps
+        self.steps += 1
+        column[self.steps] = np.sqrt(self._team.sum(vector @ vector))
+        self.exhausted = not column[self.steps] > 1e-14 * np.abs(column).max()
+        if not self.exhausted:
+            self._vectors[self.steps] = vector / column[self.steps]
+
+    def combine(self, coefficients: np.ndarray) -> Block:
+        return self._block((self.norm * coefficients) @ self._vectors[: len(coefficients)])
+
+    def _block(self, vector: np.ndarray) -> Block:
+        return self._start.with_local(vector.reshape(self._start.local.shape))
+
+
+def ritz_values(action: Callable[[Block], Block], start: Block, steps: int, name: str) -> np.ndarray:
+    """Collective. Estimates of the outermost eigenvalues."""
+    arnoldi = Arnoldi(action, start, steps)
+    while arnoldi.steps < min(steps, start.shape[0]) and not arnoldi.exhausted:
+        arnoldi.step()
+    if not np.isfinite(arnoldi.H).all():
+        raise InputError(f"a product with {name} gives NaN or infinite values")
+    return layout_of(start).team.on_root(np.linalg.eigvals, arnoldi.H)
+
+
+class Pencil:
+    """All methods are collective. `pencil @ W` is E⁻¹ A W."""
+
+    def __init__(self, A: Matrix, mass: Mass | None) -> None:
+        self.A, self.mass, self.layout = A, mass, A.layout
+
+    def __matmul__(self, block: Block) -> Block:
+        if self.explicit is not None:
+            return self.explicit @ block
+        product = self.A @ block
+        return self.mass.solve(product) if self.mass and width(block) else product
+
+    def transposed_times(self, block: Block) -> Block:
+        """(E⁻¹ A)ᵀ block."""
+        return self.A.T @ (self.mass.T.solve(block) if self.mass else block)
+
+    def times_mass(self, block: Block) -> Block:
+        return self.mass.E @ block if self.mass else block
+
+    @functools.cached_property
+    def explicit(self) -> SparseMatrix | None:
+        """E⁻¹ A, if it is as sparse as A."""
+        if not isinstance(self.A, SparseMatrix) or (self.mass and not self.mass.E.is_diagonal):
+            return None
+        return self.A.scaled_rows(1 / self.mass.E.diagonal()) if self.mass else self.A
+
+    @property
+    def self_adjoint(self) -> bool:
+        return self.A.symmetric and (self.mass is None or self.mass.definite)
+
+    @functools.cached_property
+    def box(self) -> Box:
+        """Where the eigenvalues lie: Gershgorin's bound if it shows A to be dissipative, else an estimate."""
+        if self.explicit is not None and self.gershgorin.right <= 1e-10 * self.gershgorin.radius:
+            return self.gershgorin
+        steps = 20 if self.self_adjoint else 60 if self.layout.size < 10_000 else 30
+        values = ritz_values(self.__matmul__, random_block(self.layout, 1, seed=5), steps, "A")
+        height = 0.0 if self.self_adjoint else 1.05 * float(np.abs(values.imag).max())
+        return Box(1.05 * min(float(values.real.min()), 0.0), 1.05 * max(float(values.real.max()), 0.0), height)
+
+    @functools.cached_property
+    def radius(self) -> float:
+        """The size of the largest eigenvalue, roughly, without factorising a mass matrix."""
+        if isinstance(self.A, SparseMatrix) and self.self_adjoint:
+            lumped = self.A.scaled_rows(1 / self.mass.E.diagonal()) if self.mass else self.A
+            values = ritz_values(lumped.__matmul__, random_block(self.layout, 1, seed=5), 6, "A")
+            return float(np.abs(values).max()) * (1.1 if self.explicit else 2.0)
+        return self.box.radius
+
+    @property
+    def height(self) -> float:
+        """A bound on the eigenvalues' imaginary parts. That of `box` is only an estimate."""
+        return 0.0 if self.self_adjoint else self.gershgorin.height if self.explicit else self.radius
+
+    @functools.cached_property
+    def gershgorin(self) -> Box:
+        """A box around the field of values of `explicit`, from the symmetric and the skew part."""
+        A = self.explicit
+        assert A is not None
+        probe = random_block(self.layout, 2, seed=12)
+        core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
+        if abs(core[0, 1] - core[1, 0]) <= 2e-15 * np.sqrt(self.layout.size) * A.norm():
+            even, skew_sums = A, np.zeros(1)
+        else:
+            even, odd = (SparseMatrix(self.layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
+            skew_sums = odd.row_sums()
+        centres = even.diagonal()
+        radii = even.row_sums() - np.abs(centres)
+        reach = [part.max(initial=-np.inf) for part in (radii - centres, centres + radii, skew_sums)]
+        left, right, height = self.layout.team.max(reach)
+        return Box(-float(left), float(right), float(height))
