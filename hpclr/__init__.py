@@ -15,7 +15,7 @@ _HOMES = {
     "solver.checkpoint": ("Checkpoint",),
     "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
     "equations.terms": ("Action",),
-    "methods.projection.method": ("Projection",),
+    "methods.projection.method": ("Projection", "Dense"),
     "methods.collocation.method": ("Collocation",),
     "methods.splitting.method": ("Lie", "Strang"),
     "methods.backward_euler.method": ("BackwardEuler",),

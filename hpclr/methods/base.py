@@ -29,6 +29,10 @@ class Task:
     rtol: float
     atol: float
 
+    def physical(self, elapsed: float) -> float:
+        """The user's time. A regulator's equation runs against it."""
+        return (self.start + elapsed) * (-1 if self.form.feedback else 1) + 0.0
+
     @property
     def span(self) -> float:
         return float(self.times[-1] - self.start)
@@ -74,11 +78,13 @@ class Run(ABC):
     def __init__(self, task: Task) -> None:
         self.task, self.form = task, task.form
         self.times = task.times  # the times that are really reached
+        self.news: list[str] = []  # lines for the progress display, which the time loop takes after each step
         self.attempt = 0  # grows when the run starts over and the outputs so far are void
         self.failure = ""  # why the tolerance was not reached
         self.warning = ""
         self.details: dict[str, Any] = {}
         self.residual: float | None = None
+        self.rightmost_pole: complex | None = None
         self.continuous: Any = None  # evaluates the solution at any time, if the method can
 
     @abstractmethod

@@ -1,121 +1,154 @@
-"""The small equation Y' = H Y + Y Hᵀ + Q − Y P Y, solved exactly in time."""
+"""The exact solution of Y' = H Y + Y Hᵀ + Q − Y P Y over one interval, as a map of its initial value.
+
+    Y ↦ Q̂ + Φ Y (I + Ĝ Y)⁻¹ Φᵀ
+
+Over a short time Φ, Q̂ and Ĝ come from the exponential of the Hamiltonian. The map composed with itself has the same
+form, so each doubling reaches twice as far (Anderson, International Journal of Control 28, 1978).
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from hpclr.small.matrices import expm, frobenius, symmetric_part
+from hpclr.small.matrices import inverse, symmetric_part
+from hpclr.small.riccati import SmallRiccati
 
-LARGEST_GROWTH = 6.0  # of Φ in one doubling; a quadratic flow that grows faster loses digits, and is repeated instead
-MOST_REPEATS = 512
+TAYLOR_DEGREE = 16
+TAYLOR_REACH = 0.75  # the norm up to which that degree is exact to rounding
+SUBNORMAL = 1e-152  # products of smaller entries are subnormal, and slow
 
 
-class Flow(NamedTuple):
-    """The solution over one interval: Y ↦ Q + Φ Y (I + G Y)⁻¹ Φᵀ. G is None for a Lyapunov equation."""
+@dataclass(frozen=True)
+class Flow:
+    """Y ↦ centre + Q + Φ Z (I + G Z)⁻¹ Φᵀ, where Z = Y − centre. G is None for a Lyapunov equation.
+
+    `offset` is diag(Φ) − 1, to more digits than Φ can hold. Without it, a slow state beside a fast one would lose
+    a digit in every three doublings. `strain` is about the factor by which making and using the map magnifies rounding.
+    """
 
     Phi: np.ndarray
+    offset: np.ndarray
     Q: np.ndarray
     G: np.ndarray | None
+    centre: np.ndarray | float = 0.0
+    strain: float = 1.0
 
-    def __call__(self, Y: np.ndarray) -> np.ndarray:
-        if not Y.any():
-            return self.Q
-        if self.G is not None:
-            Y = _solve(np.eye(len(Y)) + Y @ self.G, Y)
-        return symmetric_part(self.Q + self.Phi @ Y @ self.Phi.T)
+    def apply(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The new Y, and the transition matrix of the closed loop on the way there."""
+        Z = Y - self.centre
+        if not Z.any():
+            return self.centre + self.Q, self.Phi
+        transition = self.Phi if self.G is None else self.Phi @ inverse(_plus_identity(Z @ self.G))
+        return self.centre + symmetric_part(self.Q + transition @ Z @ self.Phi.T), transition
+
+    def margin(self, Y: np.ndarray) -> float:
+        """The least eigenvalue of I + Z G. It starts at 1, and passes 0 when the solution escapes to infinity."""
+        return 1.0 if self.G is None else _margin((Y - self.centre) @ self.G)
 
     def doubled(self) -> Flow:
-        Phi, Q, G = self
+        Phi, Q, G = self.Phi, self.Q, self.G
         if G is None:
-            return Flow(_flushed(Phi @ Phi), self(Q), None)
-        inverse = _solve(np.eye(len(Q)) + Q @ G, None)
-        before, after = Phi @ inverse, inverse @ Phi
+            square, offset = _product(Phi, self.offset, Phi, self.offset)
+            return Flow(square, offset, symmetric_part(Q + Phi @ Q @ Phi.T), None, 0.0, self._strain(square, 1.0))
+        W, W_offset, condition = _inverse_near_identity(Q @ G)
+        WPhi, WPhi_offset = _product(W, W_offset, Phi, self.offset)
+        square, offset = _product(Phi, self.offset, WPhi, WPhi_offset)
         return Flow(
-            _flushed(Phi @ after), symmetric_part(Q + before @ Q @ Phi.T), symmetric_part(G + Phi.T @ (G @ after))
+            square,
+            offset,
+            symmetric_part(Q + Phi @ (W @ Q) @ Phi.T),
+            symmetric_part(G + Phi.T @ (G @ WPhi)),
+            self.centre,
+            self._strain(square, condition),
         )
 
+    def centred_at(self, Y: np.ndarray) -> Flow:
+        """The same map. Its Φ is now that of the closed loop, which stops growing once Y has stabilised it."""
+        assert self.G is not None
+        Z = Y - self.centre
+        W, W_offset, _ = _inverse_near_identity(Z @ self.G)
+        Phi, offset = _product(self.Phi, self.offset, W, W_offset)
+        return Flow(Phi, offset, symmetric_part(self.Q + Phi @ Z @ self.Phi.T) - Z, symmetric_part(self.G @ W), Y)
 
-def _solve(matrix: np.ndarray, right: np.ndarray | None) -> np.ndarray:
-    """matrix⁻¹ right, or the inverse. NaN where it has overflowed, as a poor projection may."""
-    try:
-        return np.linalg.inv(matrix) if right is None else np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        return matrix * np.nan
-
-
-def _flushed(Phi: np.ndarray) -> np.ndarray:
-    Phi[np.abs(Phi) < 1e-152] = 0  # subnormal products are slow
-    return Phi
+    def _strain(self, Phi: np.ndarray, condition: float) -> float:
+        return float(np.max([self.strain, condition, np.abs(Phi).max() ** 2]))  # NaN stays NaN
 
 
-class SmallRiccati:
-    """Keeps the flows over `longest`, half of it, a quarter and so on, and joins them to reach any time."""
+def short_flow(equation: SmallRiccati, length: float) -> Flow:
+    """For a `length` of at most `TAYLOR_REACH` / `equation.rate`."""
+    size = len(equation.H)
+    N = _exponential_less_identity(length * equation.hamiltonian())
+    W, offset, _ = _inverse_near_identity(N[:size, :size])
+    G = None if equation.is_linear else symmetric_part(W @ N[:size, size:])
+    return Flow(W.T, offset, symmetric_part(N[size:, :size] @ W), G)
 
-    def __init__(self, H: np.ndarray, Q: np.ndarray, P: np.ndarray | None, longest: float) -> None:
-        self._H, self._Q, self._P = H, Q, P if P is not None and P.any() else None
-        source, sink = frobenius(Q), 0.0 if self._P is None else frobenius(self._P)
-        self.rate = float(np.linalg.norm(H, 1) + np.sqrt(source) * np.sqrt(sink))
-        pace = self.rate or 1.0
-        # In this unit of Y, the blocks of the Hamiltonian are no larger than the rate, whatever the user's units.
-        self._unit = (
-            np.sqrt(source) / np.sqrt(sink) if source and sink else source / pace if source else pace / (sink or pace)
-        )
-        self._rungs: list[tuple[float, Flow]] = []
-        if longest < np.inf:
-            halvings = int(np.ceil(np.log2(max(self.rate * longest / 2, 1))))
-            self._rungs.append((longest / 2**halvings, self._short_flow(longest / 2**halvings)))
-            size = 1.0
-            for left in range(halvings, 0, -1):
-                length, flow = self._rungs[-1]
-                before, size = max(size, 1.0), np.abs(flow.Phi).max()
-                if flow.G is not None and 2**left <= MOST_REPEATS and size > LARGEST_GROWTH * before:
-                    break
-                self._rungs.append((2 * length, flow.doubled()))
 
-    def _short_flow(self, length: float) -> Flow:
-        """From the exponential of the Hamiltonian, which is well-conditioned only over a short time."""
-        H, size = self._H, len(self._H)
-        P = np.zeros_like(H) if self._P is None else self._P * self._unit
-        M = expm(length * np.block([[-H.T, P], [self._Q / self._unit, H]]))
-        inverse = np.linalg.inv(M[:size, :size])
-        G = None if self._P is None else symmetric_part(inverse @ M[:size, size:]) / self._unit
-        return Flow(inverse.T, symmetric_part(M[size:, :size] @ inverse) * self._unit, G)
+def cayley_flow(equation: SmallRiccati, pole: float) -> Flow:
+    """The midpoint rule over the time 2 / `pole`. It has the same steady states, however long that is.
 
-    def advance(self, Y: np.ndarray, duration: float) -> np.ndarray:
-        slack = 1e-13 * duration
-        for length, flow in reversed(self._rungs):
-            while duration >= length - slack:
-                Y, duration = flow(Y), duration - length
-        return self._short_flow(duration)(Y) if duration > slack else Y
+    Doubling it is the structure-preserving algorithm of Chu, Fan and Lin (Linear Algebra Appl. 396, 2005).
+    """
+    identity = np.eye(len(equation.H))
+    shifted = pole * identity - equation.H
+    resolvent = inverse(shifted).T
+    QR, RP = equation.Q @ resolvent, resolvent @ equation.P
+    W = 2 * pole * inverse(shifted + QR @ equation.P)
+    return Flow(W - identity, np.diag(W) - 2, symmetric_part(W @ QR), symmetric_part(RP @ W))
 
-    def limit(self, Y0: np.ndarray, first_step: float) -> np.ndarray | None:
-        """The stabilising steady state, or None if there is none. `first_step` is in units of 1 / `rate`."""
-        flow, peak = self._short_flow(first_step / (self.rate or 1.0)), 0.0
-        for _ in range(46):  # a decay slower than this cannot be told from rounding
-            size = frobenius(flow.Phi)
-            peak = max(peak, size)
-            if not 1e-9 < size < 1e50:
-                break
-            flow = flow.doubled()
-        # Unstable modes that Q barely excites cost the doubling its digits.
-        if self._P is not None and peak > 1e4 and (solution := self._by_schur(self._P)) is not None:
-            return solution
-        return flow(Y0) if size <= 1e-9 else None
 
-    def polished(self, Y: np.ndarray) -> np.ndarray:
-        """One Newton step on a steady state. It regains the digits that doubling loses in the slow modes."""
-        quadratic = np.zeros_like(Y) if self._P is None else Y @ self._P
-        residual = 2 * symmetric_part(self._H @ Y) + self._Q - quadratic @ Y
-        return symmetric_part(Y + scipy.linalg.solve_continuous_lyapunov(self._H - quadratic, -residual))
+def _exponential_less_identity(M: np.ndarray) -> np.ndarray:
+    """Taylor's series in six products, by Paterson and Stockmeyer's grouping."""
+    powers = [M, M @ M]
+    powers += [powers[1] @ M, powers[1] @ powers[1]]
 
-    def _by_schur(self, P: np.ndarray) -> np.ndarray | None:
-        size = len(self._H)
-        hamiltonian = np.block([[self._H.T, -P * self._unit], [-self._Q / self._unit, -self._H]])
-        try:
-            _, Z, stable = scipy.linalg.schur(hamiltonian, sort=lambda real, imaginary: real < -1e-13 * self.rate)
-        except np.linalg.LinAlgError:
-            return None
-        return symmetric_part(_solve(Z[:size, :size].T, Z[size:, :size].T)) * self._unit if stable == size else None
+    def group(done: int) -> np.ndarray:
+        return sum(power / math.factorial(done + k) for k, power in enumerate(powers, 1))  # type: ignore[return-value]
+
+    result = group(TAYLOR_DEGREE - 4)
+    for done in range(TAYLOR_DEGREE - 8, -1, -4):
+        result = group(done) + powers[3] @ result
+    return _flushed(result)
+
+
+def _inverse_near_identity(N: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """(I + N)⁻¹, its offset and its condition number."""
+    W = inverse(_plus_identity(N.copy()))
+    condition = float(np.linalg.norm(W, 1) * (1 + np.linalg.norm(N, 1)))
+    terms = W * N.T
+    return W, _settled(W, -terms.sum(axis=1), np.abs(terms).sum(axis=1)), condition
+
+
+def _product(
+    left: np.ndarray, left_offset: np.ndarray, right: np.ndarray, right_offset: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    result, terms = _flushed(left @ right), left * right.T
+    np.fill_diagonal(terms, left_offset + right_offset + left_offset * right_offset)
+    sizes = np.abs(terms).sum(axis=1) + np.abs(left_offset) + np.abs(right_offset)
+    return result, _settled(result, terms.sum(axis=1), sizes)
+
+
+def _settled(matrix: np.ndarray, offset: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Make the diagonal and `offset` agree. The offset is better where the `sizes` of its terms are small."""
+    is_better, diagonal = sizes < 0.5, np.diag(matrix).copy()
+    np.fill_diagonal(matrix, np.where(is_better, 1 + offset, diagonal))
+    return np.where(is_better, offset, diagonal - 1)
+
+
+def _margin(ZG: np.ndarray) -> float:
+    if not np.isfinite(ZG).all():
+        return -np.inf
+    norm = float(np.linalg.norm(ZG, 1))
+    return 1 - norm if norm < 0.25 else 1 + float(np.linalg.eigvals(ZG.astype(float)).real.min())
+
+
+def _plus_identity(N: np.ndarray) -> np.ndarray:
+    N.flat[:: len(N) + 1] += 1
+    return N
+
+
+def _flushed(matrix: np.ndarray) -> np.ndarray:
+    matrix[np.abs(matrix) < SUBNORMAL] = 0
+    return matrix

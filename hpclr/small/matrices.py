@@ -6,6 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
+EPS = float(np.finfo(float).eps)
+OVERFLOW = 1e140  # a little beyond this, squares of entries overflow
+
 
 def frobenius(small: np.ndarray) -> float:
     """The Frobenius norm, safe from overflow and underflow."""
@@ -14,6 +17,37 @@ def frobenius(small: np.ndarray) -> float:
 
 def symmetric_part(small: np.ndarray) -> np.ndarray:
     return (small + small.T) / 2
+
+
+def is_symmetric(small: np.ndarray) -> bool:
+    """Up to the rounding of the products that made it."""
+    return frobenius(small - small.T) <= 1e-14 * frobenius(small)
+
+
+def is_semidefinite(small: np.ndarray) -> bool:
+    """Up to rounding, whatever the units of its rows and columns."""
+    small = small.astype(float)
+    diagonal = np.diag(small)
+    slack = 100 * len(small) * EPS * (np.abs(diagonal) + EPS * np.abs(diagonal).max(initial=0))
+    return not small.any() or scipy.linalg.lapack.dpotrf(small + np.diag(slack))[1] == 0
+
+
+def balancing(small: np.ndarray) -> np.ndarray:
+    """Powers of two d for which diag(d)⁻¹ `small` diag(d) has rows and columns of like norms."""
+    return scipy.linalg.lapack.dgebal(small, scale=1, permute=0)[3]
+
+
+def inverse(small: np.ndarray) -> np.ndarray:
+    """NaN if the matrix is singular or has overflowed, as one from a poor projection may."""
+    if small.dtype != float:  # LAPACK has no extended precision; Newton's iteration supplies the digits
+        W = inverse(small.astype(float)).astype(small.dtype)
+        for _ in range(2):
+            W += W @ (np.eye(len(W)) - small @ W)
+        return W
+    factors, pivots, failed = scipy.linalg.lapack.dgetrf(small.T)
+    if failed:
+        return small * np.nan
+    return scipy.linalg.lapack.dgetri(factors, pivots, lwork=64 * len(small), overwrite_lu=True)[0].T
 
 
 def expm(small: np.ndarray) -> np.ndarray:
@@ -26,12 +60,12 @@ def expm(small: np.ndarray) -> np.ndarray:
 
 def diagonalise(H: np.ndarray, worst_condition: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Eigenvalues, eigenvectors and their inverse, unless those are too ill-conditioned."""
-    if frobenius(H - H.T) <= 1e-14 * frobenius(H):
+    if is_symmetric(H):
         values, vectors = np.linalg.eigh((H + H.T) / 2)
         return values, vectors, vectors.T
     try:
         values, vectors = np.linalg.eig(H)
-        inverse = np.linalg.inv(vectors)
+        duals = np.linalg.inv(vectors)
     except np.linalg.LinAlgError:
         return None
-    return (values, vectors, inverse) if np.linalg.norm(inverse, axis=1).max() < worst_condition else None
+    return (values, vectors, duals) if np.linalg.norm(duals, axis=1).max() < worst_condition else None

@@ -9,11 +9,14 @@ import numpy as np
 from hpclr.equations.terms import Source
 from hpclr.methods.base import Method, Task
 from hpclr.methods.collocation.method import Collocation
-from hpclr.methods.projection.method import Projection
-from hpclr.methods.projection.problem import obstacle
+from hpclr.methods.projection.method import Dense, Projection, ProjectionThenDense
+from hpclr.methods.projection.problem import NEGLIGIBLE, WIDEST, obstacle
+from hpclr.methods.projection.whole_space import fits
 from hpclr.methods.splitting.method import Strang
 
-WIDEST_SOURCE = 64  # a Q that is given as a matrix counts as low-rank up to here
+ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
+LARGEST_DENSE = 3300  # and here it takes some minutes
+COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,30 @@ class Auto:
     steps: int | None = None
     max_rank: int | None = None
 
-    def choose(self, task: Task) -> tuple[Method, str]:
-        """Collective."""
+    def choose(self, task: Task, resumed: str = "") -> tuple[Method, str]:
+        """Collective. `resumed` names the method of a checkpoint, which goes on whatever would be chosen today."""
         form, steps, max_rank = task.form, self.steps, self.max_rank
-        if task.span == np.inf:
-            return Projection(max_rank=max_rank), "a steady state"
-        if form.left.propagator or form.right.propagator:
+        is_steady, size = task.span == np.inf, form.shape[0]
+        if (form.left.propagator or form.right.propagator) and not is_steady:
             return Strang(steps=steps, max_rank=max_rank), "A is known only by its propagator"
-        reason = obstacle(form) or ("a number of steps is given" if steps else "")
-        for Q in [] if reason else form.coefficients(Source, task.start):
-            if form.factors(Q, WIDEST_SOURCE)[1] > 1e-13:
-                reason = "Q is not of low rank"
-        if reason:
-            return Collocation(steps=steps, max_rank=max_rank), reason
-        return Projection(max_rank=max_rank), "the coefficients are constant and Q has low rank"
+        stepper = Projection(max_rank=max_rank) if is_steady else Collocation(steps=steps, max_rank=max_rank)
+        if reason := obstacle(form) or ("a number of steps is given" if steps else ""):
+            return stepper, reason
+        may_be_dense = size <= LARGEST_DENSE and fits(task)
+        projection = (ProjectionThenDense if may_be_dense else Projection)(max_rank=max_rank)
+        if resumed in (projection.name, stepper.name):
+            return projection if resumed == projection.name else stepper, "it wrote the checkpoint"
+        if may_be_dense and size <= ALWAYS_DENSE:
+            return Dense(max_rank=max_rank), "the coefficients are constant and d is small"
+        if not form.left.is_assembled(0):
+            return Dense(max_rank=max_rank) if may_be_dense and is_steady else stepper, "A is matrix-free"
+        sources = [form.factors(Q, WIDEST) for Q in form.coefficients(Source, task.start)]
+        is_wide = any(lost > NEGLIGIBLE for _, lost in sources)
+        if may_be_dense:
+            X0, lost = form.factors(form.X0, WIDEST)
+            columns = X0.rank + sum(Q.rank for Q, _ in sources)
+            if is_wide or lost > NEGLIGIBLE or COLUMNS_PER_SOURCE * columns > size:
+                return Dense(max_rank=max_rank), "the rank of the data is not small beside d"
+        if is_wide:
+            return stepper, "a steady state" if is_steady else "Q is not of low rank"
+        return projection, "the coefficients are constant and Q has low rank"

@@ -67,6 +67,8 @@ class Loop:
         if self._callback:
             with self._team.together():
                 self._callback(step)
+        while run.news:
+            self._progress.say(run.news.pop(0))
         self._progress.update(run.progress(), step)
         self._team.collect_garbage()  # one step can drop whole factorisations
         if run.attempt != attempt:

@@ -12,6 +12,7 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block, layout_of, random_block, width
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.small.matrices import EPS
 from hpclr.solves.mass import Mass
 
 
@@ -25,6 +26,11 @@ class Box(NamedTuple):
     @property
     def radius(self) -> float:
         return float(np.hypot(max(abs(self.left), abs(self.right)), self.height))
+
+    @property
+    def right_beyond_rounding(self) -> float:
+        """`right`, less the error of the row sums that gave it."""
+        return self.right - 8 * EPS * self.radius
 
 
 class Arnoldi:
@@ -128,18 +134,30 @@ class Pencil:
 
     @functools.cached_property
     def gershgorin(self) -> Box:
-        """A box around the field of values of `explicit`, from the symmetric and the skew part."""
-        A = self.explicit
-        assert A is not None
-        probe = random_block(self.layout, 2, seed=12)
-        core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
-        if abs(core[0, 1] - core[1, 0]) <= 2e-15 * np.sqrt(self.layout.size) * A.norm():
-            even, skew_sums = A, np.zeros(1)
-        else:
-            even, odd = (SparseMatrix(self.layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
-            skew_sums = odd.row_sums()
-        centres = even.diagonal()
-        radii = even.row_sums() - np.abs(centres)
-        reach = [part.max(initial=-np.inf) for part in (radii - centres, centres + radii, skew_sums)]
-        left, right, height = self.layout.team.max(reach)
-        return Box(-float(left), float(right), float(height))
+        assert self.explicit is not None
+        return _field_of_values(self.explicit)
+
+    @functools.cached_property
+    def growth_rate(self) -> float:
+        """A proven α with ‖exp(t E⁻¹ A)‖ ≤ exp(α t), in the Euclidean norm or in E's; inf if none is known."""
+        rate = np.inf if self.explicit is None else self.gershgorin.right_beyond_rounding
+        if rate > 0 and isinstance(self.A, SparseMatrix) and self.mass and self.mass.definite:
+            return 0.0 if _field_of_values(self.A).right_beyond_rounding <= 0 else rate
+        return rate
+
+
+def _field_of_values(A: SparseMatrix) -> Box:
+    """Collective. A box around it, by Gershgorin's theorem for the symmetric and the skew part."""
+    layout = A.layout
+    probe = random_block(layout, 2, seed=12)
+    core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
+    if abs(core[0, 1] - core[1, 0]) <= 2e-15 * np.sqrt(layout.size) * A.norm():
+        even, skew_sums = A, np.zeros(1)
+    else:
+        even, odd = (SparseMatrix(layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
+        skew_sums = odd.row_sums()
+    centres = even.diagonal()
+    radii = even.row_sums() - np.abs(centres)
+    reach = [part.max(initial=-np.inf) for part in (radii - centres, centres + radii, skew_sums)]
+    left, right, height = layout.team.max(reach)
+    return Box(-float(left), float(right), float(height))

@@ -39,13 +39,19 @@ class ShiftedSolver:
         self._poles: dict[int, complex | None] = dict.fromkeys(range(slots))  # by slot, the longest idle first
         self._solvers: dict[int, tuple[bool, GroupSolver]] = {}
         self.moved: dict[complex, complex] = {}
-        self.definite: set[complex] = set()  # poles that a Cholesky factor proves to lie right of the spectrum
         self.description = ""
+        self.factorisations = self.columns_solved = 0
+
+    @property
+    def poles(self) -> list[complex]:
+        """Those whose factorisations are held, by ascending size."""
+        return sorted((pole for pole in self._poles.values() if pole is not None), key=abs)
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         """(σ E − A)⁻¹ block for each pair. A complex σ gives the real parts and then the imaginary parts."""
         groups = self._groups
         slots = self._prepare(poles)
+        self.columns_solved += sum(map(width, blocks))
         owners = [slot % groups.count for slot in slots]
         parts = [groups.send(block, owner) for block, owner in zip(blocks, owners, strict=True)]
         for index, (pole, slot, part) in enumerate(zip(poles, slots, parts, strict=True)):
@@ -70,16 +76,16 @@ class ShiftedSolver:
             del self._poles[slot]
             self._poles[slot] = pole
         if new:
+            self.factorisations += len(new)
             own = {pole: slot for pole, slot in new.items() if slot % self._groups.count == self._groups.mine}
             with self._team.together():
                 used = {pole: self._factorise(pole, slot) for pole, slot in own.items()}
             names = [self._solvers[slot][1].description for slot in own.values()]
             for their_poles, their_names in self._team.gather((used, names)):
                 self.description = their_names[0] if their_names else self.description
-                for (pole, actual), name in zip(their_poles.items(), their_names, strict=True):
-                    if name == "cholmod cholesky":
-                        self.definite.add(pole)
+                for pole, actual in their_poles.items():
                     if actual is None:
+                        self._poles |= dict.fromkeys(new.values())  # a caller may go on with other poles
                         raise self._failure()
                     if actual != pole:
                         self.moved[pole] = actual

@@ -1,1 +1,1 @@
-"""Galerkin projection on one rational Krylov space, for constant coefficients."""
+"""Galerkin projection on one basis for the whole horizon: a rational Krylov space, or the whole space."""

@@ -6,29 +6,31 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hpclr.equations.base import Form
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.small.flow import SmallRiccati
+from hpclr.methods.base import Task
+from hpclr.methods.projection.small_solver import Schedule
 from hpclr.small.matrices import frobenius
+from hpclr.small.riccati import SmallSolution
 
 # The polynomial through the even ones of nine equidistant nodes, at the odd ones.
 _AT_ODD_NODES = np.vander(np.arange(1, 8, 2), 5) @ np.linalg.inv(np.vander(np.arange(0, 9, 2)))
+SPLINE_GAIN = 30.0  # the spline has twice the nodes of the fit that is tested, and is this much better
+MOST_HALVINGS = 30
 
 
 class Continuous:
-    """X(t) = V Y(t) Vᵀ. `equation`, `times` and the `states` Y at them are needed on rank 0 only. Collective."""
+    """X(t) = V Y(t) Vᵀ, in the equation's time. `solution` is needed on rank 0 only. Collective."""
 
-    def __init__(
-        self, form: Form, V: Block, equation: SmallRiccati, times: np.ndarray, states: list[np.ndarray]
-    ) -> None:
-        self._form, self._V, self._equation, self._times, self._states = form, V, equation, times, states
-        if form.feedback:
-            self._B = V.T @ form.feedback.weights(times[0]).B
+    def __init__(self, task: Task, V: Block, solution: SmallSolution | None, schedule: Schedule) -> None:
+        self._form, self._start, self._V, self._solution = task.form, task.start, V, solution
+        self._known = schedule.elapsed[schedule.checked]
+        if task.form.feedback:
+            self._B = V.T @ task.form.feedback.weights(task.start).B
 
     def _state(self, t: float) -> np.ndarray:
-        before = max(int(np.searchsorted(self._times, t, side="right")) - 1, 0)
-        return self._equation.advance(self._states[before], t - self._times[before])
+        assert self._solution is not None
+        return self._solution.at(max(t - self._start, 0.0))
 
     def X(self, t: float, rtol: float) -> LowRank:
         return self._form.tidy(LowRank(self._V, self._form.team.on_root(self._state, t)), rtol=0.1 * rtol)
@@ -45,28 +47,30 @@ class Continuous:
         from scipy.interpolate import make_interp_spline
 
         def tabulate() -> tuple[np.ndarray, np.ndarray]:
-            tolerance = rtol * max(frobenius(Y @ self._B) for Y in self._states)
-            samples = [(self._times[0], self._states[0] @ self._B)]
-            for start, stop, Y in zip(self._times[:-1], self._times[1:], self._states, strict=False):
+            states = [self._state(self._start + elapsed) for elapsed in self._known]
+            tolerance = rtol * max(frobenius(Y @ self._B) for Y in states)
+            samples = [(0.0, states[0] @ self._B)]
+            for start, stop, Y in zip(self._known[:-1], self._known[1:], states, strict=False):
                 samples += self._samples(start, stop - start, Y, tolerance, 0)
             return np.array([t for t, _ in samples]), np.array([value for _, value in samples])
 
         spline = make_interp_spline(*self._form.team.on_root(tabulate), k=5)
-        return lambda t: self._lifted(t, spline(t))
+        return lambda t: self._lifted(t, spline(t - self._start))
 
     def _samples(
         self, start: float, length: float, Y: np.ndarray, tolerance: float, depth: int
     ) -> Iterator[tuple[float, np.ndarray]]:
         """Halve the interval until a polynomial fits. Halves are cheap: their flows are already there."""
-        states = [Y]
-        for _ in range(8):
-            states.append(self._equation.advance(states[-1], length / 8))
+        assert self._solution is not None
+        times, states = start + length * np.arange(9) / 8, [Y]
+        for before, t in zip(times, times[1:], strict=False):
+            states.append(self._solution.advance(states[-1], before, t))
         values = np.array(states) @ self._B
         misfit = max(map(frobenius, np.tensordot(_AT_ODD_NODES, values[::2], 1) - values[1::2]))
-        if misfit <= 30 * tolerance or depth > 30:  # the spline has twice the nodes of the fit that is tested
-            yield from zip(start + length * np.arange(1, 9) / 8, values[1:], strict=True)
+        if misfit <= SPLINE_GAIN * tolerance or depth > MOST_HALVINGS:
+            yield from zip(times[1:], values[1:], strict=True)
             return
-        halves = (start, Y), (start + length / 2, states[4])
+        halves = (start, Y), (times[4], states[4])
         del states
         for half, state in halves:
             yield from self._samples(half, length / 2, state, tolerance, depth + 1)

@@ -1,105 +1,137 @@
-"""The large problem as projection sees it: constant factors, and how they look in a basis."""
+"""The large equation as projection sees it: constant coefficients in factors, and their projection on a basis."""
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import scaled_factor
-from hpclr.equations.terms import Drift, Noise, Quadratic, Source, between
+from hpclr.equations.terms import Drift, Noise, Quadratic, Source
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import Block, join, width
-from hpclr.linalg.lowrank import LowRank, total, zero
+from hpclr.linalg.block import join, random_block, width
+from hpclr.linalg.graph import reachable
+from hpclr.linalg.lowrank import LowRank, total, truncate, zero
+from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.base import Task
-from hpclr.methods.projection.basis import Basis, Map
-from hpclr.methods.projection.reduced import Reduced
-from hpclr.small.matrices import symmetric_part
+from hpclr.methods.krylov.basis import Basis, Map
+from hpclr.methods.projection.measure import GainNorm, Norms
+from hpclr.methods.projection.small_solver import Projected
+from hpclr.small.matrices import EPS, frobenius, symmetric_part
+from hpclr.small.riccati import Rounding, SmallRiccati
 from hpclr.solves.metric import Metric
+
+WIDEST = 64  # a weight that is given as a matrix counts as being of low rank up to here
+NEGLIGIBLE = 1e-13  # the share of a matrix that its factors may leave out at any tolerance
+LOOP_ACCURACY = 1e-8  # of the feedback in the check, where P has no factors
 
 
 def obstacle(form: Form) -> str:
-    """Why projection does not apply to an equation, or nothing if it does."""
+    """Why an equation is no Lyapunov or Riccati equation with constant coefficients, or nothing if it is one."""
     if not form.symmetric or not all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms):
         return "the equation is not a Lyapunov or Riccati equation"
     if any(isinstance(term, Noise) for term in form.terms):
         return "the equation has noise terms"
     if form.depends_on_time:
         return "the coefficients vary in time"
-    if not form.left.is_assembled(0):
-        return "A is matrix-free"
+    if form.left.propagator:
+        return "A is known only by its propagator"
     return ""
 
 
-class Problem:
-    """Collective, as are all methods."""
+class Coefficients:
+    """X' = Â X + X Âᵀ + Q − X P X with Â = E⁻¹ A + drift. Collective, as are all methods.
+
+    The sources Q, and P and X0, are a `LowRank` or anything with `@`. A cross weight gives the drift.
+    """
+
+    def __init__(self, form: Form) -> None:
+        self.form, self.layout, self.pencil = form, form.left.layout, form.left.pencil(0)
+        self.sources = form.coefficients(Source, 0)
+        self.P: Any = next(iter(form.coefficients(Quadratic, 0)), zero(self.layout))
+        self.drift: LowRank | None = next(iter(form.coefficients(Drift, 0)), None)
+
+    @functools.cached_property
+    def excited(self) -> np.ndarray:
+        """For this rank's rows, whether the data reach that state. Over a finite horizon, X is zero on the others."""
+        A, mass = self.pencil.A, self.pencil.mass
+        if not isinstance(A, SparseMatrix):
+            return np.ones(self.layout.local_size, dtype=bool)
+        probe = random_block(self.layout, 1, seed=13)
+        images = [M @ probe for M in (*self.sources, self.form.X0, self.drift) if M is not None]
+        return reachable([A, mass.E] if mass else [A], join(images).local.any(axis=1))
+
+
+class Problem(Coefficients):
+    """Q and X0 are factorised, at a rank of up to `most`. Their factors are the `start` of the Krylov space."""
 
     def __init__(self, task: Task, most: int) -> None:
-        form = self._form = task.form
-        layout, self.pencil = form.left.layout, form.left.pencil(0)
-        sources = [form.factors(Q, most) for Q in form.coefficients(Source, 0)]
-        self.X0, rest = form.factors(form.X0, most)
-        for name, share in (("the initial value", rest), *(("Q", share) for _, share in sources)):
-            if share > 0.1 * task.rtol + 1e-13:
-                raise ConvergenceError(f"{name} is not of low rank: {most} columns leave out {share:.1e} of its norm")
-        self.Q = total([zero(layout), *(Q for Q, _ in sources)])
-        self.P: Any = next(iter(form.coefficients(Quadratic, 0)), None)
-        self.drift: LowRank | None = next(iter(form.coefficients(Drift, 0)), None)
+        super().__init__(task.form)
+
+        def factors(matrix: Any, name: str) -> LowRank:
+            X, lost = self._factors(matrix, most)
+            if lost > 0.1 * task.rtol + NEGLIGIBLE:
+                raise ConvergenceError(f"{name} is not of low rank: {most} columns leave out {lost:.1e} of its norm")
+            return X
+
+        self.X0 = factors(self.form.X0, "the terminal value" if self.form.feedback else "the initial value")
+        self.Q = total([zero(self.layout), *(factors(Q, "Q") for Q in self.sources)])
         self.start = join([self.Q.U, self.X0.U, *([self.drift.U] if self.drift else [])])
-        horizon = task.span  # the initial value counts as a source spread over the span
-        self._weighted_start = join([scaled_factor(self.Q), scaled_factor(self.X0) * horizon**-0.5])
+        # The initial value counts as a source that is spread over the span.
+        self._weighted_start = join([scaled_factor(self.Q), scaled_factor(self.X0) * task.span**-0.5])
+        self._P_factors, self._P_lost = self._factors(self.P, WIDEST)
+        self.metric = Metric(self.pencil, self._weighted_start, scaled_factor(self._P_factors))
+
+    def _factors(self, matrix: Any, most: int) -> tuple[LowRank, float]:
+        X, lost = self.form.factors(matrix, most)
+        if X is matrix or lost > NEGLIGIBLE:
+            return X, lost
+        # Orthogonalisation errs alike in all rows. One more product restores those of states in small units.
+        return LowRank((matrix @ X.U) * (1 / np.diag(X.S)), X.S), lost
 
     def basis(self, most: int) -> Basis:
-        form, pencil = self._form, self.pencil
-        sink = scaled_factor(self.P) if isinstance(self.P, LowRank) else None
-        metric = Metric(pencil, self._weighted_start, sink)
+        """An empty basis that keeps up the Gram matrices which `project` needs."""
         tracked: dict[str, Map] = {}
-        if metric.weights is not None:
+        if self.metric.weights is not None:
             tracked["norm"] = lambda V: V
-        if form.feedback and (mass := pencil.mass):
+        if self.form.feedback and (mass := self.pencil.mass):
             tracked["gain"] = lambda V: mass.E.T @ (mass.E @ V)
-        if self.P is not None and sink is None:
+        if not isinstance(self.P, LowRank):
             tracked["P"] = self.P.__matmul__
-        return Basis(pencil, metric, most, tracked)
+        return Basis(self.pencil, self.metric, most, tracked)
 
     def start_in(self, basis: Basis) -> np.ndarray:
+        """The coordinates of the start block, with each column as large as its part in the source."""
         return basis.coordinates(self._weighted_start)
 
-    def reduced(self, basis: Basis) -> Reduced:
+    def project(self, basis: Basis, leak: float = 0.0) -> Projected:
+        """The equation for Y in X = V Y Vᵀ. `leak` is what an invariant subspace lacks of being one."""
         V, H = basis.V, basis.H
-        # The start block lies in the basis's first columns, but for rounding errors.
         F, Z, L = np.split(basis.coordinates(self.start), np.cumsum([width(self.Q.U), width(self.X0.U)]), axis=1)
         if self.drift:
             H = H + L @ self.drift.S @ (self.drift.V.T @ V)
-        P = basis.grams.get("P")
         if isinstance(self.P, LowRank):
-            G = V.T @ self.P.U
-            P = G @ self.P.S @ G.T
-        return Reduced(
-            H,
-            symmetric_part(F @ self.Q.S @ F.T),
-            P if P is None else symmetric_part(P),
-            symmetric_part(Z @ self.X0.S @ Z.T),
-        )
+            G, S = V.T @ self.P.U, self.P.S
+        else:
+            G, S = np.eye(basis.size), symmetric_part(basis.grams["P"])
+        equation = SmallRiccati(H, symmetric_part(F @ self.Q.S @ F.T), G, S, symmetric_part(Z @ self.X0.S @ Z.T))
+        gain = None
+        if self.form.feedback:
+            R_inverse = self.form.feedback.weights(0).R_inverse
+            gram = basis.grams.get("gain", basis.grams.get("norm"))
+            gain = GainNorm(gram, G @ R_inverse, L @ R_inverse if self.drift else 0.0)
+        mass_error = self.pencil.mass.solve_error if self.pencil.mass else 0.0
+        rounding = Rounding(0.0, 2 * EPS + leak / (frobenius(H) or 1.0) + mass_error, EPS + mass_error)
+        return Projected(equation, Norms(basis.grams.get("norm"), gain), rounding)
 
-    def gain_data(self, basis: Basis) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None] | None:
-        """What `Measure` needs: Kᵀ = E V (Y b + s), so the Gram matrix of E V, b and s."""
-        if not self._form.feedback:
-            return None
-        weights = self._form.feedback.weights(0)
-        cross = basis.coordinates(self.drift.U) @ weights.R_inverse if self.drift else None
-        return basis.grams.get("gain", basis.grams.get("norm")), basis.V.T @ weights.B @ weights.R_inverse, cross
-
-    def residual(self, X: LowRank) -> float:
-        """The Frobenius norm of the algebraic equation's left side at X, relative to that of its constant term."""
-        U, S, rank = X.U, X.S, X.rank
-        image: Block = self.pencil.A @ U
-        if self.drift:
-            image = image + self.pencil.times_mass(self.drift @ U)
-        Q = LowRank(self.pencil.times_mass(self.Q.U), self.Q.S)
-        quadratic = np.zeros((rank, rank)) if self.P is None else -S @ between(U, self.P, U) @ S
-        rest = LowRank(
-            join([self.pencil.times_mass(U), image]), np.block([[quadratic, S], [S, np.zeros((rank, rank))]])
-        )
-        return (rest + Q).norm() / (Q.norm() or 1.0)
+    def feedback(self, X: LowRank) -> LowRank:
+        """L in the closed loop E⁻¹ A − L, which is X P less the drift."""
+        P = self._P_factors
+        if self._P_lost <= NEGLIGIBLE:
+            L = LowRank(X @ P.U, P.S, P.U)
+        else:
+            L = truncate(LowRank(X.U, X.S, self.P @ X.U), LOOP_ACCURACY)
+        # The drift is −S R⁻¹ Bᵀ, with the same right factor as P.
+        return LowRank(L.U @ L.S - self.drift.U @ self.drift.S, None, L.V) if self.drift else L

@@ -16,7 +16,7 @@ from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import TINY, Output, Run, Step, Task
-from hpclr.methods.projection.scout import growth_of
+from hpclr.methods.krylov.modes import growth_of
 from hpclr.methods.stepping.scheme import Accuracy, Scheme, initial_state, weighted_rank
 from hpclr.methods.stepping.units import Units
 from hpclr.small.matrices import frobenius

@@ -1,4 +1,7 @@
-"""The growing basis V, orthonormal in a `Metric`, and the projection H of E⁻¹ A on it."""
+"""The growing basis V, orthonormal in a `Metric`, and the projection H of E⁻¹ A on it.
+
+A `Block` is a tall matrix whose rows are shared among the ranks. `V @ y` is a block, and `V.T @ W` a small array.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,10 @@ from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
 
 Map = Callable[[Block], Block]
+
+DEFLATION = 1e-9  # a solve that adds less than this share of itself to the basis adds only its own errors
+OVERSAMPLING = 2  # random probes of the residual beyond its rank
+RESIDUAL_NOISE = 8 * EPS  # of the norm of H
 
 
 class Basis:
@@ -34,10 +41,10 @@ class Basis:
     def coordinates(self, block: Block) -> np.ndarray:
         return self.V.T @ (self.metric @ block)
 
-    def extend(self, block: Block, drop: float) -> int:
+    def extend(self, block: Block, drop: float = DEFLATION) -> int:
         """Add what is new in `block`, down to the share `drop` of each column. Returns the number of new columns."""
         norms = column_norms(self.metric.scaled(block))
-        block = self._outside(columns(block, norms > 0) * (1 / norms[norms > 0]))
+        block = self.outside(columns(block, norms > 0) * (1 / norms[norms > 0]))
         block = self.metric.scaled(dominant_range(self.metric.scaled(block), atol=drop)[0], -1)
         block = columns(block, slice(self.most - self.size))
         if not width(block):
@@ -49,7 +56,8 @@ class Basis:
         self.append(block @ W - self.V @ (overlaps @ W) if self.size else block @ W)
         return W.shape[1]
 
-    def _outside(self, block: Block) -> Block:
+    def outside(self, block: Block) -> Block:
+        """The part of `block` that V does not span."""
         return block - self.V @ self.coordinates(block) if self.size else block
 
     def append(self, block: Block) -> None:
@@ -76,7 +84,7 @@ class Basis:
         In exact arithmetic there are no more of them than the start block has columns. Taking them from the true
         residual, not from the last block, corrects for inexact solves and for directions that were dropped.
         """
-        pencil, metric, count = self._pencil, self.metric, min(most + 2, self.size)
+        pencil, metric, count = self._pencil, self.metric, min(most + OVERSAMPLING, self.size)
         y = self._team.on_root(
             lambda: np.linalg.qr(np.random.default_rng(self.size).standard_normal((self.size, count)))[0]
         )
@@ -86,7 +94,7 @@ class Basis:
             scaled = metric.scaled(pencil.A @ moved - pencil.times_mass(kept), -1)
         else:
             scaled = metric.scaled(pencil @ moved - kept)
-        noise = self._team.agree(8 * EPS * frobenius(self.H) * np.sqrt(count / self.size))
+        noise = self._team.agree(RESIDUAL_NOISE * frobenius(self.H) * np.sqrt(count / self.size))
         directions, sizes = dominant_range(scaled, atol=noise)
         directions = columns(directions, slice(most))
         right_sides = metric.scaled(directions) if metric.by_mass else pencil.times_mass(metric.scaled(directions, -1))

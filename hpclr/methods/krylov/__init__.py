@@ -1,0 +1,1 @@
+"""Rational Krylov spaces, for projection and for the search for growing modes."""

@@ -1,0 +1,144 @@
+"""The check of a finished solution, on the full matrices. It knows nothing of how the solution was found.
+
+1. The defect R = A X Eᵀ + E X Aᵀ + E G(X) Eᵀ − E X' Eᵀ. The error obeys the Lyapunov equation of the closed loop Â
+   with R as its source. One step of ADI, 2 σ (σ − Â)⁻¹ R (σ − Â)⁻ᵀ, gives its part that decays at about the rate σ.
+2. The eigenvalues of the closed loop, from a random start, for growth that the solution does not account for.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpclr.equations.terms import between
+from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
+from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.krylov.basis import Basis
+from hpclr.methods.krylov.modes import ModeSearch, may_grow
+from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
+from hpclr.methods.projection.problem import Problem
+from hpclr.small.matrices import inverse
+from hpclr.solves.closed_loop import ClosedLoop
+from hpclr.solves.shifted import ShiftedSolver
+
+SHARE = 1 / 6  # of the solve's sparse solves and factorisations, which the check may repeat
+LEAST_SEARCH = 48  # columns, where nothing else rules out growth
+PROBES = 8  # random vectors give the norm of a defect to within a quarter
+SAME_MODE = 0.1  # the angle, and the difference of rates over the horizon, within which two modes are one
+
+
+class Defect:
+    """Collective. R above, by its product with a block. `slope` is X'."""
+
+    def __init__(self, problem: Problem, X: LowRank, slope: LowRank) -> None:
+        self._problem, self._X, self._slope = problem, X, slope
+
+    def _mass_transposed(self, block: Block) -> Block:
+        mass = self._problem.pencil.mass
+        return mass.E.T @ block if mass else block
+
+    def __matmul__(self, block: Block) -> Block:
+        pencil, X, W = self._problem.pencil, self._X, self._mass_transposed(block)
+        both = X @ join([W, pencil.A.T @ block])
+        XW, XAW = (columns(both, part) for part in (slice(width(W)), slice(width(W), None)))
+        return pencil.A @ XW + pencil.times_mass(XAW + self._problem.form.G(0.0, X, W) - self._slope @ W)
+
+    def relative_norm(self, horizon: float) -> float:
+        """Relative to the source or, for a finite horizon, to the largest of that, X' and X over the horizon."""
+        problem = self._problem
+        if horizon == np.inf:
+            return self._steady_norm()
+        probe = random_block(problem.layout, PROBES, seed=14)
+        W = self._mass_transposed(probe)
+        scale = max(problem.pencil.times_mass(M @ W).norm() for M in (problem.Q, self._slope, self._X / horizon))
+        return (self @ probe).norm() / (scale or 1.0)
+
+    def _steady_norm(self) -> float:
+        """Exactly, since users compare it with that of other solvers."""
+        problem, pencil, U, S = self._problem, self._problem.pencil, self._X.U, self._X.S
+        image = pencil.A @ U
+        if problem.drift:
+            image = image + pencil.times_mass(problem.drift @ U)
+        Q = LowRank(pencil.times_mass(problem.Q.U), problem.Q.S)
+        core = np.block([[-S @ between(U, problem.P, U) @ S, S], [S, np.zeros_like(S)]])
+        return (LowRank(join([pencil.times_mass(U), image]), core) + Q).norm() / (Q.norm() or 1.0)
+
+
+class Modes(NamedTuple):
+    rightmost: complex
+    is_complete: bool  # growth beyond what was found is ruled out
+    missing: Block | None = None  # growing directions that the basis lacks
+    is_unstable: bool = False  # a steady closed loop surely has an eigenvalue that does not decay
+
+
+class Check:
+    """Collective, as are all methods. `H`, the projected closed loop, only helps to choose test vectors."""
+
+    def __init__(
+        self, problem: Problem, basis: Basis, Y: np.ndarray, H: np.ndarray, solver: ShiftedSolver, horizon: float
+    ) -> None:
+        self._problem, self._basis, self._H, self._horizon = problem, basis, H, horizon
+        self._team, self._X = problem.layout.team, LowRank(basis.V, Y)
+        self._loop = ClosedLoop(problem.pencil, problem.feedback(self._X), solver)
+        self._columns, self._new_poles = int(SHARE * solver.columns_solved), int(SHARE * solver.factorisations)
+        self._poles = solver.poles or self._team.agree(ladder(outer_poles(problem.pencil.radius, horizon), 0.0))
+        # A gain cannot hide growth in a loop that is dissipative, unless the cost has a cross or a negative weight.
+        is_plain = problem.drift is None and (problem.form.definite or not self._loop.rank)
+        self._may_grow = may_grow(problem.pencil, horizon) or not is_plain
+        if not self._may_grow:
+            self._poles = self._poles[: max(1, self._columns // (self._loop.rank + 2))]
+
+    def error(self, slope: np.ndarray) -> float:
+        """About the norm of the error that the defect shows. `slope` is Y'."""
+        basis, poles = self._basis, self._poles
+        count = 2 if self._columns >= 4 * SLOTS else 1
+        start = basis.V.T @ random_block(self._problem.layout, count, seed=15)
+        weights = self._team.on_root(lambda: [_damped(self._H.T, pole, start) for pole in poles])
+        tests = basis.V @ np.hstack(weights)
+        if not basis.metric.by_mass:  # E⁻ᵀ times the metric, which otherwise is the identity
+            mass, tests = self._problem.pencil.mass, basis.metric @ tests
+            tests = mass.T.solve(tests) if mass else tests
+        sketch = Defect(self._problem, self._X, LowRank(basis.V, slope)) @ tests
+        ends = np.cumsum([0, *(part.shape[1] for part in weights)])
+        responses = self._loop.solve(
+            poles, [columns(sketch, slice(*pair)) for pair in zip(ends, ends[1:], strict=False)]
+        )
+        # The error has this block and its transpose.
+        return max(2 * pole.real * x.norm() for pole, x in zip(poles, responses, strict=True)) * np.sqrt(2 / count)
+
+    def modes(self, seed: int) -> Modes:
+        problem, is_steady = self._problem, self._horizon == np.inf
+        search = ModeSearch(self._loop.pencil, problem.metric, self._loop, problem.pencil.radius, self._horizon, seed)
+        if self._may_grow:
+            search.explore(self._poles, max(LEAST_SEARCH, self._columns), self._new_poles)
+        else:
+            search.explore(self._poles[:1] if self._columns < 4 * SLOTS else self._poles, max(self._columns // 3, 2))
+        values, vectors = self._team.on_root(np.linalg.eig, self._H)
+        missing, is_unstable = None, False
+        if (self._may_grow or is_steady) and not self._accounts_for(search, values):
+            is_unstable = search.settle() and is_steady
+            missing = search.growing_directions()
+            missing = missing if is_steady else missing * problem.excited[:, None]
+        slowest = vectors[:, np.argmax(values.real)]
+        hints = self._basis.V @ np.column_stack([slowest.real, slowest.imag])
+        pole = search.rightmost(hints, problem.pencil.self_adjoint, 0.0 if is_steady and not is_unstable else np.inf)
+        is_complete = search.is_complete or not self._may_grow
+        return Modes(pole, is_complete, missing if missing and width(missing) else None, is_unstable)
+
+    def _accounts_for(self, search: ModeSearch, values: np.ndarray) -> bool:
+        """Whether all growth that the search has found is in the basis, at the right rate."""
+        if self._horizon == np.inf:
+            return not len(search.growing)
+        if any(np.abs(values - value).min() * self._horizon > SAME_MODE for value in search.growing):
+            return False
+        outside = self._basis.outside(search.growing_directions())
+        return bool((column_norms(self._basis.metric.scaled(outside)) < SAME_MODE).all())
+
+
+def _damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:
+    """(σ − H)⁻¹ start, with real and imaginary parts side by side."""
+    if not pole.imag:
+        return np.nan_to_num(inverse(pole.real * np.eye(len(H)) - H) @ start)
+    solution = np.linalg.solve(pole.conjugate() * np.eye(len(H)) - H, start)
+    return np.hstack([solution.real, solution.imag])

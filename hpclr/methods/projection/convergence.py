@@ -1,0 +1,55 @@
+"""What the changes between successive solutions say about the error. All are in units of the tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+SLOW = 0.3  # a ladder of poles that shrinks the change by less than this in a round should adapt
+WORST_RATE = 0.9  # is assumed where the changes do not fall
+SAFETY = 2.5  # on the sum of a geometric series of changes
+LEAST_SHARE = 0.2  # of the last change, however fast the changes fall
+LUCKIEST_DROP = 30.0  # where convergence is irregular, a change that falls by more than this may be luck
+STALL_ROUNDS, STALL_GAIN = 4, 10.0  # so many changes that fall by less than this have stalled
+TREND_ROUNDS = 4
+
+
+class Convergence:
+    """`changes` are the largest over all checked times; inf stands for a round with no solution."""
+
+    def __init__(self) -> None:
+        self.changes: list[float] = []
+        self._sizes: list[int] = []
+
+    def record(self, change: float, size: int) -> None:
+        self.changes.append(change)
+        self._sizes.append(size)
+
+    def estimate(self, latest: np.ndarray, is_regular: bool) -> np.ndarray:
+        """The error at each time. A change measures the error of the solution before it."""
+        if len(self.changes) < 3:
+            return np.full(len(latest), np.inf)
+        before, last = self.changes[-2:]
+        rate = min(last / before, WORST_RATE) if 0 < before < np.inf else WORST_RATE
+        remainder = rate / (1 - rate)
+        if is_regular:
+            return latest * max(SAFETY * remainder, LEAST_SHARE)
+        return np.maximum(latest * max(remainder, 1), before / LUCKIEST_DROP)
+
+    @property
+    def is_slow(self) -> bool:
+        return len(self.changes) >= 4 and not self.changes[-1] < SLOW**2 * self.changes[-3]
+
+    @property
+    def has_stalled(self) -> bool:
+        recent = self.changes[-STALL_ROUNDS:]
+        return len(recent) == STALL_ROUNDS and recent[0] < STALL_GAIN * min(recent)
+
+    def forecast(self) -> float:
+        """The size of the basis at which the tolerance will be met, if the last rounds are any guide."""
+        count = min(TREND_ROUNDS, len(self._sizes))
+        changes, sizes = np.array(self.changes[-count:]), np.array(self._sizes[-count:])
+        known = (changes > 0) & (changes < np.inf)
+        if len(set(sizes[known])) < 2:
+            return np.inf
+        slope, intercept = np.polyfit(sizes[known], np.log(changes[known]), 1)
+        return float(max(-intercept / slope, sizes[-1])) if slope < 0 else np.inf

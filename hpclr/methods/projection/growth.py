@@ -1,0 +1,113 @@
+"""Grow the basis: each round adds (σ E − A)⁻¹ R for a few poles σ, where R spans the residual of the basis so far.
+
+The poles begin as a fixed ladder, which is factorised once. If that converges slowly, they adapt to the Ritz values.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.methods.krylov.poles import SLOTS, greedy_poles, ladder, outer_poles
+from hpclr.methods.projection.problem import Problem
+from hpclr.small.matrices import EPS, frobenius
+from hpclr.solves.shifted import ShiftedSolver
+
+GROWTH = 0.1  # the least growth of the basis in a round; with less, the change would say little about the error
+START_DEFLATION = 20 * EPS  # the start block is data, not the result of a solve
+INVARIANT = 1e3 * EPS  # a residual below this share of H is rounding error
+# A factorisation of order d costs about d / 1000 columns of the basis, up to a limit. Poles must first earn that.
+ROWS_PER_COLUMN, LONGEST_WAIT = 1000, 80
+RESTORED_AT_ONCE = 32  # columns
+
+
+class Growth:
+    """Collective, as are all methods."""
+
+    def __init__(self, problem: Problem, most: int, horizon: float) -> None:
+        self._problem, self._horizon, self._team = problem, horizon, problem.layout.team
+        self.basis = problem.basis(most)
+        self.solver = ShiftedSolver(problem.pencil, SLOTS, exact=False)
+        self._poles: list[complex] = []
+        self._adapted_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
+        self._residual_rank = 0
+        self._rounds = 0
+        self.is_exhausted = False  # at the cap, or with nothing left to add
+
+    @property
+    def has_adapted(self) -> bool:
+        return self._adapted_at > 0
+
+    def grow(self, is_slow: bool) -> None:
+        """One round of poles, or more if that adds too little."""
+        basis = self.basis
+        if basis.size == 0:
+            self._residual_rank = basis.extend(self._problem.start, START_DEFLATION)
+        if basis.size == 0:  # the solution may be zero, in any basis
+            self._residual_rank = basis.extend(random_block(self._problem.layout, 1))
+        before = basis.size
+        goal = min(before + max(1, int(GROWTH * before)), basis.most)
+        waiting: list[complex] = []
+        while basis.size < goal and width(right_sides := self.residual()):
+            waiting = waiting or self._next_poles(right_sides, goal - basis.size, is_slow)
+            poles, waiting = waiting[:SLOTS], waiting[SLOTS:]
+            solutions = join(self.solver.solve(poles, [right_sides] * len(poles)))
+            # If the solves bring nothing new, the pole at infinity does.
+            if not (basis.extend(solutions) or basis.extend(self._problem.form.left.solve_mass(right_sides))):
+                break
+        self._rounds += 1
+        self.is_exhausted = basis.size in (before, basis.most)
+
+    def add(self, directions: Block) -> bool:
+        """Take in what the check has found. Whether any of it is new."""
+        added = self.basis.extend(directions, START_DEFLATION)
+        self._residual_rank += min(added, SLOTS)
+        return added > 0
+
+    def residual(self) -> Block:
+        """The directions in which A V leaves the span of E V."""
+        return self.basis.residual(self._residual_rank)[0]
+
+    def leak(self) -> float | None:
+        """If the basis spans an invariant subspace that holds the start block, the residual that rounding has left."""
+        basis = self.basis
+        if basis.size == self._problem.layout.size:
+            return 0.0
+        if not self.is_exhausted or self._residual_rank >= basis.most:
+            return None
+        leak = basis.residual(self._residual_rank)[1]
+        return leak if self._team.agree(leak <= INVARIANT * frobenius(basis.H)) else None
+
+    def _next_poles(self, right_sides: Block, wanted: int, is_slow: bool) -> list[complex]:
+        basis, problem = self.basis, self._problem
+        if not self._poles:
+            self._poles = self._team.agree(outer_poles(problem.pencil.radius, self._horizon))
+        elif self._rounds == 1 and len(self._poles) == 2:
+            self._poles = self._team.on_root(lambda: ladder(self._poles, np.abs(np.linalg.eigvals(basis.H)).min()))
+        wait = min(problem.layout.size // ROWS_PER_COLUMN, LONGEST_WAIT)
+        if (is_slow or self.has_adapted) and basis.size - self._adapted_at >= wait:
+            count = max(SLOTS, -(-wanted // width(right_sides))) if wait < wanted else SLOTS
+            coupling, start = basis.coupling(right_sides), problem.start_in(basis)
+            self._poles = self._team.on_root(greedy_poles, basis.H, coupling, start, self._horizon, count)
+            self._adapted_at = basis.size
+        return self._poles
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "V": self.basis.V,
+            "poles": [[pole.real, pole.imag] for pole in self._poles],
+            "renewed_at": self._adapted_at,
+            "block_size": self._residual_rank,
+        }
+
+    def restore(self, state: dict[str, Any], rounds: int) -> None:
+        V = state["V"]
+        if width(V) > self.basis.most:
+            self.basis = self._problem.basis(width(V))
+        for first in range(0, width(V), RESTORED_AT_ONCE):
+            block = columns(V, slice(first, first + RESTORED_AT_ONCE))
+            self.basis.append(block)
+        self._poles = [complex(real, imaginary) if imaginary else real for real, imaginary in state["poles"]]
+        self._adapted_at, self._residual_rank, self._rounds = state["renewed_at"], state["block_size"], rounds

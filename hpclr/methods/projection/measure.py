@@ -1,0 +1,95 @@
+"""Errors of X = V Y Vᵀ and of its gain, from Y alone. An excess is an error in units of the tolerance."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpclr.methods.base import TINY, Task
+from hpclr.small.matrices import EPS, frobenius
+
+
+def _root(gram: np.ndarray) -> np.ndarray:
+    """R with Rᵀ R = gram, accurate also where the diagonal spans many orders of magnitude."""
+    scale = np.sqrt(np.maximum(np.diag(gram), TINY))
+    scaled = gram / np.outer(scale, scale)
+    try:
+        return np.linalg.cholesky(scaled).T * scale
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        return (vectors * np.sqrt(np.maximum(values, EPS * values.max()))).T * scale
+
+
+@dataclass(frozen=True)
+class GainNorm:
+    """The transposed gain is E V (Y B + `cross`). `gram` is (E V)ᵀ E V, or None for the identity."""
+
+    gram: np.ndarray | None
+    B: np.ndarray
+    cross: np.ndarray | float
+
+    @functools.cached_property
+    def _R(self) -> np.ndarray | None:
+        return None if self.gram is None else _root(self.gram)
+
+    def of(self, YB: np.ndarray) -> float:
+        return frobenius(YB if self._R is None else self._R @ YB)
+
+
+@dataclass(frozen=True)
+class Norms:
+    """`gram` is Vᵀ V, or None for the identity."""
+
+    gram: np.ndarray | None
+    gain: GainNorm | None
+
+    @functools.cached_property
+    def R(self) -> np.ndarray | None:
+        """V = U R for an orthonormal U."""
+        return None if self.gram is None else _root(self.gram)
+
+    def of(self, Y: np.ndarray) -> float:
+        return frobenius(Y if self.R is None else self.R @ Y @ self.R.T)
+
+
+class Measure:
+    """Around the solutions Y, of which the first are at `outputs` and the rest at early times."""
+
+    def __init__(self, task: Task, norms: Norms, Y: np.ndarray, outputs: int) -> None:
+        self._task, self.norms, self._Y = task, norms, Y
+        self.sizes = np.array([norms.of(state) for state in Y])
+        scales = self.sizes.copy()
+        # Early on, X is held to its size at the first output after the start.
+        scales[outputs:] = np.maximum(scales[outputs:], self.sizes[: min(outputs, 2)].max())
+        self.allowed = task.allowed(scales)
+        self.allowed_gain = np.inf
+        if (gain := norms.gain) and task.rtol:
+            self.allowed_gain = task.rtol * max(gain.of(state @ gain.B + gain.cross) for state in Y[:outputs]) + TINY
+
+    def excess(self, errors: np.ndarray) -> np.ndarray:
+        """Of one error for each of the Y."""
+        return np.array([self._excess(error, allowed) for error, allowed in zip(errors, self.allowed, strict=True)])
+
+    def excess_at(self, Y: np.ndarray, error: np.ndarray) -> float:
+        """Of an error at any other time."""
+        return self._excess(error, self._task.allowed(self.norms.of(Y)))
+
+    def _excess(self, error: np.ndarray, allowed: float) -> float:
+        if not error.any():
+            return 0.0
+        gain = self.norms.gain
+        excess = np.max([self.norms.of(error) / allowed, gain.of(error @ gain.B) / self.allowed_gain if gain else 0.0])
+        return float(np.inf if np.isnan(excess) else excess)
+
+    def change_from(self, earlier: np.ndarray) -> np.ndarray:
+        """The excess of the solutions in a smaller basis."""
+        difference = self._Y.copy()
+        difference[:, : earlier.shape[1], : earlier.shape[1]] -= earlier
+        return self.excess(difference)
+
+    def excess_of_size(self, sizes: np.ndarray) -> float:
+        """For errors in Y of unknown shape and of these norms, one for each output."""
+        shares = [size / max(frobenius(Y), TINY) for size, Y in zip(sizes, self._Y, strict=False)]
+        return float(np.max(shares * self.sizes[: len(sizes)] / self.allowed[: len(sizes)]))

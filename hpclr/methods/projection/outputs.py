@@ -1,0 +1,98 @@
+"""From the small solution to what the user gets: X and the gain at every output, with error estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpclr.linalg.block import Block, columns, layout_of
+from hpclr.linalg.lowrank import LowRank, zero
+from hpclr.linalg.qr import Factorised
+from hpclr.methods.base import Output, Task
+from hpclr.methods.projection.compression import compress
+from hpclr.methods.projection.continuous import Continuous
+from hpclr.methods.projection.small_solver import SmallSolver
+from hpclr.small.matrices import frobenius
+from hpclr.small.samples import Samples, sample
+
+ROUNDING_LIMITS = "rounding errors limit the accuracy: the problem is too stiff or too sensitive for this tolerance"
+ACCEPTED = 3.0  # the estimated excess that still counts as success; the promise is 10
+INTERPOLATION = 0.05  # the share of the tolerance for outputs between exact states
+SOUND_GRAM = 300.0  # up to this condition of V, its Gram matrix orthonormalises it well enough
+
+
+@dataclass
+class Result:
+    outputs: list[Output]
+    failure: str  # why the tolerance was not reached
+    continuous: Continuous | None
+    is_rank_capped: bool
+    residual: float | None = None
+    rightmost_pole: complex | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def error(self) -> float:
+        return max(output.error for output in self.outputs)
+
+
+def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: str, max_rank: int | None) -> Result:
+    """Collective. `excess` is the estimate at the checked times, and `cause` is to blame if that is too large."""
+    team, schedule, is_whole = task.form.team, small.schedule, V.shape[0] == V.shape[1]
+    samples = Samples([], None)
+    compressed: Any = None
+
+    def sample_all() -> bool:
+        nonlocal samples
+        _, solution, measure = small.solved
+        samples = sample(
+            solution, schedule.elapsed, schedule.unit, lambda error, Y: measure.excess_at(Y, error) <= INTERPOLATION
+        )
+        return measure.norms.R is None or bool(np.linalg.cond(measure.norms.R) < SOUND_GRAM)
+
+    factorised = None if team.on_root(sample_all) else Factorised(V)
+
+    def compress_all() -> tuple[np.ndarray | None, float, Any]:
+        nonlocal compressed
+        measure = small.solved.measure
+        R = factorised.R if factorised else measure.norms.R
+        compressed = compress(task, samples.states, R, measure, max_rank, is_whole)
+        W = compressed.W if factorised or R is None else np.linalg.solve(R, compressed.W)
+        return W, compressed.excess, samples.weights
+
+    W, cut, weights = team.on_root(compress_all)
+    U = factorised.times(W) if factorised else Block(layout_of(V), (V if W is None else V @ W).local, orthonormal=True)  # type: ignore[arg-type]
+    cores: list[Any] = samples.spread(compressed.cores) if team.rank == 0 else [None] * len(schedule.elapsed)
+    cores = [team.agree(core) for core in cores]  # one by one, as all together may exceed the size of a message
+    states = [LowRank(U, core) if core.any() else zero(layout_of(U)) for core in cores]
+
+    excess = excess[: len(schedule.checked)]
+    numbers = np.arange(len(cores))
+    after, before = np.searchsorted(schedule.checked, numbers), np.searchsorted(schedule.checked, numbers, "right") - 1
+    norms = np.array([frobenius(core) for core in cores])
+    absolute = (np.maximum(excess[after], excess[before]) + cut) * task.allowed(norms)
+    errors = team.agree(np.where(norms > 0, absolute / np.maximum(norms, 1e-300), 0.0))
+
+    is_rank_capped = cut > ACCEPTED - 1 and U.shape[1] == max_rank
+    failure = f"the solution needs a rank above {max_rank}, the cap" if is_rank_capped else ""
+    failure = failure or ("" if excess.max() + cut <= ACCEPTED else cause)
+    gains = _gains(task, V, samples._replace(weights=weights)) or [None] * len(states)
+    solution = small.solved.solution if team.rank == 0 else None
+    continuous = Continuous(task, V, solution, schedule) if task.span < np.inf else None
+    return Result(list(map(Output, states, gains, errors)), failure, continuous, is_rank_capped)
+
+
+def _gains(task: Task, V: Block, samples: Samples) -> list[Block | None]:
+    """Transposed. They come from the states before compression."""
+    feedback = task.form.feedback
+    if not feedback:
+        return []
+    B = V.T @ feedback.weights(0).B
+    products = V @ task.form.team.on_root(lambda: np.hstack([Y @ B for Y in samples.states]))
+    inputs = B.shape[1]
+    gains = [
+        feedback.gain_from(0, columns(products, slice(i, i + inputs))) for i in range(0, products.shape[1], inputs)
+    ]
+    return [V.with_local(local) for local in samples.spread([gain.local for gain in gains])]

@@ -1,0 +1,49 @@
+"""Matrix products with some six more digits than double precision, at the speed of three ordinary ones.
+
+Each factor is split into its leading bits and the rest, so that BLAS multiplies the leading parts without rounding
+(Ozaki, Ogita, Oishi and Rump, Numerical Algorithms 59, 2012).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Twofold(NamedTuple):
+    """The unevaluated sum `high` + `low`."""
+
+    high: np.ndarray
+    low: np.ndarray
+
+    @property
+    def T(self) -> Twofold:
+        return Twofold(self.high.T, self.low.T)
+
+    def times(self, right: np.ndarray) -> Twofold:
+        high, low = product(self.high, right)
+        return Twofold(high, low + self.low @ right)
+
+
+def product(left: np.ndarray, right: np.ndarray) -> Twofold:
+    bits = (52 - int(np.ceil(np.log2(max(len(right), 2))))) // 2  # then every partial sum is exact
+    left_head, right_head = _leading_bits(left, bits, axis=1), _leading_bits(right, bits, axis=0)
+    return total(left_head @ right_head, left_head @ (right - right_head) + (left - left_head) @ right)
+
+
+def total(*terms: np.ndarray) -> Twofold:
+    """The sum, with the rounding error of each addition kept (Knuth's two-sum)."""
+    high, low = terms[0], np.zeros_like(terms[0])
+    for term in terms[1:]:
+        rounded = high + term
+        taken = rounded - high
+        low += (high - (rounded - taken)) + (term - taken)
+        high = rounded
+    return Twofold(high, low)
+
+
+def _leading_bits(matrix: np.ndarray, bits: int, axis: int) -> np.ndarray:
+    _, exponents = np.frexp(np.abs(matrix).max(axis=axis, keepdims=True, initial=0))
+    grid = np.ldexp(1.0, np.maximum(exponents - bits, -1000))
+    return np.rint(matrix / grid) * grid

@@ -1,0 +1,189 @@
+"""A small Riccati equation over a finite horizon, exactly in time.
+
+The flows over a ladder of lengths, each twice the last, are joined to reach any time. Where doubling would strain the
+arithmetic, as it does while an unstable mode grows unchecked, the solution first advances by the longest sound flow.
+That flow is then centred at the new Y, and doubling goes on, so the work stays logarithmic in the stiffness.
+"""
+
+from __future__ import annotations
+
+import bisect
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
+from hpclr.small.matrices import EPS, OVERFLOW, is_semidefinite
+from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding, SmallRiccati
+
+
+class Care(NamedTuple):
+    most_strain: float  # that a flow may have
+    most_repeats: int  # of a flow, before it is doubled whatever the strain
+    precision: type
+
+
+# Plain doubling comes second: it is best where Y rises and then decays far below any centre.
+CARE = tuple(
+    Care(*limits, precision) for precision in (float, np.longdouble) for limits in ((1e6, 8), (np.inf, 0), (1e2, 32))
+)
+LARGEST_EXTENDED = 150  # extended precision has no BLAS, and takes minutes beyond this order
+LADDER_BYTES = 1e9  # beyond this the short flows are dropped, and made again when needed
+SAME_TIME = 1e-13  # relative to the time elapsed
+SAFE_MARGIN = 0.5  # a step that takes Y more than half way to an escape is halved
+ESCAPE_PRECISION = 1e-9  # of the time of an escape
+LOOKS = 64  # where Y could escape and return within a step, the steps are no longer than the horizon over this
+
+
+class _State(NamedTuple):
+    t: float
+    Y: np.ndarray
+    transition: np.ndarray | None = None  # of the closed loop, since the start
+
+
+class _Rung(NamedTuple):
+    length: float
+    flow: Flow
+    sound_from: float = 0.0  # a centred flow is not sound for the earlier Y, which may be far below its centre
+
+
+class _Broken(Exception):
+    def __init__(self, breakdown: Breakdown) -> None:
+        self.breakdown = breakdown
+
+
+class _Ladder:
+    """The lengths are `unit` times powers of two."""
+
+    def __init__(self, equation: SmallRiccati, unit: float, horizon: float, care: Care) -> None:
+        self._equation, self._horizon, self._care = equation, horizon, care
+        shortest = unit / 2.0 ** self._halvings(unit)
+        self._rungs = [_Rung(shortest, short_flow(equation, shortest))]
+        self._most_rungs = max(int(LADDER_BYTES / (3 * equation.H.nbytes)), 6)
+        self._repeats = 0
+        self.strain = 1.0  # the largest of any flow that was used, and of the closed loop since the start
+        # An escape is sure to show at the end of a step if G or Y moves one way only.
+        is_monotone = not equation.may_escape or any(
+            is_semidefinite(sign * equation.S) or (not equation.Y0.any() and is_semidefinite(sign * equation.Q))
+            for sign in (1, -1)
+        )
+        self._may_return = not is_monotone
+
+    def _halvings(self, length: float) -> int:
+        return int(np.ceil(np.log2(max(self._equation.rate * length / TAYLOR_REACH, 1))))
+
+    def advance(self, state: _State, stop: float) -> _State:
+        t, Y, transition = state
+        while (remaining := stop - t) > SAME_TIME * stop:
+            longest = remaining + SAME_TIME * stop
+            if self._may_return:
+                longest = min(longest, max(min(t / 2, self._horizon / LOOKS), self._rungs[0].length))
+            self._climb(t, Y, longest)
+            length, flow = self._flow(t, min(longest, remaining + SAME_TIME * stop), remaining)
+            while self._equation.may_escape and not flow.margin(Y) > SAFE_MARGIN:
+                if length < ESCAPE_PRECISION * t or length < 1e-300:
+                    raise _Broken(Breakdown(ESCAPES, t))
+                length, flow = self._flow(t, length / 2 * (1 + SAME_TIME), length / 2)
+            t, (Y, step) = t + length, flow.apply(Y)
+            if not np.abs(Y).max() < OVERFLOW:
+                raise _Broken(Breakdown(OVERFLOWS, t))
+            self.strain = max(self.strain, flow.strain)
+            if transition is not None:
+                transition = step if t == length else step @ transition
+                self.strain = max(self.strain, float(np.abs(transition).max()) ** 2)
+        return _State(stop, Y, transition)
+
+    def _climb(self, t: float, Y: np.ndarray, longest: float) -> None:
+        """Add the rungs up to `longest`, as far as they are sound."""
+        while 2 * (top := self._rungs[-1]).length <= longest and top.sound_from <= t:
+            flow, sound_from = (top.flow.centred_at(Y), t) if self._repeats else top[1:]
+            if self._equation.may_escape and not flow.margin(flow.centre + flow.Q) > SAFE_MARGIN:
+                self._repeats += 1
+                return
+            doubled = flow.doubled()
+            is_sound = doubled.G is None or doubled.strain <= self._care.most_strain
+            if not (is_sound or self._repeats >= self._care.most_repeats):
+                self._repeats += 1
+                return
+            self._rungs = [*self._rungs[1 - self._most_rungs :], _Rung(2 * top.length, doubled, sound_from)]
+            self._repeats = 0
+
+    def _flow(self, t: float, longest: float, wanted: float) -> tuple[float, Flow]:
+        """The longest rung that fits or, below the ladder, a flow over the `wanted` time."""
+        for length, flow, sound_from in reversed(self._rungs):
+            if length <= longest and sound_from <= t:
+                return length, flow
+        wanted = min(wanted, self._rungs[0].length)
+        halvings = self._halvings(wanted)
+        flow = short_flow(self._equation, wanted / 2.0**halvings)
+        for _ in range(halvings):
+            flow = flow.doubled()
+        return wanted, flow
+
+
+class HorizonSolution:
+    """A `SmallSolution`. Times that differ by `unit` times a power of two are the cheapest to join."""
+
+    def __init__(self, equation: SmallRiccati, times: np.ndarray, unit: float, care: int) -> None:
+        self._posed, self._times, self._unit, self._care = equation, times, unit, care
+        units = equation.balanced_units()
+        precision = CARE[care].precision if len(units) <= LARGEST_EXTENDED else float
+        self._balanced, self._scales = equation.in_units(units).in_precision(precision), np.outer(units, units)
+        self._ladder = _Ladder(self._balanced, unit, times.max(), CARE[care])
+        state = _State(0.0, self._balanced.Y0, np.eye(len(units)))
+        self._known, self._transition_norms = {0.0: state.Y}, {0.0: 1.0}
+        # Times that come after later ones are side trips, which would break the steps of the main sequence in pieces.
+        for t in times:
+            reached = self._ladder.advance(state if t >= state.t else _State(0.0, self._balanced.Y0), t)
+            state = reached if t >= state.t else state
+            self._known[t] = reached.Y
+            self._transition_norms[t] = 1.0 if reached.transition is None else np.abs(reached.transition).max()
+        self._transition = state.transition
+        self._known_times = sorted(self._known)
+        self.Y = np.array([self._known[t] * self._scales for t in times], dtype=float)
+        if not np.abs(self.Y).max() < OVERFLOW:
+            raise _Broken(Breakdown(OVERFLOWS, times.max()))
+
+    @functools.cached_property
+    def final_slope(self) -> np.ndarray:
+        """Y' obeys the Lyapunov equation of the closed loop. So this owes nothing to the right side at the end."""
+        assert self._transition is not None
+        slope = self._transition @ self._balanced.slope(self._balanced.Y0) @ self._transition.T
+        return np.asarray(slope * self._scales, dtype=float)
+
+    @property
+    def may_improve(self) -> bool:
+        if len(self._scales) <= LARGEST_EXTENDED:
+            return True
+        return self._ladder.strain > CARE[-1].most_strain and self._care + 1 < len(CARE) // 2
+
+    def at(self, elapsed: float) -> np.ndarray:
+        before = self._known_times[max(bisect.bisect_right(self._known_times, elapsed * (1 + SAME_TIME)) - 1, 0)]
+        return self.advance(self._known[before] * self._scales, before, elapsed)
+
+    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
+        return np.asarray(self._ladder.advance(_State(start, Y / self._scales), stop).Y * self._scales, dtype=float)
+
+    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        horizon, last = self._times.max(), int(np.argmax(self._times))
+        relative = (EPS + sum(rounding)) * (1 + self._balanced.rate * horizon) * self._ladder.strain
+        start, signs = np.abs(self._balanced.Y0).max(), np.random.default_rng(0).choice([-1, 1], self._scales.shape)
+        sizes = [np.abs(self._known[t]).max() + start * self._transition_norms[t] ** 2 for t in self._times]
+        defect = np.zeros_like(self.Y)
+        defect[last] = horizon * (self.final_slope - self._posed.slope(self.Y[last]))
+        return [np.multiply.outer(relative * np.array(sizes, dtype=float), signs * self._scales), defect]
+
+    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        for seed, shorter in enumerate((3, 5, 7)):  # another ladder rounds differently
+            other = solve_horizon(self._posed.perturbed(rounding, seed), self._times, self._unit / shorter, self._care)
+            yield np.full_like(self.Y, np.inf) if isinstance(other, Breakdown) else other.Y - self.Y
+
+
+def solve_horizon(equation: SmallRiccati, times: np.ndarray, unit: float, care: int = 0) -> HorizonSolution | Breakdown:
+    """Y at the `times`, which count from the start. `care` is an index into `CARE`."""
+    try:
+        return HorizonSolution(equation, times, unit, care)
+    except _Broken as broken:
+        return broken.breakdown

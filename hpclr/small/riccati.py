@@ -1,0 +1,151 @@
+"""The small equation Y' = H Y + Y Hᵀ + Q − Y P Y as data, and what any solver of a small equation returns."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from hpclr.small import accurate
+from hpclr.small.matrices import EPS, balancing, frobenius, is_semidefinite, symmetric_part
+
+
+class Rounding(NamedTuple):
+    """The relative errors with which the coefficients are known."""
+
+    entries: float  # of each entry of H
+    norm: float  # of H as a whole, which a change of basis spreads over all entries
+    factors: float  # likewise, of the factors of Q, P and Y0
+
+
+@dataclass(frozen=True)
+class SmallRiccati:
+    """Q, S and Y0 are symmetric, of any sign. G has no columns in a Lyapunov equation.
+
+    P = G S Gᵀ is kept in factors: under cheap control, the rounding of P itself would swamp the solution.
+    """
+
+    H: np.ndarray
+    Q: np.ndarray
+    G: np.ndarray
+    S: np.ndarray
+    Y0: np.ndarray
+
+    @functools.cached_property
+    def P(self) -> np.ndarray:
+        return symmetric_part(self.G @ self.S @ self.G.T)
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        return not self.P.any()
+
+    @functools.cached_property
+    def may_escape(self) -> bool:
+        """With semidefinite data the solution exists for all time."""
+        return not (self.is_linear or all(map(is_semidefinite, (self.S, self.Q, self.Y0))))
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """A bound on the eigenvalues of the Hamiltonian."""
+        H, Q, P = (np.abs(M) for M in (self.H, self.Q, self.P))
+        coupling = np.sqrt(Q.sum(axis=0).max()) * np.sqrt(P.sum(axis=0).max())
+        return float(max(H.sum(axis=0).max(), H.sum(axis=1).max()) + coupling)
+
+    def hamiltonian(self) -> np.ndarray:
+        """[U; V]' = this times [U; V] gives the solution Y = V U⁻¹."""
+        return np.block([[-self.H.T, self.P], [self.Q, self.H]])
+
+    def closed_loop(self, Y: np.ndarray) -> np.ndarray:
+        return self.H - (Y @ self.G) @ self.S @ self.G.T
+
+    def slope(self, Y: np.ndarray) -> np.ndarray:
+        YG = Y @ self.G
+        return symmetric_part(2 * self.H @ Y + self.Q - YG @ self.S @ YG.T)
+
+    def accurate_slope(self, Y: np.ndarray) -> np.ndarray:
+        """`slope` without the rounding errors that hide a small residual."""
+        HY, YG = accurate.product(self.H, Y), accurate.product(Y, self.G)
+        YGS = YG.times(self.S)
+        YPY = YGS.times(YG.high.T)
+        high, low = accurate.total(HY.high, HY.high.T, self.Q, -YPY.high)
+        return symmetric_part(high + (low + 2 * HY.low - YPY.low - YGS.high @ YG.low.T))
+
+    def in_units(self, units: np.ndarray) -> SmallRiccati:
+        """The equation for D⁻¹ Y D⁻¹, where D = diag(`units`)."""
+        D, both = units[:, None], np.outer(units, units)
+        return SmallRiccati(self.H / D * D.T, self.Q / both, self.G * D, self.S, self.Y0 / both)
+
+    def in_precision(self, dtype: type) -> SmallRiccati:
+        return SmallRiccati(*(M.astype(dtype, copy=False) for M in (self.H, self.Q, self.G, self.S, self.Y0)))
+
+    def balanced_units(self) -> np.ndarray:
+        """Powers of two that even out the Hamiltonian and keep its structure (Benner, SISC 22, 2001)."""
+        source, sink = frobenius(self.Q), frobenius(self.P)
+        if not (source and sink):
+            units = balancing(self.H)
+            return units * _power_of_two((frobenius(self.in_units(units).P) / (frobenius(self.H) or 1) or 1) ** -0.5)
+        common = _power_of_two(source**0.25 / sink**0.25)
+        upper, lower = np.split(balancing(self.in_units(np.full(len(self.H), common)).hamiltonian()), 2)
+        return common * _power_of_two(np.sqrt(lower / upper))
+
+    def perturbed(self, rounding: Rounding, seed: int) -> SmallRiccati:
+        """The same equation with other rounding errors."""
+        rng, size = np.random.default_rng(seed), len(self.H)
+
+        def noise(like: np.ndarray) -> np.ndarray:
+            return rng.standard_normal(like.shape)
+
+        def turned(factor: np.ndarray) -> np.ndarray | float:
+            return noise(self.H) @ factor * (rounding.factors / np.sqrt(size)) if rounding.factors else 0.0
+
+        def rounded(M: np.ndarray) -> np.ndarray:
+            return M + symmetric_part(EPS * M * noise(M))
+
+        # Between independent errors (size⁻¹) and errors that all add up (size⁻¹ᐟ²).
+        spread = rounding.norm * frobenius(self.H) / size**0.75
+        H = self.H + noise(self.H) * (rounding.entries * np.abs(self.H) + spread)
+        Q, Y0 = (symmetric_part(rounded(M) + 2 * turned(M)) for M in (self.Q, self.Y0))
+        return SmallRiccati(H, Q, self.G + turned(self.G), rounded(self.S), Y0)
+
+
+def _power_of_two(values: np.ndarray | float) -> np.ndarray:
+    return np.exp2(np.round(np.log2(values)))
+
+
+class SmallSolution(Protocol):
+    """`Y` holds the solution at each time that was asked for, and `final_slope` is Y' at the latest of them."""
+
+    @property
+    def Y(self) -> np.ndarray: ...
+
+    @property
+    def final_slope(self) -> np.ndarray: ...
+
+    @property
+    def may_improve(self) -> bool:
+        """Whether more care could give a better solution."""
+
+    def at(self, elapsed: float) -> np.ndarray:
+        """Y at any time up to the latest."""
+
+    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
+        """Y at `stop`, from its value at `start`."""
+
+    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        """Changes of `Y` that overstate its error at almost no cost. Empty if there are none."""
+
+    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        """Changes of `Y` that are each about as large as its error."""
+
+
+class Breakdown(NamedTuple):
+    """Why a small equation has no solution: it overflows or escapes at the time `elapsed`, or has no stable limit."""
+
+    kind: str
+    elapsed: float = np.inf
+
+
+OVERFLOWS, ESCAPES, HAS_NO_LIMIT = "overflows", "escapes", "has no limit"

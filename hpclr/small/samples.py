@@ -1,0 +1,99 @@
+"""Many outputs for the price of a few: where Y is smooth, a polynomial through nine exact states gives the rest."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.small.riccati import SmallSolution
+
+DEGREE = 8
+FEW = 12  # so many outputs cost no more than a polynomial and its test
+# The error of the polynomial of one degree less is at most this combination of the nodes: the highest difference.
+ERROR_WEIGHTS = 0.02 * np.array([(-1) ** k * math.comb(DEGREE, k) for k in range(DEGREE + 1)])
+SAME_TIME = 1e-13
+
+
+class Samples(NamedTuple):
+    """Output k is Σ weights[k, j] states[j]. `weights` is None if the states are the outputs."""
+
+    states: list[np.ndarray]
+    weights: scipy.sparse.csr_matrix | None
+
+    def spread(self, values: list[np.ndarray]) -> list[np.ndarray]:
+        """For all outputs, anything that is an affine function of the state."""
+        if self.weights is None:
+            return values
+        combined = self.weights @ np.reshape(values, (len(values), -1))
+        return list(combined.reshape(len(combined), *values[0].shape))
+
+
+def sample(
+    solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Callable[[np.ndarray, np.ndarray], bool]
+) -> Samples:
+    """For the outputs at the ascending times `elapsed`. `is_negligible(error, Y)` judges an error of Y."""
+    if len(elapsed) <= FEW:
+        return Samples([solution.at(t) for t in elapsed], None)
+    sampler = _Sampler(solution, elapsed, is_negligible)
+    sampler.cover(0.0, unit * 2.0 ** np.ceil(np.log2(elapsed[-1] / unit)))
+    return sampler.samples()
+
+
+class _Sampler:
+    def __init__(
+        self, solution: SmallSolution, elapsed: np.ndarray, is_negligible: Callable[[np.ndarray, np.ndarray], bool]
+    ) -> None:
+        self._solution, self._elapsed, self._is_negligible = solution, elapsed, is_negligible
+        self._times, self._states = [0.0], {0.0: solution.at(0.0)}
+        self._terms: list[tuple[int, float, float]] = [(0, 0.0, 1.0)]  # an output, the time of a state and its weight
+
+    def _node(self, t: float) -> float:
+        """The time under which the state at t is kept."""
+        before = self._times[bisect.bisect_right(self._times, t * (1 + SAME_TIME)) - 1]
+        if before >= t * (1 - SAME_TIME):
+            return before
+        self._states[t] = self._solution.advance(self._states[before], before, t)
+        bisect.insort(self._times, t)
+        return t
+
+    def cover(self, start: float, length: float) -> None:
+        """The outputs after `start`, up to `start` + `length`."""
+        first, last = np.searchsorted(self._elapsed, np.array([start, start + length]) * (1 + SAME_TIME), side="right")
+        if last - first <= FEW:
+            self._terms += [(k, self._node(self._elapsed[k]), 1.0) for k in range(first, last)]
+        elif start + length > self._elapsed[-1] * (1 + SAME_TIME) or not self._interpolate(start, length, first, last):
+            self.cover(start, length / 2)
+            self.cover(start + length / 2, length / 2)
+
+    def _interpolate(self, start: float, length: float, first: int, last: int) -> bool:
+        nodes = [self._node(start + length * k / DEGREE) for k in range(DEGREE + 1)]
+        states = np.array([self._states[t] for t in nodes])
+        smallest = min(states, key=lambda Y: np.abs(Y).max())
+        if not self._is_negligible(np.tensordot(ERROR_WEIGHTS, states, 1), smallest):
+            return False
+        weights = _lagrange((self._elapsed[first:last] - start) * (DEGREE / length))
+        # An oscillation can look smooth at equidistant nodes, but not also at an output an odd distance from them.
+        witness = 2 * int((last - first) * 0.19 / DEGREE)
+        exact = self._states[self._node(self._elapsed[first + witness])]
+        if not self._is_negligible(np.tensordot(weights[witness], states, 1) - exact, exact):
+            return False
+        self._terms += [(k, t, w) for k, row in enumerate(weights, first) for t, w in zip(nodes, row, strict=True) if w]
+        return True
+
+    def samples(self) -> Samples:
+        outputs, times, weights = zip(*self._terms, strict=True)
+        used, numbers = np.unique(times, return_inverse=True)
+        is_direct = len(used) == len(weights)
+        matrix = None if is_direct else scipy.sparse.csr_matrix((weights, (outputs, numbers)))
+        return Samples([self._states[t] for t in used], matrix)
+
+
+def _lagrange(x: np.ndarray) -> np.ndarray:
+    """The Lagrange polynomials of the nodes 0, 1, … at each x."""
+    nodes = range(DEGREE + 1)
+    return np.column_stack([np.prod([(x - j) / (k - j) for j in nodes if j != k], axis=0) for k in nodes])

@@ -1,0 +1,147 @@
+"""The stabilising solution of H Y + Y Hᵀ + Q − Y P Y = 0.
+
+Doubling gives a first Y or, where it fails, the stable subspace of the Hamiltonian does (Laub, IEEE Transactions on
+Automatic Control 24, 1979). Newton's method (Kleinman, the same journal, 13, 1968) then repeats
+
+    (H − Y P) Δ + Δ (H − Y P)ᵀ = −residual(Y),    Y ← Y + Δ
+
+with a residual in more than double precision, so that the last Δ measures the error of Y and not rounding noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.small.flow import cayley_flow
+from hpclr.small.lyapunov import LyapunovSolver
+from hpclr.small.matrices import EPS, OVERFLOW, frobenius, inverse, symmetric_part
+from hpclr.small.riccati import HAS_NO_LIMIT, Breakdown, Rounding, SmallRiccati
+
+LEVELS_OF_CARE = 2
+MOST_DOUBLINGS = 60  # a decay slower than this cannot be told from rounding
+DECAYED = 1e-7  # the error of doubling is the square of Φ
+HOPELESS_GROWTH = 1e12  # of Φ, from an unstable mode that Q misses
+NEWTON_STEPS = (8, 80)  # without and with care; from far away a step only halves the error
+IDLE_STEPS = 3  # steps without a new least correction, after which only rounding is left
+FAST_CONTRACTION = 1e-2  # while corrections shrink like this, the last Schur form will do
+NEAR = 1e-4  # a correction of this share of Y shows that the start was good
+
+
+@dataclass(frozen=True)
+class SteadySolution:
+    """A `SmallSolution`. `correction` is the last of Newton's method, and `solver` has the closed loop."""
+
+    equation: SmallRiccati
+    units: np.ndarray
+    Y: np.ndarray
+    correction: np.ndarray
+    solver: LyapunovSolver
+
+    @property
+    def may_improve(self) -> bool:
+        return True
+
+    @property
+    def final_slope(self) -> np.ndarray:
+        return np.zeros_like(self.Y[0])
+
+    @property
+    def relative_error(self) -> float:
+        scales = np.outer(self.units, self.units)
+        return frobenius(self.correction / scales) / (frobenius(self.Y[0] / scales) or 1.0)
+
+    def at(self, elapsed: float) -> np.ndarray:
+        return self.Y[0]
+
+    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
+        return Y
+
+    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        return []
+
+    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        """What Newton's method would change for other roundings of the data. It includes the error that is left."""
+        scales = np.outer(self.units, self.units)
+        for seed in range(3):
+            other = self.equation.perturbed(rounding, seed).in_units(self.units)
+            change = self.solver.solve(other.accurate_slope(self.Y[0] / scales)) * scales
+            yield max(change, self.correction, key=frobenius)[None]
+
+
+def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> SteadySolution | Breakdown:
+    """Refine until the relative correction is below `accuracy`. With `care`, go on to rounding, and try all starts."""
+    best: SteadySolution | None = None
+    units = equation.balanced_units()
+    for start in _starts(equation.in_units(units), care):
+        found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy, care)
+        if found and (best is None or found.relative_error < best.relative_error):
+            best = found
+        if best and best.relative_error <= (accuracy if care else NEAR):
+            break
+    return best or Breakdown(HAS_NO_LIMIT)
+
+
+def _starts(equation: SmallRiccati, care: int) -> Iterator[np.ndarray | None]:
+    if equation.is_linear:
+        yield np.zeros_like(equation.H)
+        return
+    yield _by_doubling(equation)
+    yield _by_schur(equation)
+    if care:
+        # A source that excites every mode gives a Y that is too large, but stabilising.
+        for share in (1e-8, 1e-3, 1.0):
+            heavier = replace(equation, Q=equation.Q + share * (equation.rate or 1.0) * np.eye(len(equation.H)))
+            yield _by_doubling(heavier)
+
+
+def _by_doubling(equation: SmallRiccati) -> np.ndarray | None:
+    # The geometric mean of the closed loop's eigenvalues lies between the fast and the slow ones.
+    _, logarithm = np.linalg.slogdet(equation.hamiltonian())
+    pole = max(float(np.exp(logarithm / (2 * len(equation.H)))), np.sqrt(EPS) * equation.rate) or 1.0
+    flow = cayley_flow(equation, 1.1 * pole)  # not on the eigenvalue of a scalar equation
+    for _ in range(MOST_DOUBLINGS):
+        size = frobenius(flow.Phi)
+        if not DECAYED < size < HOPELESS_GROWTH:
+            return flow.Q if size <= DECAYED else None
+        flow = flow.doubled()
+    return None
+
+
+def _by_schur(equation: SmallRiccati) -> np.ndarray | None:
+    size = len(equation.H)
+    try:
+        _, Z, stable = scipy.linalg.schur(-equation.hamiltonian(), sort="lhp")
+    except np.linalg.LinAlgError:
+        return None
+    return symmetric_part(Z[size:, :size] @ inverse(Z[:size, :size])) if stable == size else None
+
+
+def _refined(
+    posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float, care: int
+) -> SteadySolution | None:
+    """The iterate with the least correction, or None if the closed loop is never stable."""
+    equation, scales = posed.in_units(units), np.outer(units, units)
+    best, solver, idle = None, None, 0
+    least = last = np.inf
+    for _ in range(NEWTON_STEPS[bool(care)]):
+        if not np.abs(Y * scales).max() < OVERFLOW:
+            break
+        solver = solver or LyapunovSolver(equation.closed_loop(Y))
+        if not solver.abscissa < 0:
+            break
+        correction = solver.solve(equation.accurate_slope(Y) if Y.any() else equation.Q)
+        Y = Y + correction
+        size = frobenius(correction)
+        idle = 0 if size < least else idle + 1
+        if size < least and np.abs(Y * scales).max() < OVERFLOW:
+            least, best = size, SteadySolution(posed, units, (Y * scales)[None], correction * scales, solver)
+        if size <= max(accuracy, EPS) * frobenius(Y) or idle >= IDLE_STEPS:
+            break
+        if not equation.is_linear and (size > NEAR * frobenius(Y) or size > FAST_CONTRACTION * last):
+            solver = None
+        last = size
+    return best
