@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse
 
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
@@ -13,10 +14,15 @@ from hpclr.parallel.layout import Layout, even_offsets, move_rows
 from hpclr.parallel.memory import memory_per_rank
 from hpclr.parallel.runtime import has_package
 from hpclr.solves.fill import estimated_fill
-from hpclr.solves.ksp import FACTORISATIONS, PARALLEL_DIRECT, Recipe, direct_recipes, multigrid_recipes, user_option
+from hpclr.solves.options import user_option
+from hpclr.solves.recipes import FACTORISATIONS, PARALLEL_DIRECT, Recipe, direct_recipes, multigrid_recipes
 
 SOLVERS = ("auto", "direct", "distributed", "multigrid")
 MOST_RANKS_FOR_COPIES = 8  # beyond this, most ranks would idle while a few factorise
+FEWEST_RANKS_A_GROUP = 4  # a parallel factorisation on fewer gains too little over a serial one
+ALWAYS_DIRECT_BELOW = 50_000  # unknowns; such factors fit in memory even in 3-D
+CHOLESKY_BYTES, LU_BYTES = 12, 24  # for each entry of the fill: a value and an index, in one factor or in two
+MOST_FILL_A_ROW = 400  # 2-D meshes stay below this; on large 3-D ones multigrid is faster
 
 
 class Groups:
@@ -33,7 +39,7 @@ class Groups:
         if self.solver == "direct":
             first_ranks = np.arange(min(team.size, jobs) + 1)
         else:
-            count = 1 if self.solver == "multigrid" else max(1, min(jobs, team.size // 4))
+            count = 1 if self.solver == "multigrid" else max(1, min(jobs, team.size // FEWEST_RANKS_A_GROUP))
             first_ranks = even_offsets(team.size, count)
         self.count = len(first_ranks) - 1
         self._group_of = np.searchsorted(first_ranks, np.arange(team.size), side="right") - 1
@@ -53,7 +59,7 @@ class Groups:
             return multigrid_recipes(symmetric)
         return direct_recipes(self.layout.team.size, symmetric)
 
-    def copy_of(self, matrix: SparseMatrix) -> object:
+    def copy_of(self, matrix: SparseMatrix) -> scipy.sparse.csr_matrix:
         """This rank's rows of its group's copy."""
         return move_sparse_rows(self._source, matrix.rows, self._ranges)
 
@@ -83,11 +89,12 @@ def _choose_solver(matrix: SparseMatrix, jobs: int, prefix: str) -> str:
         return "multigrid"
     if user_option(prefix, "pc_factor_mat_solver_type") in PARALLEL_DIRECT:
         return "distributed"
-    if size < 50_000:
+    if size < ALWAYS_DIRECT_BELOW:
         return "direct"
     fill = estimated_fill(matrix)
-    factor_bytes, room = fill * (12 if matrix.symmetric else 24), memory_per_rank(team) / 2
-    if jobs * factor_bytes > room * team.size or (matrix.symmetric and fill > 400 * size):
+    factor_bytes = fill * (CHOLESKY_BYTES if matrix.symmetric else LU_BYTES)
+    room = memory_per_rank(team) / 2  # the other half is for the basis
+    if jobs * factor_bytes > room * team.size or (matrix.symmetric and fill > MOST_FILL_A_ROW * size):
         return "multigrid"
     fits_one_rank = -(-jobs // team.size) * factor_bytes < room
     if fits_one_rank and (team.size <= MOST_RANKS_FOR_COPIES or not has_parallel):

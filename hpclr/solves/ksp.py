@@ -1,82 +1,41 @@
-"""One sparse linear solver on one group of ranks, through PETSc's KSP."""
+"""One sparse linear solver on one group of ranks, through PETSc's KSP.
+
+Solvers report singular or indefinite matrices unevenly, so each must solve M x = b for a random b. It is judged by
+the backward error ‖D⁻¹ (M x − b)‖ / (‖D⁻¹ b‖ + ‖x‖), where D holds the 1-norms of M's rows: a few huge rows, such as
+those of a penalty, then excuse no error in the others.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from hpclr.errors import InputError
+from hpclr.errors import Error, InputError
 from hpclr.linalg.block import random_block
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
-from hpclr.parallel.runtime import PETSc, has_package
+from hpclr.parallel.runtime import PETSc
+from hpclr.solves.options import solver_options, user_option
+from hpclr.solves.recipes import FACTORISATIONS, PACKAGE_OPTIONS, Recipe, SuperLU
 
-PARALLEL_DIRECT = ("mumps", "superlu_dist")
-FACTORISATIONS = ("cholesky", "lu")
+ROUGH_RTOL = 1e-10  # of an iteration that only finds directions
+EXACT_RTOL = 1e-13  # of one whose solution is part of the answer
+EXACT_BACKWARD_ERROR = 1e-11  # leaves room for pivot growth, but not for a tiny pivot
+ROUGH_SLACK = 1e3  # an iteration stops on the preconditioned residual, which can be far below the true one
+MOST_ITERATIONS = 300  # multigrid that needs more does not suit the matrix
+MOST_USER_ITERATIONS = 2000  # the user's preconditioner may be a weak one
 
-
-@dataclass(frozen=True)
-class Recipe:
-    ksp: str
-    pc: str
-    package: str | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-
-class _SuperLU:
-    """A PETSc preconditioner for builds that have no LU with pivoting."""
-
-    def setUp(self, pc: Any) -> None:
-        import scipy.sparse.linalg
-
-        starts, numbers, values = pc.getOperators()[1].getValuesCSR()
-        try:
-            self._solve = scipy.sparse.linalg.splu(
-                scipy.sparse.csr_matrix((values, numbers, starts), shape=2 * [len(starts) - 1]).tocsc()
-            ).solve
-        except RuntimeError:  # exactly singular
-            self._solve = lambda b: b * np.nan
-
-    def apply(self, pc: Any, b: Any, x: Any) -> None:
-        x.array[:] = self._solve(b.array_r)
-
-
-def direct_recipes(ranks: int, symmetric: bool) -> Iterator[Recipe]:
-    """The factorisations that this PETSc has, the fastest first."""
-    if ranks == 1:
-        if symmetric and has_package("suitesparse"):
-            # CHOLMOD's default also tries METIS, which on 2-D meshes takes longer than it saves.
-            # L Lᵀ, unlike its L D Lᵀ without pivoting, fails on an indefinite matrix.
-            yield Recipe("preonly", "cholesky", "cholmod", {"mat_cholmod_nmethods": 2, "mat_cholmod_final_ll": 1})
-        if has_package("suitesparse"):
-            yield Recipe("preonly", "lu", "umfpack")
-    # SuperLU_DIST ends the process on some singular matrices, so it serves only where nothing else can.
-    for package in [name for name in PARALLEL_DIRECT if has_package(name) and (ranks > 1 or name == "mumps")][:1]:
-        workspace = {"mat_mumps_icntl_14": 60} if package == "mumps" else {}
-        if symmetric and package == "mumps":
-            yield Recipe("preonly", "cholesky", package, workspace)
-        yield Recipe("preonly", "lu", package, workspace)
-    if ranks == 1:
-        yield Recipe("preonly", "cholesky" if symmetric else "lu", "petsc", {"pc_factor_mat_ordering_type": "nd"})
-        yield Recipe("preonly", "python")
-
-
-def multigrid_recipes(symmetric: bool) -> Iterator[Recipe]:
-    # hypre's classical coarsening fills in heavily in 3-D; these settings keep the hierarchy small.
-    lean = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
-    for method in ("cg", "gmres") if symmetric else ("gmres",):
-        if has_package("hypre"):
-            yield Recipe(method, "hypre", None, {f"pc_hypre_boomeramg_{name}": value for name, value in lean.items()})
-        yield Recipe(method, "gamg")
-
-
-def user_option(prefix: str, name: str) -> str | None:
-    options = PETSc.Options()
-    return options.getString(prefix + name, "") or options.getString(name, "") or None
+# Percentages beyond MUMPS's estimate, which does not foresee delayed pivots.
+LARGER_WORKSPACES = (250, 1000, 4000, 16000)
+# MUMPS's INFOG(1) where ICNTL(14) is too small, and where an allocation fails or ICNTL(23) forbids it.
+MUMPS_SMALL_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+MUMPS_NO_MEMORY = (-5, -7, -13, -19)
+PETSC_ERR_MEM, PETSC_ERR_ARG_UNKNOWN_TYPE = 55, 86
 
 
 class GroupSolver:
@@ -86,90 +45,128 @@ class GroupSolver:
         self._layout, self._prefix, self._exact = layout, prefix, exact
         self._ksp: Any = None
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
+        self._row_norms = np.zeros(0)
+        self._recipe_options: dict[str, object] = {}
+        self._workspace = 0  # MUMPS's, once it has had to grow
+        self._shortage = ""  # who ran out of memory on this matrix
         self.description = ""
 
-    def set_matrix(self, rows: Any, recipes: Iterator[Recipe]) -> bool:
-        """Set up the first recipe that solves a test system accurately. False if none does."""
+    def set_matrix(self, rows: scipy.sparse.csr_matrix, recipes: Iterator[Recipe]) -> bool:
+        """Set up the first recipe that solves a test system accurately.
+
+        False if none does. But if one lacked memory, that says nothing about the matrix, and is raised as an `Error`.
+        """
         with profile.FACTORISE:
-            if self._layout.team.any(not np.diff(rows.indptr).all()):  # an empty row
+            rows.sum_duplicates()
+            self._row_norms, self._shortage = np.asarray(abs(rows).sum(axis=1)).ravel(), ""
+            if self._layout.team.any(not self._row_norms.all()):
                 return False
             if self._refactorise(rows):
                 return True
             mat = petsc_matrix(self._layout, rows)
             self._pattern = (rows.indptr, rows.indices)
-            for recipe in recipes:
-                if self._build(mat, recipe):
-                    return True
+            if any(self._try(mat, recipe) for recipe in recipes):
+                return True
             self._ksp = None
+            if self._shortage:
+                raise Error(
+                    f"{self._shortage} ran out of memory while factorising a matrix with {self._layout.size:,} rows; "
+                    "use more memory or more nodes, or try -hpclr_solver multigrid"
+                )
             return False
 
-    def _refactorise(self, rows: Any) -> bool:
+    def _refactorise(self, rows: scipy.sparse.csr_matrix) -> bool:
         """New values in the old pattern keep the ordering and the symbolic factorisation."""
         if self._ksp is None or self._pattern is None:
             return False
-        rows.sum_duplicates()
         if self._layout.team.any(not all(map(np.array_equal, self._pattern, (rows.indptr, rows.indices)))):
             return False
         mat = self._ksp.getOperators()[0]
         mat.setValuesCSR(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         mat.assemble()
-        return self._passes_test()
+        with self._options():
+            return self._passes_test()
+
+    def _try(self, mat: Any, recipe: Recipe) -> bool:
+        while not self._build(mat, recipe):
+            status, workspace = self._mumps_status()
+            larger = [percentage for percentage in LARGER_WORKSPACES if percentage > max(workspace, self._workspace)]
+            if status in MUMPS_SMALL_WORKSPACE and larger:
+                self._workspace = larger[0]
+                self._ksp.destroy()  # now, because its memory is needed
+                continue
+            if status in MUMPS_SMALL_WORKSPACE + MUMPS_NO_MEMORY:
+                self._shortage = f"MUMPS (INFOG(1) = {status})"
+            return False
+        return True
+
+    def _mumps_status(self) -> tuple[int, int]:
+        """INFOG(1) and ICNTL(14) of the last factorisation; zeros if it was not by MUMPS."""
+        pc = self._ksp.getPC()
+        if pc.getType() not in FACTORISATIONS or pc.getFactorSolverType() != "mumps":
+            return 0, 0
+        try:
+            factor = pc.getFactorMatrix()
+        except PETSc.Error:  # this PETSc has no MUMPS
+            return 0, 0
+        return factor.getMumpsInfog(1), factor.getMumpsIcntl(14)
+
+    def _options(self) -> AbstractContextManager[str]:
+        forced = {"mat_mumps_icntl_14": self._workspace} if self._workspace else {}
+        return solver_options(self._prefix, {**PACKAGE_OPTIONS, **self._recipe_options}, forced)
 
     def _build(self, mat: Any, recipe: Recipe) -> bool:
-        ksp = self._ksp = PETSc.KSP().create(self._layout.team.comm)
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, recipe.pc == "cholesky" or recipe.ksp == "cg")
-        ksp.setOperators(mat)
         chosen_pc = user_option(self._prefix, "pc_type")
-        ksp.setType(recipe.ksp if chosen_pc is None else "preonly" if chosen_pc in FACTORISATIONS else "gmres")
-        ksp.setTolerances(rtol=1e-10, atol=0, max_it=2000 if chosen_pc else 300)
-        pc = ksp.getPC()
-        pc.setType(recipe.pc)
-        if recipe.package:
-            pc.setFactorSolverType(recipe.package)
-        if recipe.pc == "python":
-            pc.setPythonContext(_SuperLU())
-        options = PETSc.Options(self._prefix)
-        defaults = [name for name in recipe.options if not chosen_pc and name not in options]
-        try:
-            for name in defaults:
-                options[name] = recipe.options[name]
-            self._read_options()
-            return self._passes_test()
-        finally:
-            for name in defaults:
-                del options[name]
-
-    def _read_options(self) -> None:
-        try:
-            self._ksp.setFromOptions()  # first without the prefix, so that a plain -ksp_type counts too
+        self._recipe_options = {} if chosen_pc else recipe.options
+        # Plain tolerances are meant for rough solves. Only those with the prefix may loosen an exact one.
+        own = PETSc.Options(self._prefix)
+        exact_tolerances = own.getReal("ksp_rtol", EXACT_RTOL), own.getReal("ksp_atol", 0.0)
+        with self._options() as prefix:
+            ksp = self._ksp = PETSc.KSP().create(self._layout.team.comm)
+            ksp.setOptionsPrefix(prefix or None)  # first of all: a factor keeps the prefix that it was made with
+            mat.setOption(PETSc.Mat.Option.SYMMETRIC, recipe.pc == "cholesky" or recipe.ksp == "cg")
+            ksp.setOperators(mat)
+            ksp.setType(recipe.ksp if chosen_pc is None else "preonly" if chosen_pc in FACTORISATIONS else "gmres")
+            ksp.setTolerances(rtol=ROUGH_RTOL, atol=0, max_it=MOST_USER_ITERATIONS if chosen_pc else MOST_ITERATIONS)
+            pc = ksp.getPC()
+            pc.setType(recipe.pc)
+            if recipe.package:
+                pc.setFactorSolverType(recipe.package)
+            if recipe.pc == "python":
+                pc.setPythonContext(SuperLU())
+            try:
+                ksp.setFromOptions()
+            except PETSc.Error as error:
+                raise _rejected(error) from error
             if self._exact:
-                self._ksp.setTolerances(rtol=1e-13, atol=0)
-            self._ksp.setOptionsPrefix(self._prefix)
-            self._ksp.setFromOptions()
-        except PETSc.Error as error:
-            cause = str(error).splitlines()[-1].partition("] ")[2]
-            raise InputError(f"PETSc rejects the linear solver's options: {cause or error}") from error
+                ksp.setTolerances(*exact_tolerances)
+            return self._passes_test()
 
     def _passes_test(self) -> bool:
-        """Solvers report singular or indefinite matrices unevenly; a residual does not."""
-        ksp, mat = self._ksp, self._ksp.getOperators()[0]
+        ksp, mat, team = self._ksp, self._ksp.getOperators()[0], self._layout.team
         x, b = mat.createVecs()
         b.array[:] = random_block(self._layout, 1, seed=2).local[:, 0]
+        out_of_memory = False
         try:
             ksp.solve(b, x)
             failed = ksp.getConvergedReason() <= 0
-        except PETSc.Error:
-            failed = True
-        if self._layout.team.any(failed):
+        except PETSc.Error as error:
+            if error.ierr == PETSC_ERR_ARG_UNKNOWN_TYPE:  # of an inner solver
+                raise _rejected(error) from error
+            failed, out_of_memory = True, error.ierr == PETSC_ERR_MEM
+        if team.any(failed):
+            if team.any(out_of_memory):
+                self._shortage = "PETSc"
             return False
-        pc, residual = ksp.getPC(), b.duplicate()
-        mat.mult(x, residual)
-        residual.axpy(-1, b)
-        is_direct = ksp.getType() == "preonly"
+        pc, is_direct = ksp.getPC(), ksp.getType() == "preonly"
         name = pc.getFactorSolverType() if pc.getType() in FACTORISATIONS else pc.getType()
         self.description = f"{name} {pc.getType()}" if is_direct else f"{ksp.getType()} with {name}"
-        allowed = 1e-11 if is_direct or self._exact else 1e3 * ksp.getTolerances()[0]
-        return bool(residual.norm() <= allowed * (b.norm() + mat.norm(PETSc.NormType.INFINITY) * x.norm()) < np.inf)
+        allowed = EXACT_BACKWARD_ERROR if is_direct or self._exact else ROUGH_SLACK * ksp.getTolerances()[0]
+        product = b.duplicate()
+        mat.mult(x, product)
+        parts = ((product.array_r - b.array_r) / self._row_norms, b.array_r / self._row_norms, x.array_r)
+        residual, right_side, solution = np.sqrt(team.sum([part @ part for part in parts]))
+        return bool(residual <= allowed * (right_side + solution) < np.inf)
 
     def solve(self, local: np.ndarray) -> np.ndarray:
         """NaN marks a solve that did not converge."""
@@ -192,3 +189,8 @@ class GroupSolver:
                 result[:, column] = x.array_r if ksp.getConvergedReason() > 0 else np.nan
             x.destroy(), b.destroy()
         return result
+
+
+def _rejected(error: Exception) -> InputError:
+    cause = str(error).splitlines()[-1].partition("] ")[2]
+    return InputError(f"PETSc rejects the linear solver's options: {cause or error}")

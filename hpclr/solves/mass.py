@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,14 @@ from hpclr.solves.ksp import GroupSolver
 
 PREFIX = "hpclr_mass_"
 SINGULAR = "E is singular to working precision{}; hpclr does not solve differential-algebraic systems"
+MOST_SOLVE_ERROR = 1e-5  # an E whose solves keep fewer digits counts as singular
+SHARED_FROM = 1000  # unknowns; below this, two messages a group and solve cost more than the solves
+MOST_COPIES = 8  # of E's factor, each of which takes a share of a block's columns
+PROBE_ITERATIONS = 300  # a mass matrix needs a few dozen on any mesh; one that needs more is factorised
+SOLVE_ITERATIONS = 600  # room to spare for a right side that is harder than the probe
+ENERGY_DROP = 1e-28  # CG stops when rᵀ D⁻¹ r, for E's diagonal D, has fallen to rounding level
+ROW_DROP = 1e-26  # and ‖D⁻¹ r‖² nearly so: a few huge rows, as of a penalty, can hold all of the energy
+MOST_ENERGY_GROWTH = 1e6  # only a very ill-conditioned E lets the residual grow more
 
 
 class Mass:
@@ -34,7 +41,7 @@ class Mass:
         positive = not self._team.any((self._diagonal <= 0).any())
         # From a random right side, CG converges only for a definite matrix. So mass matrices need no factor to pass.
         probe = random_block(E.layout, 1, seed=3) * np.sqrt(np.abs(self._diagonal))
-        self.definite = positive and E.symmetric and self._conjugate_gradients(probe) is not None
+        self.definite = positive and E.symmetric and self._conjugate_gradients(probe, PROBE_ITERATIONS) is not None
         if not self.definite and not E.is_diagonal:
             self._require_regular()
 
@@ -71,25 +78,28 @@ class Mass:
         """E⁻¹ block, for a caller with too few solves to pay for a factorisation."""
         if self.E.is_diagonal or not self.definite:
             return self.solve(block)
-        solution = self._conjugate_gradients(block, most=600)
+        solution = self._conjugate_gradients(block, SOLVE_ITERATIONS)
         if solution is None:
             raise ConvergenceError("a solve with E did not converge")
         return solution
 
     @functools.cached_property
     def _groups(self) -> Groups:
-        # Two messages a group and solve cost more than a small matrix's solves.
-        return Groups(self.E, 1 if self.E.layout.size < 1000 else min(self._team.size, 8), PREFIX)
+        return Groups(self.E, 1 if self.E.layout.size < SHARED_FROM else min(self._team.size, MOST_COPIES), PREFIX)
 
     @functools.cached_property
     def _solver(self) -> GroupSolver:
         groups = self._groups
-        rows: Any = groups.copy_of(self.E)
+        rows = groups.copy_of(self.E)
         solver = GroupSolver(groups.layout, PREFIX, exact=True)
         recipes = groups.recipes(self.definite)
         with self._team.together():
             failed = groups.mine < groups.count and not solver.set_matrix(rows, recipes)
         if self._team.any(failed):
+            if self.definite:
+                raise InputError(
+                    f"E is definite, but the chosen linear solver fails on it; try other -{PREFIX} options"
+                )
             raise InputError(SINGULAR.format(", or the chosen linear solver cannot solve with it"))
         return solver
 
@@ -100,10 +110,10 @@ class Mass:
             raise InputError(SINGULAR.format(" (a column is zero)"))
         answer = random_block(self.E.layout, 2, seed=4)
         self.solve_error = (self.solve(self.E @ (answer * (1 / scale))) * scale - answer).norm() / answer.norm()
-        if not self.solve_error < 1e-5:
+        if not self.solve_error < MOST_SOLVE_ERROR:
             raise InputError(SINGULAR.format(""))
 
-    def _conjugate_gradients(self, block: Block, most: int = 300) -> Block | None:
+    def _conjugate_gradients(self, block: Block, most: int) -> Block | None:
         """Jacobi-preconditioned CG on all columns at once. None if E is indefinite or ill-conditioned."""
 
         def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -111,23 +121,29 @@ class Mass:
 
         with profile.SOLVE:
             residual, solution = np.array(block.local, order="C"), np.zeros(block.local.shape)
-            direction = residual / self._diagonal
-            energy = dots(residual, direction)
-            goal = 1e-28 * energy
+            scaled = residual / self._diagonal
+            direction = scaled.copy()
+            first_energy = energy = dots(residual, scaled)
+            row_goal = ROW_DROP * dots(scaled, scaled)
             for _ in range(most):
-                active = energy > goal
+                active = energy > ENERGY_DROP * first_energy
+                if not active.any():
+                    active = dots(scaled, scaled) > row_goal
                 if not active.any():
                     return block.with_local(solution)
                 image = self.E.kernel.multiply(direction)
                 curvature = dots(direction, image)
-                if not (curvature[active] > 0).all() or not (energy[active] < 1e34 * goal[active]).all():
+                if (
+                    not (curvature[active] > 0).all()
+                    or not (energy[active] < MOST_ENERGY_GROWTH * first_energy[active]).all()
+                ):
                     return None
                 length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active)
                 solution += length * direction
                 image *= length
                 residual -= image
-                np.divide(residual, self._diagonal, out=image)
-                previous, energy = energy, dots(residual, image)
+                np.divide(residual, self._diagonal, out=scaled)
+                previous, energy = energy, dots(residual, scaled)
                 direction *= np.divide(energy, previous, out=np.zeros_like(energy), where=active)
-                direction += image
+                direction += scaled
         return None
