@@ -12,8 +12,9 @@ from hpclr.errors import InputError
 from hpclr.io.formats import naming, petsc
 from hpclr.io.formats.detect import read_catalog
 from hpclr.io.formats.source import DEEPEST_STRUCT, Catalog, MatrixSource, Variable
+from hpclr.io.formats.triangles import MARK, Mirrored, TriangleWarning
 
-__all__ = ["MassMatrixWarning", "MatrixSource", "convert_system", "find_system", "open_matrix"]
+__all__ = ["MassMatrixWarning", "MatrixSource", "TriangleWarning", "convert_system", "find_system", "open_matrix"]
 
 LETTERS = ("A", "E", "B", "C")
 
@@ -23,7 +24,9 @@ class MassMatrixWarning(UserWarning):
 
 
 def open_matrix(spec: str, default_name: str | None = None) -> MatrixSource:
-    """Open `FILE[:name]`. With no name: the file's only matrix, or else the one called `default_name`."""
+    """Open `FILE[:name][@symmetric]`. With no name: the file's only matrix, or else the one called `default_name`."""
+    if _is_marked(spec):
+        return Mirrored(open_matrix(spec.removesuffix(MARK), default_name))
     path, name = _split(spec)
     if not os.path.isfile(path):
         cause = "is not a regular file" if os.path.exists(path) else "no such file"
@@ -45,7 +48,13 @@ def open_matrix(spec: str, default_name: str | None = None) -> MatrixSource:
 
 
 def find_system(path: str) -> dict[str, MatrixSource]:
-    """Those of A, E, B and C that are in a file, in a struct (`FILE:name`), in a folder, or under a prefix."""
+    """Those of A, E, B and C that are in a file, in a struct (`FILE:name`), in a folder, or under a prefix.
+
+    `@symmetric` at the end applies to A and E.
+    """
+    if _is_marked(path) and not naming.files_with_prefix(path):
+        stored = find_system(path.removesuffix(MARK))
+        return {letter: Mirrored(source) if letter in "AE" else source for letter, source in stored.items()}
     file, struct = _split(path)
     if os.path.isdir(path):
         systems = naming.systems_in(path)
@@ -83,6 +92,16 @@ def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]
                 matrix = (matrix.toarray() if hasattr(matrix, "toarray") else matrix)[:, 0]
             petsc.write(str(temporary[letter]), matrix)
     return list(targets.values())
+
+
+def _is_marked(spec: str) -> bool:
+    """A file or a variable whose own name ends in the mark wins."""
+    if not spec.endswith(MARK) or os.path.exists(spec):
+        return False
+    path, name = _split(spec)
+    if not name or not os.path.isfile(path):
+        return True
+    return not any(f"{known}.".startswith(f"{name}.") for known in _flatten(read_catalog(path), name))
 
 
 def _split(spec: str) -> tuple[str, str | None]:

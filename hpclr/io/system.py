@@ -12,6 +12,7 @@ import scipy.sparse
 from hpclr.equations.control import MOST_DENSE_COLUMNS
 from hpclr.equations.system import System
 from hpclr.errors import InputError
+from hpclr.io.formats.triangles import TriangleSource
 from hpclr.io.sources import MassMatrixWarning, MatrixSource, find_system, open_matrix
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.operators import require_square
@@ -62,6 +63,7 @@ def read_square(source: MatrixSource, name: str, layout: Layout) -> Any:
         raise _wrong_shape(source, name, f"be {layout.size} × {layout.size}, as A is")
     with profile.FILES, layout.team.together():
         rows = scipy.sparse.csr_matrix(source.rows(layout.start, layout.stop))
+    _review(source, layout.team)
     return petsc_matrix(layout, rows)
 
 
@@ -80,7 +82,16 @@ def read_factor(
     with profile.FILES, layout.team.together():
         part = source.columns(layout.start, layout.stop).T if by_columns else source.rows(layout.start, layout.stop)
         block = Block(layout, np.ascontiguousarray(real_array(part, name)))
+    _review(source, layout.team)
     return block.T if is_wide else block
+
+
+def _review(source: MatrixSource, team: Team) -> None:
+    """Collective. Whether a matrix is a triangle shows only in the slices of all ranks together."""
+    if isinstance(source, TriangleSource):
+        possible = set.intersection(*team.gather(source.possible))
+        with team.together():
+            source.review(possible, may_warn=team.rank == 0)
 
 
 def _wrong_shape(source: MatrixSource, name: str, demand: str) -> InputError:

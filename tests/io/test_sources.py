@@ -180,6 +180,7 @@ def test_a_likely_mass_matrix_is_pointed_out(save):
         assert_system("m.mat", "A")
 
 
+@pytest.mark.filterwarnings("ignore:.* is triangular")
 def test_conversion():
     scipy.io.savemat("m.mat", SYSTEM)
     assert convert_system("m.mat", "out") == [f"out/{letter}.petsc" for letter in "AEBC"]

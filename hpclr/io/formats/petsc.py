@@ -12,6 +12,7 @@ from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob, damaged
 from hpclr.io.formats.source import Block, Catalog, MatrixSource, Variable
 from hpclr.io.formats.stored import CompressedSource, DenseSource, Read, StoredVector, chunks
+from hpclr.io.formats.triangles import Unmarked
 
 MAT, VEC, INDEX_SET = 1211216, 1211214, 1211218
 DENSE = -1  # in place of the number of entries
@@ -105,7 +106,8 @@ def _sparse(
             total += int(counts.sum(dtype=np.int64))
     if total != values.size:
         raise damaged(label, f"its rows hold {total} entries, but the header claims {values.size}")
-    return CompressedSource(label, shape, _RowPointers(lengths), indices, values, by_columns=False)
+    source = CompressedSource(label, shape, _RowPointers(lengths), indices, values, by_columns=False)
+    return Unmarked(source) if shape[0] == shape[1] else source
 
 
 def write(path: str, matrix: Block) -> None:
