@@ -23,7 +23,7 @@ class Leja(Exponential):
 
     name = "leja"
 
-    def _bind(self, pencil: Pencil) -> Action:
+    def bind(self, pencil: Pencil) -> Action:
         interpolation = _Interpolation(pencil)
         return Substeps(interpolation.attempt, self.tolerance, interpolation.longest_step())
 

@@ -1,4 +1,14 @@
-"""The exponential action by SLEPc's matrix-function solver, column by column."""
+"""The exponential action by SLEPc's matrix-function solver, column by column.
+
+    exp(τA) b ≈ ‖b‖ V exp(τH) e₁,  from the Arnoldi relation A V = V H + h v eₘᵀ.
+
+"krylov" restarts Arnoldi and appends to H: Eiermann and Ernst, A restarted Krylov subspace method for the evaluation of
+matrix functions, SIAM J. Numer. Anal. 44 (2006). "expokit" takes short steps in τ: Sidje, Expokit: a software package
+for computing matrix exponentials, ACM Trans. Math. Softw. 24 (1998).
+
+Both test the error against ‖b‖, not against the result, and Expokit does so per unit of time. So each column takes
+steps of its own, over which it decays little, and time is measured in units of 1 / ‖A‖.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +18,42 @@ from typing import Any
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.exponential.base import Action, Exponential, Substeps
+from hpclr.exponential.base import TIGHTEST, Action, Exponential, Substeps, longest_step
 from hpclr.linalg.block import Block, column_norms
+from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import PETSc
 from hpclr.solves.pencil import Pencil
 
+MOST_ITERATIONS = 100  # restarts, or Expokit's steps; a shorter step is cheaper than more
+MOST_DECAY = 1e-3  # in one step. Krylov takes a result that has all but vanished for converged, right or not
+FULL_BASIS = 30  # a smaller basis needs shorter steps than the next two numbers allow
+MOST_STIFFNESS = 3000  # τ‖A‖; a basis of m vectors sees the slow modes while this is a few times m²
+MOST_PHASE = 30  # τ Im λ; restarted Arnoldi loses all digits to cancellation when one step spans many oscillations
+SMALLEST_EXPOKIT_BASIS = 8  # its order is the size of its basis, and a lower one takes millions of steps
+
 
 @dataclass(frozen=True)
 class MFN(Exponential):
-    """SLEPc's MFN with `solver` "krylov" or "expokit" and a basis of `basis_size` vectors.
+    """The exponential action by SLEPc's MFN, a polynomial Krylov method, one column at a time.
 
-    PETSc options with the prefix `-hpclr_` (`-hpclr_mfn_ncv` …) override these.
+    PETSc options with the prefix `-hpclr_` (`-hpclr_mfn_ncv` …) override the parameters.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-10
+        The error of one action, relative to the result, in the Frobenius norm.
+    solver : {"krylov", "expokit"}, default "krylov"
+        Restarted Arnoldi, or Expokit's time stepping. The latter needs an assembled A, and no E or a diagonal one.
+    basis_size : int, default 30
+        The number of Krylov vectors, at least 2. Expokit takes 8 if given fewer.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> flow = hpclr.MFN(1e-8, solver="expokit").action(np.diag([-1.0, -2.0]))
+    >>> flow(1.0, np.ones(2)).round(4).tolist()
+    [0.3679, 0.1353]
     """
 
     solver: str = "krylov"
@@ -31,51 +65,72 @@ class MFN(Exponential):
         if self.solver not in ("krylov", "expokit") or self.basis_size < 2:
             raise InputError("MFN's solver must be 'krylov' or 'expokit', and its basis_size at least 2")
 
-    def _bind(self, pencil: Pencil) -> Action:
-        from slepc4py import SLEPc
-
+    def bind(self, pencil: Pencil) -> Action:
         if self.solver == "expokit" and pencil.explicit is None:
             raise InputError("MFN's 'expokit' needs the entries of E⁻¹A; use 'krylov'")
-        layout = pencil.layout
-        mat = pencil.explicit.to_petsc() if pencil.explicit else _shell(pencil)
-        b, x = mat.createVecs()
-        mfn = SLEPc.MFN().create(layout.team.comm)
+        return _ColumnAction(self, pencil)
+
+
+class _ColumnAction:
+    """Collective, as are all methods."""
+
+    def __init__(self, settings: MFN, pencil: Pencil) -> None:
+        from slepc4py import SLEPc
+
+        layout, explicit = pencil.layout, pencil.explicit
+        radius = (pencil.gershgorin if explicit else pencil.box).radius
+        self._rate = 2.0 ** np.round(np.log2(radius or 1))  # a power of two scales without rounding
+        mat = petsc_matrix(layout, explicit.rows / self._rate) if explicit else _shell(pencil, self._rate)
+        self._b, self._x = mat.createVecs()
+        mfn = self._mfn = SLEPc.MFN().create(layout.team.comm)
         mfn.setOperator(mat)
-        mfn.setType(self.solver)
-        mfn.setDimensions(min(self.basis_size, layout.size))
+        mfn.setType(settings.solver)
+        mfn.setDimensions(settings.basis_size)
         mfn.getFN().setType(SLEPc.FN.Type.EXP)
-        mfn.setTolerances(self.tolerance, 100)
+        mfn.setTolerances(settings.tolerance, MOST_ITERATIONS)
         for prefix in (None, "hpclr_"):
             mfn.setOptionsPrefix(prefix)
             mfn.setFromOptions()
+        self._tolerance, self._most_iterations = mfn.getTolerances()
+        self._is_expokit = mfn.getType() == "expokit"
+        basis_size = max(mfn.getDimensions(), SMALLEST_EXPOKIT_BASIS if self._is_expokit else 1)
+        mfn.setDimensions(min(basis_size, layout.size))
+        share = min(basis_size / FULL_BASIS, 1)
+        box = pencil.box
+        self._longest = longest_step(box.height / (MOST_PHASE * share), box.radius / (MOST_STIFFNESS * share**2))
 
-        def attempt(tau: float, block: Block, tolerance: float) -> Block | None:
-            mfn.getFN().setScale(tau)
-            result, norms = np.zeros(block.local.shape), column_norms(block)
-            for column in np.flatnonzero(norms):
-                b.array[:] = block.local[:, column] / norms[column]
-                with profile.PRODUCT:
-                    mfn.solve(b, x)
-                if mfn.getConvergedReason() <= 0:
-                    return None
-                result[:, column] = x.array_r * norms[column]
-            # MFN's test is absolute. It takes a result that has all but vanished for converged, right or not.
-            return block.with_local(result) if block.with_local(result).norm() > 1e-4 * block.norm() else None
+    def __call__(self, tau: float, block: Block) -> Block:
+        result = np.zeros(block.local.shape)
+        for index in np.flatnonzero(column_norms(block)):
+            steps = Substeps(self._attempt, self._tolerance, self._longest, recovers=True)
+            result[:, [index]] = steps(tau, block.with_local(block.local[:, [index]])).local
+        return block.with_local(result)
 
-        # Restarted Arnoldi loses all digits to cancellation when one step spans many oscillations.
-        return Substeps(attempt, self.tolerance, 1 / max(pencil.box.height / 30, pencil.box.radius / 3000, 1e-300))
+    def _attempt(self, tau: float, column: Block, tolerance: float) -> Block | None:
+        mfn, time, norm = self._mfn, tau * self._rate, column.norm()
+        absolute = max(MOST_DECAY * tolerance, TIGHTEST)
+        mfn.setTolerances(absolute / max(time, 1) if self._is_expokit else absolute, self._most_iterations)
+        mfn.getFN().setScale(time)
+        self._b.array[:] = column.local[:, 0] / norm
+        with profile.PRODUCT:
+            mfn.solve(self._b, self._x)
+        if mfn.getConvergedReason() <= 0 or not MOST_DECAY < self._x.norm() < np.inf:
+            return None
+        return column.with_local(norm * self._x.array_r[:, None])
 
 
 class _Generator:
-    def __init__(self, pencil: Pencil) -> None:
-        self._pencil = pencil
+    """E⁻¹ A / rate, for PETSc."""
+
+    def __init__(self, pencil: Pencil, rate: float) -> None:
+        self._pencil, self._rate = pencil, rate
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
-        y.array[:] = (self._pencil @ Block(self._pencil.layout, x.array_r[:, None].copy())).local[:, 0]
+        y.array[:] = (self._pencil @ Block(self._pencil.layout, x.array_r[:, None] / self._rate)).local[:, 0]
 
 
-def _shell(pencil: Pencil) -> Any:
+def _shell(pencil: Pencil, rate: float) -> Any:
     sizes = (pencil.layout.local_size, pencil.layout.size)
-    mat = PETSc.Mat().createPython((sizes, sizes), _Generator(pencil), comm=pencil.layout.team.comm)
+    mat = PETSc.Mat().createPython((sizes, sizes), _Generator(pencil, rate), comm=pencil.layout.team.comm)
     mat.setUp()
     return mat

@@ -23,7 +23,7 @@ class ShiftInvert(Exponential):
 
     name = "shift-invert"
 
-    def _bind(self, pencil: Pencil) -> Action:
+    def bind(self, pencil: Pencil) -> Action:
         if not isinstance(pencil.A, SparseMatrix):
             raise InputError("shift-and-invert needs the entries of A; use Leja or MFN for a matrix-free A")
         solver, team = ShiftedSolver(pencil, slots=2), pencil.layout.team

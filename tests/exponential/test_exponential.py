@@ -9,6 +9,7 @@ import dense
 import hpclr
 from hpclr.exponential.leja_points import divided_differences, leja_points
 from hpclr.parallel.profile import Stopwatch
+from hpclr.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.mpi
 
@@ -65,3 +66,34 @@ def test_leja_takes_one_long_step_with_few_reductions():
 def test_overflow_is_an_error():
     with pytest.raises(hpclr.ConvergenceError, match="blew up"):
         hpclr.Leja().action(np.eye(3) * 50)(100.0, np.ones(3))
+
+
+@pytest.mark.parametrize("solver", ["krylov", "expokit"])
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_mfn_does_not_depend_on_the_unit_of_time(solver, unit):
+    A = dense.laplacian(60) / 20 + ADVECTION
+    W = np.random.default_rng(0).standard_normal((60, 2))
+    found = hpclr.MFN(1e-10, solver, basis_size=15).action(A / unit)(0.3 * unit, W)
+    assert dense.relative(found, scipy.linalg.expm(0.3 * A.toarray()) @ W) < 1e-10
+
+
+@pytest.mark.parametrize("solver", ["krylov", "expokit"])
+@pytest.mark.parametrize("basis_size", [2, 5, 30])
+def test_mfn_holds_its_tolerance_however_the_columns_decay(solver, basis_size):
+    rates = np.append(0, np.linspace(1, 400, 79))
+    steady, fast = np.eye(80)[0], 1.0 * (rates > 200)
+    W = np.column_stack([1e-3 * steady, np.ones(80) - steady, fast + 1e-4, steady + 1e-3 * fast + 1e-5, fast])
+    found = hpclr.MFN(1e-7, solver, basis_size).action(scipy.sparse.diags(-rates))(1.0, W)
+    for column, expected in zip(found.T[:4], (np.exp(-rates) * W.T)[:4], strict=True):
+        assert dense.relative(column, expected) < 1e-7
+    assert np.linalg.norm(found[:, 4]) < 1e-20
+
+
+def test_mfn_options_take_effect():
+    A, W, options = dense.laplacian(60), np.cos(np.arange(60.0) ** 2), PETSc.Options("hpclr_")
+    options["mfn_tol"], options["mfn_type"] = 1e-11, "expokit"
+    try:
+        action = hpclr.MFN(0.1, basis_size=8).action(A)
+    finally:
+        del options["mfn_tol"], options["mfn_type"]
+    assert dense.relative(action(0.003, W), scipy.linalg.expm(0.003 * A.toarray()) @ W) < 1e-11

@@ -79,7 +79,7 @@ class _StiffFlow:
         pencil = self._side.pencil(t + tau / 2)
         if self._bound is None or self._bound[0] is not pencil:
             self.exponential = self.exponential or choose_exponential(pencil, tau, self._tolerance)
-            self._bound = pencil, self.exponential._bind(pencil)
+            self._bound = pencil, self.exponential.bind(pencil)
         return self._bound[1](tau, block)
 
 
