@@ -1,4 +1,13 @@
-"""Newton interpolation of the exponential at Leja points, on a whole block at once."""
+"""Newton interpolation of the exponential at Leja points, on a whole block at once.
+
+Write τA = ρ Z + c I, so that the spectrum of Z lies around the Leja points ξⱼ of [−2, 2] or of i [−2, 2]. Then
+
+    exp(τA) W ≈ Σ dⱼ wⱼ,  with w₀ = W and wⱼ₊₁ = (Z − ξⱼ I) wⱼ,
+
+where dⱼ are the divided differences of exp(ρ z + c). Caliari, Kandolf, Ostermann and Rainer, The Leja method revisited:
+backward error analysis for the matrix exponential, SIAM J. Sci. Comput. 38 (2016). Here the sum stops on an estimate of
+its tail, not at a degree chosen beforehand.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +15,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.exponential.base import Action, Exponential, Substeps
+from hpclr.exponential.base import Action, Exponential, Substeps, longest_step
 from hpclr.exponential.leja_points import MOST_POINTS, divided_differences, leja_points
 from hpclr.linalg.block import Block
 from hpclr.linalg.kernel import NOTHING, aligned
 from hpclr.linalg.qr import EPS
 from hpclr.solves.pencil import Pencil
+
+# Limits on one step. Along the points the degree must stay in the table, and across them the terms must stay small.
+MOST_REAL_LENGTH = 6000  # τ times the spectrum's width
+MOST_REAL_BULGE = 8  # τ height² / width, which governs the terms' growth
+MOST_IMAGINARY_CAPACITY = 60  # ρ
+MOST_IMAGINARY_WIDTH = 12  # τ times the spectrum's width
+MOST_GROWTH = 50  # τ Re λ, far from overflow
+
+RHO_GRID = 32  # values of ρ an octave: a slightly wider interval lets nearby step sizes share their coefficients
+SMALLEST_RHO = 1e-3  # keeps the points apart when A is nearly a multiple of I
+MOST_CANCELLATION = 1e-13  # rounding error that is accepted even under a tighter tolerance
+CHECK_SPACING = 1e-3  # look at the norms again, at the latest, when the coefficients' tail has fallen by this
 
 
 @dataclass(frozen=True)
@@ -19,6 +40,18 @@ class Leja(Exponential):
     """Polynomial interpolation, at real points for diffusion and at conjugate imaginary points for advection.
 
     A term is one pass of the compiled kernel and one halo exchange. Only the last few terms need a reduction.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-10
+        The error of one action, relative to the result, in the Frobenius norm.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> flow = hpclr.Leja(1e-8).action(np.diag([-1.0, -2.0]))
+    >>> flow(1.0, np.ones(2)).round(4).tolist()
+    [0.3679, 0.1353]
     """
 
     name = "leja"
@@ -58,6 +91,15 @@ class _Recurrence:
         return [part @ part for part in parts]
 
 
+def _point_count(rho: float, imaginary: bool) -> int:
+    """An odd number of points after which the coefficients are below rounding.
+
+    They decay like Bessel functions: as exp(−j² / 4ρ) on real points, and only beyond j = 2ρ on imaginary ones.
+    """
+    count = 2.6 * rho + 14 * rho ** (1 / 3) + 24 if imaginary else 14 * np.sqrt(rho) + 28
+    return min(2 * int(count / 2) + 1, MOST_POINTS)
+
+
 class _Interpolation:
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._box = pencil, pencil.box
@@ -67,17 +109,17 @@ class _Interpolation:
         self._capacity = self._box.height / 2 if self._imaginary else self._width / 4
 
     def longest_step(self) -> float:
-        """The degree stays in the table, and the spectrum's short side cannot blow the terms up."""
         height, width = self._box.height, self._width
-        rates = (self._capacity / 60, width / 12) if self._imaginary else (width / 6000, height**2 / 8 / (width or 1))
-        return 1 / max(*rates, self._box.right / 50, 1e-300)
+        if self._imaginary:
+            along, across = self._capacity / MOST_IMAGINARY_CAPACITY, width / MOST_IMAGINARY_WIDTH
+        else:
+            along, across = width / MOST_REAL_LENGTH, height**2 / MOST_REAL_BULGE / (width or 1)
+        return longest_step(along, across, self._box.right / MOST_GROWTH)
 
     def attempt(self, tau: float, block: Block, tolerance: float) -> Block | None:
         imaginary, team = self._imaginary, self._pencil.layout.team
-        # A slightly wider interval lets nearby step sizes share their coefficients.
-        rho = 2 ** (np.ceil(32 * np.log2(max(tau * self._capacity, 1e-3))) / 32)
-        count = 2.6 * rho + 14 * rho ** (1 / 3) + 24 if imaginary else 14 * np.sqrt(rho) + 28
-        count = min(2 * int(count / 2) + 1, MOST_POINTS)
+        rho = 2 ** (np.ceil(RHO_GRID * np.log2(max(tau * self._capacity, SMALLEST_RHO))) / RHO_GRID)
+        count = _point_count(rho, imaginary)
         if self._table[0] != rho:  # from one rank, because the coefficients decide when to stop
             points = team.on_root(leja_points, count, imaginary)
             self._table = rho, points, team.on_root(divided_differences, rho, count, imaginary)
@@ -108,9 +150,9 @@ class _Interpolation:
             largest_term = max(largest_term, largest_vector * np.abs(coefficients[j : j + 2]).max())
             error = largest_vector * max(tails[j + 2], np.abs(coefficients[-2:]).max())
             if error <= tolerance * size or error <= EPS * largest_term:
-                if EPS * largest_term > max(tolerance, 1e-13) * size:
+                if EPS * largest_term > max(tolerance, MOST_CANCELLATION) * size:
                     return None  # cancellation
                 vectors.total *= growth
                 return block.with_local(vectors.total)
-            check_below = tails[j + 2] * max(tolerance * size / error, 1e-3)
+            check_below = tails[j + 2] * max(tolerance * size / error, CHECK_SPACING)
         return None

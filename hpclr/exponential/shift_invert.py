@@ -1,4 +1,12 @@
-"""The exponential action from a Krylov space of (σ E − A)⁻¹ E."""
+"""The exponential action from a Krylov space of (σ E − A)⁻¹ E.
+
+Arnoldi's process for that matrix, with the block W as one long vector, gives V and H. Then
+
+    exp(τ E⁻¹ A) W ≈ ‖W‖ V exp(τ (σ I − H⁻¹)) e₁.
+
+Van den Eshof and Hochbruck, Preconditioning Lanczos approximations to the matrix exponential, SIAM J. Sci. Comput. 27
+(2006).
+"""
 
 from __future__ import annotations
 
@@ -7,19 +15,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.exponential.base import Action, Exponential, Substeps
+from hpclr.exponential.base import Action, Exponential, Substeps, longest_step
 from hpclr.linalg.block import Block
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.small.matrices import expm
 from hpclr.solves.pencil import Arnoldi, Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
-MOST_STEPS = 48
+MOST_STEPS = 48  # diffusion needs about 20; beyond twice that, a shorter step is cheaper
+POLE_TIMES_STEP = 12  # σ τ, near the best for ten digits
+POLE_RATIO = 4.0  # poles are rounded to its powers, so that nearby step sizes share a factorisation
+SETTLED_STEPS = 2  # one small change can be an accident
+SOLVE_ERROR = 1e-13  # the changes do not fall below the error of the solves
+MOST_PHASE = 1e3  # τ Im λ at the first attempt; it is halved from there as needed
 
 
 @dataclass(frozen=True)
 class ShiftInvert(Exponential):
-    """Shift-and-invert Krylov. For diffusion its cost does not grow with τ‖A‖, and it never solves with E."""
+    """Shift-and-invert Krylov. For diffusion its cost does not grow with τ‖A‖, and it never solves with E.
+
+    It needs an assembled A, because it factorises σ E − A.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-10
+        The error of one action, relative to the result, in the Frobenius norm.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> flow = hpclr.ShiftInvert(1e-8).action(np.diag([-1.0, -2.0]))
+    >>> flow(1.0, np.ones(2)).round(4).tolist()
+    [0.3679, 0.1353]
+    """
 
     name = "shift-invert"
 
@@ -29,7 +57,7 @@ class ShiftInvert(Exponential):
         solver, team = ShiftedSolver(pencil, slots=2), pencil.layout.team
 
         def attempt(tau: float, block: Block, tolerance: float) -> Block | None:
-            pole = 4.0 ** np.round(np.log(12 / tau) / np.log(4))  # nearby step sizes share a factorisation
+            pole = POLE_RATIO ** np.round(np.log(POLE_TIMES_STEP / tau) / np.log(POLE_RATIO))
             arnoldi = Arnoldi(lambda W: solver.solve([pole], [pencil.times_mass(W)])[0], block, MOST_STEPS)
             coefficients, settled = np.zeros(0), 0
             while arnoldi.steps < MOST_STEPS:
@@ -37,13 +65,13 @@ class ShiftInvert(Exponential):
                 previous = np.append(coefficients, 0)
                 coefficients = team.on_root(_first_column, arnoldi.H, solver.moved.get(pole, pole).real, tau)
                 change, size = team.agree((np.linalg.norm(coefficients - previous), np.linalg.norm(coefficients)))
-                settled = settled + 1 if change < max(tolerance, 1e-13) * size < np.inf else 0
-                if settled == 2 or arnoldi.exhausted:
+                settled = settled + 1 if change < max(tolerance, SOLVE_ERROR) * size < np.inf else 0
+                if settled == SETTLED_STEPS or arnoldi.exhausted:
                     return arnoldi.combine(coefficients) if np.isfinite(size) else None
             return None
 
         height = 0.0 if pencil.self_adjoint else pencil.box.height
-        return Substeps(attempt, self.tolerance, 1e3 / max(height, 1e-300))
+        return Substeps(attempt, self.tolerance, longest_step(height / MOST_PHASE))
 
 
 def _first_column(H: np.ndarray, pole: float, tau: float) -> np.ndarray:

@@ -1,4 +1,11 @@
-"""K-PIK, the extended Krylov method for Ã X + X Ãᵀ + C = 0, where Ã = h E⁻¹ A − I / 2."""
+"""K-PIK, the extended Krylov method for Ã X + X Ãᵀ + C = 0, where Ã = h E⁻¹ A − I / 2.
+
+For C = B Bᵀ, an orthonormal V spans B, Ã⁻¹ B, Ã B, Ã⁻² B, …, and X = V Y Vᵀ solves the Galerkin equation
+
+    H Y + Y Hᵀ + Vᵀ C V = 0,  where H = Vᵀ Ã V.
+
+Simoncini, A new iterative method for solving large-scale Lyapunov matrix equations, SIAM J. Sci. Comput. 29 (2007).
+"""
 
 from __future__ import annotations
 
@@ -14,12 +21,17 @@ from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
-MOST_ITERATIONS = 100
+MOST_ITERATIONS = 100  # only ends a solve that stagnates
+SYMMETRIC = 1e-14  # a skew part below this share of H is rounding
+NEGATIVE = 1e-6  # a negative eigenvalue above this share of Y is no rounding
+SINGULAR = 1e12  # ‖Y‖ / ‖C‖ beyond which two eigenvalues of Ã add up to zero, to working precision
+DEFLATION = 1e-15  # a new direction below this share of Ã V is rounding
+PROBES = 16  # random columns, which give a Frobenius norm to some tens of per cent
 
 
 def small_lyapunov(H: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, bool]:
     """Y with H Y + Y Hᵀ + C = 0, for a C that starts with the diagonal `sources`; and whether H is stable."""
-    if frobenius(H - H.T) <= 1e-14 * frobenius(H):
+    if frobenius(H - H.T) <= SYMMETRIC * frobenius(H):
         values, W = np.linalg.eigh(symmetric_part(H))
         head = W[: len(sources)]
         Y = -(head.T * sources) @ head / (values[:, None] + values)
@@ -34,7 +46,7 @@ def small_lyapunov(H: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, bool
 def _reverses_sign(H: np.ndarray, sources: np.ndarray) -> bool:
     """Whether an unstable mode of H matters: then a semidefinite C gives an indefinite Y."""
     values = np.linalg.eigvalsh(small_lyapunov(H, np.abs(sources))[0])
-    return bool(values[0] < -1e-6 * np.abs(values).max())
+    return bool(values[0] < -NEGATIVE * np.abs(values).max())
 
 
 class KPIK:
@@ -58,7 +70,7 @@ class KPIK:
         """Of Ã. Random probes estimate it where E⁻¹ A is dense."""
         layout, explicit = self._pencil.layout, self._pencil.explicit
         if explicit is None:
-            return self._times(random_block(layout, 16, seed=11)).norm() / 4
+            return self._times(random_block(layout, PROBES, seed=11)).norm() / PROBES**0.5
         identity = identity_rows(layout.start, layout.stop, layout.size)
         return SparseMatrix(layout, self._h * explicit.rows - identity / 2).norm()
 
@@ -84,13 +96,13 @@ class KPIK:
             Y, stable = team.on_root(small_lyapunov, H, sources)
             ratio = self._backward_error(remainder, Y, sources)
             if ratio <= self._tol:
-                singular = team.agree(frobenius(Y) > 1e12 * frobenius(sources))
+                singular = team.agree(frobenius(Y) > SINGULAR * frobenius(sources))
                 if singular or (not stable and team.on_root(_reverses_sign, H, sources)):
                     raise ConvergenceError(
                         f"a backward Euler step of {self._h:g} is too long for the growing modes of A; take more steps"
                     )
                 return LowRank(V, Y)
-            forward = new_directions(V, columns(fresh, slice(width(forward))), 1e-15 * image.norm())
+            forward = new_directions(V, columns(fresh, slice(width(forward))), DEFLATION * image.norm())
         raise ConvergenceError(
             f"K-PIK did not converge: with {width(V)} columns its scaled residual is {ratio:.1e}, above "
             f"tol = {self._tol:g}; raise tol or take more steps"

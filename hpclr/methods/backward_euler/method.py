@@ -1,4 +1,12 @@
-"""Backward Euler for Lyapunov equations, with Richardson extrapolation as an option."""
+"""Backward Euler for Lyapunov equations, with Richardson extrapolation as an option.
+
+With Ã = h E⁻¹ A − I / 2, a step solves the algebraic Lyapunov equation
+
+    Ã X₊ + X₊ Ãᵀ + B Bᵀ = 0,  where B Bᵀ = X + h E⁻¹ Q E⁻ᵀ.
+
+It is the "standard approach" with which Mena, Ostermann, Pfurtscheller and Piazzola compare their splitting, in
+Numerical low-rank approximation of matrix differential equations, section 3.3.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +24,13 @@ from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.qr import EPS, kept_count
 from hpclr.methods.backward_euler.kpik import KPIK
 from hpclr.methods.base import Method, Output, Run, Task
-from hpclr.methods.stepping.scheme import Accuracy, EqualSteps, Scheme, Trial
+from hpclr.methods.stepping.scheme import VISIBLE, Accuracy, EqualSteps, Scheme, Trial
 from hpclr.small.matrices import frobenius
 
 WIDEST_SOURCE = 200  # a Q that is given as a matrix is factorised up to this rank
+SOURCE_LOSS = 1e-12  # factors that leave out a larger share of Q would solve another equation
+MOST_COLUMNS = 4000  # of K-PIK's basis, whose small equation is solved anew in each iteration
+COPIES = 6  # of that basis, with its image and the remainder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,9 +38,26 @@ class BackwardEuler(Method):
     """`steps` equal steps of backward Euler, for a Lyapunov equation with a constant A and a constant, low-rank Q.
 
     With Ã = h E⁻¹ A − I / 2, a step solves Ã X + X Ãᵀ + B Bᵀ = 0, where B Bᵀ = Xₙ + h E⁻¹ Q E⁻ᵀ, by the extended
-    Krylov method K-PIK. That stops at ‖residual‖₂ ≤ `tol` (2 ‖Ã‖_F ‖X‖_F + ‖B‖_F²). Eigenvalues of X below `tolY`, an
-    absolute size, are then dropped; without `tolY` the rank follows the solve's tolerance. `extrapolate` gives
-    second order: each step is twice the result of two half steps, less that of a whole one.
+    Krylov method K-PIK.
+
+    Parameters
+    ----------
+    steps : int
+        The number of steps. It must be given, since there is no step-size control.
+    tol : float, default 1e-12
+        K-PIK stops at ‖residual‖₂ ≤ `tol` (2 ‖Ã‖_F ‖X‖_F + ‖B‖_F²).
+    tolY : float, optional
+        Drop the eigenvalues of X below this absolute size. By default the rank follows the solve's tolerance.
+    extrapolate : bool, default False
+        Second order: each step is twice the result of two half steps, less that of a whole one.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
+    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.BackwardEuler(steps=10))
+    >>> print(f"{solution[-1].trace():.4f}")  # 1 − 1.2⁻¹⁰, where the exact value is 0.8647
+    0.8385
     """
 
     name = "backward-euler"
@@ -71,7 +99,7 @@ def _low_rank_source(form: Form) -> LowRank:
     if form.terms and not obstacle:
         (Q,) = form.coefficients(Source, 0)
         Q, rest = form.factors(Q, WIDEST_SOURCE)
-        obstacle = f"the rank of Q is above {WIDEST_SOURCE}" if form.team.agree(rest > 1e-12) else ""
+        obstacle = f"the rank of Q is above {WIDEST_SOURCE}" if form.team.agree(rest > SOURCE_LOSS) else ""
     if obstacle:
         raise InputError(
             f"backward Euler solves Lyapunov equations with a constant A and a low-rank Q, but {obstacle}; "
@@ -84,7 +112,9 @@ class _Scheme(Scheme):
     def __init__(self, method: BackwardEuler, task: Task) -> None:
         self._method, self._form, self._Q = method, task.form, _low_rank_source(task.form)
         self._solvers: dict[float, KPIK] = {}
-        self.order, self.most, self.details = 3 if method.extrapolate else 2, task.most_columns(6, 4000), {}
+        self.order = 3 if method.extrapolate else 2
+        self.most = task.most_columns(COPIES, MOST_COLUMNS)
+        self.details = {}
         self.dropped = 0.0  # the sum of the norms that tolY has cut off
 
     def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
@@ -127,7 +157,7 @@ class _Run(EqualSteps):
         output = super().output(index)
         if output is not None:
             size, dropped = output.X.norm(), self._scheme.dropped
-            if self.form.team.agree(dropped > 10 * self.task.allowed(size)) and not self.warning:
+            if self.form.team.agree(dropped > VISIBLE * self.task.allowed(size)) and not self.warning:
                 self.warning = (
                     f"tolY has dropped up to {dropped / max(size, dropped):.0e} of the norm of X; "
                     "lower it, or leave the rank to the tolerance"

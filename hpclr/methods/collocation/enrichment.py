@@ -1,4 +1,11 @@
-"""The basis on one side of X during one step, and the rational Krylov directions that it lacks."""
+"""The basis on one side of X during one step, and the rational Krylov directions that it lacks.
+
+A defect R that lasts for a step h causes an error of about (I / h − E⁻¹ A)⁻¹ R. The new directions are
+
+    (σ E − A)⁻¹ E R,  for a few real poles σ between 1 / h and ‖E⁻¹ A‖,
+
+and the solve with the lowest pole doubles as the error estimate.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +18,17 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import MatrixFreeSolver, ShiftedSolver
 
-SLOTS = 6
-RUNG = 8.0  # the ratio of neighbouring poles
+SLOTS = 6  # poles, and so factorisations, held at once
+POLE_RATIO = 8.0  # of neighbouring poles; closer ones give much the same directions
+STIFF = 2  # h ‖A‖ below which the defect itself is as good a direction as any solve gives
+LOWEST_POLE = 3  # times 1 / h, at most: the rate of the slowest mode that dies out within the step
+HIGHEST_POLE_DIVISOR = 6  # a pole also serves modes a few times faster than itself
+MOST_DRIFT = 0.2  # of A(t), row by row, before it is factorised again
+ROUNDING_DEFECT = 8 * EPS  # of ‖A‖ ‖X‖: the rounding in A X, which no basis removes
+IGNORED_DEFECT = 0.3  # of the tolerance: directions of the defect that get no solve
+DEFECT_RANGE = 1e-8  # nor do those this far below the largest; the next round finds them
+# A new direction is left out if it is small beside the tolerance and the other candidates, or tiny beside the error.
+SHARE_OF_TOLERANCE, SHARE_OF_CANDIDATES, SHARE_OF_ERROR = 0.05, 0.01, 1e-5
 
 
 class StepBasis:
@@ -41,7 +57,7 @@ class StepBasis:
 class Enricher:
     """Turns the defect of a step into an error estimate and new directions. All methods are collective.
 
-    The poles lie on one ladder for the whole solve, so a new step size needs no new factorisation.
+    The poles lie on one geometric grid for the whole solve, so a new step size needs no new factorisation.
     """
 
     def __init__(self, side: Side, span: float) -> None:
@@ -57,10 +73,10 @@ class Enricher:
         self._h, self._poles = h, []
         # Oscillation shrinks the response to a real pole as damping does, but X can resonate with it.
         self._is_damped = h * self._pencil.height <= 1
-        if h * radius > 2:
-            lowest = np.floor(np.log(3 * self._span / h) / np.log(RUNG))
-            highest = max(lowest, np.ceil(np.log(radius * self._span / 6) / np.log(RUNG)))
-            self._poles = list(RUNG ** np.unique(np.linspace(lowest, highest, SLOTS).round()) / self._span)
+        if h * radius > STIFF:
+            lowest = np.floor(np.log(LOWEST_POLE * self._span / h) / np.log(POLE_RATIO))
+            highest = max(lowest, np.ceil(np.log(radius * self._span / HIGHEST_POLE_DIVISOR) / np.log(POLE_RATIO)))
+            self._poles = list(POLE_RATIO ** np.unique(np.linspace(lowest, highest, SLOTS).round()) / self._span)
 
     def _has_moved(self, pencil: Pencil) -> bool:
         """The solves only find directions, so those of a nearby A(t) will do."""
@@ -69,7 +85,7 @@ class Enricher:
         if not isinstance(old, SparseMatrix) or not isinstance(new, SparseMatrix):
             return True
         change = SparseMatrix(new.layout, new.rows - old.rows).row_sums()
-        return new.layout.team.any((change > 0.2 * old.row_sums()).any())
+        return new.layout.team.any((change > MOST_DRIFT * old.row_sums()).any())
 
     def _solve(self, poles: list[float], block: Block) -> list[Block]:
         pencil = self._pencil
@@ -86,9 +102,9 @@ class Enricher:
         """The error that `defect` causes over the step and, if it exceeds `tolerance`, up to `room` new directions."""
         assert self._pencil is not None
         error = self._h * defect.norm()  # without any damping by A
-        if error <= tolerance + 8 * EPS * self._h * self._pencil.radius * norm:  # or rounding, which no basis removes
+        if error <= tolerance + ROUNDING_DEFECT * self._h * self._pencil.radius * norm:
             return min(error, tolerance), None
-        directions, sizes = dominant_range(defect, atol=0.3 * tolerance / self._h, rtol=1e-8)
+        directions, sizes = dominant_range(defect, atol=IGNORED_DEFECT * tolerance / self._h, rtol=DEFECT_RANGE)
         defect = directions * sizes
         candidates = self._h * defect
         if self._poles:
@@ -97,7 +113,8 @@ class Enricher:
             if error <= tolerance or not room:
                 return error, None
             candidates = join([response, *self._solve(self._poles[1:], defect)])
-        found = new_directions(V, candidates, atol=min(0.05 * tolerance, 0.01 * candidates.norm()) + 1e-5 * error)
+        small = min(SHARE_OF_TOLERANCE * tolerance, SHARE_OF_CANDIDATES * candidates.norm())
+        found = new_directions(V, candidates, atol=small + SHARE_OF_ERROR * error)
         if not width(found):
             found = new_directions(V, directions)
         return error, columns(found, slice(room)) if room and width(found) else None

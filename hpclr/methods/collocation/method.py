@@ -1,33 +1,54 @@
 """Exponential collocation in a rational Krylov basis: the time stepper for every equation of the class.
 
-A step projects the equation on a basis that starts as that of X. The small equation is solved with its stiff part exact
-and G replaced by a polynomial through five nodes, so the source is never split from A. The basis then grows along the
-defect until that is negligible.
+A step writes X = V Y Wᵀ, in bases that start as those of X. With H = Vᵀ A V and K = Wᵀ B W, frozen at its middle,
+
+    Y(s) = exp(sH) Y₀ exp(sKᵀ) + ∫₀ˢ exp((s − r) H) p(r) exp((s − r) Kᵀ) dr,
+
+where the polynomial p interpolates the rest of the projected right side at five equidistant nodes. Fixed-point
+iteration finds Y at the nodes, so the source is never split from A, and p's highest degree gives the error estimate.
+The bases then grow along the defect (I − V Vᵀ) X' until that is negligible.
+
+The small equation's integrator is an exponential Runge–Kutta method of collocation type: Hochbruck and Ostermann,
+Exponential integrators, Acta Numerica 19 (2010).
 """
 
 from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from hpclr.equations.terms import Quadratic, between
 from hpclr.errors import ConvergenceError, InputError
+from hpclr.exponential.base import LARGEST_NORM
 from hpclr.linalg.block import Block, columns, join, layout_of, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
 from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.collocation.enrichment import Enricher, StepBasis
 from hpclr.methods.stepping.adaptive import AdaptiveSteps
-from hpclr.methods.stepping.scheme import Accuracy, EqualSteps, Scheme, Trial, weighted_rank
+from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, EqualSteps, Scheme, Trial, weighted_rank
 from hpclr.parallel import profile
 from hpclr.small.matrices import diagonalise, frobenius
 from hpclr.small.sylvester import NODES, DoublingFlow, ModalFlow
 
-MOST_ENRICHMENTS = 60
+# The basis.
+MOST_COLUMNS = 1000  # beyond this the small equation is no longer small
+COPIES, VARYING_COPIES = 8, 14  # of the basis, with its images under A: at one node, or at each if A varies
+ROOM_FACTOR, ROOM_EXTRA = 3, 30  # within a step the basis needs room well beyond `max_rank`
+MOST_ENRICHMENTS = 60  # only ends a step whose defect stagnates
+FIRST_SAMPLES, MOST_SAMPLES = 6, 96  # random columns a node in the defect's sketch, doubled while all are of use
+SKETCHED_NODES = (0, NODES // 2, NODES - 1)
 SPARE = 1e-6  # spare directions are kept down to this share of what is negligible
+EXTRA_SPARES = 20  # beyond as many as the rank, they cost more than finding them again
+# The iteration.
+RESOLUTION = 3  # the iteration and the enrichment stop at this multiple of what truncation drops anyway
+SWEEPS, PATIENT_SWEEPS = 12, 50  # a shorter step is cheaper than slow convergence, but equal steps have no such choice
+FREE_SWEEPS = 2  # the change may grow during the first sweeps, while the guess is poor
+HOPELESS = 30  # a step whose error is this many tolerances is rejected without completing its basis
+STIFF_FEEDBACK = 0.3  # h ‖X P‖ above which the iteration would converge slowly, so X P joins the stiff part
+CONDITION_RANGE = (10, 1e4)  # of eigenvectors: always good enough below, never above
 # The polynomial through all nodes less the one through all but the middle, at the middle.
 TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
 
@@ -36,7 +57,22 @@ TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
 class Collocation(Method):
     """A time stepper of at least fourth order that keeps its order on stiff problems with rough sources.
 
-    The rank follows the tolerance, up to `max_rank`. So does the step size, unless `steps` equal steps are asked for.
+    It serves every equation whose A can be multiplied with, also with time-varying coefficients or your own G.
+
+    Parameters
+    ----------
+    steps : int, optional
+        Take this many equal steps, and estimate no error. By default the step size follows the tolerance.
+    max_rank : int, optional
+        A cap on the rank, which follows the tolerance. The default is 1000, or what fits in memory.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
+    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.Collocation())
+    >>> print(f"{solution[-1].trace():.4f}")  # 1 − exp(−2)
+    0.8647
     """
 
     steps: int | None = None
@@ -66,9 +102,9 @@ class _Scheme(Scheme):
 
     def __init__(self, task: Task, max_rank: int | None) -> None:
         form = self._form = task.form
-        widest = task.most_columns(8 if form.left.constant else 14, 1000)
+        widest = task.most_columns(COPIES if form.left.constant else VARYING_COPIES, MOST_COLUMNS)
         self.most = min(max_rank or widest, *form.shape)
-        self._widest = 3 * max_rank + 30 if max_rank else widest
+        self._widest = ROOM_FACTOR * max_rank + ROOM_EXTRA if max_rank else widest
         sides = (form.left,) if form.symmetric else (form.left, form.right)
         enrichers = {side: Enricher(side, task.span) for side in sides}
         self._sides = [(side, enrichers[side]) for side in sides]
@@ -85,15 +121,15 @@ class _Scheme(Scheme):
         bases = [StepBasis(side, times, V) for (side, _), V in zip(self._sides, (X.U, X.V), strict=False)]
         for _, enricher in self._sides:
             enricher.prepare(t, h)
-        Y, samples = np.array([X.S] * NODES), 6
+        Y, samples = np.array([X.S] * NODES), FIRST_SAMPLES
         for enrichment in range(MOST_ENRICHMENTS):
             V, W = bases[0].V, bases[-1].V
             Y = np.pad(Y, ((0, 0), (0, width(V) - Y.shape[1]), (0, width(W) - Y.shape[2])))
-            stages = self._collocate(times, bases, Y, accuracy, 12 if may_reject else 50)
+            stages = self._collocate(times, bases, Y, accuracy, SWEEPS if may_reject else PATIENT_SWEEPS)
             if stages is None:
                 return Trial(None, np.inf)
-            Y, tolerance = stages.Y, 3 * accuracy.negligible(stages.norm)
-            if may_reject and enrichment and stages.error > 30 * accuracy.allowed(stages.norm):
+            Y, tolerance = stages.Y, RESOLUTION * accuracy.negligible(stages.norm)
+            if may_reject and enrichment and stages.error > HOPELESS * accuracy.allowed(stages.norm):
                 return Trial(LowRank(V, Y[-1], W), stages.error)
             defects = [self._defect(times, bases, stages, index, samples, enrichment) for index in range(len(bases))]
             if not all(np.isfinite(defect.norm()) for defect in defects):
@@ -107,7 +143,8 @@ class _Scheme(Scheme):
             for basis, (_, directions) in zip(bases, findings, strict=True):
                 if directions is not None:
                     basis.extend(directions)
-                    samples = min(2 * samples, 96) if width(directions) >= 3 * samples else samples
+                    if width(directions) >= len(SKETCHED_NODES) * samples:
+                        samples = min(2 * samples, MOST_SAMPLES)
         assert stages is not None
         unresolved = max(error for error, _ in findings)
         is_capped = max(width(basis.V) for basis in bases) >= self._widest
@@ -135,7 +172,8 @@ class _Scheme(Scheme):
 
         def with_spares(vectors: np.ndarray, stages: np.ndarray) -> np.ndarray:
             spares, sizes, _ = np.linalg.svd(vectors[:, rank:].T @ np.hstack(list(stages)), full_matrices=False)
-            count = min(kept_count(sizes, max(SPARE * negligible, 1e-14 * frobenius(values))), rank + 20)
+            smallest = max(SPARE * negligible, ROUNDING * frobenius(values))
+            count = min(kept_count(sizes, smallest), rank + EXTRA_SPARES)
             return np.hstack([vectors[:, :rank], vectors[:, rank:] @ spares[:, :count]])
 
         left = with_spares(left, Y[1:])
@@ -161,7 +199,7 @@ class _Scheme(Scheme):
         frozen = [H[len(H) // 2] for H in projections]
         for P in form.coefficients(Quadratic, times[0]):
             closed_loop = Y0 @ between(V, P, V)  # the linear part of −X P X, which may be stiff too
-            if form.team.agree(h * frobenius(closed_loop) > 0.3):
+            if form.team.agree(h * frobenius(closed_loop) > STIFF_FEEDBACK):
                 frozen = [frozen[0] - closed_loop]
         rests = [np.array(H) - stiff for H, stiff in zip(projections, frozen, strict=True)]
         has_rest = form.team.agree(any(rest.any() for rest in rests))
@@ -179,10 +217,12 @@ class _Scheme(Scheme):
                     values = values + rests[0] @ Y + Y @ rests[-1].transpose(0, 2, 1)
                 previous, Y = Y, flow.march(Y0, values)
                 Y = (Y + Y.transpose(0, 2, 1)) / 2 if form.symmetric else Y
-            before, (change, norm) = change, form.team.agree((max(map(frobenius, Y - previous)), frobenius(Y[-1])))
-            if not change < 1e140 or (sweep > 2 and change > before and change > accuracy.allowed(norm)):
+            before = change
+            change, norm = form.team.agree((max(map(frobenius, Y - previous)), frobenius(Y[-1])))
+            diverges = sweep > FREE_SWEEPS and change > before and change > accuracy.allowed(norm)
+            if diverges or not change < LARGEST_NORM:
                 return None
-            if not (has_rest or form.depends_on_state) or change <= 3 * accuracy.negligible(norm):
+            if not (has_rest or form.depends_on_state) or change <= RESOLUTION * accuracy.negligible(norm):
                 change = 0.0
                 break
         if change > accuracy.allowed(norm):
@@ -194,8 +234,8 @@ class _Scheme(Scheme):
             free_mean = flow.march(0 * Y0, np.array([Y0 / h] * NODES))[-1]
         return _Stages(Y, free_mean, norm, form.team.agree(error))
 
-    def _flow(self, frozen: list[np.ndarray], spacing: float, accuracy: float) -> Any:
-        worst_condition = np.clip(np.sqrt(accuracy / 1e-16), 10, 1e4)  # it enters once on each side
+    def _flow(self, frozen: list[np.ndarray], spacing: float, accuracy: float) -> ModalFlow | DoublingFlow:
+        worst_condition = np.clip(np.sqrt(accuracy / 1e-16), *CONDITION_RANGE)  # it amplifies rounding on each side
         eigen = self._form.team.on_root(lambda: [diagonalise(H, worst_condition) for H in frozen])
         with profile.SMALL:
             return (
@@ -207,9 +247,9 @@ class _Scheme(Scheme):
     ) -> Block:
         """A random sketch of the part of X' that lies outside the basis of one side, at three nodes."""
         own, other = bases[side], bases[-1 - side].V
-        parts = []
-        for node in (0, NODES // 2, NODES - 1):
-            probe = random_block(layout_of(other), samples, seed=100 + NODES * seed + node) * (3 * samples) ** -0.5
+        parts, weight = [], (len(SKETCHED_NODES) * samples) ** -0.5  # so that the sketch has the norm of the defect
+        for node in SKETCHED_NODES:
+            probe = random_block(layout_of(other), samples, seed=100 + NODES * seed + node) * weight
             moved = stages.free_mean if node == 0 else stages.Y[node]
             X = LowRank(bases[0].V, stages.Y[node], bases[-1].V)
             stiff = own.image(node) @ ((moved.T if side else moved) @ (other.T @ probe))

@@ -1,9 +1,19 @@
-"""The projector-splitting integrator for N' = G(t, N), and its symmetric form (the paper's Algorithms 1 and 2)."""
+"""The projector-splitting integrator for N' = G(t, N), and its symmetric form (the paper's Algorithms 1 and 2).
+
+From N = U₀ S₀ V₀ᵀ, three equations are solved in turn over the step:
+
+    K' = G(t, K V₀ᵀ) V₀            from U₀ S₀,   and K = U₁ S by QR
+    S' = −U₁ᵀ G(t, U₁ S V₀ᵀ) V₀    from that S
+    L' = G(t, U₁ Lᵀ)ᵀ U₁           from V₀ Sᵀ,   and L = V₁ S₁ᵀ by QR
+
+The symmetric form takes V₁ = U₁ and S₁ = Lᵀ U₁ instead. Lubich and Oseledets, A projector-splitting integrator for
+dynamical low-rank approximation, BIT 54 (2014).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,8 +22,10 @@ from hpclr.linalg.block import Block, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import qr
 
+State = TypeVar("State", Block, np.ndarray)
 
-def _integrate(slope: Callable[[int, Any], Any], y: Any, h: float, constant: bool) -> Any:
+
+def _integrate(slope: Callable[[int, State], State], y: State, h: float, constant: bool) -> State:
     """One classical Runge–Kutta step. `slope` takes the node: 0, 1, 2 for the start, the middle and the end."""
     k1 = slope(0, y)
     if constant:

@@ -10,7 +10,14 @@ import numpy as np
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step, Task
+from hpclr.methods.stepping.collapse import physical_time
 from hpclr.small.matrices import frobenius
+
+ROUNDING = 1e-14  # a share of ‖X‖ below this is noise of the factorisations
+VISIBLE = 10  # a loss is worth a warning above the promised error, which is this many tolerances
+# An X₀ that is given as a matrix is factorised well beyond the cap on the rank, to learn what the cap cuts off.
+START_RANK_FACTOR, START_RANK_EXTRA, START_RANK_RANGE = 3, 20, (500, 1500)
+START_COPIES = 6  # of the factor, which that factorisation holds at once
 
 
 class Accuracy(NamedTuple):
@@ -24,7 +31,7 @@ class Accuracy(NamedTuple):
         return self.rtol * norm + self.atol
 
     def negligible(self, norm: float) -> float:
-        return max(self.cut * self.allowed(norm), 1e-14 * norm)
+        return max(self.cut * self.allowed(norm), ROUNDING * norm)
 
 
 class Trial(NamedTuple):
@@ -41,7 +48,7 @@ class Scheme(ABC):
     order: int  # the estimated error of a step of size h goes like h to this power
     caution = 1.0  # the local tolerance to start with, as a share of the global one
     most: int  # the cap on the rank
-    details: dict[str, Any]
+    details: dict[str, str]
 
     @abstractmethod
     def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
@@ -69,11 +76,14 @@ def initial_state(task: Task, most: int) -> tuple[LowRank, float]:
     if task.span == np.inf:
         raise InputError("a time stepper cannot reach a steady state; use the method auto or projection")
     form = task.form
-    whole, rest = form.factors(form.X0, min(max(3 * most + 20, 500), task.most_columns(6, 1500)))
+    lowest, highest = START_RANK_RANGE
+    wanted = max(START_RANK_FACTOR * most + START_RANK_EXTRA, lowest)
+    whole, rest = form.factors(form.X0, min(wanted, task.most_columns(START_COPIES, highest)))
     whole = form.tidy(whole)
     X = form.tidy(whole, max_rank=most) if whole.rank > most else whole
     sizes = np.diag(whole.S)
-    return X, form.team.agree(frobenius(sizes[X.rank :]) + frobenius(sizes) * rest / np.sqrt(max(1 - rest**2, 1e-6)))
+    found_share = np.sqrt(max(1 - rest**2, 1e-6))  # of ‖X₀‖; the floor only keeps the quotient finite
+    return X, form.team.agree(frobenius(sizes[X.rank :]) + frobenius(sizes) * rest / found_share)
 
 
 class EqualSteps(Run):
@@ -84,7 +94,7 @@ class EqualSteps(Run):
         self._scheme, self._steps, self.details = scheme, steps, scheme.details
         self._X, self._lost = initial_state(task, scheme.most)
         self._h, self._done = task.span / steps, 0
-        nearest = np.floor((task.times - task.start) / self._h + 0.5 + 1e-9).astype(int)
+        nearest = np.floor((task.times - task.start) / self._h + 0.5 + 1e-9).astype(int)  # a tie goes to the later step
         self._output_steps = np.unique(nearest)
         self.times = np.array([self._time(step) for step in self._output_steps])
         self._accuracy = Accuracy(task.rtol, task.atol, 1 / steps)
@@ -97,9 +107,11 @@ class EqualSteps(Run):
     def advance(self, index: int) -> Step:
         trial = self._scheme.step(self._time(self._done), self._h, self._X, self._accuracy, self._done == 0)
         if trial.X is None:
+            start = physical_time(self.form, self._time(self._done))
             raise ConvergenceError(
-                f"step {self._done + 1} of {self._steps} is unstable: the steps are too long for G, or the solution "
-                "blows up; take more steps, or leave them to the tolerance"
+                f"step {self._done + 1} of {self._steps}, from t = {start:.6g} and ‖X‖ = {frobenius(self._X.S):.1e}, "
+                "is unstable or not finite; take more steps, or leave them to the tolerance, which also shows "
+                "whether the solution exists that long"
             )
         X = self._X = trial.X
         self._lost, self._done = max(self._lost, trial.lost), self._done + 1
@@ -118,7 +130,7 @@ class EqualSteps(Run):
         t = self._time(self._done)
         X = self._scheme.finish(t, self._h, self._X) if self._done else self._X
         size, lost = X.norm(), max(self._lost, self._scheme.left_out(t, X, t - self.task.start))
-        if self.form.team.agree(lost > 10 * self.task.allowed(size)) and not self.warning:
+        if self.form.team.agree(lost > VISIBLE * self.task.allowed(size)) and not self.warning:
             self.warning = (
                 f"rank {self._scheme.most} limits the accuracy to about {min(lost / max(size, lost), 1):.0e}; "
                 "raise it, or leave the rank to the tolerance"

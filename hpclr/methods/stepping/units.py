@@ -6,7 +6,6 @@ A stepper cuts off what is small in norm. In bad units that may be a state that 
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import numpy as np
 
@@ -16,12 +15,13 @@ from hpclr.equations.side import Side
 from hpclr.equations.terms import Quadratic, Source, Term
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.mass import Mass
 from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
 
-WORTH_SCALING = 100.0  # the ratio of the largest weight to the smallest
+WORTH_SCALING = 100.0  # the ratio of the largest weight to the smallest; the margins of the cuts cover less
 
 
 class _Diagonal:
@@ -69,7 +69,8 @@ def _scaled_side(side: Side, weights: np.ndarray) -> Side:
         return side
     rows = (1 / weights if side.mass else weights)[:, 0]  # with E any scaling of the rows will do; this keeps symmetry
 
-    def scale(matrix: Any) -> SparseMatrix:
+    def scale(matrix: Matrix) -> SparseMatrix:
+        assert isinstance(matrix, SparseMatrix)  # or there would be no weights
         return matrix.T.scaled_rows(1 / weights[:, 0]).T.scaled_rows(rows)
 
     scaled = copy.copy(side)
