@@ -1,5 +1,7 @@
 """The whole class of equations against dense integration, with no rank and no step given."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -208,8 +210,38 @@ def test_a_small_slow_part_outlives_a_large_fast_one():
 @pytest.mark.parametrize("method", [None, hpclr.Strang()], ids=["collocation", "strang"])
 def test_blow_up_in_finite_time_is_an_error(method):
     equation = hpclr.Semilinear(np.zeros((3, 3)), lambda t, X: X @ X, X0=LowRank(np.ones(3)), symmetric=True)
-    with pytest.raises(hpclr.ConvergenceError, match="blows up"):
+    with pytest.raises(hpclr.ConvergenceError, match="blows up") as caught:
         hpclr.solve(equation, (0, 1), rtol=1e-2, method=method)
+    escape, norm = re.search(r"near t = (\S+): .* to (\S+) at", str(caught.value)).groups()
+    assert float(escape) == pytest.approx(1 / 3, rel=1e-3) and float(norm) > 1e10
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_the_escape_of_the_coarse_solution_alone_is_no_blow_up():
+    equation = hpclr.Semilinear(np.zeros((1, 1)), lambda t, X: X @ X, X0=LowRank(np.ones(1)), symmetric=True)
+    solution = hpclr.solve(equation, (0, 0.9999), rtol=0.1, times=1, method=hpclr.Strang())
+    assert solution[-1].norm() == pytest.approx(1e4, rel=0.1)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", [hpclr.Collocation(), hpclr.Strang()], ids=["collocation", "strang"])
+def test_a_collapse_without_growth_is_not_called_a_blow_up(method):
+    def G(t, X):
+        return X * (np.nan if t > 0.4 else 1.0)
+
+    equation = hpclr.Semilinear(np.zeros((3, 3)), G, X0=LowRank(np.ones(3)), symmetric=True)
+    with pytest.raises(hpclr.ConvergenceError, match=r"collapsed at t = 0.4, where ‖X‖ = 4.5e\+00") as caught:
+        hpclr.solve(equation, (0, 1), rtol=1e-2, method=method)
+    assert not re.search("bl[eo]ws? up", str(caught.value))
+
+
+@pytest.mark.mpi
+def test_an_overflow_of_the_regulator_is_reported_in_physical_time():
+    with pytest.raises(hpclr.ConvergenceError, match="blew up") as caught:
+        hpclr.lqr([[500.0]], [[0.0]], [[1.0]], T=1, rtol=1e-2, method=hpclr.Collocation())
+    norm, t = map(float, re.search(r"to (\S+) at t = (\S+),", str(caught.value)).groups())
+    assert norm == pytest.approx(np.exp(1000 * (1 - t)) / 1000, rel=0.1) and norm > 1e100
 
 
 @pytest.mark.mpi

@@ -1,16 +1,24 @@
-"""Lie and Strang splitting of the stiff flow exp(τA) X exp(τBᵀ) from the flow of G."""
+"""Lie and Strang splitting of the stiff flow exp(τA) X exp(τBᵀ) from the flow of G.
+
+With the stiff flow Φᴬ(τ) X = exp(τA) X exp(τBᵀ), which keeps the rank, and a projector-splitting step Φᴳ for X' = G:
+
+    Lie:     X₊ = Φᴳ(h) Φᴬ(h) X
+    Strang:  X₊ = Φᴬ(h / 2) Φᴳ(h) Φᴬ(h / 2) X
+
+Mena, Ostermann, Pfurtscheller and Piazzola, Numerical low-rank approximation of matrix differential equations ("the
+paper"), section 2. Step-size control is by step doubling, with Richardson extrapolation.
+"""
 
 from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from hpclr.equations.side import Side
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.exponential.base import Action, Exponential
+from hpclr.exponential.base import LARGEST_NORM, Action, Exponential, Overflow
 from hpclr.exponential.choose import choose_exponential
 from hpclr.linalg.block import Block, layout_of, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, truncate
@@ -18,10 +26,19 @@ from hpclr.linalg.qr import extended, find_range, kept_count, outside, qr, requi
 from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.splitting.projector import projector_step
 from hpclr.methods.stepping.adaptive import AdaptiveSteps
+from hpclr.methods.stepping.collapse import physical_time
 from hpclr.methods.stepping.scheme import Accuracy, EqualSteps, Scheme, Trial
 from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.solves.pencil import Pencil
 
 VARIANTS = ("definite", "symmetric", "general")
+MOST_COLUMNS = 1000  # beyond this X is not of low rank in any useful sense
+COPIES = 12  # of the factor: the Runge–Kutta stages, and the results of step doubling
+ROOM_FACTOR, ROOM_EXTRA = 2, 8  # the error estimate needs room above the cap on the rank, or truncation would swamp it
+ACTION_SHARE = 1e-4  # of rtol for one exponential action, since the errors of thousands of steps add up
+ACTION_TOLERANCES = (1e-14, 1e-10)  # a tighter one is lost to rounding, and a looser one saves little
+UNSTABLE_SHARE = 0.1  # of a semidefinite X's norm in negative eigenvalues: more is no error of a stable step
+PROBES = 4  # random columns, enough for the order of magnitude of a norm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +65,30 @@ class _Splitting(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Lie(_Splitting):
-    """First-order splitting: the stiff flow, then that of G. The options are those of `Strang`."""
+    """First-order splitting: the stiff flow, then that of G.
+
+    Parameters
+    ----------
+    steps : int, optional
+        Take this many equal steps, and estimate no error. By default the step size follows the tolerance.
+    rank : int, optional
+        A fixed rank. By default the rank follows the tolerance.
+    max_rank : int, optional
+        A cap on a rank that follows the tolerance. The default is 1000, or what fits in memory.
+    exponential : Leja, ShiftInvert or MFN, optional
+        How to apply exp(τA). The default is the faster of the first two for the problem.
+    variant : {"definite", "symmetric", "general"}, default "definite"
+        For a symmetric equation: "symmetric" is the paper's Algorithm 1 or 2 as written, "definite" also keeps S
+        symmetric and semidefinite where X is, and "general" is the unmodified projector splitting, with two bases.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
+    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.Lie(steps=20, rank=1))
+    >>> print(f"{solution[-1].trace():.4f}")  # the exact value is 0.8647
+    0.9086
+    """
 
     name = "lie"
 
@@ -57,10 +97,27 @@ class Lie(_Splitting):
 class Strang(_Splitting):
     """Second-order splitting: half the stiff flow, the flow of G, and the other half.
 
-    `steps` equal steps at `rank`; either, if left out, follows the tolerance (the rank up to `max_rank`).
-    `exponential` defaults to the faster one for the problem. For a symmetric equation, `variant` "symmetric" is the
-    paper's Algorithm 1 or 2 as written, "definite" also keeps S symmetric and semidefinite where X is, and "general"
-    is the unmodified projector splitting, with two bases.
+    Parameters
+    ----------
+    steps : int, optional
+        Take this many equal steps, and estimate no error. By default the step size follows the tolerance.
+    rank : int, optional
+        A fixed rank. By default the rank follows the tolerance.
+    max_rank : int, optional
+        A cap on a rank that follows the tolerance. The default is 1000, or what fits in memory.
+    exponential : Leja, ShiftInvert or MFN, optional
+        How to apply exp(τA). The default is the faster of the first two for the problem.
+    variant : {"definite", "symmetric", "general"}, default "definite"
+        For a symmetric equation: "symmetric" is the paper's Algorithm 1 or 2 as written, "definite" also keeps S
+        symmetric and semidefinite where X is, and "general" is the unmodified projector splitting, with two bases.
+
+    Examples
+    --------
+    >>> import hpclr, numpy as np
+    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
+    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.Strang(steps=20, rank=1))
+    >>> print(f"{solution[-1].trace():.4f}")  # the exact value is 0.8647
+    0.8643
     """
 
     name = "strang"
@@ -71,7 +128,7 @@ class _StiffFlow:
 
     def __init__(self, side: Side, exponential: Exponential | None, tolerance: float) -> None:
         self._side, self._tolerance, self.exponential = side, tolerance, exponential
-        self._bound: tuple[Any, Action] | None = None
+        self._bound: tuple[Pencil, Action] | None = None
 
     def __call__(self, t: float, tau: float, block: Block) -> Block:
         if self._side.propagator:
@@ -92,10 +149,9 @@ class _Scheme(Scheme):
         self._symmetric = form.symmetric and method.variant != "general"
         self._fixed_rank = bool(method.rank and method.steps)
         self.order = 3 if self._strang else 2
-        self.most = min(method.rank or method.max_rank or task.most_columns(12, 1000), min(form.shape))
-        # Without a number of steps the error estimate needs room above the cap, or truncation would swamp it.
-        self._room = self.most if method.steps else 2 * self.most + 8
-        tolerance = float(np.clip(task.rtol * 1e-4, 1e-14, 1e-10))
+        self.most = min(method.rank or method.max_rank or task.most_columns(COPIES, MOST_COLUMNS), min(form.shape))
+        self._room = self.most if method.steps else ROOM_FACTOR * self.most + ROOM_EXTRA
+        tolerance = float(np.clip(task.rtol * ACTION_SHARE, *ACTION_TOLERANCES))
         self._left = _StiffFlow(form.left, method.exponential, tolerance)
         self._right = self._left if form.right is form.left else _StiffFlow(form.right, method.exponential, tolerance)
         self.details = {}
@@ -106,7 +162,13 @@ class _Scheme(Scheme):
         U, R = qr(self._left(t, tau, X.U))
         V, P = (U, R) if X.V is X.U and self._right is self._left else qr(self._right(t, tau, X.V))
         self.details["exponential"] = self._left.exponential.name if self._left.exponential else "propagator"
-        S = self._form.team.agree(require_finite(R @ X.S @ P.T))
+        S = self._form.team.agree(R @ X.S @ P.T)
+        if not self._form.team.agree(frobenius(S) < LARGEST_NORM):
+            start, end = (physical_time(self._form, time) for time in (t, t + tau))
+            raise Overflow(
+                f"the solution blew up: the flow of A takes ‖X‖ from {frobenius(X.S):.1e} at t = {start:.6g} "
+                f"beyond {LARGEST_NORM:.0e} at t = {end:.6g}"
+            )
         return LowRank(U, symmetric_part(S) if X.symmetric and V is U and self._method.variant == "definite" else S, V)
 
     def _nonstiff(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> LowRank | None:
@@ -134,7 +196,7 @@ class _Scheme(Scheme):
 
         def decompose() -> tuple[np.ndarray | None, np.ndarray] | None:
             values, W = eigen_by_size(X.S)
-            if self._form.definite and frobenius(np.minimum(values, 0)) > 0.1 * frobenius(values):
+            if self._form.definite and frobenius(np.minimum(values, 0)) > UNSTABLE_SHARE * frobenius(values):
                 return None
             if enforce and self._form.definite:
                 values, W = values[values > 0], W[:, values > 0]
@@ -151,24 +213,37 @@ class _Scheme(Scheme):
         """Strang's last half step is left to merge with the next step's first."""
         if self._fixed_rank:
             accuracy = Accuracy(0, 0, 0)
-        begin, tau = (t, h) if not self._strang else (t, h / 2) if first else (t - h / 2, h)
+        if not self._strang:
+            begin, tau = t, h
+        elif first:
+            begin, tau = t, h / 2
+        else:
+            begin, tau = t - h / 2, h
         return Trial(self._nonstiff(t, h, self._stiff(begin, tau, X), accuracy), np.nan)
 
     def finish(self, t: float, h: float, X: LowRank) -> LowRank:
         return self._stiff(t - h / 2, h / 2, X) if self._strang else X
 
+    def _equal_steps(self, t: float, h: float, count: int, X: LowRank, accuracy: Accuracy) -> LowRank | None:
+        """From t to t + h. None if a step is unstable or overflows, which a shorter one may not."""
+        try:
+            for index in range(count):
+                result = self.step(t + index * h / count, h / count, X, accuracy, index == 0).X
+                if result is None:
+                    return None
+                X = result
+            return self.finish(t + h, h / count, X)
+        except Overflow:
+            return None
+
     def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
         """Compare one step with two of half the size, and extrapolate."""
-        results = []
-        for count in (1, 2):
-            Y: LowRank | None = X
-            for index in range(count):
-                Y = Y and self.step(t + index * h / count, h / count, Y, accuracy, index == 0).X
-            if Y is None:
-                return Trial(None, np.inf)
-            results.append(self.finish(t + h, h / count, Y))
-        correction = (results[1] - results[0]) / (2 ** (self.order - 1) - 1)
-        whole = self._form.tidy(results[1] + correction, accuracy.negligible(results[1].norm()))
+        single = self._equal_steps(t, h, 1, X, accuracy)
+        halves = None if single is None else self._equal_steps(t, h, 2, X, accuracy)
+        if single is None or halves is None:
+            return Trial(None, np.inf)
+        correction = (halves - single) / (2 ** (self.order - 1) - 1)
+        whole = self._form.tidy(halves + correction, accuracy.negligible(halves.norm()))
         lost = frobenius(np.diag(whole.S)[self.most :])
         return Trial(self._form.tidy(whole, max_rank=self.most) if lost else whole, correction.norm(), lost)
 
@@ -176,5 +251,5 @@ class _Scheme(Scheme):
         """The smallest singular value that is kept, unless G offers even less outside the bases."""
         if X.rank < self.most or not elapsed:
             return 0.0
-        probe = outside(X.V, random_block(layout_of(X.V), 4, seed=9))
-        return min(X.singular_values()[-1], elapsed * outside(X.U, self._form.G(t, X, probe)).norm() / 2)
+        probe = outside(X.V, random_block(layout_of(X.V), PROBES, seed=9))
+        return min(X.singular_values()[-1], elapsed * outside(X.U, self._form.G(t, X, probe)).norm() / PROBES**0.5)

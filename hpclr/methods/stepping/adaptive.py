@@ -1,7 +1,11 @@
 """Step-size control that checks its own global error.
 
-Local control says little about the error at an output time. So a second, coarser solution runs beside the first, the
-two are compared at each output, and the run starts over with tighter steps if they differ by too much.
+A step of size h with the estimated error e is accepted if e ≤ tol = rtol ‖X‖ + atol, and the next one has the size
+
+    h₊ = SAFETY · h · (tol / e)^(1 / order).
+
+That says little about the error at an output time. So a second, coarser solution runs beside the first, the two are
+compared at each output, and the run starts over with tighter steps if they differ by too much.
 """
 
 from __future__ import annotations
@@ -12,22 +16,43 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.errors import ConvergenceError
+from hpclr.exponential.base import LARGEST_NORM
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import TINY, Output, Run, Step, Task
 from hpclr.methods.projection.scout import growth_of
-from hpclr.methods.stepping.scheme import Accuracy, Scheme, initial_state, weighted_rank
+from hpclr.methods.stepping.collapse import Collapse, collapse
+from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, Scheme, Trial, initial_state, weighted_rank
 from hpclr.methods.stepping.units import Units
 from hpclr.small.matrices import frobenius
 
+# One step.
+SAFETY = 0.85  # aim below the tolerance, because a rejected step is wasted
+MIN_FACTOR, MAX_FACTOR = 0.15, 4.0  # the estimate does not predict the error of a very different step size
+FAILURE_FACTOR = 0.25  # after a step that gave no estimate at all
+SHORTEST = 1e-14  # as a share of the span or of t; a shorter step is lost in the rounding of t
+LANDING_SLACK = 1e-9  # stretch a step by this share, rather than leave a sliver before an output
+LOOSEST = 1e-3  # local tolerance; with a looser one the estimate does not follow its order
+BELOW_LOSS = 0.01  # accuracy far beyond what the cap on the rank has already cost would be wasted
+REFERENCE_SHARE = 0.01  # of a rejected step's ‖X‖: no shorter step is relatively more accurate, if X starts from 0
+CUT_SHARE = 0.3  # truncation errors add up, so all steps together get this share of the tolerance
+SMALLEST_CUT = 1e-3  # but very short steps must not keep noise
+
+# The global error.
 COARSER = 24.0  # the ratio of the two local tolerances
 BETTER = 4.0  # the fine solution is trusted to be this much better than the coarse one
-MOST_ATTEMPTS = 5
+MOST_ATTEMPTS = 5  # each is at least ten times tighter, and dearer
+TIGHTENING_MARGIN, MOST_TIGHTENING = 10, 1e4  # the global error falls more slowly than the local tolerance
+CUT_MARGIN = 1e4  # a smaller cut costs only a few columns
+TIGHTEST_RTOL, TIGHTEST_CUT = 1e-13, 1e-12  # closer to rounding, starting over gains nothing
+OUTPUT_SHARE = 0.3  # of the tolerance, for compressing an output; so no smaller error is reported
+GAIN_SHARES = (1e-2, 1e-4)  # tried next, if the gain rests on directions that are small in X
 
 
 @dataclass(frozen=True)
 class _Track:
+    """One of the two solutions. The fields are stored in checkpoints."""
+
     t: float
     h: float
     X: LowRank
@@ -46,7 +71,8 @@ class AdaptiveSteps(Run):
         self._X0, self._lost_at_start = initial_state(balanced, scheme.most)
         # What is cut off now must still be negligible after the stiff part has amplified it.
         sides = dict.fromkeys(side for side in (balanced.form.left, balanced.form.right) if not side.propagator)
-        self._growth = max((growth_of(side.pencil(task.start), task.span) for side in sides), default=1.0)
+        growth = max((growth_of(side.pencil(task.start), task.span) for side in sides), default=1.0)
+        self._growth = min(growth, LARGEST_NORM)
         self._tightening, self._cut = scheme.caution, (self._growth * self._units.spread) ** -2
         self._start_over()
 
@@ -60,14 +86,30 @@ class AdaptiveSteps(Run):
         self._largest_cut = self._largest_gain = 0.0
         self._gain_errors: list[float] = []
         self._result: Output | None = None
+        self._forget_norms()
+
+    def _forget_norms(self) -> None:
+        """The (t, ‖X‖) of the fine steps only explain a collapse, so checkpoints leave them out."""
+        self._norms = [(self._fine.t, self._norm(self._fine.X))]
+
+    def _norm(self, X: LowRank) -> float:
+        """In the user's units."""
+        return self._units.original(X).norm() if self._units.spread > 1 else self.form.team.agree(frobenius(X.S))
 
     def advance(self, index: int) -> Step:
         target, before = float(self.times[index]), self._fine.t
         self._fine, error = self._step(self._fine, target, fine=True)
-        while self._coarse.t < self._fine.t and not self.failure:
-            self._coarse, _ = self._step(self._coarse, target, fine=False)
+        has_check = self._catch_up(target)
+        # The coarse solution may escape a little before the true one. Only the fine one is evidence.
+        while not has_check and self._fine.t < target:
+            self._fine, error = self._step(self._fine, target, fine=True)
         track = self._fine
-        if track.t == target:
+        if not has_check and self._may_start_over():
+            self._tighten(np.inf, 0.0)
+        elif not has_check:
+            self.failure = "the error cannot be checked: with a looser tolerance the step size collapses"
+            self._verify(index)
+        elif track.t == target:
             self._verify(index)
         return Step(
             track.t,
@@ -77,43 +119,61 @@ class AdaptiveSteps(Run):
             lambda: self.form.tidy(self._units.original(track.X)),
         )
 
+    def _catch_up(self, target: float) -> bool:
+        """Take the coarse solution as far as the fine one. False if its step size collapses."""
+        try:
+            while self._coarse.t < self._fine.t and not self.failure:
+                self._coarse, _ = self._step(self._coarse, target, fine=False)
+        except Collapse:
+            return False
+        return True
+
+    def _tolerances(self, fine: bool) -> tuple[float, float]:
+        """The local rtol and atol."""
+        looser = 1 if fine else COARSER
+        factor = self._tightening * looser
+        rtol = max(self.task.rtol * factor, BELOW_LOSS * self._lost_share, ROUNDING)
+        return min(rtol, LOOSEST * looser * self._tightening), self.task.atol * factor
+
     def _step(self, track: _Track, target: float, fine: bool) -> tuple[_Track, float]:
+        """One accepted step towards `target`, and its estimated relative error."""
         task, scheme = self.task, self._scheme
-        factor = self._tightening * (1 if fine else COARSER)
-        # Accuracy far beyond what the cap on the rank has already cost would be wasted.
-        rtol = min(
-            max(task.rtol * factor, 0.01 * self._lost_share, 1e-14), 1e-3 * (1 if fine else COARSER) * self._tightening
-        )
-        h, reference, growth = track.h, track.reference, 4.0
+        rtol, atol = self._tolerances(fine)
+        shortest = SHORTEST * max(task.span, abs(track.t))
+        h, reference, max_factor = track.h, track.reference, MAX_FACTOR
+        trial = Trial(track.X, 0.0)
         while True:
-            pieces = np.ceil((target - track.t) / h * (1 - 1e-9))
-            size = (target - track.t) / pieces if pieces <= 2 else h
-            if size < 1e-14 * max(task.span, abs(track.t)) and pieces > 1:
-                raise ConvergenceError(
-                    f"the step size collapsed after {(track.t - task.start) / task.span:.1%} of the interval, at "
-                    f"‖X‖ = {frobenius(track.X.S):.1e}: the solution blows up there, or G is not finite"
-                )
-            cut = self._cut * max(0.3 * size / task.span, 1e-3)
-            accuracy = Accuracy(rtol, task.atol * factor + rtol * reference + TINY, cut)
+            steps_left = np.ceil((target - track.t) / h * (1 - LANDING_SLACK))
+            size = (target - track.t) / steps_left if steps_left <= 2 else h
+            if size < shortest and steps_left > 1:
+                raise collapse(self.form, self._norms, shortest, is_finite=trial.X is not None)
+            cut = self._cut * max(CUT_SHARE * size / task.span, SMALLEST_CUT)
+            accuracy = Accuracy(rtol, atol + rtol * reference + TINY, cut)
             trial = scheme.attempt(track.t, size, track.X, accuracy)
             if trial.X is None:
-                h, growth = size / 4, 1.0
+                if self.form.team.agree(frobenius(track.X.S) > LARGEST_NORM):  # shorter steps would only crawl on
+                    raise collapse(self.form, self._norms, shortest, is_finite=False)
+                h, max_factor = size * FAILURE_FACTOR, 1.0
                 continue
             norm, error = self.form.team.agree((frobenius(trial.X.S), trial.error))
-            change = 0.85 * (accuracy.allowed(norm) / max(error, TINY)) ** (1 / scheme.order)
-            change = change if error else np.inf
-            if error <= accuracy.allowed(norm):
+            allowed = accuracy.allowed(norm)
+            factor = SAFETY * (allowed / max(error, TINY)) ** (1 / scheme.order) if error else np.inf
+            if error <= allowed:
                 break
-            h, growth = size * max(change, 0.15), 1.0
+            h, max_factor = size * max(factor, MIN_FACTOR), 1.0
             if error < norm:
-                reference = max(reference, 0.01 * norm)
+                reference = max(reference, REFERENCE_SHARE * norm)
+        has_landed = steps_left == 1
+        t = target if has_landed else track.t + size
         if fine:
             self._lost += trial.lost
             self._lost_share += trial.lost / max(norm, TINY)
             self._largest_cut = max(self._largest_cut, accuracy.negligible(norm))
-        t = target if pieces == 1 else track.t + size
-        next_size = max(size * min(change, growth), h if change > 1 else 0.0)
-        return _Track(t, next_size, trial.X, 0.0 if pieces == 1 else reference), error / max(norm, TINY)
+            self._norms.append((t, self._norm(trial.X)))
+        next_size = size * min(factor, max_factor)
+        if factor > 1:  # a step that was shortened to land on an output does not shorten the next
+            next_size = max(next_size, h)
+        return _Track(t, next_size, trial.X, 0.0 if has_landed else reference), error / max(norm, TINY)
 
     def _verify(self, index: int) -> None:
         """Estimate the global error at an output time, and start over if it is too large."""
@@ -125,22 +185,31 @@ class AdaptiveSteps(Run):
         gain = form.feedback.gain(self._fine.t, X) if form.feedback else None
         excess = max(difference / task.allowed(norm), self._gain_excess(gain, coarse, index))
         # Both solutions lose what is cut off. That matters once X has shrunk to the size of earlier cuts.
-        overcut = self._largest_cut / task.allowed(norm) if self._cut * task.rtol > 1e-12 else 0.0
+        overcut = self._largest_cut / task.allowed(norm) if self._cut * task.rtol > TIGHTEST_CUT else 0.0
         excess, overcut, capped = form.team.agree((excess, overcut, lost > task.allowed(norm)))
         if capped and not self.failure:
             self.failure = f"the solution needs a rank above {self._scheme.most}, the cap"
         elif max(excess, overcut) > 1 and not self.failure:
-            if self.attempt + 1 < MOST_ATTEMPTS and task.rtol * self._tightening > 1e-13:
-                self._tightening /= min(10 * excess, 1e4) if excess > 1 else 1
-                self._cut /= 1e4 * overcut if overcut > 1 else 1
-                self.attempt += 1
-                self._start_over()
+            if self._may_start_over():
+                self._tighten(excess, overcut)
                 return
             self.failure = "tighter steps do not reduce the error enough: the problem is too sensitive to rounding"
-        error = max(difference + lost, task.allowed(norm) * max(excess, 0.3))
+        error = max(difference + lost, task.allowed(norm) * max(excess, OUTPUT_SHARE))
         if self.failure and self._result is not None:
             error = max(error, self._result.error * norm)
         self._result = Output(self._compressed(X, norm, gain), gain, error / max(norm, TINY) if norm else 0.0)
+
+    def _may_start_over(self) -> bool:
+        return self.attempt + 1 < MOST_ATTEMPTS and self.task.rtol * self._tightening > TIGHTEST_RTOL
+
+    def _tighten(self, excess: float, overcut: float) -> None:
+        """Start over, given the global error and the largest truncation as multiples of the tolerance."""
+        if excess > 1:
+            self._tightening /= min(TIGHTENING_MARGIN * excess, MOST_TIGHTENING)
+        if overcut > 1:
+            self._cut /= CUT_MARGIN * overcut
+        self.attempt += 1
+        self._start_over()
 
     def _gain_excess(self, gain: Block | None, coarse: LowRank, index: int) -> float:
         """The gain's error over its tolerance. That rests on its largest norm, known only at the last output."""
@@ -154,11 +223,12 @@ class AdaptiveSteps(Run):
         )
 
     def _compressed(self, X: LowRank, norm: float, gain: Block | None) -> LowRank:
-        for share in (0.3, 1e-2, 1e-4):
+        for share in (OUTPUT_SHARE, *GAIN_SHARES):
             shorter = self.form.tidy(X, atol=share * self.task.allowed(norm))
             if gain is None or self.form.feedback is None:
                 return shorter
-            if (gain - self.form.feedback.gain(self._fine.t, shorter)).norm() <= 0.3 * self.task.rtol * gain.norm():
+            change = gain - self.form.feedback.gain(self._fine.t, shorter)
+            if change.norm() <= OUTPUT_SHARE * self.task.rtol * gain.norm():
                 return shorter
         return self.form.tidy(X)
 
@@ -188,5 +258,6 @@ class AdaptiveSteps(Run):
         for name in self._SCALARS:
             setattr(self, f"_{name}", state[name])
         self._fine, self._coarse = _Track(**state["fine"]), _Track(**state["coarse"])
+        self._forget_norms()
         if state["last_error"] is not None:
             self._result = Output(self._fine.X, None, state["last_error"])
