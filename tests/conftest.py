@@ -40,3 +40,10 @@ def linear_solver(request):
     PETSc.Options()["hpclr_solver"] = request.param
     yield request.param
     del PETSc.Options()["hpclr_solver"]
+
+
+@pytest.fixture(params=["Projection", "Dense"], ids=str.lower)
+def route(request):
+    import hpclr
+
+    return getattr(hpclr, request.param)()

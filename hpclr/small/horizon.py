@@ -91,7 +91,7 @@ class _Ladder:
                 raise _Broken(Breakdown(OVERFLOWS, t))
             self.strain = max(self.strain, flow.strain)
             if transition is not None:
-                transition = step if t == length else step @ transition
+                transition = step @ transition
                 self.strain = max(self.strain, float(np.abs(transition).max()) ** 2)
         return _State(stop, Y, transition)
 
@@ -148,10 +148,14 @@ class HorizonSolution:
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:
+        before, last = self._known_times[-2:]
+        Y = self._known[before]
+        return self._carried_slope(Y, self._ladder.advance(_State(before, Y, np.eye(len(Y))), last).transition)
+
+    def _carried_slope(self, Y: np.ndarray, transition: np.ndarray | None) -> np.ndarray:
         """Y' obeys the Lyapunov equation of the closed loop. So this owes nothing to the right side at the end."""
-        assert self._transition is not None
-        slope = self._transition @ self._balanced.slope(self._balanced.Y0) @ self._transition.T
-        return np.asarray(slope * self._scales, dtype=float)
+        assert transition is not None
+        return np.asarray(transition @ self._balanced.slope(Y) @ transition.T * self._scales, dtype=float)
 
     @property
     def may_improve(self) -> bool:
@@ -172,7 +176,8 @@ class HorizonSolution:
         start, signs = np.abs(self._balanced.Y0).max(), np.random.default_rng(0).choice([-1, 1], self._scales.shape)
         sizes = [np.abs(self._known[t]).max() + start * self._transition_norms[t] ** 2 for t in self._times]
         defect = np.zeros_like(self.Y)
-        defect[last] = horizon * (self.final_slope - self._posed.slope(self.Y[last]))
+        slope = self._carried_slope(self._balanced.Y0, self._transition)
+        defect[last] = horizon * (slope - self._posed.slope(self.Y[last]))
         return [np.multiply.outer(relative * np.array(sizes, dtype=float), signs * self._scales), defect]
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:

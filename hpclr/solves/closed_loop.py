@@ -12,6 +12,8 @@ from hpclr.linalg.operators import Matrix
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
+ROUGHLY = 0.5  # a relative residual
+
 
 class _Updated:
     """A − update."""
@@ -48,6 +50,15 @@ class ClosedLoop:
             self._responses |= zip(new, self._solver.solve(new, [self._left] * len(new)), strict=True)
         self._responses = {pole: Z for pole, Z in self._responses.items() if pole in self._solver.poles}
         return [self._corrected(pole, x) for pole, x in zip(poles, solutions, strict=True)]
+
+    def solves(self, pole: complex, block: Block, x: Block) -> bool:
+        """Whether x is roughly the solution. Woodbury's formula fails where the open loop is nearly singular."""
+        if pole.imag:
+            times_pole = np.kron([[pole.real, pole.imag], [-pole.imag, pole.real]], np.eye(width(block)))
+            shifted, block = x @ times_pole, join([block, 0 * block])
+        else:
+            shifted = x * pole.real
+        return (self.pencil.times_mass(shifted) - self.pencil.A @ x - block).norm() <= ROUGHLY * block.norm()
 
     def _corrected(self, pole: complex, x: Block) -> Block:
         Z = self._responses[pole]

@@ -1,4 +1,4 @@
-"""Dense answers in 400-bit arithmetic, for problems on which double precision is no judge. Nothing here uses hpclr.
+"""Dense answers in 320-bit arithmetic, for problems on which double precision is no judge. Nothing here uses hpclr.
 
 A weight is a matrix or a pair (F, S) for F S Fᵀ, which is then multiplied out exactly.
 """
@@ -9,7 +9,7 @@ from flint import arb, arb_mat
 
 from dense import array
 
-flint.ctx.prec = 400
+flint.ctx.prec = 320
 
 
 def _big(matrix, d):
@@ -48,10 +48,30 @@ def _hamiltonian(A, Q, P, E):
     return arb_mat(rows).mid()
 
 
+def _escapes(H, X, steps=2000):
+    """Whether U turns singular in [U; V]' = H [U; V], over unit time. That takes indefinite data."""
+    d = len(X)
+    if all(np.linalg.eigvalsh(M).min() >= -1e-12 * np.abs(M).max() for M in (H[:d, d:], H[d:, :d], X)):
+        return False
+    steps = max(steps, int(np.abs(np.linalg.eigvals(H)).max()))
+    M = _floats((_big(H, d) / steps).exp())
+    for _ in range(steps):
+        U, V = np.split(M[:, :d] + M[:, d:] @ X, 2)
+        if np.linalg.det(U) <= 0:
+            return True
+        X = V @ np.linalg.inv(U)
+    return False
+
+
 def riccati(A, Q, P=None, X0=None, E=None, T=1.0, intervals=10):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ at equally spaced times. Modes may grow by up to 1e25 an interval."""
+    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ at equally spaced times. None if X escapes to infinity.
+
+    Modes may grow by up to 1e25 an interval.
+    """
     d = A.shape[0]
     H = _hamiltonian(A, Q, P, E) * (arb(T) / intervals)
+    if _escapes(_floats(H) * intervals, _floats(_big(X0, d))):
+        return None
     halvings = max(int(np.log2(np.abs(np.linalg.eigvals(_floats(H))).max() + 1)), 0)
     M11, M12, M21, _ = _blocks((H / 2**halvings).mid().exp().mid(), d)
     inverse, identity = _inverse(M11), _big(np.eye(d), d)

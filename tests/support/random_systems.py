@@ -9,7 +9,7 @@ import hpclr
 KINDS = ("stiff", "oscillating", "unstable", "singular", "non-normal", "badly scaled", "general mass", "tiny")
 
 
-def _matrix(kind, rng, d):
+def matrix(kind, rng, d):
     rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
     rates = 10 ** rng.uniform(-1, rng.uniform(4, 8) if kind == "stiff" else 2.5, d)
     if kind == "oscillating":
@@ -33,7 +33,7 @@ def trial(kind, seed, largest=40, **options):
     """The errors of X and of the gain in units of the tolerance, or None if hpclr says that it has failed."""
     rng = np.random.default_rng([KINDS.index(kind), seed])
     d = int(rng.integers(1, 5) if kind == "tiny" else rng.integers(8, largest))
-    A = _matrix(kind, rng, d)
+    A = matrix(kind, rng, d)
     B, C, Z = rng.standard_normal((d, rng.integers(1, 3))), rng.standard_normal((rng.integers(1, 3), d)), None
     if rng.random() < 0.5:
         Z = rng.standard_normal((d, rng.integers(1, 3))) * 10 ** rng.uniform(-2, 2)

@@ -10,19 +10,18 @@ Simoncini, A new iterative method for solving large-scale Lyapunov matrix equati
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import extended, new_directions, outside
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
-from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.small.lyapunov import LyapunovSolver
+from hpclr.small.matrices import frobenius
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
 MOST_ITERATIONS = 100  # only ends a solve that stagnates
-SYMMETRIC = 1e-14  # a skew part below this share of H is rounding
 NEGATIVE = 1e-6  # a negative eigenvalue above this share of Y is no rounding
 SINGULAR = 1e12  # ‖Y‖ / ‖C‖ beyond which two eigenvalues of Ã add up to zero, to working precision
 DEFLATION = 1e-15  # a new direction below this share of Ã V is rounding
@@ -31,16 +30,8 @@ PROBES = 16  # random columns, which give a Frobenius norm to some tens of per c
 
 def small_lyapunov(H: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, bool]:
     """Y with H Y + Y Hᵀ + C = 0, for a C that starts with the diagonal `sources`; and whether H is stable."""
-    if frobenius(H - H.T) <= SYMMETRIC * frobenius(H):
-        values, W = np.linalg.eigh(symmetric_part(H))
-        head = W[: len(sources)]
-        Y = -(head.T * sources) @ head / (values[:, None] + values)
-    else:
-        triangle, W = scipy.linalg.schur(H)
-        values, head = np.diag(triangle), W[: len(sources)]
-        Y, scale, _ = scipy.linalg.lapack.dtrsyl(triangle, triangle, -(head.T * sources) @ head, tranb="T")
-        Y = Y / scale
-    return symmetric_part(W @ Y @ W.T), bool(values.max() < 0)
+    solver = LyapunovSolver(H)
+    return solver.solve(np.diag(np.pad(sources, (0, len(H) - len(sources))))), solver.abscissa < 0
 
 
 def _reverses_sign(H: np.ndarray, sources: np.ndarray) -> bool:

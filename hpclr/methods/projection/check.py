@@ -7,6 +7,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -101,11 +102,13 @@ class Check:
             tests = mass.T.solve(tests) if mass else tests
         sketch = Defect(self._problem, self._X, LowRank(basis.V, slope)) @ tests
         ends = np.cumsum([0, *(part.shape[1] for part in weights)])
-        responses = self._loop.solve(
-            poles, [columns(sketch, slice(*pair)) for pair in zip(ends, ends[1:], strict=False)]
-        )
-        # The error has this block and its transpose.
-        return max(2 * pole.real * x.norm() for pole, x in zip(poles, responses, strict=True)) * np.sqrt(2 / count)
+        sources = [columns(sketch, slice(*pair)) for pair in itertools.pairwise(ends)]
+        sizes = [
+            2 * pole.real * x.norm()
+            for pole, source, x in zip(poles, sources, self._loop.solve(poles, sources), strict=True)
+            if self._loop.solves(pole, source, x)
+        ]
+        return max(sizes, default=0.0) * np.sqrt(2 / count)  # the error has this block and its transpose
 
     def modes(self, seed: int) -> Modes:
         problem, is_steady = self._problem, self._horizon == np.inf

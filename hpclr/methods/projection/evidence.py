@@ -53,7 +53,8 @@ class Evidence:
                 ("stabilisable", "the input cannot move") if is_regulator else ("detectable", "P does not see")
             )
             return _no_steady_state(
-                f"the system is not {fault}: {cause} the mode with the eigenvalue {_number(mode.value)}{_hint(mode)}"
+                f"the system is not {fault}: {cause} the mode with the eigenvalue {_number(mode.value)}, to working "
+                f"precision{_hint(mode)}"
             )
         if mode := self._unexcited_mode():
             cause = "the cost does not see" if is_regulator else "Q does not excite"

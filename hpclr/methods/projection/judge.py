@@ -113,7 +113,8 @@ class Judge:
         def final_values() -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
             _, solution, measure = small.solved
             Y = solution.Y[last]
-            return Y, solution.final_slope, projected.equation.closed_loop(Y), measure.allowed[last]
+            slope = projected.equation.slope(Y) if self._task.span < np.inf else np.zeros_like(Y)
+            return Y, slope, projected.equation.closed_loop(Y), measure.allowed[last]
 
         Y, slope, H, allowed = self._team.on_root(final_values)
         check = Check(self._problem, growth.basis, Y, H, growth.solver, self._task.span)

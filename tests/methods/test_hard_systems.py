@@ -1,0 +1,48 @@
+"""Property tests: no run is wrong, no reason is false, and `auto` refuses nothing that SciPy can do."""
+
+import numpy as np
+import pytest
+
+import dense
+import exact
+import hard_systems
+import hpclr
+
+SWEEPS = [
+    (range(3), 12),
+    pytest.param(range(3, 30), 20, marks=pytest.mark.slow),
+    pytest.param(range(30, 33), 50, marks=pytest.mark.slow),
+]
+
+
+def judge(case):
+    for method in (None, hpclr.Projection()):
+        try:
+            assert case.excess(method) < 10
+        except hpclr.ConvergenceError as error:
+            assert method or not case.is_easy(), error
+            assert case.answer is None or not any(claim in str(error) for claim in ("blew up:", "escapes"))
+        except hpclr.InputError as error:
+            assert "no steady state" in str(error) and "eigenvalue" in str(error)
+            assert not case.is_easy() and case.has_no_steady_state()
+
+
+@pytest.mark.parametrize("is_steady", [False, True], ids=["finite", "steady"])
+@pytest.mark.parametrize("kind", hard_systems.KINDS)
+@pytest.mark.parametrize(("seeds", "largest"), SWEEPS, ids=["few", "many", "large"])
+def test_every_run_is_right_or_honest(kind, is_steady, seeds, largest):
+    for seed in seeds:
+        judge(hard_systems.Case(kind, seed, is_steady, largest))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", hard_systems.OWN_KINDS)
+def test_hard_systems_on_several_ranks(kind):
+    judge(hard_systems.Case(kind, 100 + len(kind), len(kind) % 2, 10))
+
+
+def test_the_two_references_agree():
+    A, E, B, C = (dense.array(M) for M in dense.system(6))
+    finite = exact.riccati(A, (B, np.eye(2)), C.T @ C, np.eye(6), E, 40.0, 2)
+    assert dense.relative(np.array(finite), dense.riccati(A, B @ B.T, C.T @ C, np.eye(6), E, 40.0, 2)) < 1e-14
+    assert dense.relative(exact.steady(A, B @ B.T, C.T @ C, E)[0], finite[-1]) < 1e-14

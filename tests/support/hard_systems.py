@@ -1,0 +1,148 @@
+"""Seeded regulator problems in random units, over both horizons, with answers in 320-bit arithmetic."""
+
+import contextlib
+import functools
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+import dense
+import exact
+import hpclr
+import random_systems
+
+OWN_KINDS = ("symmetric unstable", "missed", "faint", "repeated", "integrators", "cheap control", "indefinite")
+KINDS = (*random_systems.KINDS, *OWN_KINDS)
+FORMS = ("factors", "matrix Q", "matrices")
+
+
+def _system(kind, rng, d):
+    B, C = rng.standard_normal((d, rng.integers(1, 3))), rng.standard_normal((rng.integers(1, 3), d))
+    if kind not in OWN_KINDS:
+        return random_systems.matrix(kind, rng, d), B, C
+    A = np.diag(-(10 ** rng.uniform(-1, 3, d)))
+    if kind in ("symmetric unstable", "missed", "faint"):
+        A[:2, :2] = np.diag(rng.uniform(0.5, 8, 2))
+    if kind in ("missed", "faint"):
+        A[:2, :2] += rng.choice([0, 0, 20]) * np.array([[0, 1], [-1, 0]])
+        A[:2, :2] *= rng.choice([1, 1, -0.01])
+        (C.T if rng.random() < 0.7 else B)[: rng.integers(1, 3)] *= 0 if kind == "missed" else 10 ** rng.uniform(-9, -3)
+    if kind == "repeated":
+        A = np.diag(np.resize([rng.uniform(-1, 2), -3, -3, -40, -40, -40, *np.diag(A)[: d // 3]], d))
+        A += np.diag(rng.random(d - 1) * (np.diff(np.diag(A)) == 0) * rng.integers(2), 1)
+    if kind == "integrators":
+        n = rng.integers(2, min(d, 14) + 1)
+        A[:n, :n], B[: n - 1], C[:, 1:n] = np.eye(n, k=1), 0, 0
+    if kind in ("cheap control", "indefinite"):
+        A += rng.standard_normal((d, d)) / np.sqrt(d) - np.eye(d)
+    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0] if rng.random() < 0.6 else np.eye(d)
+    return rotation @ A @ rotation.T, rotation @ B, C @ rotation.T
+
+
+class Case:
+    """`rtol` and the form of the weights are drawn too."""
+
+    def __init__(self, kind, seed, is_steady, largest=20):
+        rng = np.random.default_rng([KINDS.index(kind), seed, is_steady])
+        d = int(rng.integers(1, 5) if kind == "tiny" else rng.integers(max(6, largest // 2), largest + 1))
+        A, B, C = _system(kind, rng, d)
+        Z = rng.standard_normal((d, int(rng.random() < 0.4))) * 10 ** rng.uniform(-2, 2)
+        E = np.eye(d)
+        if has_mass := kind == "general mass" or rng.random() < 0.3:
+            noise = rng.standard_normal((d, d)) / np.sqrt(d)
+            root = E + 0.3 * noise
+            # The same dynamics in other coordinates. A symmetric A stays so, with a definite E.
+            left, right = (root, E) if kind == "general mass" else (root.T, root)
+            A, E, B, C = left @ A @ right, left @ right, left @ B, C @ right
+        Q, R = np.eye(len(C)), np.eye(B.shape[1]) * 10 ** (rng.uniform(-12, -5) if kind == "cheap control" else 0)
+        if kind == "indefinite":
+            weight = (Q, R)[rng.integers(2)]
+            weight[-1, -1] = -(10 ** (rng.uniform(-3, 0) if weight is Q else rng.uniform(0, 3)))
+
+        second, cost = 10 ** rng.uniform(-6, 6, 2)
+        state = 10 ** rng.uniform(-4, 4, d) if kind == "badly scaled" else np.ones(d)
+        row = (state if has_mass else 1 / state)[:, None]
+        self.A, self.B, self.C, self.Z = row * A * state / second, row * B / second, C * state, Z / row * cost**0.5
+        self.E = row * E * state if has_mass else None
+        self.Q, self.R = Q * cost / second, R * cost / second
+        self.T = np.inf if is_steady else second * (rng.choice([1, 30]) if kind == "integrators" else 1)
+        self.rtol, self.intervals = 10.0 ** -rng.integers(3, 9), int(rng.integers(1, 5))
+        self.form = FORMS[seed % 3]
+
+    def _weights(self):
+        """Q, P and X(T), each as factors or as the matrix that is handed over."""
+        Q, P, X = (self.C.T, self.Q), (self.B, np.linalg.inv(self.R)), (self.Z, np.eye(self.Z.shape[1]))
+        multiplied = [_symmetric(F @ S @ F.T) for F, S in (Q, P, X)]
+        X = X if self.Z.size else None
+        return {"factors": (Q, P, X), "matrix Q": (multiplied[0], P, multiplied[2]), "matrices": multiplied}[self.form]
+
+    @functools.cached_property
+    def answer(self):
+        """From the final time backwards. None if there is no solution."""
+        Q, P, X = self._weights()
+        E = None if self.E is None else self.E.T
+        if np.inf == self.T:
+            return exact.steady(self.A.T, Q, P, E)
+        return exact.riccati(self.A.T, Q, P, X, E, self.T, self.intervals)
+
+    def _errors(self, states, gains):
+        """Relative, for X and for the gain."""
+        error = max(
+            np.linalg.norm(X - right) / (np.linalg.norm(right) or 1)
+            for X, right in zip(states, self.answer, strict=True)
+        )
+        if self.form == "matrices":
+            return error
+        E = np.eye(len(self.A)) if self.E is None else self.E
+        right_gains = np.linalg.solve(self.R, np.array(self.answer.between(self.B.T, E)))
+        largest = np.linalg.norm(right_gains, axis=(1, 2)).max() or 1
+        return max(error, np.linalg.norm(np.array(gains) - right_gains, axis=(1, 2)).max() / largest)
+
+    def excess(self, method):
+        """The error of hpclr's result in units of the tolerance; the promise is 10. It may raise instead."""
+        Q, P, X = self._weights()
+        options = {"method": method, "rtol": self.rtol, "times": self.intervals}
+        if self.form == "matrices":
+            equation = hpclr.Riccati(self.A.T, Q, P, E=None if self.E is None else self.E.T, X0=X)
+            states, gains = list(hpclr.solve(equation, (0, self.T), **options)), []
+        else:
+            C, Q, X = (self.C, self.Q, X and hpclr.LowRank(self.Z)) if self.form == "factors" else (None, Q, X)
+            solution = hpclr.lqr(self.A, self.B, C, T=self.T, E=self.E, Q=Q, R=self.R, terminal=X, **options)
+            states, gains = list(solution)[::-1], [solution.gain(t) for t in solution.t[::-1]]
+        return self._errors([X.toarray() for X in states], gains) / self.rtol if self.answer else np.inf
+
+    def is_easy(self):
+        """Whether SciPy's solver, or plain doubling for a finite horizon, gets it to 1e-8."""
+        E = np.eye(len(self.A)) if self.E is None else self.E
+        Q, P = _symmetric(self.C.T @ self.Q @ self.C), self.B @ np.linalg.solve(self.R, self.B.T)
+        for balanced in (True, False) if self.answer else ():
+            with contextlib.suppress(ValueError, np.linalg.LinAlgError), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                if np.inf == self.T:
+                    states = [scipy.linalg.solve_continuous_are(self.A, self.B, Q, self.R, self.E, balanced=balanced)]
+                else:
+                    states = dense.riccati(self.A.T, Q, P, self.Z @ self.Z.T, E.T, self.T, self.intervals, float)
+                if self._errors(states, [np.linalg.solve(self.R, self.B.T @ X @ E) for X in states]) < 1e-8:
+                    return True
+        return False
+
+    def has_no_steady_state(self):
+        """None at all, or none but for rounding: by the rank test of Popov, Belevitch and Hautus."""
+        if self.answer is None:
+            return True
+        A, B = (M if self.E is None else np.linalg.solve(self.E, M) for M in (self.A, self.B))
+        _, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+        A, B, C = (M / np.linalg.norm(M) for M in (A * units / units[:, None], B / units[:, None], self.C * units))
+
+        def hides(value, M, F):
+            return np.linalg.svd(np.hstack([M - value * np.eye(len(M)), F]), compute_uv=False)[-1] < 1e-9
+
+        return any(
+            hides(max(value.real, 0) + 1j * value.imag, A, B) or hides(1j * value.imag, A.T, C.T)
+            for value in np.linalg.eigvals(A)
+        )
+
+
+def _symmetric(M):
+    return (M + M.T) / 2
