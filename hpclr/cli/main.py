@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import signal
 import sys
@@ -42,8 +43,12 @@ def main(words: list[str] | None = None) -> int:
 
 
 def _start_petsc(options: list[str]) -> None:
+    """On all ranks together."""
     locate_petsc()
-    if options:
+    if not options and "petsc4py.PETSc" in sys.modules:
+        return
+    with contextlib.suppress(ImportError):  # the next import says what to install
+        import mpi4py.MPI  # noqa: F401  it starts MPI, as in a script
         import petsc4py
 
         petsc4py.init(["hpclr", *options])

@@ -13,10 +13,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from hpclr.errors import InputError
-from hpclr.locate import locate_petsc
+from hpclr.parallel.startup import start_petsc
 
-locate_petsc()
 try:
+    start_petsc()
     from mpi4py import MPI
     from petsc4py import PETSc
 except ImportError as error:

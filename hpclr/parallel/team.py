@@ -10,44 +10,64 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from hpclr.errors import Error
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import MPI, PETSc, thread_limit
+from hpclr.parallel.startup import note_all_ranks_run_petsc
 
 T = TypeVar("T")
+Comm: TypeAlias = Any  # a communicator of mpi4py or PETSc; None stands for all ranks
 
 PATIENCE = 5.0  # seconds that a failed rank waits for the others before it aborts the job
 
 
 class Team:
-    """A private copy of an MPI communicator. All methods are collective."""
+    """A private copy of an MPI communicator. All methods are collective.
 
-    _known: list[Team] = []
+    Copying is collective too, so it waits for the first message: a rank that works alone never touches the others.
+    """
 
-    def __init__(self, comm: Any) -> None:
-        self.comm, self._failures = comm.Dup(), comm.Dup()
+    def __init__(self, comm: Comm) -> None:
         self.rank: int = comm.rank
         self.size: int = comm.size
+        self._source = comm
+        self._copies: list[Comm] = []  # the last carries the data; the others are retired
         self._working = False
         self._parts: dict[tuple[int, ...], Team] = {}
-        self._retired: list[Any] = []
+
+    def connect(self) -> None:
+        if not self._copies:
+            self._copies.append(self._source.Dup())
+            self._source = self._failures = self._source.Dup()
+            if self.size == MPI.COMM_WORLD.size:
+                note_all_ranks_run_petsc()
+
+    @property
+    def comm(self) -> Comm:
+        self.connect()
+        return self._copies[-1]
+
+    def has_ranks_of(self, comm: Comm) -> bool:
+        """Not collective."""
+        return MPI.Comm.Compare(comm, self._source) in (MPI.IDENT, MPI.CONGRUENT)
 
     @classmethod
-    def of(cls, comm: Any = None) -> Team:
+    def of(cls, comm: Comm = None) -> Team:
         """The one team for the ranks of `comm` (an mpi4py or a PETSc communicator; default: all ranks)."""
         if comm is None:
             comm = MPI.COMM_WORLD
         if isinstance(comm, PETSc.Comm):
             comm = comm.tompi4py()
-        for team in cls._known:
-            if MPI.Comm.Compare(comm, team.comm) in (MPI.IDENT, MPI.CONGRUENT):
+        for team in _teams:
+            if team.has_ranks_of(comm):
                 return team
-        cls._known.append(cls(comm))
-        return cls._known[-1]
+        _teams.append(team := cls(comm))
+        team.connect()  # now, as the owner of `comm` may free it
+        return team
 
     def split(self, colour: int) -> Team:
         comm = self.comm.Split(colour, self.rank)
@@ -110,6 +130,7 @@ class Team:
 
         Ranks that wait in a collective call cannot be told, so after `PATIENCE` the failed rank aborts the job.
         """
+        self.connect()
         failure = None
         try:
             yield
@@ -140,8 +161,7 @@ class Team:
             error: Any = failure if failure and str(failure) == str(shared) else shared
             if self._failures.allreduce(error is not failure):
                 # Ranks that went on may have sent messages that nobody took. A later solve must not get them as data.
-                self._retired.append(self.comm)
-                self.comm = self._failures.Dup()
+                self._copies.append(self._failures.Dup())
             error.known_to, error.is_echo = self._mark, self.rank != first_failed[0]
             _silence_echoes()
             raise error
@@ -173,8 +193,11 @@ class Team:
     def collect_garbage(self) -> None:
         """PETSc frees the objects that Python has dropped only when all ranks ask; 3.18 waits even on one."""
         for team in (self, *self._parts.values()):
-            for comm in (team.comm, *team._retired):
-                PETSc.garbage_cleanup(PETSc.Comm(comm))
+            team.free_dropped_objects()
+
+    def free_dropped_objects(self) -> None:
+        for comm in self._copies:
+            PETSc.garbage_cleanup(PETSc.Comm(comm))
 
 
 @functools.cache
@@ -192,4 +215,5 @@ def _portable(error: BaseException) -> BaseException:
         return Error(str(error)) if isinstance(error, Error) else RuntimeError(f"{type(error).__name__}: {error}")
 
 
-WORLD = Team.of()
+WORLD = Team(MPI.COMM_WORLD)
+_teams = [WORLD]
