@@ -2,33 +2,55 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
+from hpclr.linalg.foreign import PETScObject, WholeLike
+from hpclr.linalg.mats import dense_rows
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.runtime import PETSc
-from hpclr.parallel.team import WORLD, Team
+from hpclr.parallel.team import WORLD, Comm, Team
 
 
 class Block:
     """A d × k matrix of which this rank holds the rows `rows`, as the NumPy array `local`.
 
     `U @ S` multiplies by a small array and `U.T @ W` gives one, the same on all ranks. Treat blocks as immutable.
+
+    Attributes
+    ----------
+    local : ndarray
+        This rank's rows.
+    rows : slice
+        Their place in the whole matrix.
+    shape : tuple of int
+        (d, k).
+
+    Examples
+    --------
+    >>> U = hpclr.LowRank([[3.0], [4.0]]).U
+    >>> U.shape, U.norm()
+    ((2, 1), 5.0)
+    >>> U.with_local(2 * U.local).gather().tolist()
+    [[6.0], [8.0]]
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a block is a block
 
-    def __init__(self, layout: Layout, local: np.ndarray, *, orthonormal: bool = False) -> None:
-        self._layout, self.local, self._orthonormal = layout, local, orthonormal
-        self._whole: np.ndarray | None = None
+    def __init__(
+        self, layout: Layout, local: np.ndarray, *, orthonormal: bool = False, whole: np.ndarray | None = None
+    ) -> None:
+        self.layout, self.local, self.orthonormal = layout, local, orthonormal
+        self.whole = whole  # kept if every rank gave all rows, since what the block meets may live on other ranks
 
     @classmethod
-    def from_local(cls, local: Any, comm: Any = None) -> Block:
+    def from_local(cls, local: WholeLike, comm: Comm = None) -> Block:
         """Collective. Join each rank's rows, in rank order."""
         team = Team.of(comm)
         with team.together():
@@ -39,11 +61,11 @@ class Block:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._layout.size, self.local.shape[1]
+        return self.layout.size, self.local.shape[1]
 
     @property
     def rows(self) -> slice:
-        return slice(self._layout.start, self._layout.stop)
+        return slice(self.layout.start, self.layout.stop)
 
     @property
     def T(self) -> Transposed:
@@ -51,11 +73,11 @@ class Block:
 
     def with_local(self, local: np.ndarray) -> Block:
         """A block that is distributed like this one and holds `local`."""
-        return Block(self._layout, local)
+        return Block(self.layout, local)
 
     def gather(self) -> np.ndarray:
         """Collective. The whole matrix, on every rank."""
-        layout = self._layout
+        layout = self.layout
         return np.array(
             move_rows(layout.team, self.local, layout.ranges, np.tile([0, layout.size], (layout.team.size, 1)))
         )
@@ -63,7 +85,7 @@ class Block:
     def norm(self) -> float:
         """Collective. The Frobenius norm."""
         flat = self.local.ravel(order="K")
-        return float(np.sqrt(self._layout.team.sum(flat @ flat)))
+        return float(np.sqrt(self.layout.team.sum(flat @ flat)))
 
     def __matmul__(self, small: np.ndarray) -> Block:
         small = small.reshape(-1, 1) if small.ndim == 1 else small
@@ -111,12 +133,15 @@ class Transposed:
             return team_of(other).sum((right.T @ left).T if right.shape[1] < left.shape[1] else left.T @ right)
 
 
+FactorLike: TypeAlias = WholeLike | PETScObject | Block  # a tall matrix: B, x0, a factor of a `LowRank`
+
+
 def layout_of(block: Block) -> Layout:
-    return block._layout
+    return block.layout
 
 
 def team_of(block: Block) -> Team:
-    return block._layout.team
+    return block.layout.team
 
 
 def width(block: Block) -> int:
@@ -128,16 +153,18 @@ def zeros(layout: Layout, count: int = 0) -> Block:
 
 
 def columns(block: Block, which: slice | np.ndarray) -> Block:
-    return Block(block._layout, block.local[:, which], orthonormal=block._orthonormal)
+    return Block(block.layout, block.local[:, which], orthonormal=block.orthonormal)
 
 
 def join(blocks: Sequence[Block], *, orthonormal: bool = False) -> Block:
-    return Block(blocks[0]._layout, np.hstack([block.local for block in blocks]), orthonormal=orthonormal)
+    wholes = [block.whole for block in blocks if block.whole is not None]
+    whole = np.hstack(wholes) if len(wholes) == len(blocks) else None
+    return Block(blocks[0].layout, np.hstack([block.local for block in blocks]), orthonormal=orthonormal, whole=whole)
 
 
 def rotate(block: Block, W: np.ndarray) -> Block:
     """`block @ W` for a W with orthonormal columns."""
-    return Block(block._layout, (block @ W).local, orthonormal=block._orthonormal)
+    return Block(block.layout, (block @ W).local, orthonormal=block.orthonormal)
 
 
 def column_norms(block: Block) -> np.ndarray:
@@ -159,6 +186,10 @@ def random_block(layout: Layout, count: int, seed: int = 0) -> Block:
     column_keys = scramble(np.arange(count, dtype=np.uint64) + np.uint64(seed << 24))
     bits = scramble(np.arange(layout.start, layout.stop, dtype=np.uint64)[:, None] + column_keys)
     return Block(layout, bits.view(np.int64) * (np.sqrt(3) / 2.0**63))
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Number) or (isinstance(value, np.ndarray | np.generic) and value.ndim == 0)
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
@@ -190,39 +221,33 @@ def as_block(value: Any, name: str, layout: Layout | None = None, finite: bool =
     elif isinstance(value, PETSc.Vec):
         block = Block.from_local(value.getArray(readonly=True).copy(), value.getComm())
     elif isinstance(value, PETSc.Mat):
-        block = Block.from_local(_dense_rows(value), value.getComm())
+        block = Block.from_local(dense_rows(value, name), value.getComm())
     elif type(value).__name__ == "BV":
         return as_block(value.createMat(), name, layout)
     else:
         block = _own_rows(real_columns(value, name), None)
     if layout is None:
         return block
+    if is_number(value) and layout.size > 1:
+        raise InputError(f"{name} is a number, but needs {layout.size} rows; write out the vector or the matrix")
     if block.shape[0] != layout.size:
         hint = "; it seems to be transposed" if block.shape[1] == layout.size else ""
         raise InputError(f"{name} is {block.shape[0]} × {block.shape[1]}, but needs {layout.size} rows{hint}")
-    if block._layout != layout:
+    if block.layout != layout:
         block = _redistribute(block, name, layout)
     if finite and layout.team.any(not np.isfinite(block.local).all()):
         raise InputError(f"{name} holds NaN or infinite values")
     return block
 
 
-def _dense_rows(mat: Any) -> np.ndarray:
-    start, stop = mat.getOwnershipRange()
-    rows, every_column = (np.arange(*span, dtype=PETSc.IntType) for span in ((start, stop), (0, mat.getSize()[1])))
-    return mat.getValues(rows, every_column).reshape(len(rows), len(every_column))
-
-
 def _own_rows(whole: np.ndarray, layout: Layout | None) -> Block:
     layout = layout or Layout.even(len(whole), WORLD)
-    block = Block(layout, whole[layout.start : layout.stop].copy())
-    block._whole = whole  # the matrices that it meets later may live on other ranks
-    return block
+    return Block(layout, whole[layout.start : layout.stop].copy(), whole=whole)
 
 
 def _redistribute(block: Block, name: str, layout: Layout) -> Block:
-    if block._whole is not None:
-        return _own_rows(block._whole, layout)
+    if block.whole is not None:
+        return _own_rows(block.whole, layout)
     if team_of(block) is not layout.team:
         raise InputError(f"{name} and A live on different communicators")
-    return Block(layout, move_rows(layout.team, block.local, block._layout.ranges, layout.ranges))
+    return Block(layout, move_rows(layout.team, block.local, block.layout.ranges, layout.ranges))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, as_block, join, layout_of, real_array, team_of, width, zeros
+from hpclr.linalg.block import Block, FactorLike, as_block, join, layout_of, real_array, team_of, width, zeros
+from hpclr.linalg.foreign import PETScObject, WholeLike
 from hpclr.linalg.qr import EPS, Factorised, kept_count, require_finite
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
@@ -19,13 +21,35 @@ from hpclr.small.matrices import frobenius, symmetric_part
 class LowRank:
     """The matrix U S Vᵀ, with tall distributed factors U and V and a small S that every rank holds.
 
-    `LowRank(Z)` is Z Zᵀ: S defaults to the identity (a vector gives a diagonal S) and V to U. A factor is a NumPy or
-    SciPy matrix that is the same on all ranks, a PETSc `Mat` or `Vec`, a SLEPc `BV` or a `Block`.
+    It has `+`, `-`, `@`, and `*` and `/` by a number. None of them forms the full matrix.
+
+    Parameters
+    ----------
+    U : factor
+        An array or a SciPy matrix that is the same on all ranks, a PETSc `Mat` or `Vec`, a SLEPc `BV` or a `Block`.
+    S : number, vector or matrix, optional
+        The core, by default the identity, so that `LowRank(Z)` is Z Zᵀ. A vector gives its diagonal.
+    V : factor, optional
+        By default U.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, or an entry is not a real number.
+
+    Examples
+    --------
+    >>> X = hpclr.LowRank([1.0, 2.0])
+    >>> (X + X).toarray().tolist()
+    [[2.0, 4.0], [4.0, 8.0]]
+    >>> Y = X + hpclr.LowRank([2.0, 4.0])
+    >>> Y.rank, Y.compress(1e-12).rank
+    (2, 1)
     """
 
     __array_ufunc__ = None
 
-    def __init__(self, U: Any, S: Any = None, V: Any = None) -> None:
+    def __init__(self, U: FactorLike, S: WholeLike | None = None, V: FactorLike | None = None) -> None:
         self.U: Block = as_block(U, "the factor U")
         self.V: Block = self.U if V is None or V is U else as_block(V, "the factor V")
         S = np.ones(width(self.U)) if S is None else real_array(S, "S")
@@ -53,7 +77,7 @@ class LowRank:
     def __add__(self, other: LowRank) -> LowRank:
         if not isinstance(other, LowRank):
             return NotImplemented
-        return total([self, self._alike(other)])
+        return total(_alike(self, other))
 
     def __sub__(self, other: LowRank) -> LowRank:
         return self + -other
@@ -71,11 +95,24 @@ class LowRank:
     def __truediv__(self, divisor: float) -> LowRank:
         return self * (1 / divisor)
 
+    @overload
+    def __matmul__(self, other: LowRank) -> LowRank: ...
+    @overload
+    def __matmul__(self, other: Block) -> Block: ...
+    @overload
+    def __matmul__(self, other: WholeLike) -> np.ndarray: ...
+    @overload
+    def __matmul__(self, other: PETScObject) -> Any: ...
     def __matmul__(self, other: Any) -> Any:
         """Collective. The product, of the same kind as `other`: a `LowRank`, `Block`, PETSc `Vec` or NumPy array."""
+        operand = other.U if isinstance(other, LowRank) else other
+        X = _on_ranks_of(self, operand) if isinstance(operand, Block) else self
+        if not (isinstance(operand, Block) and operand.layout == X.V.layout):
+            operand = as_block(operand, "the right operand", X.V.layout)
+        core = X.S @ (X.V.T @ operand)
         if isinstance(other, LowRank):
-            return LowRank(self.U, self.S @ (self.V.T @ self._operand(other.U)) @ other.S, other.V)
-        product = self.U @ (self.S @ (self.V.T @ self._operand(other)))
+            return LowRank(X.U, core @ other.S, other.V)
+        product = X.U @ core
         if isinstance(other, Block):
             return product
         if isinstance(other, PETSc.Vec):
@@ -83,23 +120,23 @@ class LowRank:
             return PETSc.Vec().createWithArray(product.local[:, 0], size=sizes, comm=team_of(product).comm)
         return product.gather()[:, 0] if np.ndim(other) == 1 else product.gather()
 
-    def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
+    def __rmatmul__(self, other: ArrayLike) -> np.ndarray:
         return (self.T @ np.transpose(other)).T
 
     def hadamard(self, other: LowRank) -> LowRank:
         """The entrywise product. Its rank is the product of the ranks, so compress it."""
-        other = self._alike(other)
+        X, Y = _alike(self, other)
 
         def pairs(left: Block, right: Block) -> Block:
             products = left.local[:, :, None] * right.local[:, None, :]
             return left.with_local(products.reshape(len(products), width(left) * width(right)))
 
-        shared = self.V is self.U and other.V is other.U
-        return LowRank(pairs(self.U, other.U), np.kron(self.S, other.S), None if shared else pairs(self.V, other.V))
+        shared = X.V is X.U and Y.V is Y.U
+        return LowRank(pairs(X.U, Y.U), np.kron(X.S, Y.S), None if shared else pairs(X.V, Y.V))
 
     def norm(self) -> float:
         """Collective. The Frobenius norm."""
-        return team_of(self.U).agree(frobenius(self._core()[1]))
+        return team_of(self.U).agree(frobenius(_core(self)[1]))
 
     def distance(self, other: LowRank) -> float:
         """Collective. ‖self − other‖ in the Frobenius norm, accurate even where the two nearly agree."""
@@ -107,7 +144,7 @@ class LowRank:
 
     def singular_values(self) -> np.ndarray:
         """Collective. In descending order."""
-        return team_of(self.U).on_root(lambda core: np.linalg.svd(core, compute_uv=False), self._core()[1])
+        return team_of(self.U).on_root(lambda core: np.linalg.svd(core, compute_uv=False), _core(self)[1])
 
     def compress(self, rtol: float = 4 * EPS, atol: float = 0.0, max_rank: int | None = None) -> LowRank:
         """Collective. The lowest rank within `rtol` ‖self‖ + `atol`, with orthonormal factors and a diagonal S."""
@@ -123,7 +160,7 @@ class LowRank:
 
     def trace(self) -> float:
         """Collective."""
-        if self.V is self.U and self.U._orthonormal:
+        if self.V is self.U and self.U.orthonormal:
             return float(np.trace(self.S))
         return team_of(self.U).sum(self.diagonal(local=True).sum())
 
@@ -134,22 +171,29 @@ class LowRank:
     def __repr__(self) -> str:
         return f"LowRank({self.shape[0]} × {self.shape[1]}, rank {self.rank})"
 
-    def _operand(self, value: Any) -> Block:
-        if isinstance(value, Block) and layout_of(value) == layout_of(self.V):
-            return value
-        return as_block(value, "the right operand", layout_of(self.V))
 
-    def _alike(self, other: LowRank) -> LowRank:
-        if other.shape != self.shape:
-            raise InputError(f"the shapes {self.shape} and {other.shape} disagree")
-        if layout_of(other.U) == layout_of(self.U) and layout_of(other.V) == layout_of(self.V):
-            return other
-        return distributed_like(other, "the operand", layout_of(self.U), layout_of(self.V))
+def _on_ranks_of(X: LowRank, block: Block) -> LowRank:
+    """A value that was made from arrays belongs to no ranks yet, so it joins those of what it meets."""
+    if team_of(X.U) is team_of(block) or X.U.whole is None or X.V.whole is None:
+        return X
+    rows, columns = (block.layout if size == block.shape[0] else Layout.even(size, team_of(block)) for size in X.shape)
+    return distributed_like(X, "the operand", rows, columns)
 
-    def _core(self) -> tuple[Factorised, np.ndarray, Factorised]:
-        left = Factorised(self.U)
-        right = left if self.V is self.U else Factorised(self.V)
-        return left, left.R @ self.S @ right.R.T, right
+
+def _alike(X: LowRank, Y: LowRank) -> tuple[LowRank, LowRank]:
+    """Both, with their rows distributed in the same way."""
+    if X.shape != Y.shape:
+        raise InputError(f"the shapes {X.shape} and {Y.shape} disagree")
+    X = _on_ranks_of(X, Y.U)
+    if X.U.layout == Y.U.layout and X.V.layout == Y.V.layout:
+        return X, Y
+    return X, distributed_like(Y, "the operand", X.U.layout, X.V.layout)
+
+
+def _core(X: LowRank) -> tuple[Factorised, np.ndarray, Factorised]:
+    left = Factorised(X.U)
+    right = left if X.V is X.U else Factorised(X.V)
+    return left, left.R @ X.S @ right.R.T, right
 
 
 def zero(rows: Layout, columns: Layout | None = None) -> LowRank:
@@ -187,7 +231,7 @@ def truncate(
     X: LowRank, rtol: float = 4 * EPS, atol: float = 0.0, max_rank: int | None = None, definite: bool = False
 ) -> LowRank:
     """Collective. As `LowRank.compress`; `definite` also drops the negative part of a symmetric X."""
-    left, core, right = X._core()
+    left, core, right = _core(X)
 
     def decompose() -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         Z = None

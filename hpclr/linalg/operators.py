@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, real_array
-from hpclr.linalg.sparse import SparseMatrix, local_rows, move_sparse_rows
+from hpclr.linalg.block import Block, is_number, real_array
+from hpclr.linalg.foreign import PETScObject, SciPyOperator, WholeLike
+from hpclr.linalg.mats import product_with, require_assembled, sparse_rows, stores_entries
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix, move_sparse_rows
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc, require_real_petsc
-from hpclr.parallel.team import Team
+from hpclr.parallel.team import Comm, Team
 
-ASSEMBLED_TYPES = ("aij", "dense", "nest")  # endings of the PETSc types whose entries can be read
+Kind = TypeVar("Kind", bound="_MatrixFree")
 
 
 class _MatrixFree:
@@ -28,7 +30,7 @@ class _MatrixFree:
         transpose: Callable[..., np.ndarray] | None = None,
         symmetric: bool = False,
         local_size: int | None = None,
-        comm: Any = None,
+        comm: Comm = None,
     ) -> None:
         team = Team.of(comm)
         self.layout = Layout.even(size, team) if local_size is None else Layout.from_local_size(local_size, team)
@@ -37,7 +39,7 @@ class _MatrixFree:
         self._function, self._transpose, self.symmetric = function, transpose, symmetric
 
     @property
-    def T(self) -> Any:
+    def T(self: Kind) -> Kind:
         if self.symmetric:
             return self
         if self._transpose is None:
@@ -61,9 +63,29 @@ class _MatrixFree:
 
 
 class Operator(_MatrixFree):
-    """A matrix known by its action: `function(W)` gets this rank's rows of a d × k block and returns those of A W.
+    """A matrix known by its product with a block.
 
-    All ranks call it together. Rows are split evenly, as PETSc does, unless each rank gives its `local_size`.
+    Parameters
+    ----------
+    function : callable
+        `function(W)` gets this rank's rows of a d × k block and returns those of A W. All ranks call it together.
+    size : int
+        d.
+    transpose : callable, optional
+        The same for Aᵀ, which `lqr` needs.
+    symmetric : bool
+        Whether Aᵀ is A.
+    local_size : int, optional
+        How many rows this rank has. By default they are split evenly, as PETSc does.
+    comm : communicator, optional
+        By default all ranks.
+
+    Examples
+    --------
+    >>> A = hpclr.Operator(lambda W: -W, 3, symmetric=True)
+    >>> X = hpclr.solve(hpclr.Lyapunov(A, X0=hpclr.LowRank([1, 0, 0])), (0, 0.5), times=1)[-1]
+    >>> round(X.trace(), 4)
+    0.3679
     """
 
     def __matmul__(self, block: Block) -> Block:
@@ -71,28 +93,47 @@ class Operator(_MatrixFree):
 
 
 class Propagator(_MatrixFree):
-    """A matrix known by its flow: `function(tau, W)` returns this rank's rows of exp(tau A) W. See `Operator`."""
+    """A matrix known by its flow.
+
+    Parameters
+    ----------
+    function : callable
+        `function(tau, W)` returns this rank's rows of exp(tau A) W. With a mass matrix, the flow is that of E⁻¹ A.
+    size, transpose, symmetric, local_size, comm
+        As for `Operator`.
+
+    Examples
+    --------
+    >>> A = hpclr.Propagator(lambda tau, W: np.exp(-tau) * W, 3)
+    >>> X = hpclr.solve(hpclr.Lyapunov(A, X0=hpclr.LowRank([1, 0, 0])), (0, 0.5), times=1)[-1]
+    >>> round(X.trace(), 4)
+    0.3679
+    """
 
     def __call__(self, tau: float, block: Block) -> Block:
         return self._call(block, tau)
 
 
 Matrix = SparseMatrix | Operator
+MatrixLike: TypeAlias = WholeLike | PETScObject | SciPyOperator | Operator  # a square matrix, as a user may give it
 
 
 def is_function_of_time(value: Any) -> bool:
     return callable(value) and not isinstance(value, _MatrixFree | PETSc.Mat) and not hasattr(value, "matmat")
 
 
-def team_of_matrix(value: Any, comm: Any) -> Team:
+def team_of_matrix(value: Any, comm: Comm) -> Team:
     """The ranks that a matrix lives on; those of `comm` if it is not distributed."""
     if isinstance(value, PETSc.Mat):
         return Team.of(value.getComm())
     return value.layout.team if isinstance(value, SparseMatrix | _MatrixFree) else Team.of(comm)
 
 
-def as_matrix(value: Any, name: str, layout: Layout | None = None, comm: Any = None) -> Matrix:
-    """Collective. A checked square matrix: on `layout` if that is given, else on its own or an even one."""
+def as_matrix(value: Any, name: str, layout: Layout | None = None, comm: Comm = None) -> Matrix:
+    """Collective. A checked square matrix: on `layout` if that is given, else on its own or an even one.
+
+    A number is that multiple of the identity, and 1 × 1 if no layout gives the size.
+    """
     require_real_petsc()
     if isinstance(value, PETSc.Mat):
         matrix = _from_petsc(value, name)
@@ -100,6 +141,8 @@ def as_matrix(value: Any, name: str, layout: Layout | None = None, comm: Any = N
         matrix = value
     elif hasattr(value, "matmat"):
         matrix = _from_linear_operator(value, name, layout.team if layout else Team.of(comm))
+    elif is_number(value) and layout is not None:
+        matrix = diagonal_matrix(layout, real_array(value, name))
     else:
         matrix = _from_whole(value, name, layout, comm)
     if layout is not None and matrix.layout != layout:
@@ -122,12 +165,13 @@ def _require_size(name: str, size: int, layout: Layout) -> None:
         raise InputError(f"{name} is {size} × {size}, but A is {layout.size} × {layout.size}")
 
 
-def _from_whole(value: Any, name: str, layout: Layout | None, comm: Any) -> SparseMatrix:
+def _from_whole(value: Any, name: str, layout: Layout | None, comm: Comm) -> SparseMatrix:
     if scipy.sparse.issparse(value):
         whole = scipy.sparse.csr_matrix(value)
         real_array(whole.data, name)
     else:
         whole = real_array(value, name)
+        whole = whole.reshape(1, 1) if whole.shape in ((), (1,)) else whole
     require_square(name, whole.shape)
     layout = layout or Layout.even(whole.shape[0], Team.of(comm))
     _require_size(name, whole.shape[0], layout)
@@ -142,32 +186,22 @@ def _from_linear_operator(value: Any, name: str, team: Team) -> Operator:
 
 
 def _from_petsc(mat: Any, name: str) -> Matrix:
+    require_assembled(mat, name)
     require_square(name, mat.getSize())
     layout = Layout.from_local_size(mat.getLocalSize()[0], Team.of(mat.getComm()))
-    if mat.getType().endswith(ASSEMBLED_TYPES):
-        if not mat.isAssembled():
-            raise InputError(f"{name} is not assembled: call {name}.assemble() first")
-        is_plain = mat.getType() in ("seqaij", "mpiaij")
-        return SparseMatrix(layout, local_rows(mat if is_plain else mat.convert("aij", PETSc.Mat())))
+    if stores_entries(mat):
+        return SparseMatrix(layout, sparse_rows(mat))
     if layout.team.any(mat.getLocalSize()[1] != layout.local_size):
         raise InputError(f"the rows and the columns of {name} are distributed differently")
 
-    def by_columns(multiply: Callable[[Any, Any], None]) -> Callable[[np.ndarray], np.ndarray]:
-        x, y = mat.createVecs()
-
-        def action(local: np.ndarray) -> np.ndarray:
-            for column in local.T:
-                x.array[:] = column
-                multiply(x, y)
-                column[:] = y.array_r
-            return local
-
-        return action
+    def by_columns(transposed: bool) -> Callable[[np.ndarray], np.ndarray]:
+        product = product_with(mat, transposed)
+        return lambda local: np.column_stack([product(column) for column in local.T])
 
     return Operator(
-        by_columns(mat.mult),
+        by_columns(False),
         layout.size,
-        transpose=by_columns(mat.multTranspose),
+        transpose=by_columns(True),
         symmetric=all(mat.isSymmetricKnown()),
         local_size=layout.local_size,
         comm=layout.team.comm,

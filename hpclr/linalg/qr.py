@@ -61,7 +61,7 @@ class Factorised:
         self._block, team = block, team_of(block)
         self._children: list[tuple[int, int, Expand]] = []
         self._parent: int | None = None
-        if block._orthonormal:
+        if block.orthonormal:
             self.R = np.eye(width(block))
             return
         with profile.QR:
@@ -81,7 +81,7 @@ class Factorised:
     def times(self, C: np.ndarray) -> Block:
         """Collective. C has orthonormal columns, and so has the result."""
         layout = layout_of(self._block)
-        if self._block._orthonormal or C.shape[1] == 0:
+        if self._block.orthonormal or C.shape[1] == 0:
             local = (self._block @ C).local if C.shape[1] else zeros(layout).local
             return Block(layout, local, orthonormal=True)
         with profile.QR:

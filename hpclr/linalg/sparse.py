@@ -10,6 +10,7 @@ import scipy.sparse
 
 from hpclr.linalg.block import Block, scramble
 from hpclr.linalg.kernel import Kernel
+from hpclr.linalg.mats import local_rows
 from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.runtime import PETSc
 
@@ -24,18 +25,19 @@ def petsc_matrix(layout: Layout, rows: Any) -> Any:
     return mat
 
 
-def local_rows(mat: Any) -> Any:
-    """This rank's rows of an AIJ `Mat`, with global column numbers."""
-    starts, numbers, values = mat.getValuesCSR()
-    return scipy.sparse.csr_matrix((values, numbers, starts), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
-
-
 def identity_rows(start: int, stop: int, size: int) -> Any:
     return (
         scipy.sparse.eye(stop - start, size, k=start, format="csr")
         if stop > start
         else scipy.sparse.csr_matrix((0, size))
     )
+
+
+def diagonal_matrix(layout: Layout, entries: float | np.ndarray) -> SparseMatrix:
+    """From one number, or from this rank's entries."""
+    rows = identity_rows(layout.start, layout.stop, layout.size)
+    rows.data *= entries
+    return SparseMatrix(layout, rows)
 
 
 def move_sparse_rows(layout: Layout, rows: Any, want: np.ndarray) -> Any:

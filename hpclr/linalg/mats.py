@@ -1,0 +1,117 @@
+"""Read a PETSc `Mat` of any type. Its product with a vector is the one thing that every type gets right.
+
+All functions are collective.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.errors import InputError
+from hpclr.parallel.runtime import PETSc
+from hpclr.parallel.team import Team
+
+STORAGE_FORMATS = ("aij", "dense", "sell", "diagonal")  # as parts of a type's name, such as mpisbaij or seqaijperm
+TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermitianTransposeGetMat"}
+PRODUCT_ROUNDING = 1e-12  # by how much two orders of summing a row may differ
+
+
+def require_assembled(mat: Any, name: str) -> None:
+    if not mat.handle or mat.getType() is None or (stores_entries(mat) and not mat.isAssembled()):
+        raise InputError(f"{name} is not assembled: call {name}.assemble() first")
+
+
+def stores_entries(mat: Any) -> bool:
+    """False for a matrix that is, or has a part that is, known only by its action."""
+    kind = mat.getType()
+    if kind == "nest":
+        parts = (mat.getNestSubMatrix(*place) for place in np.ndindex(mat.getNestSize()))
+        return all(stores_entries(part) for part in parts if part)
+    if (inner := _untransposed(mat)) is not None:
+        return stores_entries(inner)
+    return kind == "is" or any(storage in kind for storage in STORAGE_FORMATS)
+
+
+def _untransposed(mat: Any) -> Any:
+    """The matrix behind a virtual transpose, or None. petsc4py does not wrap the call that gives it."""
+    if mat.getType() not in TRANSPOSES:
+        return None
+    library, outer, inner = ctypes.PyDLL(PETSc.__file__), ctypes.c_void_p(mat.handle), ctypes.c_void_p()
+    getter = getattr(library, TRANSPOSES[mat.getType()], None)
+    if getter is None or getter(outer, ctypes.byref(inner)):
+        return None
+    library.PetscObjectCompose(outer, b"hpclr_inner", inner)  # the way to get a Python object for a handle
+    found = mat.query("hpclr_inner")
+    mat.compose("hpclr_inner", None)
+    return found
+
+
+def local_rows(mat: Any) -> Any:
+    """This rank's rows of an AIJ `Mat`, with global column numbers. Not collective."""
+    starts, numbers, values = mat.getValuesCSR()
+    return scipy.sparse.csr_matrix((values, numbers, starts), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
+
+
+def sparse_rows(mat: Any) -> Any:
+    """As `local_rows`, for any type. PETSc's conversion is fast, but not to be had or trusted for every nesting."""
+    with contextlib.suppress(PETSc.Error):
+        plain = _as_aij(mat)
+        if plain is mat or _act_alike(mat, plain):
+            return local_rows(plain)
+    return scipy.sparse.hstack([scipy.sparse.csc_matrix(column[:, None]) for column in _columns(mat, False)], "csr")
+
+
+def dense_rows(mat: Any, name: str, transposed: bool = False) -> np.ndarray:
+    """This rank's rows of a matrix with few columns, or of the transpose of one with few rows."""
+    require_assembled(mat, name)
+    shape = mat.getLocalSize()[transposed], mat.getSize()[not transposed]
+    if mat.getType() in ("seqdense", "mpidense") and not transposed:
+        rows, columns = (np.arange(*span, dtype=PETSc.IntType) for span in (mat.getOwnershipRange(), shape[1:]))
+        return mat.getValues(rows, columns).reshape(shape)
+    result = np.empty(shape)
+    try:
+        for index, column in enumerate(_columns(mat, transposed)):
+            result[:, index] = column
+    except PETSc.Error as error:
+        needed = "multTranspose" if transposed else "mult"
+        raise InputError(f"{name}, a PETSc matrix of type {mat.getType()}, needs a {needed} that works") from error
+    return result
+
+
+def product_with(mat: Any, transposed: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """x ↦ mat x or matᵀ x, on this rank's entries."""
+    x, y = mat.createVecs()[:: -1 if transposed else 1]
+
+    def product(entries: np.ndarray) -> np.ndarray:
+        x.array[:] = entries
+        (mat.multTranspose if transposed else mat.mult)(x, y)
+        return y.array_r.copy()
+
+    return product
+
+
+def _columns(mat: Any, transposed: bool) -> Iterator[np.ndarray]:
+    product = product_with(mat, transposed)
+    own = np.arange(*(mat.getOwnershipRange() if transposed else mat.getOwnershipRangeColumn()))
+    return (product(own == index) for index in range(mat.getSize()[not transposed]))
+
+
+def _as_aij(mat: Any) -> Any:
+    if (inner := _untransposed(mat)) is not None:
+        return _as_aij(inner).transpose(PETSc.Mat())
+    return mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
+
+
+def _act_alike(mat: Any, plain: Any) -> bool:
+    team = Team.of(mat.getComm())
+    if team.any(mat.getSizes() != plain.getSizes()):
+        return False
+    probe = np.cos(np.arange(*mat.getOwnershipRangeColumn()))
+    difference = np.abs(product_with(mat, False)(probe) - product_with(plain, False)(probe))
+    return not team.any((difference > PRODUCT_ROUNDING * np.ravel(abs(local_rows(plain)).sum(axis=1))).any())
