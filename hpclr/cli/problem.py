@@ -6,8 +6,9 @@ import os
 from argparse import Namespace
 from typing import Any
 
-from hpclr.equations.control import Regulator, weighted_square
+from hpclr.equations.control import weighted_square
 from hpclr.equations.kinds import Equation, Lyapunov, Riccati
+from hpclr.equations.regulator import Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
 from hpclr.io.sources import MatrixSource, open_matrix
@@ -80,6 +81,9 @@ class Problem:
         except ValueError:
             source = self._open(spec, name)
         if isinstance(factor, PETSc.Mat) and source.shape != (1, 1):
+            if min(source.shape) == 1:  # a diagonal
+                diagonal = read_factor(source, name, self._layout, is_wide=source.shape[0] == 1)
+                return diagonal.T if source.shape[0] == 1 else diagonal
             return read_square(source, name, self._layout)
         if max(source.shape) > LARGEST_SMALL_WEIGHT:
             raise InputError(

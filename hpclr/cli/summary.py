@@ -17,6 +17,7 @@ MOST_ROWS = 12
 def report(solution: Solution, path: str | None, as_json: bool) -> None:
     """Collective."""
     square = solution[-1].shape[0] == solution[-1].shape[1]
+    pole = solution.rightmost_pole
     summary: dict[str, Any] = {
         "converged": solution.converged,
         "message": solution.message,
@@ -27,14 +28,19 @@ def report(solution: Solution, path: str | None, as_json: bool) -> None:
         "rank": [X.rank for X in solution],
         "norm": [X.norm() for X in solution],
         "trace": [X.trace() for X in solution] if square else None,
-        "gain_norm": [gain.norm() for gain in solution._gains] if isinstance(solution, ControlSolution) else None,
+        "gain_norm": _gain_norms(solution) if isinstance(solution, ControlSolution) else None,
         "error_estimate": solution.error_estimate,
         "residual": solution.residual,
+        "rightmost_pole": None if pole is None else [pole.real, pole.imag],
         "steps": len(solution.history.get("t", ())),
         **solution.profile,
     }
     if WORLD.rank == 0:
         print(json.dumps(_strict(summary)) if as_json else "\n".join(_lines(summary)), flush=True)
+
+
+def _gain_norms(solution: ControlSolution) -> np.ndarray:
+    return np.sqrt(WORLD.sum([np.sum(solution.gain(t, local=True) ** 2) for t in solution.t]))
 
 
 def _strict(value: Any) -> Any:
@@ -63,18 +69,26 @@ def _lines(summary: dict[str, Any]) -> list[str]:
             f"solved to rtol {settings['rtol']:g}" if summary["converged"] else f"NOT CONVERGED: {summary['message']}"
         )
     ranks = f"{settings['ranks']} rank{'s' * (settings['ranks'] > 1)}"
+    last = summary["t"][0 if settings["equation"] == "lqr" else -1]  # a regulator is solved backwards
+    where = f", at t = {last:g}" if math.isfinite(last) else ""
     facts = {
         "equation": f"{settings['equation']}, {summary['shape'][0]} × {summary['shape'][1]}, T = {settings['T']:g}",
         "system": settings.get("system"),
         "matrices": ", ".join(f"{name} = {settings[name]}" for name in "AEBCQR" if name in settings),
         "method": ", ".join(method),
         "status": status,
-        "residual": summary["residual"] is not None and f"{summary['residual']:.1e}, relative",
+        "residual": summary["residual"] is not None and f"{summary['residual']:.1e}, relative{where}",
+        "pole": summary["rightmost_pole"] and _pole(*summary["rightmost_pole"]),
         "cost": "cost" in settings and f"{settings['cost']:.10g}, from x0",
         "time": f"{summary['seconds']:.2f} s on {ranks}",
         "result": summary["result"] or "not kept (pass -o RESULT.h5)",
     }
     return [*(f"{name:<9} {text}" for name, text in facts.items() if text), "", *_table(summary)]
+
+
+def _pole(real: float, imaginary: float) -> str:
+    pair = f" ± {abs(imaginary):.4g}i" if imaginary else ""
+    return f"{real:.4g}{pair}, the rightmost closed-loop pole that the check found"
 
 
 def _table(summary: dict[str, Any]) -> list[str]:

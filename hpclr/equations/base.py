@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpclr.equations.coefficients import as_general, as_symmetric, factors_of
+from hpclr.equations.control import Feedback
+from hpclr.equations.definite import Signs
+from hpclr.equations.functions import require_constant
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Small, Term
 from hpclr.linalg.block import Block, layout_of, width, zeros
 from hpclr.linalg.lowrank import LowRank, truncate, zero
-
-if TYPE_CHECKING:
-    from hpclr.equations.control import Feedback
 
 COMPLETE = 1e-13  # factors that leave out no more than this share of a matrix hold all of it but rounding errors
 
@@ -31,22 +31,44 @@ class Form:
     """X' = A X + X Bᵀ + G(t, X), with the mass matrices divided out. All methods are collective.
 
     `left` holds A and `right` holds B. `symmetric` and `definite` say what the solution is known to be.
+    `signs` has watched the coefficients, if the equation is of a kind that keeps X semidefinite.
     """
 
-    def __init__(self, name: str, left: Side, right: Side, terms: list[Term], X0: Any, symmetric: bool) -> None:
+    def __init__(
+        self,
+        name: str,
+        left: Side,
+        right: Side,
+        terms: list[Term],
+        X0: Any,
+        symmetric: bool,
+        signs: Signs | None = None,
+        feedback: Feedback | None = None,
+    ) -> None:
         self.name, self.left, self.right, self.terms, self.symmetric = name, left, right, terms, symmetric
         self.team = left.layout.team
         self.shape = left.layout.size, right.layout.size
-        self.definite = False
-        self.feedback: Feedback | None = None
+        self.feedback = feedback
+        self._signs = signs or Signs(left.layout, definite=False)
         self._factorised: dict[int, _Factorised] = {}
         initial = "the terminal value" if name == "lqr" else "the initial value"
+        require_constant(X0, initial)
         if X0 is None:
             self.X0: Any = zero(left.layout, None if symmetric else right.layout)
         elif symmetric:
             self.X0 = as_symmetric(X0, initial, left.layout)
         else:
             self.X0 = as_general(X0, initial, left.layout, right.layout)
+        self._signs.watch(self.X0)
+
+    @property
+    def definite(self) -> bool:
+        """Whether all data so far are proved semidefinite. A coefficient that varies may end this at any time."""
+        return self._signs.definite
+
+    @definite.setter
+    def definite(self, definite: bool) -> None:
+        self._signs.definite = bool(definite)
 
     @property
     def depends_on_time(self) -> bool:

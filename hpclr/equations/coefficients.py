@@ -9,14 +9,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, random_block, real_array, team_of, width, zeros
-from hpclr.linalg.lowrank import LowRank, distributed_like, eigen_by_size, truncate
+from hpclr.linalg.block import Block, is_number, random_block, real_array, team_of, width, zeros
+from hpclr.linalg.lowrank import LowRank, distributed_like, eigen_by_size, truncate, zero
 from hpclr.linalg.operators import as_matrix, is_function_of_time
 from hpclr.linalg.qr import find_range, outside, qr
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.layout import Layout
-from hpclr.small.matrices import frobenius, symmetric_part
-from hpclr.solves.pencil import ritz_values
+from hpclr.small.matrices import symmetric_part
 
 T = TypeVar("T")
 
@@ -47,16 +46,31 @@ class Product:
     """A product of matrices, kept as its factors."""
 
     def __init__(self, *factors: Any) -> None:
-        self._factors = factors
+        self.factors = factors
 
     def __matmul__(self, block: Block) -> Block:
-        for factor in reversed(self._factors):
+        for factor in reversed(self.factors):
             block = factor @ block
         return block
 
     @property
     def T(self) -> Product:
-        return Product(*(factor.T for factor in reversed(self._factors)))
+        return Product(*(factor.T for factor in reversed(self.factors)))
+
+
+class Congruence(Product):
+    """F W Fᵀ, from the three factors."""
+
+
+class Difference(Product):
+    """Of two symmetric matrices."""
+
+    def __matmul__(self, block: Block) -> Block:
+        return self.factors[0] @ block - self.factors[1] @ block
+
+    @property
+    def T(self) -> Difference:
+        return self
 
 
 def as_general(value: Any, name: str, rows: Layout, columns: Layout) -> Any:
@@ -65,6 +79,10 @@ def as_general(value: Any, name: str, rows: Layout, columns: Layout) -> Any:
         return distributed_like(value, name, rows, columns)
     if isinstance(value, Product):
         return value
+    if isinstance(value, list | tuple):
+        value = real_array(value, name)
+    if is_number(value) and real_array(value, name) == 0:
+        return zero(rows, None if rows == columns else columns)
     shape: Any = getattr(value, "shape", ())
     if rows != columns and shape == (rows.size, columns.size):
         dense = real_array(value, name)
@@ -74,8 +92,11 @@ def as_general(value: Any, name: str, rows: Layout, columns: Layout) -> Any:
         return distributed_like(thin, name, rows, columns)
     if rows != columns:
         raise InputError(f"{name} must be a LowRank or an array, of shape {rows.size} × {columns.size}")
-    if len(shape) in (1, 2) and shape[0] == rows.size and shape != (rows.size, rows.size):
-        raise InputError(f"{name} has shape {shape}, but must be square; for a factor Z pass hpclr.LowRank(Z)")
+    if len(shape) in (1, 2) and shape[0] == rows.size and shape not in ((1,), (rows.size, rows.size)):
+        raise InputError(
+            f"{name} has shape {shape}, but must be square; for a factor Z pass hpclr.LowRank(Z), "
+            "and for a diagonal q pass scipy.sparse.diags(q)"
+        )
     return as_matrix(value, name, rows)
 
 
@@ -83,11 +104,11 @@ def as_symmetric(value: Any, name: str, layout: Layout) -> Any:
     """Collective. As `as_general`, for a matrix that is symmetric, if only to round-off."""
     matrix = as_general(value, name, layout, layout)
     if isinstance(matrix, LowRank) and not matrix.symmetric:
-        _require_small_skew(name, matrix.distance(matrix.T), matrix.norm())
+        require_small_skew(name, matrix.distance(matrix.T), matrix.norm())
         both = matrix + matrix.T
         return truncate(LowRank(both.U, _symmetrised_core(matrix)))
     if isinstance(matrix, SparseMatrix) and matrix.T is not matrix:
-        _require_small_skew(name, SparseMatrix(layout, matrix.rows - matrix.T.rows).norm(), matrix.norm())
+        require_small_skew(name, SparseMatrix(layout, matrix.rows - matrix.T.rows).norm(), matrix.norm())
         return SparseMatrix(layout, (matrix.rows + matrix.T.rows) / 2)
     return matrix
 
@@ -99,49 +120,9 @@ def _symmetrised_core(X: LowRank) -> np.ndarray:
     return symmetric_part(np.block([[np.zeros((len(X.S),) * 2), X.S], [np.zeros((X.S.shape[1], sum(X.S.shape)))]]))
 
 
-def _require_small_skew(name: str, skew: float, size: float) -> None:
+def require_small_skew(name: str, skew: float, size: float) -> None:
     if skew > ROUND_OFF * size:
         raise InputError(f"{name} must be symmetric, but differs from its transpose by {skew / size:.1e} of its norm")
-
-
-def is_semidefinite(matrix: Any, layout: Layout) -> bool:
-    """Collective. Exact for factors. For a matrix it looks at the diagonal and at a few Ritz values."""
-    if isinstance(matrix, LowRank):
-        if layout.team.on_root(lambda: np.linalg.eigvalsh(matrix.S).min(initial=0)) >= 0:
-            return True
-        values = np.diag(truncate(matrix).S)
-    else:
-        values = ritz_values(matrix.__matmul__, random_block(layout, 1, seed=6), 30, "a weight").real
-        if isinstance(matrix, SparseMatrix):
-            values = np.append(values, -layout.team.max(-matrix.diagonal().min(initial=0)))
-    return bool(values.min(initial=0) >= -ROUND_OFF * np.abs(values).max(initial=0))
-
-
-def as_semidefinite(value: Any, name: str, layout: Layout) -> Any:
-    matrix = as_symmetric(value, name, layout)
-    if not is_semidefinite(matrix, layout):
-        raise InputError(f"{name} must be positive semidefinite, but has a negative eigenvalue")
-    return matrix
-
-
-def small_weight(value: Any, name: str, size: int, definite: bool) -> np.ndarray:
-    """A checked size × size weight, from a number, a diagonal or a matrix."""
-    weight = real_array(1.0 if value is None else value, name)
-    if weight.size == 1 or (weight.size == size and size in weight.shape):
-        weight = np.diag(np.broadcast_to(weight.ravel(), size))
-    if weight.shape != (size, size):
-        raise InputError(f"{name} is {' × '.join(map(str, weight.shape))}, but must be {size} × {size} or a number")
-    if not np.isfinite(weight).all():
-        raise InputError(f"{name} holds NaN or infinite values")
-    _require_small_skew(name, frobenius(weight - weight.T), frobenius(weight))
-    weight = symmetric_part(weight)
-    # On a unit diagonal, the test does not depend on the units of the inputs and outputs.
-    scale = np.sqrt(np.abs(np.diag(weight)))
-    scale[scale == 0] = scale.max(initial=0) or 1
-    smallest = np.linalg.eigvalsh(weight / np.outer(scale, scale)).min(initial=1)
-    if smallest < (1e-13 if definite else -ROUND_OFF):
-        raise InputError(f"{name} must be positive {'' if definite else 'semi'}definite, but is not")
-    return weight
 
 
 def factors_of(matrix: Any, layout: Layout, most: int, symmetric: bool) -> tuple[LowRank, float]:

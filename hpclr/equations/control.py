@@ -1,4 +1,4 @@
-"""The linear-quadratic regulator, as a Riccati equation that runs forward in the time s = −t."""
+"""The weights of a quadratic cost, checked, and the feedback that they give."""
 
 from __future__ import annotations
 
@@ -8,72 +8,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, Product, as_semidefinite, is_semidefinite, small_weight
-from hpclr.equations.kinds import Equation, as_list, noise_terms, require_semidefinite_start, source_term
+from hpclr.equations.coefficients import Coefficient, Congruence, as_symmetric, require_small_skew
 from hpclr.equations.side import Side
-from hpclr.equations.terms import Drift, Quadratic
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, Transposed, as_block, real_array, width
+from hpclr.linalg.block import Block, Transposed, as_block, is_number, real_array, width, zeros
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import Operator, as_matrix, is_function_of_time
-from hpclr.linalg.sparse import SparseMatrix, identity_rows
+from hpclr.linalg.mats import dense_rows
+from hpclr.linalg.operators import Operator, as_matrix
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
-from hpclr.small.matrices import symmetric_part
+from hpclr.small.matrices import frobenius, symmetric_part
 
 MOST_DENSE_COLUMNS = 100  # a square, sparse factor with more stays sparse
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    if isinstance(value, SparseMatrix):
-        return (value.layout.size,) * 2
-    return value.getSize() if isinstance(value, PETSc.Mat) else getattr(value, "shape", ())
-
-
-def weighted_square(
-    factor: Any, weight: Any, names: str, layout: Layout, transposed: bool, inverse: bool = False
-) -> Any:
-    """Collective. F W Fᵀ, with F `factor` or its transpose (None: the identity), W `weight` or its inverse."""
-    size = layout.size
-    is_sparse = scipy.sparse.issparse(factor) or isinstance(factor, PETSc.Mat | SparseMatrix)
-    if factor is not None and not (is_sparse and _shape(factor) == (size, size) and size > MOST_DENSE_COLUMNS):
-        F = tall_factor(factor, names[0], layout, transposed)
-        W = layout.team.on_root(small_weight, weight, names[1], width(F), inverse)
-        return LowRank(F, layout.team.on_root(_inverse, W) if inverse else W)
-    if isinstance(weight, LowRank | PETSc.Mat | SparseMatrix | Operator) or _shape(weight) == (size, size):
-        if inverse:
-            raise InputError(f"with a square {names[0]}, the weight {names[1]} must be a number")
-        middle = as_semidefinite(weight, names[1], layout)
-    else:
-        number = small_weight(weight, names[1], 1, inverse).item()
-        middle = SparseMatrix(
-            layout, identity_rows(layout.start, layout.stop, size) * (1 / number if inverse else number)
-        )
-    if factor is None:
-        return middle
-    square = as_matrix(factor, names[0], layout)
-    return Product(square.T, middle, square) if transposed else Product(square, middle, square.T)
-
-
-def _inverse(R: np.ndarray) -> np.ndarray:
-    return symmetric_part(np.linalg.inv(R))
-
-
-def tall_factor(value: Any, name: str, layout: Layout, transposed: bool = False) -> Block:
-    """Collective. `value` or its transpose, with d rows. A vector is always taken as the tall one."""
-    if value is None:
-        raise InputError(f"the matrix {name} is missing")
-    if isinstance(value, SparseMatrix):
-        return Block(layout, (value.T if transposed else value).rows.toarray())
-    if transposed and not isinstance(value, PETSc.Vec):
-        value = value if isinstance(value, PETSc.Mat | Block | Transposed) else real_array(value, name)
-        shape = _shape(value)
-        if len(shape) == 2 and shape[1] != layout.size:
-            hint = "; it seems to be transposed" if shape[0] == layout.size else ""
-            raise InputError(f"{name} is {shape[0]} × {shape[1]}, but needs {layout.size} columns{hint}")
-        value = value.transpose(PETSc.Mat()) if isinstance(value, PETSc.Mat) else value.T
-    return as_block(value, name, layout)
+SINGULAR = 1e-13  # an eigenvalue of an equilibrated R that rounding errors could have made
 
 
 @dataclass(frozen=True)
@@ -103,64 +51,113 @@ class Feedback:
         return (product if weights.S is None else product + weights.S) @ weights.R_inverse
 
 
-def _reversed(value: Any) -> Any:
-    return (lambda s: value(0.0 - s)) if is_function_of_time(value) else value
-
-
-class Regulator(Equation):
-    """−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − (Eᵀ X B + S) R⁻¹ (Eᵀ X B + S)ᵀ + Σ Nᵀ X N, back from X(T)."""
-
-    def __init__(self, A: Any, weights: tuple[Any, ...], E: Any, terminal: Any, noise: Any, comm: Any) -> None:
-        super().__init__(_reversed(A), E, terminal, comm)
-        self._weights = [_reversed(value) for value in weights]  # B, C, Q, R, S
-        self._noise = [_reversed(N) for N in as_list(noise)]
-
-    def _form(self, t0: float) -> Form:
-        side = Side(self._A, self._E, self._comm, t0, transposed=True)
-        layout = side.layout
-        B, C, Q, R, S = self._weights
-        state_weight = Coefficient(lambda C, Q: weighted_square(C, Q, "CQ", layout, transposed=True), C, Q)
-        weights = Coefficient(lambda *values: _checked_weights(layout, *values), B, state_weight, R, S)
-        source = state_weight if S is None else Coefficient(lambda w: _reduced_weight(w, layout), weights)
-        terms = [
-            *noise_terms(self._noise, side, transposed=True),
-            source_term(source, lambda Q: Q, side, side),
-            Quadratic(Coefficient(lambda w: LowRank(w.B, w.R_inverse), weights)),
-        ]
-        if S is not None:
-            terms.append(Drift(Coefficient(lambda w: LowRank(side.solve_mass(w.S), -w.R_inverse, w.B), weights)))
-        form = Form("lqr", side, side, terms, self._X0, symmetric=True)
-        form.feedback = Feedback(side, weights)
-        return require_semidefinite_start(form)
-
-
-def _checked_weights(layout: Layout, B: Any, Q: Any, R: Any, S: Any) -> Weights:
-    B = tall_factor(B, "B", layout)
-    R = layout.team.on_root(small_weight, R, "R", width(B), True)
+def checked_weights(layout: Layout, B: Any, Q: Any, R: Any, S: Any) -> Weights:
+    """Collective. Q is already checked, and d × d."""
+    B = _tall_factor(B, "B", layout)
+    R = layout.team.on_root(_small_weight, R, "R", width(B))
     if S is not None:
-        S = as_block(S, "the cross weight", layout)
+        S = zeros(layout, width(B)) if is_number(S) and S == 0 else as_block(S, "the cross weight", layout)
         if width(S) != width(B):
             raise InputError(f"the cross weight has {width(S)} columns, but B has {width(B)}")
-    return Weights(B, Q, R, layout.team.on_root(_inverse, R), S)
+    return Weights(B, Q, R, layout.team.on_root(_inverse, R, "R"), S)
 
 
-class _Difference(Product):
-    """Of two symmetric matrices."""
+def weighted_square(
+    factor: Any, weight: Any, names: str, layout: Layout, transposed: bool, inverse: bool = False
+) -> Any:
+    """Collective. F W Fᵀ, with F `factor` or its transpose (None: the identity), W `weight` or its inverse."""
+    is_sparse = scipy.sparse.issparse(factor) or isinstance(factor, PETSc.Mat | SparseMatrix)
+    stays_sparse = is_sparse and _shape(factor) == (layout.size,) * 2 and layout.size > MOST_DENSE_COLUMNS
+    if factor is not None and not stays_sparse:
+        F = _tall_factor(factor, names[0], layout, transposed)
+        W = layout.team.on_root(_small_weight, weight, names[1], width(F))
+        return LowRank(F, layout.team.on_root(_inverse, W, names[1]) if inverse else W)
+    middle = _large_weight(weight, names, layout, inverse)
+    if factor is None:
+        return middle
+    square = as_matrix(factor, names[0], layout)
+    return Congruence(square.T, middle, square) if transposed else Congruence(square, middle, square.T)
 
-    def __matmul__(self, block: Block) -> Block:
-        return self._factors[0] @ block - self._factors[1] @ block
 
-    @property
-    def T(self) -> Product:
-        return self
+def _shape(value: Any) -> tuple[int, ...]:
+    if isinstance(value, SparseMatrix | Operator):
+        return (value.layout.size,) * 2
+    if isinstance(value, PETSc.Vec):
+        return (value.getSize(),)
+    return value.getSize() if isinstance(value, PETSc.Mat) else getattr(value, "shape", ())
 
 
-def _reduced_weight(weights: Weights, layout: Layout) -> Any:
-    """Q − S R⁻¹ Sᵀ."""
-    part = LowRank(weights.S, weights.R_inverse)
-    is_factored = isinstance(weights.Q, LowRank)
-    # The slack lets a cost that is a perfect square, where the difference is rounding error, pass the test.
-    slack, reduced = (weights.Q - p if is_factored else _Difference(weights.Q, p) for p in (part * (1 - 1e-7), part))
-    if not is_semidefinite(slack, layout):
-        raise InputError("the cross weight S is too large: Cᵀ Q C − S R⁻¹ Sᵀ must be positive semidefinite")
-    return reduced
+def _tall_factor(value: Any, name: str, layout: Layout, transposed: bool = False) -> Block:
+    """`value` or its transpose, with d rows. A vector is always taken as the tall one."""
+    if value is None:
+        raise InputError(f"the matrix {name} is missing")
+    if isinstance(value, SparseMatrix):
+        return Block(layout, (value.T if transposed else value).rows.toarray())
+    if transposed and not isinstance(value, PETSc.Vec):
+        value = value if isinstance(value, PETSc.Mat | Block | Transposed) else real_array(value, name)
+        shape = _shape(value)
+        if not shape and layout.size > 1:
+            raise InputError(f"{name} is a number, but needs {layout.size} columns; for y = x leave it out")
+        if len(shape) == 2 and shape[1] != layout.size:
+            hint = "; it seems to be transposed" if shape[0] == layout.size else ""
+            raise InputError(f"{name} is {shape[0]} × {shape[1]}, but needs {layout.size} columns{hint}")
+        is_mat = isinstance(value, PETSc.Mat)
+        value = Block.from_local(dense_rows(value, name, True), value.getComm()) if is_mat else value.T
+    return as_block(value, name, layout)
+
+
+def _wrong_size(name: str, shape: tuple[int, ...], size: int) -> InputError:
+    found = f"has {shape[0]} entries" if len(shape) == 1 else f"is {' × '.join(map(str, shape))}"
+    return InputError(f"{name} {found}, but must be {size} × {size}, a diagonal of that length or a number")
+
+
+def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> Any:
+    """A checked d × d weight or its inverse. A number or a diagonal stays sparse."""
+    name, size = names[1], layout.size
+    weight = 1.0 if weight is None else weight
+    if isinstance(weight, list | tuple) or not _shape(weight):
+        weight = real_array(weight, name)
+    shape = _shape(weight)
+    if isinstance(weight, LowRank | PETSc.Mat | SparseMatrix | Operator) or shape == (size, size):
+        if inverse:
+            raise InputError(f"with a square {names[0]}, the weight {name} must be a number or a diagonal")
+        return as_symmetric(weight, name, layout)
+    if shape in ((), (1,), (1, 1)):
+        entries = np.repeat(_small_weight(weight, name, 1), layout.local_size)
+    elif shape in ((size,), (size, 1), (1, size)):
+        entries = as_block(weight.T if shape[0] == 1 else weight, name, layout).local[:, 0]
+    else:
+        raise _wrong_size(name, shape, size)
+    if inverse and layout.team.any(not entries.all()):
+        raise InputError(f"{name} is singular, but its inverse is needed")
+    return diagonal_matrix(layout, 1 / entries if inverse else entries)
+
+
+def _small_weight(value: Any, name: str, size: int) -> np.ndarray:
+    """A checked, symmetric size × size weight, from a number, a diagonal or a matrix."""
+    weight = real_array(1.0 if value is None else value, name)
+    if weight.size == 1 or (weight.size == size and size in weight.shape):
+        weight = np.diag(np.broadcast_to(weight.ravel(), size))
+    if weight.shape != (size, size):
+        raise _wrong_size(name, weight.shape, size)
+    if not np.isfinite(weight).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    require_small_skew(name, frobenius(weight - weight.T), frobenius(weight))
+    return symmetric_part(weight)
+
+
+def _inverse(weight: np.ndarray, name: str) -> np.ndarray:
+    if np.abs(np.linalg.eigvalsh(_equilibrated(weight))).min(initial=1) < SINGULAR:
+        raise InputError(f"{name} is singular, but its inverse is needed")
+    return symmetric_part(np.linalg.inv(weight))
+
+
+def _equilibrated(weight: np.ndarray) -> np.ndarray:
+    """D weight D with each row's largest entry near 1, so that the units of the inputs do not matter."""
+    sizes = np.abs(np.diag(weight))  # for a definite weight, this first scaling is also the last
+    while True:
+        scale = np.sqrt(np.where(sizes > 0, sizes, 1))
+        weight = weight / np.outer(scale, scale)
+        sizes = np.abs(weight).max(axis=1, initial=0)
+        if not ((sizes > 2) | ((sizes > 0) & (sizes < 0.5))).any():
+            return weight

@@ -6,14 +6,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from hpclr.equations.aliases import CoefficientLike, DynamicsLike, NoiseLike, NonlinearityLike, ValueLike
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, as_general, as_semidefinite, as_symmetric, is_semidefinite
+from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric
+from hpclr.equations.definite import Signs
+from hpclr.equations.functions import is_row, of_time
 from hpclr.equations.side import Side, without_mass
-from hpclr.equations.terms import Action, Custom, Noise, Quadratic, Source, Term
+from hpclr.equations.terms import Action, Custom, Noise, Quadratic, Source, Term, unambiguous
 from hpclr.errors import InputError
 from hpclr.linalg.block import random_block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import as_matrix, is_function_of_time, team_of_matrix
+from hpclr.linalg.operators import MatrixLike, as_matrix, is_function_of_time, team_of_matrix
+from hpclr.parallel.team import Comm, Team
 from hpclr.small.matrices import frobenius
 from hpclr.solves.pencil import Pencil
 
@@ -25,19 +29,27 @@ class Equation(ABC):
     on the ranks, and with the row layout, of a PETSc A; otherwise on `comm`, which defaults to all ranks.
     """
 
-    def __init__(self, A: Any, E: Any, X0: Any, comm: Any) -> None:
+    def __init__(self, A: DynamicsLike, E: MatrixLike | None, X0: ValueLike | None, comm: Comm) -> None:
         self._A, self._E, self._X0, self._comm = A, E, X0, comm
 
-    def _team(self, t0: float) -> Any:
-        return team_of_matrix(self._A(t0) if is_function_of_time(self._A) else self._A, self._comm)
+    def team(self, t0: float) -> Team:
+        """For `solve`: the ranks that take part."""
+        A = of_time(self._A, "A")
+        return team_of_matrix(A(t0) if is_function_of_time(A) else A, self._comm)
 
     @abstractmethod
-    def _form(self, t0: float) -> Form:
-        """Collective. Check the input and distribute it."""
+    def form(self, t0: float) -> Form:
+        """For `solve`, and collective: check the input and distribute it."""
+
+    def _side(self, t0: float) -> Side:
+        return Side(of_time(self._A, "A"), self._E, self._comm, t0)
 
 
-def as_list(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+def _several(value: Any) -> list[Any]:
+    """A list stands for its items, unless they are the rows of one matrix."""
+    if isinstance(value, list | tuple) and not (value and all(map(is_row, value))):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def source_term(Q: Any, check: Callable[[Any], Any], left: Side, right: Side) -> Source:
@@ -45,104 +57,157 @@ def source_term(Q: Any, check: Callable[[Any], Any], left: Side, right: Side) ->
     return Source(Coefficient(lambda value: without_mass(check(value), left, right, once), Q))
 
 
-def noise_terms(noise: Any, side: Side, transposed: bool = False) -> list[Term]:
+def noise_terms(noise: Any, side: Side, dual: bool = False) -> list[Term]:
+    """`dual` transposes each N and reverses its time."""
+
     def build(value: Any) -> Pencil:
         N = as_matrix(value, "the noise matrix N", side.layout)
-        return Pencil(N.T if transposed else N, side.mass)
+        return Pencil(N.T if dual else N, side.mass)
 
-    return [Noise(Coefficient(build, N)) for N in as_list(noise)]
+    return [Noise(Coefficient(build, of_time(N, "noise", -1 if dual else 1))) for N in _several(noise)]
 
 
-def require_semidefinite_start(form: Form) -> Form:
-    if not is_semidefinite(form.X0, form.left.layout):
-        which = "terminal" if form.name == "lqr" else "initial"
-        raise InputError(f"the {which} value must be positive semidefinite, but has a negative eigenvalue")
-    form.definite = True
-    return form
+def _riccati_form(name: str, side: Side, Q: Any, P: Any, X0: Any, noise: Any, signs: Signs) -> Form:
+    def check(weight: str) -> Callable[[Any], Any]:
+        return lambda value: signs.watch(as_symmetric(value, weight, side.layout))
+
+    terms = noise_terms(noise, side)
+    if Q is not None:
+        terms.append(source_term(of_time(Q, "Q"), check("Q"), side, side))
+    if P is not None:
+        terms.append(Quadratic(Coefficient(check("P"), of_time(P, "P"))))
+    return Form(name, side, side, terms, X0, True, signs)
 
 
 class Lyapunov(Equation):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q + Σ N X Nᵀ, with X(t₀) = X0 (default 0).
+    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q + Σ N X Nᵀ.
 
-    Q and X0 are symmetric, as a `LowRank` or as a matrix. `noise` lists the N. A, Q and each N may be functions of t.
-    """
+    Parameters
+    ----------
+    A : matrix, Propagator or function of t
+        A PETSc `Mat`, an `Operator`, or an array or SciPy matrix that is the same on all ranks. A number is 1 × 1.
+    Q : LowRank, matrix or function of t, optional
+        Symmetric. Here and below, a number is that multiple of the identity.
+    E : matrix, optional
+        Assembled, constant and regular.
+    X0 : LowRank or matrix, optional
+        X(t₀), symmetric; by default 0.
+    noise : matrix, function of t or a list of these, optional
+        The N.
+    comm : communicator, optional
+        The ranks that solve it, unless a distributed A sets them; by default all.
 
-    def __init__(
-        self, A: Any, Q: Any = None, *, E: Any = None, X0: Any = None, noise: Any = None, comm: Any = None
-    ) -> None:
-        super().__init__(A, E, X0, comm)
-        self._Q, self._noise = Q, noise
-
-    def _form(self, t0: float) -> Form:
-        side = Side(self._A, self._E, self._comm, t0)
-        terms = noise_terms(self._noise, side)
-        Q = Coefficient(lambda value: as_symmetric(value, "Q", side.layout), self._Q) if self._Q is not None else None
-        if Q:
-            terms.append(source_term(Q, lambda checked: checked, side, side))
-        form = Form("lyapunov", side, side, terms, self._X0, symmetric=True)
-        # A Q(t) may turn indefinite at any time.
-        has_definite_source = Q is None or (Q.constant and is_semidefinite(Q(t0), side.layout))
-        form.definite = has_definite_source and is_semidefinite(form.X0, side.layout)
-        return form
-
-
-class Riccati(Equation):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ + Σ N X Nᵀ, with X(t₀) = X0 (default 0).
-
-    Q, P and X0 are positive semidefinite, as a `LowRank` or as a matrix. A, Q, P and each N may be functions of t.
+    Examples
+    --------
+    >>> equation = hpclr.Lyapunov([[-1, 0], [0, -2]], Q=4)
+    >>> hpclr.solve(equation, (0, np.inf))[0].diagonal().round(4).tolist()
+    [2.0, 1.0]
     """
 
     def __init__(
         self,
-        A: Any,
-        Q: Any = None,
-        P: Any = None,
+        A: DynamicsLike,
+        Q: CoefficientLike | None = None,
         *,
-        E: Any = None,
-        X0: Any = None,
-        noise: Any = None,
-        comm: Any = None,
+        E: MatrixLike | None = None,
+        X0: ValueLike | None = None,
+        noise: NoiseLike | None = None,
+        comm: Comm = None,
+    ) -> None:
+        super().__init__(A, E, X0, comm)
+        self._Q, self._noise = Q, noise
+
+    def form(self, t0: float) -> Form:
+        side = self._side(t0)
+        # A source that varies is often meant to change its sign, so it is not worth watching.
+        signs = Signs(side.layout, definite=not is_function_of_time(self._Q))
+        return _riccati_form("lyapunov", side, self._Q, None, self._X0, self._noise, signs)
+
+
+class Riccati(Equation):
+    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ + Σ N X Nᵀ.
+
+    Parameters
+    ----------
+    A, Q, E, X0, noise, comm
+        As for `Lyapunov`.
+    P : LowRank, matrix or function of t, optional
+        Symmetric. If Q, P or X0 is indefinite, X may escape to infinity in a finite time.
+
+    Examples
+    --------
+    x' = 1 − x² from 0 is tanh t.
+
+    >>> round(hpclr.solve(hpclr.Riccati(0, Q=1, P=1), (0, 1))[-1].trace(), 4)
+    0.7616
+    """
+
+    def __init__(
+        self,
+        A: DynamicsLike,
+        Q: CoefficientLike | None = None,
+        P: CoefficientLike | None = None,
+        *,
+        E: MatrixLike | None = None,
+        X0: ValueLike | None = None,
+        noise: NoiseLike | None = None,
+        comm: Comm = None,
     ) -> None:
         super().__init__(A, E, X0, comm)
         self._Q, self._P, self._noise = Q, P, noise
 
-    def _form(self, t0: float) -> Form:
-        side = Side(self._A, self._E, self._comm, t0)
-        layout, terms = side.layout, noise_terms(self._noise, side)
-        if self._Q is not None:
-            terms.append(source_term(self._Q, lambda Q: as_semidefinite(Q, "Q", layout), side, side))
-        if self._P is not None:
-            terms.append(Quadratic(Coefficient(lambda P: as_semidefinite(P, "P", layout), self._P)))
-        return require_semidefinite_start(Form("riccati", side, side, terms, self._X0, symmetric=True))
+    def form(self, t0: float) -> Form:
+        side = self._side(t0)
+        return _riccati_form("riccati", side, self._Q, self._P, self._X0, self._noise, Signs(side.layout))
 
 
 def _general_terms(G: Any, left: Side, right: Side, symmetric: bool) -> list[Term]:
     def check(value: Any) -> Any:
+        value = unambiguous(value, "G", (left.layout.size, right.layout.size))
         return as_symmetric(value, "G", left.layout) if symmetric else as_general(value, "G", left.layout, right.layout)
 
     return [
         Custom(part, left, right, symmetric)
         if isinstance(part, Action) or is_function_of_time(part)
         else source_term(part, check, left, right)
-        for part in as_list(G)
+        for part in _several(G)
     ]
 
 
 class Semilinear(Equation):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + G(t, X), with X(t₀) = X0 (default 0).
+    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + G(t, X).
 
-    G is a function (t, X) of a `LowRank` X that returns a `LowRank`, or an `Action`, or a constant, or a list of
-    these, which are summed. `symmetric` promises that X0 is symmetric and that G keeps X so; it halves the work.
+    Parameters
+    ----------
+    A, E, X0, comm
+        As for `Lyapunov`, but X0 need not be symmetric.
+    G : function, Action, LowRank, matrix or a list of these, optional
+        A function gets t and a `LowRank` X, and returns a `LowRank` or a matrix. A list is summed.
+    symmetric : bool
+        A promise that X0 is symmetric and that G keeps X so. It halves the work.
+
+    Examples
+    --------
+    >>> equation = hpclr.Semilinear(0, lambda t, X: -(X @ X), X0=1, symmetric=True)
+    >>> round(hpclr.solve(equation, (0, 1), times=1)[-1].trace(), 4)
+    0.5
     """
 
     def __init__(
-        self, A: Any, G: Any = None, *, E: Any = None, X0: Any = None, symmetric: bool = False, comm: Any = None
+        self,
+        A: DynamicsLike,
+        G: NonlinearityLike | None = None,
+        *,
+        E: MatrixLike | None = None,
+        X0: ValueLike | None = None,
+        symmetric: bool = False,
+        comm: Comm = None,
     ) -> None:
         super().__init__(A, E, X0, comm)
         self._G, self._symmetric = G, symmetric
 
-    def _form(self, t0: float) -> Form:
-        side = Side(self._A, self._E, self._comm, t0)
+    def form(self, t0: float) -> Form:
+        side = self._side(t0)
         terms = _general_terms(self._G, side, side, self._symmetric)
         form = Form("semilinear", side, side, terms, self._X0, self._symmetric)
         if self._symmetric:
@@ -154,17 +219,39 @@ class Semilinear(Equation):
 
 
 class Sylvester(Equation):
-    """E X' Fᵀ = A X Fᵀ + E X Bᵀ + G(t, X), for a rectangular X with X(t₀) = X0 (default 0). G is as in `Semilinear`."""
+    """E X' Fᵀ = A X Fᵀ + E X Bᵀ + G(t, X), for a rectangular X.
+
+    Parameters
+    ----------
+    A, G, E, X0, comm
+        As for `Semilinear`.
+    B, F
+        What A and E are on the left of X, these are on its right.
+
+    Examples
+    --------
+    >>> equation = hpclr.Sylvester(-np.eye(2), 0, X0=[[1], [2]])
+    >>> hpclr.solve(equation, (0, np.log(2)), times=1)[-1].toarray().round(4).tolist()
+    [[0.5], [1.0]]
+    """
 
     def __init__(
-        self, A: Any, B: Any, G: Any = None, *, E: Any = None, F: Any = None, X0: Any = None, comm: Any = None
+        self,
+        A: DynamicsLike,
+        B: DynamicsLike,
+        G: NonlinearityLike | None = None,
+        *,
+        E: MatrixLike | None = None,
+        F: MatrixLike | None = None,
+        X0: ValueLike | None = None,
+        comm: Comm = None,
     ) -> None:
         super().__init__(A, E, X0, comm)
         self._B, self._F, self._G = B, F, G
 
-    def _form(self, t0: float) -> Form:
-        left = Side(self._A, self._E, self._comm, t0)
-        right = Side(self._B, self._F, left.layout.team.comm, t0, names="BF")
+    def form(self, t0: float) -> Form:
+        left = self._side(t0)
+        right = Side(of_time(self._B, "B"), self._F, left.layout.team.comm, t0, names="BF")
         if right.layout.team is not left.layout.team:
             raise InputError("A and B live on different communicators")
         return Form("sylvester", left, right, _general_terms(self._G, left, right, False), self._X0, symmetric=False)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.functions import require_constant
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel.team import Comm
 from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil
 
@@ -32,7 +34,7 @@ class Side:
     A function of time is first called at `t0`, to learn its size and its distribution.
     """
 
-    def __init__(self, A: Any, E: Any, comm: Any, t0: float, names: str = "AE", transposed: bool = False) -> None:
+    def __init__(self, A: Any, E: Any, comm: Comm, t0: float, names: str = "AE", transposed: bool = False) -> None:
         if A is None:
             raise InputError(f"the matrix {names[0]} is missing")
         self.propagator: Propagator | None = None
@@ -47,8 +49,7 @@ class Side:
             matrix = as_matrix(value, name, self.layout)
             return matrix.T if transposed else matrix
 
-        if is_function_of_time(E):
-            raise InputError(f"{names[1]} must be constant in time")
+        require_constant(E, names[1])
         mass = self.mass = None if E is None else Mass.of(oriented(E, names[1]))
         self.constant = not is_function_of_time(A)
         if self.propagator is None:

@@ -8,26 +8,41 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpclr.equations.coefficients import Coefficient, as_general
+from hpclr.equations.functions import require_function
 from hpclr.equations.side import Side, without_mass
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, layout_of, real_columns, width, zeros
+from hpclr.linalg.block import Block, is_number, layout_of, real_columns, width, zeros
 from hpclr.linalg.lowrank import LowRank, distributed_like, truncate
+from hpclr.parallel.layout import Layout
 
 Small = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Action:
-    """G(t, X) by its action: `apply(t, X, W)` returns G(t, X) W, and `transpose(t, X, W)` returns G(t, X)ᵀ W.
+    """G(t, X) by its product with a block, for a G that has no low rank.
 
-    X is a `LowRank` and W a `Block`. Return a `Block`, or an array of this rank's rows. A symmetric equation needs
-    no `transpose`.
+    Parameters
+    ----------
+    apply : callable
+        `apply(t, X, W)` gets a `LowRank` X and a `Block` W. It returns G(t, X) W, as a `Block` or as an array of this
+        rank's rows.
+    transpose : callable, optional
+        The same for G(t, X)ᵀ W. A symmetric equation does not need it.
+
+    Examples
+    --------
+    >>> G = hpclr.Action(lambda t, X, W: -(X @ W))
+    >>> equation = hpclr.Semilinear(0, G, X0=1, symmetric=True)
+    >>> round(hpclr.solve(equation, (0, 1), times=1)[-1].trace(), 4)
+    0.3679
     """
 
-    apply: Callable[[float, LowRank, Block], Any]
-    transpose: Callable[[float, LowRank, Block], Any] | None = None
+    apply: Callable[[float, LowRank, Block], Block | ArrayLike]
+    transpose: Callable[[float, LowRank, Block], Block | ArrayLike] | None = None
 
 
 def between(V: Block, matrix: Any, W: Block) -> np.ndarray:
@@ -120,15 +135,12 @@ class Noise(_WithCoefficient):
 class _Bound:
     """An `Action` at one (t, X), as a matrix."""
 
-    def __init__(self, functions: tuple[Any, Any], t: float, X: LowRank) -> None:
-        self._functions, self._t, self._X = functions, t, X
-        self._rows = layout_of(X.U), layout_of(X.V)
+    def __init__(self, functions: tuple[Any, Any], t: float, X: LowRank, rows: tuple[Layout, Layout]) -> None:
+        self._functions, self._t, self._X, self._rows = functions, t, X, rows
 
     @property
     def T(self) -> _Bound:
-        transposed = _Bound(self._functions[::-1], self._t, self._X)
-        transposed._rows = self._rows[::-1]
-        return transposed
+        return _Bound(self._functions[::-1], self._t, self._X, self._rows[::-1])
 
     def __matmul__(self, W: Block) -> Block:
         layout = self._rows[0]
@@ -143,6 +155,17 @@ class _Bound:
         return Block(layout, local)
 
 
+def unambiguous(value: Any, name: str, shape: tuple[int, int]) -> Any:
+    """A part of G. Unlike a weight, it is often meant entry by entry, so a number could be either of two things."""
+    if value is None:
+        raise InputError(f"{name} is None, but must be a LowRank or a matrix; is a `return` missing?")
+    if is_number(value) and value != 0 and shape != (1, 1):
+        raise InputError(
+            f"{name} is a number, which could be added to the diagonal or to every entry; pass a LowRank or a matrix"
+        )
+    return value
+
+
 class Custom(Term):
     """A user's G: an `Action`, or a function (t, X) that returns a `LowRank` or a matrix."""
 
@@ -151,18 +174,24 @@ class Custom(Term):
     def __init__(self, G: Any, left: Side, right: Side, symmetric: bool) -> None:
         if isinstance(G, Action) and G.transpose is None and not symmetric:
             raise InputError("G's Action needs its transpose too, unless the equation is declared symmetric")
+        if isinstance(G, Action):
+            for function in filter(None, (G.apply, G.transpose)):
+                require_function(function, "G's Action", ("t", "X", "W"))
+        else:
+            require_function(G, "G", ("t", "X"))
         self._G, self._sides, self._symmetric = G, (left, right), symmetric
 
     def _value(self, t: float, X: LowRank) -> Any:
         left, right = self._sides
         X = truncate(X)  # users get orthonormal factors, and no more columns than the rank
         if isinstance(self._G, Action):
-            value: Any = _Bound((self._G.apply, self._G.transpose or self._G.apply), t, X)
+            functions = self._G.apply, self._G.transpose or self._G.apply
+            value: Any = _Bound(functions, t, X, (layout_of(X.U), layout_of(X.V)))
         elif isinstance(value := self._G(t, X), LowRank):
             # Overflow here is a step that was too long, not bad input, so it passes to the step-size control.
             value = distributed_like(value, "G(t, X)", left.layout, right.layout, finite=False)
         else:
-            value = as_general(value, "G(t, X)", left.layout, right.layout)
+            value = as_general(unambiguous(value, "G(t, X)", X.shape), "G(t, X)", left.layout, right.layout)
         return without_mass(value, left, right)
 
     def apply(self, t: float, X: LowRank, W: Block) -> Block:

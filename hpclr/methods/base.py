@@ -79,6 +79,7 @@ class Run(ABC):
         self.warning = ""
         self.details: dict[str, Any] = {}
         self.residual: float | None = None
+        self.rightmost_pole: complex | None = None
         self.continuous: Any = None  # evaluates the solution at any time, if the method can
 
     @abstractmethod

@@ -4,43 +4,81 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hpclr.equations.control import Regulator
+from hpclr.equations.aliases import CoefficientLike, DynamicsLike, InputLike, NoiseLike, OutputLike, ValueLike
 from hpclr.equations.kinds import Equation
+from hpclr.equations.regulator import Regulator
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
+from hpclr.linalg.operators import MatrixLike
 from hpclr.methods.base import Method, Run, Step, Task
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
+from hpclr.parallel.team import Comm
 from hpclr.solver.auto import Auto
 from hpclr.solver.checkpoint import Checkpoint, Keeper, catching_signals
 from hpclr.solver.loop import Loop
 from hpclr.solver.progress import Progress
 from hpclr.solver.solution import ControlSolution, Solution
+from hpclr.solver.times import output_times
 
 
 def solve(
     equation: Equation,
-    span: Any,
+    span: ArrayLike,
     *,
     method: Method | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
-    times: Any = 10,
-    callback: Callable[[Step], Any] | None = None,
+    times: int | ArrayLike = 10,
+    callback: Callable[[Step], object] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Collective. Solve `equation` over `span` = (t₀, T); T = inf gives the steady state.
+    """Collective. Solve a matrix differential equation, or find its steady state.
 
-    At every output the error of X is at most 10 (rtol ‖X‖ + atol) in the Frobenius norm, unless `method` fixes the
-    steps. Otherwise `ConvergenceError` is raised, with the best result. `times` is a number of equal intervals or a
-    list of output times. `callback` gets a `Step` after each step, on every rank.
+    Parameters
+    ----------
+    equation : Lyapunov, Riccati, Semilinear or Sylvester
+    span : pair of numbers
+        (t₀, T). T = inf gives the steady state.
+    method : Projection, Collocation, Lie, Strang or BackwardEuler, optional
+        By default one is chosen, and `settings["reason"]` says why.
+    rtol, atol : float
+        At every output the error of X is at most 10 (rtol ‖X‖ + atol) in the Frobenius norm, unless `method` fixes
+        the steps.
+    times : int or list of numbers
+        A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
+        by rounding count as one.
+    callback : callable, optional
+        Called on every rank after each step, with an object that has `t`, `size`, `rank`, `error` and `X`.
+    checkpoint : Checkpoint, optional
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If the input is wrong.
+    ConvergenceError
+        If the tolerance is missed. It carries the best result.
+    Interrupted
+        If a signal stops a run that has a checkpoint.
+
+    Examples
+    --------
+    >>> solution = hpclr.solve(hpclr.Lyapunov(-0.5, Q=1), (0, 2), times=2)
+    >>> [round(X.trace(), 4) for X in solution]
+    [0.0, 0.6321, 0.8647]
     """
     if not isinstance(equation, Equation):
         raise InputError(f"expected an equation such as hpclr.Lyapunov(A, Q), not a {type(equation).__name__}")
@@ -48,12 +86,12 @@ def solve(
         raise InputError(f"method must be an object such as hpclr.Strang(steps=100), not {method!r}")
     if not (0 <= rtol < 1 and 0 <= atol < np.inf and rtol + atol > 0):
         raise InputError(f"rtol is {rtol} and atol {atol}, but 0 ≤ rtol < 1 and 0 ≤ atol must hold, and not both be 0")
-    t0, T, outputs = _output_times(span, times)
+    t0, T, outputs = output_times(span, times)
     direction = -1 if isinstance(equation, Regulator) and np.inf > T else 1
     start = t0 if direction > 0 else -T
-    team, stopwatch = equation._team(start), Stopwatch()
+    team, stopwatch = equation.team(start), Stopwatch()
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        task = Task(equation._form(start), start, direction * outputs[::direction], float(rtol), float(atol))
+        task = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol))
         method, reason = (method, "") if isinstance(method, Method) else (method or Auto()).choose(task)
         _require_room(task, method)
         keeper = Keeper(checkpoint, task, _identity(method)) if checkpoint else None
@@ -63,8 +101,7 @@ def solve(
         run = method._start(task)
         loop = Loop(run, direction, callback, keeper, display)
         loop.run()
-        solution = _solution(run, loop, direction)
-    solution._span = t0, T if direction < 0 else solution.t[-1]
+        solution = _solution(run, loop, direction, t0, T)
     solution.settings = {
         "equation": task.form.name,
         "t0": t0,
@@ -88,54 +125,85 @@ def solve(
 
 
 def lqr(
-    A: Any,
-    B: Any,
-    C: Any = None,
+    A: DynamicsLike,
+    B: InputLike,
+    C: OutputLike | None = None,
     *,
     T: float,
-    E: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    cross: Any = None,
-    terminal: Any = None,
-    noise: Any = None,
-    comm: Any = None,
-    **options: Any,
+    E: MatrixLike | None = None,
+    Q: CoefficientLike | None = None,
+    R: CoefficientLike | None = None,
+    cross: InputLike | None = None,
+    terminal: ValueLike | None = None,
+    noise: NoiseLike | None = None,
+    comm: Comm = None,
+    method: Method | None = None,
+    rtol: float = 1e-6,
+    atol: float = 0.0,
+    times: int | ArrayLike = 10,
+    callback: Callable[[Step], object] | None = None,
+    checkpoint: Checkpoint | None = None,
+    progress: bool = False,
 ) -> ControlSolution:
-    """Collective. The feedback u = −K(t) x for E x' = A x + B u, y = C x that minimises
+    """Collective. The optimal feedback u = −K(t) x for E x' = A x + B u, y = C x.
 
-        ∫₀ᵀ (yᵀ Q y + 2 xᵀ cross u + uᵀ R u) dt + (E x(T))ᵀ terminal (E x(T)).
+    It minimises ∫₀ᵀ (yᵀ Q y + 2 xᵀ cross u + uᵀ R u) dt + (E x(T))ᵀ terminal (E x(T)). The weights may be
+    indefinite; with an indefinite R, as in H∞ control and games, the feedback is a saddle point of this cost.
+    All matrices but E and `terminal` may be functions of t.
 
-    Q and R are numbers, diagonals or matrices, and default to 1. Without C, y is x. Each N in `noise` adds N x dW
-    to the dynamics. All but E and `terminal` may be functions of t. The `options` are those of `solve`.
+    Parameters
+    ----------
+    A : matrix or Propagator
+        d × d, as for `Lyapunov`.
+    B : factor
+        d × m.
+    C : factor, optional
+        p × d. Without it, y is x.
+    T : float
+        The horizon; inf gives the steady gain.
+    E : matrix, optional
+        Assembled, constant and regular.
+    Q, R : number, diagonal or matrix, optional
+        Symmetric, and by default 1. R is regular. Without C, Q may also be a `LowRank`.
+    cross : factor, optional
+        d × m.
+    terminal : number, LowRank or matrix, optional
+        By default 0.
+    noise : matrix or list of matrices, optional
+        Each N adds N x dW to the dynamics.
+    comm : communicator, optional
+        The ranks that solve it, unless a distributed A sets them; by default all.
+    method, rtol, atol, times, callback, checkpoint, progress
+        As for `solve`.
+
+    Returns
+    -------
+    ControlSolution
+
+    Raises
+    ------
+    InputError, ConvergenceError, Interrupted
+        As for `solve`.
+
+    Examples
+    --------
+    >>> control = hpclr.lqr([[0, 1], [0, 0]], [0, 1], Q=[1, 2], T=np.inf)
+    >>> control.gain().round(4).tolist()
+    [[1.0, 2.0]]
     """
-    solution = solve(Regulator(A, (B, C, Q, R, cross), E, terminal, noise, comm), (0.0, T), **options)
+    solution = solve(
+        Regulator(A, (B, C, Q, R, cross), E, terminal, noise, comm),
+        (0.0, T),
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        times=times,
+        callback=callback,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
     assert isinstance(solution, ControlSolution)
     return solution
-
-
-def _output_times(span: Any, times: Any) -> tuple[float, float, np.ndarray]:
-    try:
-        t0, T = map(float, span)
-    except (TypeError, ValueError):
-        raise InputError(f"the span is {span!r}, but must be a pair of numbers (t₀, T)") from None
-    if not -np.inf < t0 < T:
-        raise InputError(f"the final time T is {T:g}, but must lie after the start, {t0:g}")
-    if np.inf == T:
-        return t0, T, np.array([T])
-    if isinstance(times, numbers.Integral):
-        if times < 1:
-            raise InputError(f"times is {times}, but must be at least 1")
-        return t0, T, np.linspace(t0, T, int(times) + 1)
-    outputs = np.asarray(times, dtype=float)
-    if (
-        outputs.ndim != 1
-        or not len(outputs)
-        or not (np.diff(outputs) > 0).all()
-        or not t0 <= outputs[0] <= outputs[-1] <= T
-    ):
-        raise InputError(f"times must be a whole number, or a list of ascending times within [{t0:g}, {T:g}]")
-    return t0, T, np.unique([t0, *outputs, T])
 
 
 def _require_room(task: Task, method: Method) -> None:
@@ -161,10 +229,15 @@ def _identity(method: Method) -> str:
     return " ".join(f"{name}={value}" for name, value in _description(method).items() if value != defaults.get(name))
 
 
-def _solution(run: Run, loop: Loop, direction: int) -> Solution:
+def _solution(run: Run, loop: Loop, direction: int, t0: float, T: float) -> Solution:
     outputs, t = loop.outputs[::direction], direction * run.times[::direction] + 0.0
     states, gains = [output.X for output in outputs], [output.gain for output in outputs if output.gain is not None]
-    solution = ControlSolution(t, states, gains, run.form) if gains else Solution(t, states)
+    span = t0, T if direction < 0 else t[-1]
+    if gains:
+        solution: Solution = ControlSolution(t, states, gains, run.form, span=span, continuous=run.continuous)
+    else:
+        solution = Solution(t, states, span=span, continuous=run.continuous)
     solution.error_estimate = np.array([output.error for output in outputs])
-    solution.residual, solution.history, solution._continuous = run.residual, loop.history, run.continuous
+    solution.residual, solution.history = run.residual, loop.history
+    solution.rightmost_pole = None if run.rightmost_pole is None else complex(run.rightmost_pole)
     return solution

@@ -28,10 +28,23 @@ _signals: list[int] = []
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Save the run's state to `path` `every` so many seconds, and on SIGUSR1 or SIGTERM, which raise `Interrupted`.
+    """Where and how often a run saves its state. It also does on SIGUSR1 or SIGTERM, and then raises `Interrupted`.
 
-    With `resume` the run continues from that file, on any number of ranks, or starts afresh if there is none.
-    Without it, an existing file is an error unless `overwrite` is set.
+    Parameters
+    ----------
+    path : path
+    every : float
+        Seconds between two checkpoints.
+    resume : bool
+        Continue from the file, on any number of ranks, or start afresh if there is none.
+    overwrite : bool
+        Without `resume`, an existing file is an error unless this is set.
+
+    Examples
+    --------
+    >>> checkpoint = hpclr.Checkpoint("state.h5", every=300, resume=True)
+    >>> hpclr.lqr(0, 1, T=1, checkpoint=checkpoint).converged
+    True
     """
 
     path: str | os.PathLike[str]
@@ -70,7 +83,7 @@ class Keeper:
                 f"the checkpoint {self.path} exists; pass --resume to continue it or --overwrite to start anew"
             )
         self._team.on_root(check_writable, self.path, True)
-        self._fingerprint = fingerprint(task, method)
+        self._task, self._method, self._fingerprint = task, method, fingerprint(task, method)
         self._last = time.monotonic()
 
     def poll(self) -> tuple[bool, bool]:
@@ -89,7 +102,11 @@ class Keeper:
             return None
         sides = self._form.left, self._form.right
         with profile.FILES, self._team.together(), open_stored(self.path, "checkpoint") as file:
-            if difference := first_difference(json.loads(file["problem"][()]), self._fingerprint):
+            stored = json.loads(file["problem"][()])
+            # The run that wrote it may have known a matrix only by its products, and we by its entries.
+            probed = [name for name in "AB" if type(stored.get(name)) is not type(self._fingerprint.get(name))]
+            current = fingerprint(self._task, self._method, probed) if probed else self._fingerprint
+            if difference := first_difference(stored, current):
                 raise InputError(f"the checkpoint {self.path} belongs to a different problem: {difference} differs")
             return _filled(json.loads(file["state"][()]), file, Reader(lambda size, is_right: sides[is_right].layout))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from hpclr.methods.base import Task
 NAMES = {"Source": "the source term", "Quadratic": "the quadratic term", "Drift": "the cross weight", "Custom": "G"}
 
 
-def fingerprint(task: Task, method: str) -> dict[str, Any]:
-    """Collective. Strings must match exactly. Lists of numbers, from random probes, must match up to rounding."""
+def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> dict[str, Any]:
+    """Collective. Strings must match exactly. Lists of numbers, from random probes, must match up to rounding.
+
+    The matrices that `probed` names are probed even if their entries are known.
+    """
     form = task.form
     marks: dict[str, Any] = {
         "the kind of equation": form.name,
@@ -32,7 +36,7 @@ def fingerprint(task: Task, method: str) -> dict[str, Any]:
         marks[names[1]] = str(side.mass and side.mass.E.checksum())
         if side.propagator:
             marks[names[0]] = list((probe.T @ side.propagator(1e-3 * task.span, probe)).ravel())
-        elif side.constant and isinstance(A := side.pencil(task.start).A, SparseMatrix):
+        elif side.constant and names[0] not in probed and isinstance(A := side.pencil(task.start).A, SparseMatrix):
             marks[names[0]] = str(A.checksum())
         else:
             marks[names[0]] = list(np.ravel([probe.T @ (side.pencil(t).A @ probe) for t in times]))

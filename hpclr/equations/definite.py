@@ -1,0 +1,92 @@
+"""Whether the data of an equation are semidefinite, so that a negative part of X can only be an error.
+
+An unstable mode magnifies the smallest negative eigenvalue of a weight until it rules X. So only a proof counts, up to
+the rounding of each entry. A weight without one is treated as indefinite, which is always safe.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.equations.coefficients import Congruence
+from hpclr.linalg.block import Block, column_norms
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import EPS, Factorised
+from hpclr.linalg.sparse import SparseMatrix, identity_rows
+from hpclr.parallel.layout import Layout
+from hpclr.small.matrices import symmetric_part
+
+ROUNDING = 16 * EPS  # of an entry, relative to the terms that were summed for it
+MOST_ROWS = 1500  # that are not zero, for a dense Cholesky factor that costs less than a time step
+MOST_PRODUCTS = 300  # to find the entries of a matrix that is known by its action
+
+
+class Signs:
+    """`definite` holds until `watch` sees a matrix that it cannot prove semidefinite."""
+
+    def __init__(self, layout: Layout, definite: bool = True) -> None:
+        self._layout, self.definite = layout, definite
+
+    def watch(self, matrix: Any) -> Any:
+        """Collective. Returns the symmetric `matrix`."""
+        self.definite = self.definite and is_semidefinite(matrix, self._layout)
+        return matrix
+
+
+def is_semidefinite(matrix: Any, layout: Layout) -> bool:
+    """Collective. True only with a proof."""
+    team = layout.team
+    if isinstance(matrix, LowRank):
+        return team.on_root(_has_cholesky, matrix.S) or _negative_part_cancels(matrix)
+    if isinstance(matrix, Congruence):
+        return is_semidefinite(matrix.factors[1], layout)
+    if not isinstance(matrix, SparseMatrix):
+        if layout.size > MOST_PRODUCTS:
+            return False
+        identity = Block(layout, identity_rows(layout.start, layout.stop, layout.size).toarray())
+        return team.on_root(_has_cholesky, (matrix @ identity).gather())
+    sums = matrix.row_sums()
+    if not team.any((sums > (2 + ROUNDING) * matrix.diagonal()).any()):  # Gershgorin
+        return True
+    if team.sum(np.count_nonzero(sums)) > MOST_ROWS:
+        return False
+    own = np.flatnonzero(sums)
+    support = np.concatenate(team.gather(own + layout.start))
+    parts = team.gather(matrix.rows[own][:, support])
+    return team.on_root(lambda: _has_cholesky(scipy.sparse.vstack(parts).toarray()))
+
+
+def _has_cholesky(small: np.ndarray, sizes: np.ndarray | None = None) -> bool:
+    """Once rounding errors are added to the diagonal. `sizes` are those of the terms of each diagonal entry."""
+    sizes = np.abs(np.diag(small)) if sizes is None else sizes
+    used = sizes > 0
+    if small[~used].any():
+        return False
+    scale = np.sqrt(sizes[used])
+    scaled = symmetric_part(small[np.ix_(used, used)]) / scale / scale[:, None]
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(scaled + ROUNDING * len(scaled) * np.eye(len(scaled)))).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _negative_part_cancels(X: LowRank) -> bool:
+    """U S Uᵀ has the signs of S on the row space of U, which is not all if columns depend on each other."""
+    norms = column_norms(X.U)
+    R = Factorised(X.U * (1 / np.where(norms > 0, norms, 1))).R
+
+    def decide() -> bool:
+        _, values, W = np.linalg.svd(R, full_matrices=False)
+        W, S = W[values > ROUNDING * len(norms)], X.S * np.outer(norms, norms)
+        if len(W) == len(S):
+            return False
+        # A rotation would drown a small negative weight of a column that nothing can cancel.
+        alone = np.sum(W**2, axis=0) > 1 - ROUNDING * len(norms)
+        return _has_cholesky(S[np.ix_(alone, alone)]) and _has_cholesky(
+            W @ S @ W.T, np.diag(abs(W) @ abs(S) @ abs(W.T))
+        )
+
+    return X.U.layout.team.on_root(decide)
