@@ -4,42 +4,77 @@ The names listed here are the public interface. Submodules are not.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
-from hpclr.version import __version__
+from hpclr.version import __version__ as __version__
 
-# Imported on first use, so that the command line can hand PETSc its options before it starts.
-_HOMES = {
-    "solver.api": ("solve", "lqr"),
-    "solver.solution": ("load", "Solution", "ControlSolution"),
-    "solver.checkpoint": ("Checkpoint",),
-    "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
-    "equations.terms": ("Action",),
-    "methods.projection.method": ("Projection",),
-    "methods.collocation.method": ("Collocation",),
-    "methods.splitting.method": ("Lie", "Strang"),
-    "methods.backward_euler.method": ("BackwardEuler",),
-    "exponential.leja": ("Leja",),
-    "exponential.mfn": ("MFN",),
-    "exponential.shift_invert": ("ShiftInvert",),
-    "linalg.lowrank": ("LowRank",),
-    "linalg.block": ("Block",),
-    "linalg.operators": ("Operator", "Propagator"),
-    "models.catalogue": ("model",),
-    "io.system": ("read_system",),
-    "errors": ("Error", "InputError", "ConvergenceError", "Interrupted", "AccuracyWarning"),
-}
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+# A type checker sees the first list and no `__getattr__`, so it knows each name and catches a misspelt one. A program
+# imports each on first use, so that the command line can hand PETSc its options before it starts.
+if TYPE_CHECKING:
+    from hpclr.equations.kinds import Lyapunov as Lyapunov
+    from hpclr.equations.kinds import Riccati as Riccati
+    from hpclr.equations.kinds import Semilinear as Semilinear
+    from hpclr.equations.kinds import Sylvester as Sylvester
+    from hpclr.equations.terms import Action as Action
+    from hpclr.errors import AccuracyWarning as AccuracyWarning
+    from hpclr.errors import ConvergenceError as ConvergenceError
+    from hpclr.errors import Error as Error
+    from hpclr.errors import InputError as InputError
+    from hpclr.errors import Interrupted as Interrupted
+    from hpclr.exponential.leja import Leja as Leja
+    from hpclr.exponential.mfn import MFN as MFN
+    from hpclr.exponential.shift_invert import ShiftInvert as ShiftInvert
+    from hpclr.io.export import export_result as export_result
+    from hpclr.io.sources import convert_system as convert_system
+    from hpclr.io.system import read_system as read_system
+    from hpclr.linalg.block import Block as Block
+    from hpclr.linalg.lowrank import LowRank as LowRank
+    from hpclr.linalg.operators import Operator as Operator
+    from hpclr.linalg.operators import Propagator as Propagator
+    from hpclr.methods.backward_euler.method import BackwardEuler as BackwardEuler
+    from hpclr.methods.collocation.method import Collocation as Collocation
+    from hpclr.methods.projection.method import Projection as Projection
+    from hpclr.methods.splitting.method import Lie as Lie
+    from hpclr.methods.splitting.method import Strang as Strang
+    from hpclr.models.catalogue import model as model
+    from hpclr.solver.api import lqr as lqr
+    from hpclr.solver.api import solve as solve
+    from hpclr.solver.checkpoint import Checkpoint as Checkpoint
+    from hpclr.solver.solution import ControlSolution as ControlSolution
+    from hpclr.solver.solution import Solution as Solution
+    from hpclr.solver.solution import load as load
+else:
+    _HOMES = {
+        "solver.api": ("solve", "lqr"),
+        "solver.solution": ("load", "Solution", "ControlSolution"),
+        "solver.checkpoint": ("Checkpoint",),
+        "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
+        "equations.terms": ("Action",),
+        "methods.projection.method": ("Projection",),
+        "methods.collocation.method": ("Collocation",),
+        "methods.splitting.method": ("Lie", "Strang"),
+        "methods.backward_euler.method": ("BackwardEuler",),
+        "exponential.leja": ("Leja",),
+        "exponential.mfn": ("MFN",),
+        "exponential.shift_invert": ("ShiftInvert",),
+        "linalg.lowrank": ("LowRank",),
+        "linalg.block": ("Block",),
+        "linalg.operators": ("Operator", "Propagator"),
+        "models.catalogue": ("model",),
+        "io.system": ("read_system",),
+        "io.sources": ("convert_system",),
+        "io.export": ("export_result",),
+        "errors": ("Error", "InputError", "ConvergenceError", "Interrupted", "AccuracyWarning"),
+    }
+    _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = ["__version__", *_HOME_OF]
+    __all__ = ["__version__", *_HOME_OF]
 
+    def __getattr__(name: str) -> object:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'hpclr' has no attribute {name!r}")
+        value = globals()[name] = getattr(importlib.import_module(f"hpclr.{_HOME_OF[name]}"), name)
+        return value
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'hpclr' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"hpclr.{_HOME_OF[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

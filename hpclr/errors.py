@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # at run time this would start PETSc
+    from hpclr.solver.solution import Solution
 
 
 class Error(Exception):
@@ -18,15 +21,21 @@ class InputError(Error, ValueError):
 
 
 class ConvergenceError(Error, ArithmeticError):
-    """The tolerance was not reached, or the run blew up. `solution` is the best result, if there is one."""
+    """The tolerance was not reached, or the run blew up.
+
+    Attributes
+    ----------
+    solution : Solution or None
+        The best result, if there is one.
+    """
 
     exit_status = 3
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
         self.solution = solution
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), self.args  # a distributed solution cannot be sent to another process
 
 

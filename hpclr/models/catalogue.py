@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 from hpclr.equations.system import System
 from hpclr.errors import InputError
 from hpclr.models import grids
 from hpclr.parallel.runtime import require_real_petsc
-from hpclr.parallel.team import Team
+from hpclr.parallel.team import Comm, Team
 
 MODELS: dict[str, Callable[..., System]] = {
     "heat": grids.heat,
@@ -19,8 +18,32 @@ MODELS: dict[str, Callable[..., System]] = {
 }
 
 
-def model(spec: str, comm: Any = None) -> System:
-    """Collective. A built-in system, such as "heat:n=300,sources=2", "heat3d:n=50" or "advection-diffusion:n=20"."""
+def model(spec: str, comm: Comm = None) -> System:
+    """Collective. A built-in system, of which each rank assembles its own rows.
+
+    Parameters
+    ----------
+    spec : str
+        Such as "heat:n=300,sources=2", "heat3d:n=50" or "advection-diffusion:n=20", with n points a side.
+    comm : communicator, optional
+        By default all ranks.
+
+    Returns
+    -------
+    System
+        With `A`, `E`, `B`, `C` and `grid`.
+
+    Raises
+    ------
+    InputError
+        If there is no such model or parameter, or it does not fit in memory.
+
+    Examples
+    --------
+    >>> system = hpclr.model("heat:n=10,sources=2")
+    >>> system.A.getSize(), system.B.shape, system.grid
+    ((100, 100), (100, 2), (10, 10))
+    """
     require_real_petsc()
     name, _, listed = spec.partition(":")
     if name not in MODELS:
