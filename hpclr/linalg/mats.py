@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
+from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import Team
 
@@ -23,19 +24,32 @@ PRODUCT_ROUNDING = 1e-12  # by how much two orders of summing a row may differ
 
 
 def require_assembled(mat: Any, name: str) -> None:
-    if not mat.handle or mat.getType() is None or (stores_entries(mat) and not mat.isAssembled()):
+    if not mat.handle or mat.getType() is None or not _is_assembled(mat):
         raise InputError(f"{name} is not assembled: call {name}.assemble() first")
+
+
+def _is_assembled(mat: Any) -> bool:
+    if parts := _parts(mat):
+        return all(map(_is_assembled, parts))
+    return mat.isAssembled() or not stores_entries(mat)
 
 
 def stores_entries(mat: Any) -> bool:
     """False for a matrix that is, or has a part that is, known only by its action."""
-    kind = mat.getType()
-    if kind == "nest":
-        parts = (mat.getNestSubMatrix(*place) for place in np.ndindex(mat.getNestSize()))
-        return all(stores_entries(part) for part in parts if part)
-    if (inner := _untransposed(mat)) is not None:
-        return stores_entries(inner)
-    return kind == "is" or any(storage in kind for storage in STORAGE_FORMATS)
+    if parts := _parts(mat):
+        return all(map(stores_entries, parts))
+    return mat.getType() == "is" or any(storage in mat.getType() for storage in STORAGE_FORMATS)
+
+
+def _parts(mat: Any) -> list[Any]:
+    """The matrices that a nest or a virtual transpose is made of."""
+    rows = _blocks(mat) if mat.getType() == "nest" else [[_untransposed(mat)]]
+    return [part for row in rows for part in row if part is not None]
+
+
+def _blocks(nest: Any) -> list[list[Any]]:
+    rows, columns = nest.getNestSize()
+    return [[nest.getNestSubMatrix(row, column) or None for column in range(columns)] for row in range(rows)]
 
 
 def _untransposed(mat: Any) -> Any:
@@ -96,15 +110,24 @@ def product_with(mat: Any, transposed: bool) -> Callable[[np.ndarray], np.ndarra
     return product
 
 
+def _own_indices(mat: Any, axis: int) -> np.ndarray:
+    """From the local sizes, since a converted SELL matrix reports an empty range of columns."""
+    layout = Layout.from_local_size(mat.getLocalSize()[axis], Team.of(mat.getComm()))
+    return np.arange(layout.start, layout.stop)
+
+
 def _columns(mat: Any, transposed: bool) -> Iterator[np.ndarray]:
     product = product_with(mat, transposed)
-    own = np.arange(*(mat.getOwnershipRange() if transposed else mat.getOwnershipRangeColumn()))
+    own = _own_indices(mat, axis=not transposed)
     return (product(own == index) for index in range(mat.getSize()[not transposed]))
 
 
 def _as_aij(mat: Any) -> Any:
     if (inner := _untransposed(mat)) is not None:
         return _as_aij(inner).transpose(PETSc.Mat())
+    if mat.getType() == "nest":  # converting one with blocks of other types can crash
+        blocks = [[block and _as_aij(block) for block in row] for row in _blocks(mat)]
+        mat = PETSc.Mat().createNest(blocks, *mat.getNestISs(), comm=mat.getComm())
     return mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
 
 
@@ -112,6 +135,6 @@ def _act_alike(mat: Any, plain: Any) -> bool:
     team = Team.of(mat.getComm())
     if team.any(mat.getSizes() != plain.getSizes()):
         return False
-    probe = np.cos(np.arange(*mat.getOwnershipRangeColumn()))
+    probe = np.cos(_own_indices(mat, axis=1))
     difference = np.abs(product_with(mat, False)(probe) - product_with(plain, False)(probe))
     return not team.any((difference > PRODUCT_ROUNDING * np.ravel(abs(local_rows(plain)).sum(axis=1))).any())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -18,16 +18,17 @@ from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc, require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
+Function = TypeVar("Function", bound=Callable[..., np.ndarray])
 Kind = TypeVar("Kind", bound="_MatrixFree")
 
 
-class _MatrixFree:
+class _MatrixFree(Generic[Function]):
     def __init__(
         self,
-        function: Callable[..., np.ndarray],
+        function: Function,
         size: int,
         *,
-        transpose: Callable[..., np.ndarray] | None = None,
+        transpose: Function | None = None,
         symmetric: bool = False,
         local_size: int | None = None,
         comm: Comm = None,
@@ -62,7 +63,7 @@ class _MatrixFree:
         return block.with_local(result.copy())  # the function may reuse its buffer
 
 
-class Operator(_MatrixFree):
+class Operator(_MatrixFree[Callable[[np.ndarray], np.ndarray]]):
     """A matrix known by its product with a block.
 
     Parameters
@@ -92,7 +93,7 @@ class Operator(_MatrixFree):
         return self._call(block)
 
 
-class Propagator(_MatrixFree):
+class Propagator(_MatrixFree[Callable[[float, np.ndarray], np.ndarray]]):
     """A matrix known by its flow.
 
     Parameters

@@ -55,7 +55,7 @@ def gain(A, E, B, C):
 
 
 @pytest.mark.parametrize(
-    "kind", ["sbaij", "baij", "aijperm", "sell", "dense", "transpose of sbaij", "transpose of sell", "nest of sell"]
+    "kind", ["sbaij", "baij", "aijperm", "sell", "dense", "transpose of sbaij", "transpose of sell", "nest of sbaij"]
 )
 def test_square_matrices(kind):
     a, e, b, c = (typed(M, kind) for M in (A, E, B, C))

@@ -36,6 +36,7 @@ hpclr.lqr(A, A, T=1, rtoll=1e-3)  # wrong
 hpclr.lqr(A, A, T=1, method="strang")  # wrong
 hpclr.Lyapunov(A, E=X)  # wrong
 hpclr.Lyapunov("A.mat")  # wrong
+hpclr.Propagator(lambda W: W, 9)  # wrong
 control.gains  # wrong
 X.rank.upper()  # wrong
 """
