@@ -33,6 +33,19 @@ def test_imports_run_one_way(package):
     assert [other for other in used - {package} if LEVELS.get(other, -1) >= LEVELS[package]] == []
 
 
+@pytest.mark.parametrize("package", ["linalg", "equations", "solver", "cli"])
+def test_objects_keep_out_of_each_others_private_members(package):
+    found = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in (ROOT / "hpclr" / package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.match("_(?!_|start$)", node.attr)  # `_start` is the hook of a method, which users do not see
+        and ast.unparse(node.value) not in ("self", "super()")
+    ]
+    assert found == []
+
+
 def test_drivers_use_the_public_names_only():
     paths = list((ROOT / "drivers").rglob("*.py"))
     assert paths and [(path.name, name) for path in paths for name in imports(path) if name.startswith("hpclr.")] == []

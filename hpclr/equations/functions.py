@@ -92,7 +92,8 @@ class _OfTime:
 
 def of_time(value: Any, name: str, direction: int = 1, is_square: bool = True) -> Any:
     """A constant as it is, or a function with its results checked. `direction` is −1 to run it backwards."""
-    return _OfTime(value, name, direction, is_square) if is_function_of_time(value) else value
+    is_unchecked = is_function_of_time(value) and not isinstance(value, _OfTime)
+    return _OfTime(value, name, direction, is_square) if is_unchecked else value
 
 
 def is_row(value: object) -> bool:

@@ -213,7 +213,7 @@ def test_rail_from_matlab_and_from_matrix_market(run, data):
         ("lyapunov system.npz -T 1 --method backward-euler", "--steps"),
         ("lyapunov system.npz -T 1 --method backward-euler --steps 2 --rank 3", "--rank"),
         ("lqr system.npz -T 1 --method backward-euler --steps 2", "lqr"),
-        ("lqr system.npz -T 1 --R -1", "R "),
+        ("lqr system.npz -T 1 --R 0", "R is singular"),
         ("lqr system.npz -T 1 --Q nan", "Q "),
         ("lqr system.npz -T 1 --R more.npz:Q", "R "),
         ("lqr system.npz -T 1 --B system.npz:C", "transposed"),

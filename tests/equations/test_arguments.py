@@ -99,7 +99,7 @@ class StateSpace:
         ({"terminal": [[1, 2], [3]]}, "not a rectangular array"),
         ({"terminal": np.nan}, "terminal value holds NaN"),
         ({"E": 0}, "E is singular"),
-        ({"A": lambda x: A @ x}, "A is callable.*want a vector.*hpclr.Operator"),
+        ({"A": lambda x: A @ x}, "^A is callable.*want a vector: at t = 1 .*hpclr.Operator"),
         ({"A": lambda x: scipy.sparse.csr_matrix(A) @ x}, "A is callable.*hpclr.Operator"),
         ({"A": lambda x: x[1:] - x[:-1]}, "A is callable.*hpclr.Operator"),
         ({"A": lambda x: np.arange(4) * x}, "A is a function that returned a vector"),
