@@ -14,7 +14,7 @@ EQUATIONS = {
     "riccati": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ",
     "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
 }
-METHODS = ("auto", "projection", "collocation", "lie", "strang", "backward-euler")
+METHODS = ("auto", "projection", "dense", "collocation", "lie", "strang", "backward-euler")
 EPILOGUE = """MATRIX is FILE[:name]. PETSc options such as -log_view go after the others.
 Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint."""
 

@@ -17,7 +17,7 @@ from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.files import check_writable
 from hpclr.methods.backward_euler.method import BackwardEuler
 from hpclr.methods.collocation.method import Collocation
-from hpclr.methods.projection.method import Projection
+from hpclr.methods.projection.method import Dense, Projection
 from hpclr.methods.splitting.method import Lie, Strang
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import WORLD
@@ -80,7 +80,7 @@ def _method(arguments: Namespace) -> Any:
     if steps is not None and math.isinf(arguments.T):
         raise InputError("--steps does not apply to a steady state")
     for flag, is_misplaced in (
-        ("--steps", steps is not None and name == "projection"),
+        ("--steps", steps is not None and name in ("projection", "dense")),
         ("--exponential", exponential and name not in ("lie", "strang")),
         ("--max-basis", arguments.max_basis is not None and name != "projection"),
         ("--rank" if arguments.max_rank is None else "--max-rank", cap is not None and name == "backward-euler"),
@@ -93,6 +93,8 @@ def _method(arguments: Namespace) -> Any:
         return BackwardEuler(steps=steps)
     if name == "projection":
         return Projection(max_basis=arguments.max_basis, max_rank=cap)
+    if name == "dense":
+        return Dense(max_rank=cap)
     if name in ("auto", "collocation"):
         checked = Collocation(steps=steps, max_rank=cap)
         return Auto(steps, cap) if name == "auto" else checked

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, Product
-from hpclr.equations.side import Side
+from hpclr.equations.coefficients import Coefficient, Diagonal, Product
+from hpclr.equations.side import InverseMass, Side
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
-from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.block import random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
 from hpclr.solves.mass import Mass
@@ -96,27 +96,17 @@ def _feedback_rate(form: Form, t: float) -> float:
     return max((float(np.sqrt((Q @ (P @ probe)).norm())) for Q, P in pairs), default=0.0)
 
 
-class _Mask:
-    """The identity, with zeros in the fixed rows."""
-
-    def __init__(self, is_free: np.ndarray) -> None:
-        self._is_free, self.T = is_free[:, None], self
-
-    def __matmul__(self, block: Block) -> Block:
-        return block * self._is_free
-
-
 class _Elimination:
     """Collective, as are all methods. When the fixed states drop to zero, E x keeps its other rows."""
 
     def __init__(self, side: Side, is_fixed: np.ndarray, rate: float) -> None:
-        self._is_fixed, self._mask = is_fixed, _Mask(~is_fixed)
+        self._is_fixed, self._mask = is_fixed, Diagonal(~is_fixed[:, None])
         masses = side.mass.E.diagonal() if side.mass else np.ones(len(is_fixed))
         mass = side.mass and Mass(self._cut(side.mass.E, masses))
         self._side = side.with_matrices(lambda A: self._cut(A, -rate * masses), mass)
         self._drop: Any = self._mask
         if side.mass and mass:
-            self._drop = Product(mass.inverse, self._mask, side.mass.E)
+            self._drop = Product(InverseMass(mass), self._mask, side.mass.E)
 
     def _cut(self, matrix: SparseMatrix, diagonal: np.ndarray | float) -> SparseMatrix:
         """Without the fixed rows and columns, but for a `diagonal`."""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.functions import require_constant
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel.team import Comm
 from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil
 
 
-class _InverseMass:
+class InverseMass:
     def __init__(self, mass: Mass) -> None:
         self._mass = mass
 
@@ -22,8 +26,8 @@ class _InverseMass:
         return self._mass.solve(block)
 
     @property
-    def T(self) -> _InverseMass:
-        return _InverseMass(self._mass.T)
+    def T(self) -> InverseMass:
+        return InverseMass(self._mass.T)
 
 
 class Side:
@@ -32,7 +36,7 @@ class Side:
     A function of time is first called at `t0`, to learn its size and its distribution.
     """
 
-    def __init__(self, A: Any, E: Any, comm: Any, t0: float, names: str = "AE", transposed: bool = False) -> None:
+    def __init__(self, A: Any, E: Any, comm: Comm, t0: float, names: str = "AE", transposed: bool = False) -> None:
         if A is None:
             raise InputError(f"the matrix {names[0]} is missing")
         self.propagator: Propagator | None = None
@@ -47,8 +51,7 @@ class Side:
             matrix = as_matrix(value, name, self.layout)
             return matrix.T if transposed else matrix
 
-        if is_function_of_time(E):
-            raise InputError(f"{names[1]} must be constant in time")
+        require_constant(E, names[1])
         mass = self.mass = None if E is None else Mass.of(oriented(E, names[1]))
         self.constant = not is_function_of_time(A)
         if self.propagator is None:
@@ -60,6 +63,12 @@ class Side:
         """Collective. Whether the entries of A(t) are known, so that it can be factorised."""
         return self.propagator is None and isinstance(self.pencil(t).A, SparseMatrix)
 
+    def with_matrices(self, change: Callable[[SparseMatrix], SparseMatrix], mass: Mass | None) -> Side:
+        """Collective. An assembled side, with `change` applied to A and with another mass matrix."""
+        other = copy.copy(self)
+        other.mass, other.pencil = mass, Coefficient(lambda pencil: Pencil(change(pencil.A), mass), self.pencil)
+        return other
+
     def solve_mass(self, block: Block) -> Block:
         return self.mass.solve(block) if self.mass else block
 
@@ -70,7 +79,7 @@ class Side:
 def without_mass(matrix: Any, left: Side, right: Side, once: bool = False) -> Any:
     """Collective. E⁻¹ matrix F⁻ᵀ, for the mass matrices E of `left` and F of `right`."""
     if not isinstance(matrix, LowRank):
-        before, after = ([_InverseMass(side.mass)] if side.mass else [] for side in (left, right))
+        before, after = ([InverseMass(side.mass)] if side.mass else [] for side in (left, right))
         return Product(*before, matrix, *(inverse.T for inverse in after)) if before or after else matrix
 
     def solved(side: Side, factor: Block) -> Block:

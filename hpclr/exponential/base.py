@@ -5,23 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Protocol, TypeAlias, cast, overload
+from typing import ClassVar, Protocol, cast, overload
 
 import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, as_block
-from hpclr.linalg.operators import as_matrix
+from hpclr.linalg.operators import MatrixLike, as_matrix
 from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil
-
-if TYPE_CHECKING:
-    import scipy.sparse
-
-    from hpclr.linalg.operators import Operator
-    from hpclr.parallel.runtime import PETSc
-
-    MatrixLike: TypeAlias = np.ndarray | scipy.sparse.spmatrix | PETSc.Mat | Operator
 
 Action = Callable[[float, Block], Block]
 Attempt = Callable[[float, Block, float], Block | None]  # (τ, W, tolerance) ↦ exp(τ E⁻¹ A) W, or None if τ is too long

@@ -24,9 +24,27 @@ Arrays = dict[str, Callable[[], np.ndarray]]  # read one at a time, so that memo
 def export_result(
     result: str, target: str, *, format: str | None = None, index: int | None = None, overwrite: bool = False
 ) -> list[str]:
-    """Export every output time of `result`, or only number `index`, and return the files written.
+    """Write a saved result for other programs. For one process only.
 
-    `mat` and `npz` give the one file `target`. `mtx` and `petsc` give `<stem>_<name>.<format>` for each array.
+    Parameters
+    ----------
+    result, target : str
+    format : {"mat", "npz", "mtx", "petsc"}, optional
+        By default the extension of `target`. The last two give `<stem>_<name>.<format>` for each array.
+    index : int, optional
+        The one output to write; by default all.
+    overwrite : bool
+
+    Returns
+    -------
+    list of str
+        The files written.
+
+    Examples
+    --------
+    >>> hpclr.solve(hpclr.Lyapunov(-1, 1), (0, 1)).save("x.h5")
+    >>> hpclr.export_result("x.h5", "x.mat")
+    ['x.mat']
     """
     stem, extension = os.path.splitext(target)
     named = extension[1:].lower()

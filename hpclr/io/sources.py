@@ -72,7 +72,26 @@ def find_system(path: str) -> dict[str, MatrixSource]:
 
 
 def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]:
-    """Write a system as PETSc binary files in `folder`, and return their paths. For one process only."""
+    """Write a system as PETSc binary files in a folder, from which ranks read their own rows. For one process only.
+
+    Parameters
+    ----------
+    path : str
+        The system, as for `read_system`.
+    folder : str
+    overwrite : bool
+
+    Returns
+    -------
+    list of str
+        The files written.
+
+    Examples
+    --------
+    >>> np.savez("model.npz", A=-np.eye(3), B=np.ones((3, 2)))
+    >>> hpclr.convert_system("model.npz", "model")
+    ['model/A.petsc', 'model/B.petsc']
+    """
     from hpclr.files import atomic_write
 
     system = find_system(path)

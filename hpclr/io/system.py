@@ -21,15 +21,35 @@ from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.runtime import require_real_petsc
-from hpclr.parallel.team import Team
+from hpclr.parallel.team import Comm, Team
 
 Path = str | os.PathLike[str] | None
 
 
 def read_system(
-    path: Path = None, *, A: Path = None, E: Path = None, B: Path = None, C: Path = None, comm: Any = None
+    path: Path = None, *, A: Path = None, E: Path = None, B: Path = None, C: Path = None, comm: Comm = None
 ) -> System:
-    """Collective. Read A, E, B and C from a file, a folder or a common prefix. "FILE[:name]" overrides any of them."""
+    """Collective. Read A, E, B and C from a file, a folder or a common prefix.
+
+    Parameters
+    ----------
+    path : str or path, optional
+    A, E, B, C : str or path, optional
+        "FILE[:name]", in place of that matrix of `path`.
+    comm : communicator, optional
+        The ranks that share the matrices; by default all.
+
+    Returns
+    -------
+    System
+        With `A`, `E`, `B` and `C`, of which those that the files lack are None.
+
+    Examples
+    --------
+    >>> np.savez("model.npz", A=-np.eye(3), B=np.ones((3, 2)))
+    >>> hpclr.read_system("model.npz").B.shape
+    (3, 2)
+    """
     return load_system(find_sources(Team.of(comm), path, {"A": A, "E": E, "B": B, "C": C}), Team.of(comm))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import Block, join, layout_of, random_block, team_of, width, zeros
+from hpclr.linalg.block import Block, join, random_block, team_of, width, zeros
 from hpclr.parallel import profile
 
 EPS = float(np.finfo(float).eps)
@@ -61,7 +61,7 @@ class Factorised:
         self._block, team = block, team_of(block)
         self._children: list[tuple[int, int, Expand]] = []
         self._parent: int | None = None
-        if block._orthonormal:
+        if block.orthonormal:
             self.R = np.eye(width(block))
             return
         with profile.QR:
@@ -80,8 +80,8 @@ class Factorised:
 
     def times(self, C: np.ndarray) -> Block:
         """Collective. C has orthonormal columns, and so has the result."""
-        layout = layout_of(self._block)
-        if self._block._orthonormal or C.shape[1] == 0:
+        layout = self._block.layout
+        if self._block.orthonormal or C.shape[1] == 0:
             local = (self._block @ C).local if C.shape[1] else zeros(layout).local
             return Block(layout, local, orthonormal=True)
         with profile.QR:
@@ -135,9 +135,7 @@ def new_directions(V: Block, block: Block, atol: float = 0.0) -> Block:
         return candidates
     # Normalising a small remainder magnifies what is left of V in it, so project once more.
     candidates = outside(V, candidates)
-    return Block(
-        layout_of(V), (candidates @ team_of(V).on_root(_tidy, candidates.T @ candidates)).local, orthonormal=True
-    )
+    return Block(V.layout, (candidates @ team_of(V).on_root(_tidy, candidates.T @ candidates)).local, orthonormal=True)
 
 
 def _tidy(gram: np.ndarray) -> np.ndarray:
@@ -154,10 +152,10 @@ def find_range(action: Callable[[Block], Block], V: Block, probe: Block, atol: f
     """
     count = 8
     while True:
-        sample = action(random_block(layout_of(probe), count, seed=1)) * count**-0.5
+        sample = action(random_block(probe.layout, count, seed=1)) * count**-0.5
         found = new_directions(V, sample, atol)
         if width(found) + 4 <= count or count >= most + 8:
-            return Block(layout_of(V), found.local[:, :most], orthonormal=True)
+            return Block(V.layout, found.local[:, :most], orthonormal=True)
         count = min(2 * count, most + 8)
 
 

@@ -113,7 +113,7 @@ class Method(ABC):
     name: ClassVar[str]
 
     @abstractmethod
-    def _start(self, task: Task) -> Run:
+    def start(self, task: Task) -> Run:
         """Collective."""
 
     def _require_counts(self, *names: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpclr.files import FORMAT_VERSION, atomic_write
-from hpclr.linalg.block import Block, layout_of, width
+from hpclr.linalg.block import Block, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout, move_rows
@@ -74,7 +74,7 @@ class Writer:
 
     def _pieces(self, block: Block) -> Iterator[tuple[slice, np.ndarray]]:
         """On rank 0 only, but all ranks must iterate."""
-        layout, height = layout_of(block), max(PIECE_ENTRIES // max(width(block), 1), 1)
+        layout, height = block.layout, max(PIECE_ENTRIES // max(width(block), 1), 1)
         for start in range(0, layout.size if width(block) else 0, height):
             want = np.zeros_like(layout.ranges)
             want[0] = start, min(start + height, layout.size)

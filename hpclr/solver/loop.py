@@ -83,6 +83,7 @@ class Loop:
                 {
                     "run": run.state(),
                     "status": [run.attempt, run.failure, run.warning],
+                    "definite": run.form.definite,
                     "outputs": [vars(output) for output in self.outputs],
                     "history": np.array(self._history),
                 }
@@ -94,6 +95,7 @@ class Loop:
 
     def _restore(self, state: dict[str, Any]) -> None:
         run = self._run
+        run.form.definite = run.form.definite and state.get("definite", True)
         run.restore(state["run"])
         run.attempt, run.failure, run.warning = state["status"]
         self.outputs = [Output(**output) for output in state["outputs"]]

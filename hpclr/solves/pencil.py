@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, layout_of, random_block, width
+from hpclr.linalg.block import Block, random_block, width
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.small.matrices import EPS
@@ -37,7 +37,7 @@ class Arnoldi:
     """Collective. The Arnoldi process for `action`, with a block as one long vector."""
 
     def __init__(self, action: Callable[[Block], Block], start: Block, most: int) -> None:
-        self._action, self._start, self._team = action, start, layout_of(start).team
+        self._action, self._start, self._team = action, start, start.layout.team
         self.norm = start.norm()
         self._vectors = np.empty((most + 1, start.local.size))
         self._vectors[0] = start.local.ravel() / self.norm
@@ -75,7 +75,7 @@ def ritz_values(action: Callable[[Block], Block], start: Block, steps: int, name
         arnoldi.step()
     if not np.isfinite(arnoldi.H).all():
         raise InputError(f"a product with {name} gives NaN or infinite values")
-    return layout_of(start).team.on_root(np.linalg.eigvals, arnoldi.H)
+    return start.layout.team.on_root(np.linalg.eigvals, arnoldi.H)
 
 
 class Pencil:

@@ -76,7 +76,7 @@ class BackwardEuler(Method):
         if self.tolY is not None and not (isinstance(self.tolY, numbers.Real) and 0 < self.tolY < np.inf):
             raise InputError(f"tolY is {self.tolY!r}, but must be a positive number")
 
-    def _start(self, task: Task) -> Run:
+    def start(self, task: Task) -> Run:
         assert self.steps
         return _Run(task, _Scheme(self, task), self.steps)
 

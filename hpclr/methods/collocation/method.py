@@ -22,7 +22,7 @@ import numpy as np
 from hpclr.equations.terms import Quadratic, between
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import LARGEST_NORM
-from hpclr.linalg.block import Block, columns, join, layout_of, random_block, rotate, width
+from hpclr.linalg.block import Block, columns, join, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
 from hpclr.methods.base import Method, Run, Task
@@ -82,7 +82,7 @@ class Collocation(Method):
     def __post_init__(self) -> None:
         self._require_counts("steps", "max_rank")
 
-    def _start(self, task: Task) -> Run:
+    def start(self, task: Task) -> Run:
         if task.form.left.propagator or task.form.right.propagator:
             raise InputError("collocation needs products with A; with a Propagator use Strang or Lie")
         scheme = functools.partial(_Scheme, max_rank=self.max_rank)
@@ -249,7 +249,7 @@ class _Scheme(Scheme):
         own, other = bases[side], bases[-1 - side].V
         parts, weight = [], (len(SKETCHED_NODES) * samples) ** -0.5  # so that the sketch has the norm of the defect
         for node in SKETCHED_NODES:
-            probe = random_block(layout_of(other), samples, seed=100 + NODES * seed + node) * weight
+            probe = random_block(other.layout, samples, seed=100 + NODES * seed + node) * weight
             moved = stages.free_mean if node == 0 else stages.Y[node]
             X = LowRank(bases[0].V, stages.Y[node], bases[-1].V)
             stiff = own.image(node) @ ((moved.T if side else moved) @ (other.T @ probe))

@@ -146,7 +146,7 @@ def _magnitudes(matrix: Any, vector: Block) -> Block:
 def _is_hidden(mode: Mode, weights: list[Any]) -> bool:
     """Collective. Whether the weights annihilate the mode, but for what rounding leaves of sums that cancel."""
     vector, sizes = mode.vector, np.hypot(*mode.vector.local.T)[:, None]
-    signs = random_block(vector._layout, 4, seed=17)
+    signs = random_block(vector.layout, 4, seed=17)
     for weight in weights:
         if isinstance(weight, LowRank):
             U = weight.U
@@ -172,7 +172,7 @@ def _hint(mode: Mode) -> str:
     """Collective. A mode of one state alone is most often a fixed row with the wrong sign."""
     vector = mode.vector
     rows = np.flatnonzero(vector.local.any(axis=1)) + vector.rows.start
-    count, row = vector._layout.team.sum([len(rows), rows.sum()])
+    count, row = vector.layout.team.sum([len(rows), rows.sum()])
     return f" (that of state {int(row) + 1} alone; a fixed row needs a negative diagonal in A)" if count == 1 else ""
 
 

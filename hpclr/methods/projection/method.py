@@ -64,7 +64,7 @@ class Projection(Method):
     def __post_init__(self) -> None:
         self._require_counts("max_basis", "max_rank")
 
-    def _start(self, task: Task) -> Run:
+    def start(self, task: Task) -> Run:
         _require(
             task, "projection", obstacle(task.form) or ("" if task.form.left.is_assembled(0) else "A is matrix-free")
         )
@@ -104,7 +104,7 @@ class Dense(Method):
     def __post_init__(self) -> None:
         self._require_counts("max_rank")
 
-    def _start(self, task: Task) -> Run:
+    def start(self, task: Task) -> Run:
         too_large = f"d = {task.form.shape[0]:,} needs {bytes_needed(task) / 1e9:,.1f} GB on one rank"
         _require(task, "the dense route", obstacle(task.form) or ("" if fits(task) else too_large))
         return _DenseRun(task, self.max_rank)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.linalg.block import Block, columns, layout_of
+from hpclr.linalg.block import Block, columns
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.qr import Factorised
 from hpclr.methods.base import Output, Task
@@ -63,10 +63,10 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
         return W, compressed.excess, samples.weights
 
     W, cut, weights = team.on_root(compress_all)
-    U = factorised.times(W) if factorised else Block(layout_of(V), (V if W is None else V @ W).local, orthonormal=True)  # type: ignore[arg-type]
+    U = factorised.times(W) if factorised else Block(V.layout, (V if W is None else V @ W).local, orthonormal=True)  # type: ignore[arg-type]
     cores: list[Any] = samples.spread(compressed.cores) if team.rank == 0 else [None] * len(schedule.elapsed)
     cores = [team.agree(core) for core in cores]  # one by one, as all together may exceed the size of a message
-    states = [LowRank(U, core) if core.any() else zero(layout_of(U)) for core in cores]
+    states = [LowRank(U, core) if core.any() else zero(U.layout) for core in cores]
 
     excess = excess[: len(schedule.checked)]
     numbers = np.arange(len(cores))

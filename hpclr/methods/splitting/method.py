@@ -20,7 +20,7 @@ from hpclr.equations.side import Side
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import LARGEST_NORM, Action, Exponential, Overflow
 from hpclr.exponential.choose import choose_exponential
-from hpclr.linalg.block import Block, layout_of, random_block, rotate, width
+from hpclr.linalg.block import Block, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, truncate
 from hpclr.linalg.qr import extended, find_range, kept_count, outside, qr, require_finite
 from hpclr.methods.base import Method, Run, Task
@@ -58,7 +58,7 @@ class _Splitting(Method):
         if not isinstance(self.exponential, Exponential | None):
             raise InputError("exponential must be Leja(), MFN(), ShiftInvert() or None")
 
-    def _start(self, task: Task) -> Run:
+    def start(self, task: Task) -> Run:
         scheme = functools.partial(_Scheme, self)
         return EqualSteps(task, scheme(task), self.steps) if self.steps else AdaptiveSteps(task, scheme)
 
@@ -251,5 +251,5 @@ class _Scheme(Scheme):
         """The smallest singular value that is kept, unless G offers even less outside the bases."""
         if X.rank < self.most or not elapsed:
             return 0.0
-        probe = outside(X.V, random_block(layout_of(X.V), PROBES, seed=9))
+        probe = outside(X.V, random_block(X.V.layout, PROBES, seed=9))
         return min(X.singular_values()[-1], elapsed * outside(X.U, self._form.G(t, X, probe)).norm() / PROBES**0.5)

@@ -10,26 +10,16 @@ import copy
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, Product, scaled_factor
+from hpclr.equations.coefficients import Coefficient, Diagonal, Product, scaled_factor
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Quadratic, Source, Term
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.mass import Mass
 from hpclr.solves.metric import Metric
-from hpclr.solves.pencil import Pencil
 
 WORTH_SCALING = 100.0  # the ratio of the largest weight to the smallest; the margins of the cuts cover less
-
-
-class _Diagonal:
-    def __init__(self, weights: np.ndarray) -> None:
-        self._weights, self.T = weights, self
-
-    def __matmul__(self, block: Block) -> Block:
-        return block * self._weights
 
 
 def _scaled(X: LowRank, left: np.ndarray, right: np.ndarray, power: int) -> LowRank:
@@ -69,14 +59,10 @@ def _scaled_side(side: Side, weights: np.ndarray) -> Side:
         return side
     rows = (1 / weights if side.mass else weights)[:, 0]  # with E any scaling of the rows will do; this keeps symmetry
 
-    def scale(matrix: Matrix) -> SparseMatrix:
-        assert isinstance(matrix, SparseMatrix)  # or there would be no weights
+    def scale(matrix: SparseMatrix) -> SparseMatrix:
         return matrix.T.scaled_rows(1 / weights[:, 0]).T.scaled_rows(rows)
 
-    scaled = copy.copy(side)
-    mass = scaled.mass = side.mass and Mass(scale(side.mass.E))
-    scaled.pencil = Coefficient(lambda pencil: Pencil(scale(pencil.A), mass), side.pencil)
-    return scaled
+    return side.with_matrices(scale, side.mass and Mass(scale(side.mass.E)))
 
 
 class Units:
@@ -92,7 +78,7 @@ class Units:
         form = self.form = copy.copy(original)
         form.left = _scaled_side(original.left, left)
         form.right = form.left if has_one_side else _scaled_side(original.right, right)
-        inverse = _Diagonal(1 / left)
+        inverse = Diagonal(1 / left)
         form.terms = [
             Quadratic(Coefficient(lambda P: Product(inverse, P, inverse), term.coefficient))
             if isinstance(term, Quadratic)
@@ -101,7 +87,7 @@ class Units:
         ]
         X0 = original.X0
         form.X0 = (
-            _scaled(X0, left, right, 1) if isinstance(X0, LowRank) else Product(_Diagonal(left), X0, _Diagonal(right))
+            _scaled(X0, left, right, 1) if isinstance(X0, LowRank) else Product(Diagonal(left), X0, Diagonal(right))
         )
 
     def original(self, X: LowRank) -> LowRank:
