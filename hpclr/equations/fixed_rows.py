@@ -3,12 +3,17 @@
 A penalty on the diagonal pins a state to zero, up to the ratio of the other rates to its own. A row with nothing but
 a diagonal entry holds a state that stays zero if the data leave it alone. Both kinds are cut off from the rest and
 given an ordinary rate. The equation keeps its size, and X is zero in those rows.
+
+A penalty in both A and E is no stiffness, but a bad scaling. It is lowered as far as the tolerance allows.
 """
 
 from __future__ import annotations
 
 import copy
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,7 +21,7 @@ from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Coefficient, Diagonal, Product
 from hpclr.equations.side import InverseMass, Side
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
-from hpclr.linalg.block import random_block
+from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
 from hpclr.solves.mass import Mass
@@ -28,45 +33,71 @@ MARGIN = 1e3  # between the effect of a penalty and the tolerance: the gain may 
 ORDINARY = 10.0  # larger data in a penalised row are a boundary value, as in boundary control, and must stay
 
 
-def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> tuple[Form, int]:
-    """Collective. The new form and the number of fixed rows. Coefficients that vary are looked at at the `times`."""
+class Simplified(NamedTuple):
+    form: Form  # to solve
+    system: Form  # whose E and A go with the solution, in costs and simulations
+    fixed_rows: int
+
+
+def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> Simplified:
+    """Collective. Coefficients that vary are looked at at the `times`."""
     has_known_terms = all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms)
     if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])):
-        return form, 0
+        return Simplified(form, form, 0)
     if not all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0])):
-        return form, 0
-    is_fixed, rate = np.ones(form.left.layout.local_size, dtype=bool), 0.0
-    for t in times if form.depends_on_time else times[:1]:
-        found, others = _fixed_rows(form, t, 1 / first_gap, MARGIN / max(rtol, 1e-13))
-        is_fixed, rate = is_fixed & found, max(rate, others)
-        if not (count := int(form.team.sum(is_fixed.sum()))):
-            return form, 0
-    return _Elimination(form.left, is_fixed, rate).applied_to(form), count
+        return Simplified(form, form, 0)
+    gap = MARGIN / max(rtol, 1e-13)
+    findings = [_examine(form, t, 1 / first_gap, gap) for t in (times if form.depends_on_time else times[:1])]
+    is_fixed = np.all([found.is_fixed for found in findings], axis=0)
+    excess = np.min([found.excess for found in findings], axis=0)
+    fixed, heavy = map(int, form.team.sum([is_fixed.sum(), (excess > 1).sum()]))
+    system = _with_milder_penalty(form, excess) if heavy else form
+    solved = _cut_off(system, is_fixed, max(found.rate for found in findings)) if fixed else system
+    return Simplified(solved, system, fixed + heavy)
 
 
-def _fixed_rows(form: Form, t: float, least_rate: float, gap: float) -> tuple[np.ndarray, float]:
-    """Which rows are fixed, and the largest rate of the others."""
+class _Findings(NamedTuple):
+    is_fixed: np.ndarray
+    excess: np.ndarray  # the factor by which a penalty in both A and E is larger than it need be; else 1
+    rate: float  # the largest of the ordinary rows
+
+
+def _examine(form: Form, t: float, least_rate: float, gap: float) -> _Findings:
     side, team = form.left, form.team
     A: Any = side.pencil(t).A
     diagonal, masses = A.diagonal(), side.mass.E.diagonal() if side.mass else np.ones(side.layout.local_size)
-    driven = _off_diagonal(A).row_sums()
+    driven = A.row_sums() - np.abs(diagonal)
     is_dominant = (DOMINANT * driven < np.abs(diagonal)) & (diagonal * masses < 0)
-    rates = (np.abs(diagonal) + driven) / np.where(masses == 0, np.inf, np.abs(masses))
-    others, fastest = team.max([rates[~is_dominant].max(initial=0), rates[is_dominant].max(initial=0)])
-    if not 0 < STIFFER * others < fastest:
-        return np.zeros_like(is_dominant), others
-    is_fast = is_dominant & (rates > STIFFER * others)
+    rates = A.row_sums() / np.where(masses == 0, np.inf, np.abs(masses))
+    others, any_dominant = team.max([rates[~is_dominant].max(initial=0), is_dominant.any()])
+    if not (others and any_dominant):
+        return _Findings(np.zeros_like(is_dominant), np.ones(len(rates)), others)
     sources, sinks = _row_sizes(form, t)
-    is_alone = (driven == 0) & ~sources.any(axis=1) & (not form.depends_on_time)
+    data = np.hstack([sources, sinks])
+    is_ordinary = (data <= ORDINARY * team.max(data[~is_dominant].max(axis=0, initial=0))).all(axis=1)
+    dominance = np.where(is_ordinary & is_dominant, _dominance(A, np.abs(masses) * least_rate), 0.0)
+    is_pinned = (dominance > gap) & (rates > gap * max(others, least_rate, _feedback_rate(form, t)))
+
+    is_alone = (_off_diagonal(A).row_sums() == 0) & ~sources.any(axis=1) & (not form.depends_on_time)
+    excess = np.ones(len(rates))
     if side.mass:
         is_alone &= _off_diagonal(side.mass.E).row_sums() == 0
+        # Against the other rows too, since a row with nothing but its diagonal dominates whatever its size.
+        heaviness = np.abs(masses) / team.max(np.abs(masses[~is_dominant]).max(initial=0))
+        least = np.min([dominance, _dominance(side.mass.E, 0.0), heaviness], axis=0)
+        excess = np.maximum(least / gap, 1.0)
+    return _Findings(is_pinned | (is_alone & is_dominant & (rates > STIFFER * others)), excess, others)
 
-    data = np.hstack([sources, sinks])
-    is_ordinary = (data <= ORDINARY * team.max(data[~is_fast].max(axis=0, initial=0))).all(axis=1)
-    coupling = np.maximum(driven, _off_diagonal(A.T).row_sums())
-    slowest = gap * max(others, least_rate, _feedback_rate(form, t))
-    is_pinned = is_ordinary & (rates > slowest) & (gap * coupling < np.abs(diagonal))
-    return is_fast & (is_alone | is_pinned), others
+
+def _dominance(matrix: SparseMatrix, floor: np.ndarray | float) -> np.ndarray:
+    """By how much each diagonal entry exceeds its row and its column, and what it passes between its neighbours.
+
+    The last does not depend on the units of the states. `floor` stands in for a neighbour's small diagonal.
+    """
+    sizes, row, column = np.abs(matrix.diagonal()), _off_diagonal(matrix), _off_diagonal(matrix.T)
+    loops = SparseMatrix(matrix.layout, abs(row.rows.multiply(column.rows)))
+    passed = (loops @ Block(matrix.layout, 1 / np.maximum(sizes + floor, 1e-300)[:, None])).local[:, 0]
+    return sizes / np.max([row.row_sums(), column.row_sums(), passed, np.full(len(sizes), 1e-300)], axis=0)
 
 
 def _off_diagonal(matrix: SparseMatrix) -> SparseMatrix:
@@ -96,39 +127,49 @@ def _feedback_rate(form: Form, t: float) -> float:
     return max((float(np.sqrt((Q @ (P @ probe)).norm())) for Q, P in pairs), default=0.0)
 
 
-class _Elimination:
-    """Collective, as are all methods. When the fixed states drop to zero, E x keeps its other rows."""
+def _cut_off(form: Form, is_fixed: np.ndarray, rate: float) -> Form:
+    """When the fixed states drop to zero, E x keeps its other rows."""
+    side, is_free = form.left, 1.0 * ~is_fixed
+    masses = side.mass.E.diagonal() if side.mass else np.ones(len(is_fixed))
 
-    def __init__(self, side: Side, is_fixed: np.ndarray, rate: float) -> None:
-        self._is_fixed, self._mask = is_fixed, Diagonal(~is_fixed[:, None])
-        masses = side.mass.E.diagonal() if side.mass else np.ones(len(is_fixed))
-        mass = side.mass and Mass(self._cut(side.mass.E, masses))
-        self._side = side.with_matrices(lambda A: self._cut(A, -rate * masses), mass)
-        self._drop: Any = self._mask
-        if side.mass and mass:
-            self._drop = Product(InverseMass(mass), self._mask, side.mass.E)
-
-    def _cut(self, matrix: SparseMatrix, diagonal: np.ndarray | float) -> SparseMatrix:
-        """Without the fixed rows and columns, but for a `diagonal`."""
-        is_free = 1.0 * ~self._is_fixed
+    def cut(matrix: SparseMatrix, diagonal: np.ndarray | float = 0.0) -> SparseMatrix:
         rest = matrix.scaled_rows(is_free).T.scaled_rows(is_free).T
-        return SparseMatrix(matrix.layout, rest.rows + _diagonal(matrix.layout, diagonal * self._is_fixed))
+        return SparseMatrix(matrix.layout, rest.rows + _diagonal(matrix.layout, diagonal * is_fixed))
 
-    def applied_to(self, form: Form) -> Form:
-        new = copy.copy(form)
-        new.left = new.right = self._side
-        new.terms, new.X0 = [self._term(term) for term in form.terms], _congruent(self._drop, form.X0)
-        return new
+    new = side.with_matrices(lambda A: cut(A, -rate * masses), side.mass and Mass(cut(side.mass.E, masses)))
+    return _on_side(form, new, Diagonal(is_free[:, None]), cut)
 
-    def _term(self, term: Any) -> Term:
-        def changed(value: Any) -> Any:
-            if isinstance(term, Drift):
-                return LowRank(self._drop @ value.U, value.S, self._mask @ value.V)
-            if isinstance(term, Noise):
-                return Pencil(self._cut(value.A, 0.0), self._side.mass)
-            return _congruent(self._drop if isinstance(term, Source) else self._mask, value)
 
-        return type(term)(Coefficient(changed, term.coefficient))
+def _with_milder_penalty(form: Form, excess: np.ndarray) -> Form:
+    """The gain has the columns of E X B, so it would magnify the rounding errors of X by the whole penalty."""
+
+    def milder(matrix: SparseMatrix) -> SparseMatrix:
+        diagonal = _diagonal(matrix.layout, matrix.diagonal() / excess)
+        return SparseMatrix(matrix.layout, _off_diagonal(matrix).rows + diagonal)
+
+    assert form.left.mass is not None
+    side = form.left.with_matrices(milder, Mass(milder(form.left.mass.E)))
+    new = _on_side(form, side, Diagonal(np.ones((len(excess), 1))), lambda N: N)
+    new.feedback = form.feedback and dataclasses.replace(form.feedback, side=side)
+    return new
+
+
+def _on_side(form: Form, side: Side, mask: Diagonal, cut: Callable[[SparseMatrix], SparseMatrix]) -> Form:
+    """The equation with the matrices of `side`. Its data pass through `mask`, and its noise through `cut`."""
+    before, after = form.left.mass, side.mass
+    carried = Product(InverseMass(after), mask, before.E) if before and after else mask
+
+    def changed(term: Term, value: Any) -> Any:
+        if isinstance(term, Drift):
+            return LowRank(carried @ value.U, value.S, mask @ value.V)
+        if isinstance(term, Noise):
+            return Pencil(cut(value.A), after)
+        return _congruent(carried if isinstance(term, Source) else mask, value)
+
+    new, terms = copy.copy(form), cast(list[Any], form.terms)
+    new.left, new.right, new.X0 = side, side, _congruent(carried, form.X0)
+    new.terms = [type(term)(Coefficient(functools.partial(changed, term), term.coefficient)) for term in terms]
+    return new
 
 
 def _congruent(outer: Any, matrix: Any) -> Any:

@@ -11,8 +11,10 @@
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define EVERY_VECTOR_WIDTH __attribute__((target_clones("avx512f", "fma", "default")))
+#define HAS_EIGHT_LANES __builtin_cpu_supports("avx512f")
 #else
 #define EVERY_VECTOR_WIDTH
+#define HAS_EIGHT_LANES 0
 #endif
 
 #define ROWS_AT_A_TIME 128
@@ -27,7 +29,8 @@ typedef struct {
 } Term;
 
 #define LANES(n) typedef double lanes##n __attribute__((vector_size(8 * n), aligned(8), may_alias));
-LANES(8) LANES(4) LANES(2) LANES(1)
+LANES(8) LANES(4) LANES(2)
+typedef double lanes1; /* a vector of one would live in memory */
 
 /* `count` vectors of `n` columns of one row, from column `first`: the products stay in registers. */
 #define STRIP(n, count)                                                                            \
@@ -51,12 +54,17 @@ LANES(8) LANES(4) LANES(2) LANES(1)
 EVERY_VECTOR_WIDTH static void run_rows(const Term *term, Py_ssize_t first_row, Py_ssize_t last_row)
 {
     const Term t = *term;
+    const int has_eight_lanes = HAS_EIGHT_LANES; /* vectors wider than the registers go through memory */
     for (Py_ssize_t row = first_row; row < last_row; row++) {
         const int64_t begin = t.starts[row], end = t.starts[row + 1];
         Py_ssize_t first = 0;
-        STRIP(8, 2)
+        if (has_eight_lanes) {
+            STRIP(8, 2) STRIP(8, 1)
+        } else {
+            STRIP(4, 4) STRIP(4, 2)
+        }
         if (first == t.width) continue;
-        STRIP(8, 1) STRIP(4, 1) STRIP(2, 1) STRIP(1, 1)
+        STRIP(4, 1) STRIP(2, 1) STRIP(1, 1)
     }
 }
 

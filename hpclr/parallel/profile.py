@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 from hpclr.parallel.runtime import PETSc
@@ -13,7 +15,7 @@ COUNTED = ("products", "solves", "factorisations", "reductions", "halo_exchanges
 _counts: Counter[str] = Counter()
 _seconds: defaultdict[str, float] = defaultdict(float)
 _running: list[str] = []
-_since = 0.0
+_since = _check_seconds = 0.0
 
 
 def _charge() -> None:
@@ -57,18 +59,31 @@ FILES = Phase("files")
 OTHER = Phase("other")
 
 
+@contextlib.contextmanager
+def checking() -> Iterator[None]:
+    """The check of a finished result. Its time also counts in the phases."""
+    global _check_seconds
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        _check_seconds += time.perf_counter() - start
+
+
 class Stopwatch:
     """What this rank has done since the stopwatch was made."""
 
     def __init__(self) -> None:
         _charge()
         self._counts, self._seconds, self._start = _counts.copy(), _seconds.copy(), _since
+        self._check_seconds = _check_seconds
 
     def read(self) -> dict[str, Any]:
         _charge()
         phases = {name: total - self._seconds[name] for name, total in sorted(_seconds.items())}
         return {
             "seconds": _since - self._start,
+            "check_seconds": _check_seconds - self._check_seconds,
             "phases": {name: seconds for name, seconds in phases.items() if seconds},
             "counts": {name: _counts[name] - self._counts[name] for name in COUNTED},
         }

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
-from hpclr.small.matrices import EPS, OVERFLOW, is_semidefinite
+from hpclr.small.matrices import EPS, OVERFLOW, frobenius, is_semidefinite
 from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding, SmallRiccati
 
 
@@ -70,6 +70,8 @@ class _Ladder:
             for sign in (1, -1)
         )
         self._may_return = not is_monotone
+        pull = frobenius(equation.Y0) * frobenius(equation.P) if self._may_return else 0.0
+        self._first_look = shortest / (1 + shortest * pull / SAFE_MARGIN)  # too short for Y0 to escape
 
     def _halvings(self, length: float) -> int:
         return int(np.ceil(np.log2(max(self._equation.rate * length / TAYLOR_REACH, 1))))
@@ -79,9 +81,9 @@ class _Ladder:
         while (remaining := stop - t) > SAME_TIME * stop:
             longest = remaining + SAME_TIME * stop
             if self._may_return:
-                longest = min(longest, max(min(t / 2, self._horizon / LOOKS), self._rungs[0].length))
+                longest = min(longest, max(min(t / 2, self._horizon / LOOKS), self._first_look))
             self._climb(t, Y, longest)
-            length, flow = self._flow(t, min(longest, remaining + SAME_TIME * stop), remaining)
+            length, flow = self._flow(t, longest, min(longest, remaining))
             while self._equation.may_escape and not flow.margin(Y) > SAFE_MARGIN:
                 if length < ESCAPE_PRECISION * t or length < 1e-300:
                     raise _Broken(Breakdown(ESCAPES, t))
@@ -171,8 +173,14 @@ class HorizonSolution:
         return np.asarray(self._ladder.advance(_State(start, Y / self._scales), stop).Y * self._scales, dtype=float)
 
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        if rounding.sample:
+            return []
         horizon, last = self._times.max(), int(np.argmax(self._times))
-        relative = (EPS + sum(rounding)) * (1 + self._balanced.rate * horizon) * self._ladder.strain
+        relative = (
+            (EPS + rounding.entries + rounding.norm + rounding.factors)
+            * (1 + self._balanced.rate * horizon)
+            * self._ladder.strain
+        )
         start, signs = np.abs(self._balanced.Y0).max(), np.random.default_rng(0).choice([-1, 1], self._scales.shape)
         sizes = [np.abs(self._known[t]).max() + start * self._transition_norms[t] ** 2 for t in self._times]
         defect = np.zeros_like(self.Y)

@@ -16,37 +16,42 @@ DISTINCT = 1e3  # eigenvalues that are closer than this many rounding errors may
 
 
 class Suspect(NamedTuple):
-    value: complex
     vector: np.ndarray
-    condition: float  # of the eigenvalue
+    partner: np.ndarray  # the eigenvector on the other side
     gap: float  # to the nearest other eigenvalue, which bounds the error of the vector
 
 
 def undamped_modes(H: np.ndarray, hidden_from: np.ndarray, on_axis: bool) -> list[Suspect]:
-    """Eigenpairs of H right of the imaginary axis, or `on_axis`, that are most nearly orthogonal to some columns."""
-    scale = frobenius(H) or 1.0
-    values, left, right = scipy.linalg.eig(H, left=True)
-    conditions = 1 / np.maximum(np.abs(np.einsum("ij,ij->j", left.conj(), right)), 1e-300)
-    is_near = np.abs(values.real) <= NEAR_AXIS * scale
-    candidates = np.flatnonzero((is_near | ((values.real > 0) & (not on_axis))) & (values.imag >= 0))
+    """Eigenvectors of H right of the imaginary axis, or `on_axis`, that are most nearly orthogonal to some columns."""
     lengths = np.linalg.norm(hidden_from, axis=0)
     columns = hidden_from[:, lengths > 0] / lengths[lengths > 0]
+    suspects = _suspects(H, H, columns, on_axis)
+    if suspects and columns.size:
+        # No feedback moves a hidden mode, and a random one parts it from the others of the same eigenvalue.
+        feedback = np.random.default_rng(0).standard_normal(columns.shape) * (frobenius(H) / len(H))
+        suspects += _suspects(H, H + feedback @ columns.T, columns, on_axis)
+    return suspects
 
-    def rank(index: int) -> tuple[bool, float, float]:
-        # Any combination of the eigenvectors of a repeated eigenvalue may be the hidden one.
-        is_repeated = np.sum(np.abs(values - values[index]) <= DISTINCT * EPS * scale) > 1
+
+def _suspects(H: np.ndarray, loop: np.ndarray, columns: np.ndarray, on_axis: bool) -> list[Suspect]:
+    scale = frobenius(H) or 1.0
+    values, left, right = scipy.linalg.eig(loop, left=True)
+    is_near = np.abs(values.real) <= NEAR_AXIS * scale
+    candidates = np.flatnonzero((is_near | ((values.real > 0) & (not on_axis))) & (values.imag >= 0))
+
+    def promise(index: int) -> tuple[bool, float, float]:
         is_damped = values[index].real < -DISTINCT * EPS * scale
-        return is_damped, 0.0 if is_repeated else frobenius(columns.T @ right[:, index]), -values[index].real
+        return is_damped, frobenius(columns.T @ right[:, index]), -values[index].real
 
     suspects = []
-    for index in sorted(candidates, key=rank)[:MOST_SUSPECTS]:
-        value = complex(0.0 if on_axis else max(values[index].real, 0.0), values[index].imag)
+    for index in sorted(candidates, key=promise)[:MOST_SUSPECTS]:
         distances = np.abs(values - values[index])
         gap = float(distances[distances > DISTINCT * EPS * scale].min(initial=scale))
-        vector = _null_vector(
-            np.vstack([H - (value if value.imag else value.real) * np.eye(len(H)), scale * columns.T])
-        )
-        suspects += [Suspect(value, v, float(conditions[index]), gap) for v in (right[:, index], vector)]
+        suspects.append(Suspect(right[:, index], left[:, index], gap))
+        if is_near[index]:  # a Jordan block on the axis has no accurate eigenvector but at its exact eigenvalue
+            shift = 1j * values[index].imag if values[index].imag > NEAR_AXIS * scale else 0.0
+            vector = _null_vector(np.vstack([H - shift * np.eye(len(H)), scale * columns.T]))
+            suspects.append(Suspect(vector, left[:, index], gap))
     return suspects
 
 

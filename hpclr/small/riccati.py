@@ -19,6 +19,7 @@ class Rounding(NamedTuple):
     entries: float  # of each entry of H
     norm: float  # of H as a whole, which a change of basis spreads over all entries
     factors: float  # likewise, of the factors of Q, P and Y0
+    sample: SmallRiccati | None = None  # the same equation, computed with other roundings
 
 
 @dataclass(frozen=True)
@@ -101,14 +102,16 @@ class SmallRiccati:
         def turned(factor: np.ndarray) -> np.ndarray | float:
             return noise(self.H) @ factor * (rounding.factors / np.sqrt(size)) if rounding.factors else 0.0
 
-        def rounded(M: np.ndarray) -> np.ndarray:
-            return M + symmetric_part(EPS * M * noise(M))
+        def rounded(name: str, relative: float) -> np.ndarray:
+            M = getattr(self, name)
+            measured = getattr(rounding.sample or self, name) - M
+            return M + (relative * M + measured) * noise(M) if seed else M + measured + relative * M * noise(M)
 
         # Between independent errors (size⁻¹) and errors that all add up (size⁻¹ᐟ²).
         spread = rounding.norm * frobenius(self.H) / size**0.75
-        H = self.H + noise(self.H) * (rounding.entries * np.abs(self.H) + spread)
-        Q, Y0 = (symmetric_part(rounded(M) + 2 * turned(M)) for M in (self.Q, self.Y0))
-        return SmallRiccati(H, Q, self.G + turned(self.G), rounded(self.S), Y0)
+        H = rounded("H", rounding.entries) + (spread * noise(self.H) if spread else 0.0)
+        Q, Y0 = (symmetric_part(rounded(name, EPS) + 2 * turned(getattr(self, name))) for name in ("Q", "Y0"))
+        return SmallRiccati(H, Q, rounded("G", 0.0) + turned(self.G), symmetric_part(rounded("S", EPS)), Y0)
 
 
 def _power_of_two(values: np.ndarray | float) -> np.ndarray:

@@ -16,6 +16,7 @@ DEGREE = 8
 FEW = 12  # so many outputs cost no more than a polynomial and its test
 # The error of the polynomial of one degree less is at most this combination of the nodes: the highest difference.
 ERROR_WEIGHTS = 0.02 * np.array([(-1) ** k * math.comb(DEGREE, k) for k in range(DEGREE + 1)])
+AT_ONCE = 32  # outputs in one matrix product
 SAME_TIME = 1e-13
 
 
@@ -29,8 +30,12 @@ class Samples(NamedTuple):
         """For all outputs, anything that is an affine function of the state."""
         if self.weights is None:
             return values
-        combined = self.weights @ np.reshape(values, (len(values), -1))
-        return list(combined.reshape(len(combined), *values[0].shape))
+        stacked, outputs = np.reshape(values, (len(values), -1)), []
+        for first in range(0, self.weights.shape[0], AT_ONCE):  # neighbours use the same few states
+            rows = self.weights[first : first + AT_ONCE]
+            used = slice(rows.indices.min(), rows.indices.max() + 1)
+            outputs += list((rows[:, used].toarray() @ stacked[used]).reshape(-1, *values[0].shape))
+        return outputs
 
 
 def sample(

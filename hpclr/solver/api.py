@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from hpclr.equations.aliases import CoefficientLike, DynamicsLike, InputLike, NoiseLike, OutputLike, ValueLike
 from hpclr.equations.base import Form
-from hpclr.equations.fixed_rows import without_fixed_rows
+from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
@@ -94,7 +94,8 @@ def solve(
     team, stopwatch = equation.team(start), Stopwatch()
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
         posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol))
-        task, fixed_rows = _without_fixed_rows(posed)
+        form, system, fixed_rows = _without_fixed_rows(posed)
+        task = dataclasses.replace(posed, form=form)
         reason = ""
         if not isinstance(method, Method):
             method, reason = (method or Auto()).choose(task, stored_method(checkpoint, team))
@@ -106,9 +107,9 @@ def solve(
         run = method.start(task)
         loop = Loop(run, direction, callback, keeper, display)
         loop.run()
-        if fixed_rows and np.inf > T:
-            loop.outputs[0] = _initial_output(posed)
-        solution = _solution(posed.form, run, loop, direction, t0, T)
+        if form is not system and np.inf > T:
+            loop.outputs[0] = _initial_output(dataclasses.replace(posed, form=system))
+        solution = _solution(system, run, loop, direction, t0, T)
     solution.settings = {
         "equation": task.form.name,
         "t0": t0,
@@ -214,11 +215,10 @@ def lqr(
     return solution
 
 
-def _without_fixed_rows(task: Task) -> tuple[Task, int]:
+def _without_fixed_rows(task: Task) -> Simplified:
     samples = task.start + np.array([0.0, 0.3719, 1.0]) * task.span if task.span < np.inf else [task.start]
     first_gap = task.times[task.times > task.start][0] - task.start
-    form, count = without_fixed_rows(task.form, list(samples), first_gap, task.rtol)
-    return dataclasses.replace(task, form=form), count
+    return without_fixed_rows(task.form, list(samples), first_gap, task.rtol)
 
 
 def _initial_output(task: Task) -> Output:

@@ -13,6 +13,7 @@ from hpclr.methods.projection.method import Dense, Projection, ProjectionThenDen
 from hpclr.methods.projection.problem import NEGLIGIBLE, WIDEST, obstacle
 from hpclr.methods.projection.whole_space import fits
 from hpclr.methods.splitting.method import Strang
+from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
 LARGEST_DENSE = 3300  # and here it takes some minutes
@@ -39,7 +40,8 @@ class Auto:
         projection = (ProjectionThenDense if may_be_dense else Projection)(max_rank=max_rank)
         if resumed in (projection.name, stepper.name):
             return projection if resumed == projection.name else stepper, "it wrote the checkpoint"
-        if may_be_dense and size <= ALWAYS_DENSE:
+        by_cost = may_be_dense and not solver_is_named()
+        if by_cost and size <= ALWAYS_DENSE:
             return Dense(max_rank=max_rank), "the coefficients are constant and d is small"
         if not form.left.is_assembled(0):
             return Dense(max_rank=max_rank) if may_be_dense and is_steady else stepper, "A is matrix-free"
@@ -48,7 +50,7 @@ class Auto:
         if may_be_dense:
             X0, lost = form.factors(form.X0, WIDEST)
             columns = X0.rank + sum(Q.rank for Q, _ in sources)
-            if is_wide or lost > NEGLIGIBLE or COLUMNS_PER_SOURCE * columns > size:
+            if is_wide or lost > NEGLIGIBLE or (by_cost and COLUMNS_PER_SOURCE * columns > size):
                 return Dense(max_rank=max_rank), "the rank of the data is not small beside d"
         if is_wide:
             return stepper, "a steady state" if is_steady else "Q is not of low rank"

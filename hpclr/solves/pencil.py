@@ -139,8 +139,10 @@ class Pencil:
 
     @functools.cached_property
     def growth_rate(self) -> float:
-        """A proven α with ‖exp(t E⁻¹ A)‖ ≤ exp(α t), in the Euclidean norm or in E's; inf if none is known."""
+        """A proven α with ‖exp(t E⁻¹ A)‖ ≤ exp(α t), in the 1-, 2- or ∞-norm or in E's; inf if none is known."""
         rate = np.inf if self.explicit is None else self.gershgorin.right_beyond_rounding
+        if rate > 0 and self.explicit is not None:
+            rate = min(rate, *(_discs(M).right_beyond_rounding for M in (self.explicit, self.explicit.T)))
         if rate > 0 and isinstance(self.A, SparseMatrix) and self.mass and self.mass.definite:
             return 0.0 if _field_of_values(self.A).right_beyond_rounding <= 0 else rate
         return rate
@@ -156,8 +158,12 @@ def _field_of_values(A: SparseMatrix) -> Box:
     else:
         even, odd = (SparseMatrix(layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
         skew_sums = odd.row_sums()
-    centres = even.diagonal()
-    radii = even.row_sums() - np.abs(centres)
-    reach = [part.max(initial=-np.inf) for part in (radii - centres, centres + radii, skew_sums)]
-    left, right, height = layout.team.max(reach)
-    return Box(-float(left), float(right), float(height))
+    return _discs(even)._replace(height=layout.team.max(skew_sums.max(initial=0)))
+
+
+def _discs(A: SparseMatrix) -> Box:
+    """Collective. The part of the real axis that Gershgorin's discs cover."""
+    centres = A.diagonal()
+    radii = A.row_sums() - np.abs(centres)
+    left, right = A.layout.team.max([part.max(initial=-np.inf) for part in (radii - centres, centres + radii)])
+    return Box(-float(left), float(right), 0.0)

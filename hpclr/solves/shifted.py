@@ -15,10 +15,17 @@ from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.solves.groups import Groups
 from hpclr.solves.ksp import GroupSolver
+from hpclr.solves.options import user_option
 from hpclr.solves.pencil import Arnoldi, Pencil
 
 PREFIX = "hpclr_shift_"
+SOLVES_PER_FACTORISATION = 10  # at the least; the set-up of multigrid costs about one
 NUDGES = (1.0, 1.07, 0.83)  # a pole that hits an eigenvalue moves a little
+
+
+def solver_is_named() -> bool:
+    """Whether the user has chosen a sparse solver."""
+    return bool(user_option("", "hpclr_solver") or user_option(PREFIX, "pc_type") or user_option(PREFIX, "ksp_type"))
 
 
 class ShiftedSolver:
@@ -40,7 +47,13 @@ class ShiftedSolver:
         self._solvers: dict[int, tuple[bool, GroupSolver]] = {}
         self.moved: dict[complex, complex] = {}
         self.description = ""
-        self.factorisations = self.columns_solved = 0
+        self.factorisations = self._columns_solved = 0
+
+    @property
+    def work(self) -> int:
+        """So far, in solves with one column."""
+        is_iterative = self._groups.solver == "multigrid"
+        return self._columns_solved + self.factorisations * (1 if is_iterative else SOLVES_PER_FACTORISATION)
 
     @property
     def poles(self) -> list[complex]:
@@ -51,7 +64,7 @@ class ShiftedSolver:
         """(σ E − A)⁻¹ block for each pair. A complex σ gives the real parts and then the imaginary parts."""
         groups = self._groups
         slots = self._prepare(poles)
-        self.columns_solved += sum(map(width, blocks))
+        self._columns_solved += sum(map(width, blocks))
         owners = [slot % groups.count for slot in slots]
         parts = [groups.send(block, owner) for block, owner in zip(blocks, owners, strict=True)]
         for index, (pole, slot, part) in enumerate(zip(poles, slots, parts, strict=True)):

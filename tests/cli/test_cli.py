@@ -91,7 +91,9 @@ def test_matrices_by_flag_alone_and_no_source(run):
 @pytest.mark.parametrize(
     "words, settings, error",
     [
-        ("--rtol 1e-10 --atol 1e-14", {"method": "projection", "rtol": 1e-10, "atol": 1e-14}, 1e-9),
+        ("--rtol 1e-10 --atol 1e-14", {"method": "dense", "rtol": 1e-10, "atol": 1e-14}, 1e-9),
+        ("--method projection --rtol 1e-10", {"method": "projection"}, 1e-9),
+        ("--method dense --max-rank 1000", {"method": "dense", "max_rank": 1000}, 1e-5),
         ("--max-basis 50 --max-rank 40", {"method": "projection", "max_basis": 50, "max_rank": 40}, 1e-5),
         ("--steps 8", {"method": "collocation", "steps": 8}, 1e-3),
         ("--method collocation --rtol 1e-4", {"method": "collocation"}, 1e-3),

@@ -30,11 +30,5 @@ def test_the_rightmost_pole_is_kept(pole, tmp_path, capsys):
 
 
 def test_a_runs_pole_reaches_the_solution():
-    class Checked(hpclr.Collocation):
-        def _start(self, task):
-            run = super()._start(task)
-            run.rightmost_pole = np.float64(-2)
-            return run
-
-    pole = hpclr.solve(hpclr.Lyapunov(-2, 1), (0, 1), method=Checked(steps=1)).rightmost_pole
+    pole = hpclr.solve(hpclr.Lyapunov(-2, 1), (0, 1)).rightmost_pole
     assert pole == -2 and type(pole) is complex

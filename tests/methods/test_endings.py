@@ -54,12 +54,19 @@ def test_an_undamped_mode_that_the_cost_does_not_see(block, value, route):
         hpclr.lqr(A, mix @ np.ones(A.shape[0]), mix @ np.r_[np.zeros(len(block)), np.ones(12)], T=np.inf, method=route)
 
 
-def test_a_stable_cascade_in_a_large_system_is_not_called_unstable():
-    lags = 10 * np.eye(12, k=1) - np.eye(12)
-    A, B = scipy.sparse.block_diag([lags, dense.laplacian(4000)]), np.r_[np.eye(12)[-1], np.ones(4000)]
-    found = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B)), (0, np.inf))[0]
+@pytest.mark.parametrize("gain", [2, 10])
+def test_a_stable_cascade_in_a_large_system_is_not_called_unstable(gain):
+    """A change of 1e-11 in one entry makes the second one unstable, so there an honest exit 3 will do."""
+    lags = gain * np.eye(12, k=1) - np.eye(12)
+    A, B = scipy.sparse.block_diag([lags, dense.laplacian(4000) / 1e3]), np.r_[np.eye(12)[-1], np.ones(4000)]
+    try:
+        found = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B)), (0, np.inf))[0]
+    except hpclr.ConvergenceError as error:
+        assert gain == 10 and "too sensitive" in str(error)
+        return
     expected = scipy.linalg.solve_continuous_lyapunov(lags, -np.diag(np.eye(12)[-1]))
-    assert found.norm() == pytest.approx(np.linalg.norm(expected), rel=1e-5)
+    U = found.U.gather()[:12]
+    assert np.linalg.norm(U @ found.S @ U.T - expected) < 1e-5 * found.norm()
 
 
 def escape_time(call):

@@ -90,8 +90,8 @@ def test_h_infinity_control_with_a_cross_weight(T, route):
     R, S = np.diag([1.0, -400]), np.outer(C[0], [1.2, 0])
     loop, Q = A - B @ np.linalg.solve(R, S.T), C.T @ C - S @ np.linalg.solve(R, S.T)
     weights = loop.T, Q, (B, np.linalg.inv(R))
-    X = (exact.steady(*weights, E.T) if np.inf == T else exact.riccati(*weights, None, E.T, T, 1))[-1]
-    control = hpclr.lqr(A, B, C, E=E, R=R, cross=S, T=T, method=route)
+    X = (exact.steady(*weights, E.T) if np.inf == T else exact.riccati(*weights, 9 * np.eye(16), E.T, T, 1))[-1]
+    control = hpclr.lqr(A, B, C, E=E, R=R, cross=S, terminal=9, T=T, method=route)
     assert np.linalg.eigvalsh(Q).min() < -0.1
     assert dense.relative(control[0].toarray(), X) < 2e-6
     assert dense.relative(control.gain(), np.linalg.solve(R, B.T @ X @ E + S.T)) < 2e-6

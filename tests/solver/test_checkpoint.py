@@ -20,6 +20,7 @@ pytestmark = pytest.mark.mpi
 
 WORLD = MPI.COMM_WORLD
 A, E, B, C = dense.system(d=30, inputs=1, outputs=1)
+PROJECTION = hpclr.Projection()
 SMALL = dense.system(d=7, inputs=1, seed=1)
 
 
@@ -40,13 +41,13 @@ def lyapunov(comm=None, **options):
     return hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B), E=E, comm=comm), (0, 0.01), times=2, **options)
 
 
-def fine_lqr(**options):
-    return lqr(T=1, rtol=1e-8, **options)
+def fine_lqr(method=PROJECTION, **options):
+    return lqr(T=1, rtol=1e-8, method=method, **options)
 
 
 CASES = {
     "projection": (fine_lqr, hpclr.Projection()),
-    "steady state": (steady, None),
+    "steady state": (steady, hpclr.Projection()),
     "collocation": (lqr, hpclr.Collocation()),
     "collocation, equal steps": (lqr, hpclr.Collocation(steps=4)),
     "lie, equal steps": (lqr, hpclr.Lie(steps=6, rank=5)),

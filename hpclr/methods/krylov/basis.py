@@ -20,6 +20,7 @@ Map = Callable[[Block], Block]
 
 DEFLATION = 1e-9  # a solve that adds less than this share of itself to the basis adds only its own errors
 OVERSAMPLING = 2  # random probes of the residual beyond its rank
+AT_ONCE = 32  # columns of V in one product, where all would take much memory
 RESIDUAL_NOISE = 8 * EPS  # of the norm of H
 
 
@@ -66,7 +67,7 @@ class Basis:
         with profile.BLAS:
             self._store[:, old : old + count] = block.local
         self.size += count
-        new_columns = self.V.T @ (pencil.A @ block if self.metric.by_mass else self.metric @ (pencil @ block))
+        new_columns = self._projected_image(block)
         if pencil.self_adjoint:
             new_rows = new_columns
         else:
@@ -77,6 +78,19 @@ class Basis:
         for name, multiply in self._symmetric.items():
             border = self.V.T @ multiply(block)
             self.grams[name] = _bordered(self.grams[name], border, border)
+
+    def _projected_image(self, block: Block) -> np.ndarray:
+        return self.V.T @ (self._pencil.A @ block if self.metric.by_mass else self.metric @ (self._pencil @ block))
+
+    def recomputed(self, twist: float) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+        """H, the Gram matrices and Vᵀ V − I in the metric, with the roundings of V times `twist`."""
+        blocks = [columns(self.V, slice(first, first + AT_ONCE)) * twist for first in range(0, self.size, AT_ONCE)]
+
+        def whole(product: Callable[[Block], np.ndarray]) -> np.ndarray:
+            return np.hstack(list(map(product, blocks))) / twist
+
+        grams = {name: whole(lambda W, M=M: self.V.T @ M(W)) for name, M in self._symmetric.items()}  # type: ignore[misc]
+        return whole(self._projected_image), grams, whole(self.coordinates) - np.eye(self.size)
 
     def residual(self, most: int) -> tuple[Block, float]:
         """Up to `most` directions in which A V leaves E V, as right sides for the shifted solves, and by how much.

@@ -3,7 +3,8 @@
 If λ is an eigenvalue with the unit left eigenvector w, then every x leaves (λ − E⁻¹ A) x = z a residual of at least
 |wᵀ z|, which is a standard normal number. So a rational Krylov space in which that residual is below δ for all λ right
 of a line excludes eigenvalues there, but for a chance of δ. With no Ritz value right of the line, the maximum principle
-leaves only the line itself to test. Eigenvalues right of it turn up as Ritz values instead.
+leaves only the line itself to test; for a self-adjoint pencil, the real axis. Eigenvalues right of the line turn up as
+Ritz values instead.
 
 The linear solver only proposes directions. Every conclusion rests on products with A and E.
 """
@@ -30,6 +31,7 @@ CHANCE = 1e-3  # δ above
 HARMLESS = 400.0  # growth up to this shows in the comparison of successive solutions
 LINE = 3.0  # over the horizon: a mode right of this line grows more than twentyfold
 COLUMNS_PER_MODE = 3  # each growing Ritz value earns the search this many more columns
+POINTS = 60  # on the line, besides those next to Ritz values
 MOST_COLUMNS = 600
 RESIDUAL_RANK = 3  # one in exact arithmetic; inexact solves and added vectors raise it
 SETTLED = 1e-13  # the residual of an eigenvector, relative to the norm of H
@@ -61,7 +63,7 @@ class ModeSearch:
         self, pencil: Pencil, metric: Metric, solver: Solver, radius: float, horizon: float, seed: int
     ) -> None:
         self._solver, self._radius, self._horizon = solver, radius, horizon
-        self._team = pencil.layout.team
+        self._team, self._has_real_spectrum = pencil.layout.team, pencil.self_adjoint
         self._basis = Basis(pencil, metric, min(MOST_COLUMNS, pencil.layout.size), {})
         z = metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1)
         self._basis.extend(z)
@@ -80,14 +82,16 @@ class ModeSearch:
         """For a steady state, a Ritz value that rounding could have moved off the axis counts as growing."""
         return LINE / self._horizon if self._horizon < np.inf else -4 * EPS * frobenius(self._basis.H)
 
-    def explore(self, poles: list[complex], most_columns: int, most_new_poles: int = 0) -> None:
+    def explore(
+        self, poles: list[complex], most_columns: int, most_new_poles: int = 0, until_growth: bool = False
+    ) -> None:
         """Extend the space with the `poles`, and with new ones once those stall, until it is complete or full."""
         self._poles, last = poles, np.inf
         while True:
             self.growing, unexplained = self._team.on_root(self._survey)
             self.is_complete = unexplained < CHANCE
             room = most_columns + COLUMNS_PER_MODE * len(self.growing) - (self._basis.size - 1)
-            if self.is_complete or room <= 0:
+            if self.is_complete or room <= 0 or (until_growth and len(self.growing)):
                 return
             if most_new_poles > 0 and not unexplained < last / 2:
                 data = self._basis.H, self._coupling, self._start, self._horizon, min(SLOTS, 2 * most_new_poles)
@@ -114,8 +118,9 @@ class ModeSearch:
         residual = FrequencyResidual(self._basis.H, self._coupling, self._start)
         values, line = residual.ritz_values, self._line
         lowest = max(abs(line), 0.1 * np.abs(values - line).min(), 1e-300)
-        frequencies = np.r_[0, np.geomspace(lowest, max(4 * self._radius, lowest), 40), values.imag[values.imag > 0]]
-        return _Survey(values[values.real >= line], residual.largest(max(line, 0) + 1j * frequencies))
+        offsets = np.r_[0, np.geomspace(lowest, max(4 * self._radius, lowest), POINTS), values.imag[values.imag > 0]]
+        points = max(line, 0) + offsets * (1 if self._has_real_spectrum else 1j)
+        return _Survey(values[values.real >= line], residual.largest(points))
 
     def settle(self) -> bool:
         """Converge the growing Ritz pairs. Whether any is then an eigenpair, up to rounding."""
@@ -160,6 +165,10 @@ class ModeSearch:
             return np.column_stack([Z[:, :0], *(np.linalg.svd(flow)[0][:, 0] for flow in flows)])
 
         return self._basis.V @ self._team.on_root(coordinates)
+
+    def slowest_directions(self) -> Block:
+        """The two rightmost Ritz vectors of a self-adjoint pencil."""
+        return self._basis.V @ self._team.on_root(lambda: np.linalg.eigh(self._basis.H)[1][:, -2:])
 
     def rightmost(self, hints: Block, is_normal: bool, below: float = np.inf) -> complex:
         """The rightmost Ritz value that is credible, after the space has taken in the `hints`.

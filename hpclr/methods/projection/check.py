@@ -14,17 +14,18 @@ import numpy as np
 
 from hpclr.equations.terms import between
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
-from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.krylov.modes import ModeSearch, may_grow
+from hpclr.methods.krylov.modes import LINE, ModeSearch, may_grow
 from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem
-from hpclr.small.matrices import inverse
+from hpclr.small.matrices import inverse, is_symmetric
 from hpclr.solves.closed_loop import ClosedLoop
 from hpclr.solves.shifted import ShiftedSolver
 
 SHARE = 1 / 6  # of the solve's sparse solves and factorisations, which the check may repeat
 LEAST_SEARCH = 48  # columns, where nothing else rules out growth
+LEAST_LOOK, MOST_LOOK = 2, 6  # columns, where something does
 PROBES = 8  # random vectors give the norm of a defect to within a quarter
 SAME_MODE = 0.1  # the angle, and the difference of rates over the horizon, within which two modes are one
 
@@ -81,21 +82,42 @@ class Check:
     ) -> None:
         self._problem, self._basis, self._H, self._horizon = problem, basis, H, horizon
         self._team, self._X = problem.layout.team, LowRank(basis.V, Y)
-        self._loop = ClosedLoop(problem.pencil, problem.feedback(self._X), solver)
-        self._columns, self._new_poles = int(SHARE * solver.columns_solved), int(SHARE * solver.factorisations)
+        self._ritz_values, slowest = self._team.on_root(_spectrum, H)
+        self._hints = basis.V @ slowest
+        self._columns, self._new_poles = int(SHARE * solver.work), int(SHARE * solver.factorisations)
         self._poles = solver.poles or self._team.agree(ladder(outer_poles(problem.pencil.radius, horizon), 0.0))
+        self._loop = ClosedLoop(problem.pencil, problem.feedback(self._X), solver)
         # A gain cannot hide growth in a loop that is dissipative, unless the cost has a cross or a negative weight.
         is_plain = problem.drift is None and (problem.form.definite or not self._loop.rank)
-        self._may_grow = may_grow(problem.pencil, horizon) or not is_plain
+        self._may_grow = not (is_plain and self._is_dissipative(solver))
+        # Without growth, the open loop damps as the closed one does, and its solves cost less.
+        self._solver = self._loop if self._may_grow else ClosedLoop(problem.pencil, zero(problem.layout), solver)
         if not self._may_grow:
-            self._poles = self._poles[: max(1, self._columns // (self._loop.rank + 2))]
+            self._poles = self._poles[: max(self._columns - LEAST_LOOK, 1)]
+
+    def _is_dissipative(self, solver: ShiftedSolver) -> bool:
+        """The open loop: by Gershgorin's theorem or, if it is self-adjoint, by a search of the real axis."""
+        pencil = self._problem.pencil
+        if not may_grow(pencil, self._horizon):
+            return True
+        if not pencil.self_adjoint:
+            return False
+        search = ModeSearch(pencil, self._problem.metric, solver, pencil.radius, self._horizon, seed=0)
+        search.explore(self._poles, max(LEAST_SEARCH, self._columns), self._new_poles, until_growth=True)
+        self._hints = join([self._hints, search.slowest_directions()])
+        return search.is_complete and not len(search.growing)
 
     def error(self, slope: np.ndarray) -> float:
         """About the norm of the error that the defect shows. `slope` is Y'."""
-        basis, poles = self._basis, self._poles
+        basis, poles, rightmost = self._basis, self._poles, self._ritz_values.real.max()
+        if self._may_grow and self._horizon < np.inf:  # a lower pole would count growth beyond the horizon
+            poles = [pole for pole in poles if pole.real > LINE / self._horizon + 2 * max(rightmost, 0)]
+        if not poles:
+            return 0.0
         count = 2 if self._columns >= 4 * SLOTS else 1
         start = basis.V.T @ random_block(self._problem.layout, count, seed=15)
-        weights = self._team.on_root(lambda: [_damped(self._H.T, pole, start) for pole in poles])
+        decay = max(-rightmost, 0.0)  # no part of the error is slower, however low the pole
+        weights = self._team.on_root(lambda: [_damped(self._H.T, pole + decay, start) for pole in poles])
         tests = basis.V @ np.hstack(weights)
         if not basis.metric.by_mass:  # E⁻ᵀ times the metric, which otherwise is the identity
             mass, tests = self._problem.pencil.mass, basis.metric @ tests
@@ -104,39 +126,44 @@ class Check:
         ends = np.cumsum([0, *(part.shape[1] for part in weights)])
         sources = [columns(sketch, slice(*pair)) for pair in itertools.pairwise(ends)]
         sizes = [
-            2 * pole.real * x.norm()
-            for pole, source, x in zip(poles, sources, self._loop.solve(poles, sources), strict=True)
-            if self._loop.solves(pole, source, x)
+            2 * (pole.real + decay) * x.norm()
+            for pole, source, x in zip(poles, sources, self._solver.solve(poles, sources), strict=True)
+            if self._solver.solves(pole, source, x)
         ]
         return max(sizes, default=0.0) * np.sqrt(2 / count)  # the error has this block and its transpose
 
     def modes(self, seed: int) -> Modes:
         problem, is_steady = self._problem, self._horizon == np.inf
-        search = ModeSearch(self._loop.pencil, problem.metric, self._loop, problem.pencil.radius, self._horizon, seed)
+        search = ModeSearch(self._loop.pencil, problem.metric, self._solver, problem.pencil.radius, self._horizon, seed)
         if self._may_grow:
             search.explore(self._poles, max(LEAST_SEARCH, self._columns), self._new_poles)
-        else:
-            search.explore(self._poles[:1] if self._columns < 4 * SLOTS else self._poles, max(self._columns // 3, 2))
-        values, vectors = self._team.on_root(np.linalg.eig, self._H)
+        else:  # only the slowest modes are of interest
+            search.explore(self._poles[:2], int(np.clip(self._columns // 4, LEAST_LOOK, MOST_LOOK)))
         missing, is_unstable = None, False
-        if (self._may_grow or is_steady) and not self._accounts_for(search, values):
+        if (self._may_grow or is_steady) and not self._accounts_for(search):
             is_unstable = search.settle() and is_steady
             missing = search.growing_directions()
             missing = missing if is_steady else missing * problem.excited[:, None]
-        slowest = vectors[:, np.argmax(values.real)]
-        hints = self._basis.V @ np.column_stack([slowest.real, slowest.imag])
-        pole = search.rightmost(hints, problem.pencil.self_adjoint, 0.0 if is_steady and not is_unstable else np.inf)
+        below = 0.0 if is_steady and not is_unstable else np.inf
+        pole = search.rightmost(self._hints, problem.pencil.self_adjoint, below)
         is_complete = search.is_complete or not self._may_grow
         return Modes(pole, is_complete, missing if missing and width(missing) else None, is_unstable)
 
-    def _accounts_for(self, search: ModeSearch, values: np.ndarray) -> bool:
+    def _accounts_for(self, search: ModeSearch) -> bool:
         """Whether all growth that the search has found is in the basis, at the right rate."""
         if self._horizon == np.inf:
             return not len(search.growing)
-        if any(np.abs(values - value).min() * self._horizon > SAME_MODE for value in search.growing):
+        if any(np.abs(self._ritz_values - value).min() * self._horizon > SAME_MODE for value in search.growing):
             return False
         outside = self._basis.outside(search.growing_directions())
         return bool((column_norms(self._basis.metric.scaled(outside)) < SAME_MODE).all())
+
+
+def _spectrum(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues, and the real and imaginary parts of the rightmost eigenvector."""
+    values, vectors = np.linalg.eigh(H) if is_symmetric(H) else np.linalg.eig(H)
+    slowest = vectors[:, np.argmax(values.real)]
+    return values, np.column_stack([slowest.real, slowest.imag])
 
 
 def _damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:

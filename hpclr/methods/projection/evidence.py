@@ -21,8 +21,13 @@ from hpclr.methods.projection.problem import Coefficients
 from hpclr.small.matrices import EPS, OVERFLOW
 from hpclr.small.obstacles import Suspect, axis_frequency, undamped_modes
 from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, SmallRiccati
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import ShiftedSolver
 
 ROUNDING = 200 * EPS  # the backward error of a converged eigenpair
+CONVERGED = 1e5  # times that: the most at which first-order theory is trusted
+BESIDE = 1e-6  # the relative distance of a pole from the eigenvalue that it is to single out
+SKETCH = 32  # combinations of the columns of a weight stand for all
 CLEARLY = 10.0  # the factor by which a real part must exceed its possible error
 WELL_CONDITIONED = 1e4
 TRACE = 1e-9  # entries of an eigenvector below this share may stand for zeros
@@ -41,6 +46,7 @@ class Evidence:
     def __init__(self, task: Task, coefficients: Coefficients, equation: SmallRiccati, V: Block, dual: Block) -> None:
         self._task, self._coefficients, self._equation = task, coefficients, equation
         self._V, self._dual, self._team = V, dual, task.form.team
+        self.unproven: complex | None = None  # an eigenvalue that has converged, but that rounding could have made
 
     def against_steady_state(self) -> Error | None:
         is_regulator = self._task.form.feedback is not None
@@ -74,7 +80,7 @@ class Evidence:
         """One that does not decay and that the quadratic term cannot act on."""
         equation, P = self._equation, self._coefficients.P
         suspects = self._team.on_root(_suspects, equation, False)
-        return next((mode for mode in self._confirmed(suspects, False) if _is_hidden(mode, [P])), None)
+        return next(self._confirmed(suspects, [P], False), None)
 
     def _unexcited_mode(self) -> Mode | None:
         """A left eigenvector on the imaginary axis that Q does not excite."""
@@ -82,59 +88,112 @@ class Evidence:
         if not isinstance(coefficients.pencil.A, SparseMatrix):
             return None
         suspects = self._team.on_root(_suspects, self._equation, True)
-        return next((mode for mode in self._confirmed(suspects, True) if _is_hidden(mode, coefficients.sources)), None)
+        return next(self._confirmed(suspects, coefficients.sources, True), None)
 
-    def _confirmed(self, suspects: list[Suspect], is_left: bool) -> Iterator[Mode]:
+    def _confirmed(self, suspects: list[Suspect], weights: list[Any], is_left: bool) -> Iterator[Mode]:
+        """The suspects that are modes of the full system, do not decay, and are hidden from the `weights`."""
         for suspect in suspects:
-            parts = np.column_stack([suspect.vector.real, suspect.vector.imag])
-            if not np.isfinite(parts).all():
+            if not np.isfinite(suspect.vector).all():
                 continue
-            vector = (self._dual if is_left else self._V) @ parts
-            sizes = np.hypot(*vector.local.T)[:, None]
-            cleaned = vector * (sizes > TRACE * self._team.max(sizes.max(initial=0)))
-            for candidate in (cleaned, vector):
-                if mode := self._team_agreed(self._mode(suspect, candidate, is_left), candidate):
+            vector = (self._dual if is_left else self._V) @ _parts(suspect.vector)
+            sizes = _moduli(vector)
+            for candidate in (vector * (sizes > TRACE * self._team.max(sizes.max(initial=0))), vector):
+                pair = _Eigenpair(self._coefficients, candidate, is_left)
+                doubt = ROUNDING + (CLEARLY * pair.error + pair.floor / CLEARLY) / suspect.gap
+                mode = Mode(pair.value_beyond_rounding, candidate, doubt)
+                is_likely = pair.error <= CONVERGED * pair.floor and _is_hidden(mode, weights)
+                if is_likely and (pair.is_exact() or pair.surely_lasts(self._partner(suspect, pair, is_left))):
                     yield mode
+                self.unproven = mode.value if is_likely else self.unproven
 
-    def _team_agreed(self, verdict: tuple[complex, float] | None, vector: Block) -> Mode | None:
-        verdict = self._team.agree(verdict)
-        return verdict and Mode(verdict[0], vector, verdict[1])
+    def _partner(self, suspect: Suspect, pair: _Eigenpair, is_left: bool) -> Block | None:
+        """The eigenvector on the other side. A part of the space knows nothing of it, unless A is self-adjoint."""
+        pencil = self._coefficients.pencil
+        if pencil.self_adjoint:
+            return pair.x
+        if self._V.shape[1] < pencil.layout.size:
+            return pair.other_side()
+        w = (self._V if is_left else self._dual) @ _parts(suspect.partner)
+        return pencil.mass.T.solve_once(w) if pencil.mass and not is_left else w
 
-    def _mode(self, suspect: Suspect, vector: Block, is_left: bool) -> tuple[complex, float] | None:
-        """The eigenvalue and the doubt, if the full matrices confirm a mode that does not decay."""
-        pencil, drift = self._coefficients.pencil, self._coefficients.drift
-        A, E = pencil.A.T if is_left else pencil.A, pencil.mass.E if pencil.mass else None
-        x = pencil.mass.T.solve(vector) if is_left and pencil.mass else vector
-        Ex = vector if is_left else pencil.times_mass(vector)
+
+class _Eigenpair:
+    """Collective, as are all methods. The nearest `value` that does not decay, for a right or left `vector`."""
+
+    def __init__(self, coefficients: Coefficients, vector: Block, is_left: bool) -> None:
+        pencil, drift, self._team = coefficients.pencil, coefficients.drift, coefficients.layout.team
+        A, mass = (pencil.A.T, pencil.mass and pencil.mass.T) if is_left else (pencil.A, pencil.mass)
+        self._A, self._mass = A, mass
+        x = self.x = mass.solve_once(vector) if is_left and mass else vector
+        Ex = self._Ex = vector if is_left else pencil.times_mass(vector)
         Ax = A @ x
         if drift:
             Ax = Ax + (drift.T @ vector if is_left else pencil.times_mass(drift @ vector))
-        products = Ex.T @ Ax
-        quotient = complex(np.trace(products), products[0, 1] - products[1, 0]) / Ex.norm() ** 2
-        value = complex(0.0 if is_left else max(quotient.real, 0.0), quotient.imag)
-        residual = Ax - Ex @ np.array([[value.real, value.imag], [-value.imag, value.real]])
-        terms = _magnitudes(A, x) + abs(value) * _magnitudes(E and (E.T if is_left else E), x)
-        error, floor = residual.norm() / Ex.norm(), ROUNDING * terms.norm() / Ex.norm()
-        is_exact = not self._team.any((np.hypot(*residual.local.T)[:, None] > ROUNDING * terms.local).any())
-        is_clear = value.real > CLEARLY * suspect.condition * (error + floor)
-        if not (is_exact or is_clear or (error <= floor and suspect.condition < WELL_CONDITIONED)):
+        size = Ex.norm()
+        quotient = _inner(Ex, Ax) / size**2
+        value = self.value = complex(0.0 if is_left else max(quotient.real, 0.0), quotient.imag)
+        self._residual = Ax - Ex @ np.array([[value.real, value.imag], [-value.imag, value.real]])
+        self._rounding = ROUNDING * (_magnitudes(A, x) + abs(value) * _magnitudes(mass and mass.E, x))
+        self.error, self.floor = self._residual.norm() / size, self._rounding.norm() / size
+
+    @property
+    def value_beyond_rounding(self) -> complex:
+        return complex(*(part if part > self.floor else 0.0 for part in (self.value.real, abs(self.value.imag))))
+
+    def is_exact(self) -> bool:
+        """For a matrix that differs from A by rounding in each entry."""
+        return not self._team.any((_moduli(self._residual) > self._rounding.local).any())
+
+    def other_side(self) -> Block | None:
+        """By inverse iteration with the transposes. None if the linear solver fails so near an eigenvalue."""
+        pencil = Pencil(self._A.T, self._mass and self._mass.T)
+        pole = self.value.conjugate() + max(BESIDE * abs(self.value), CLEARLY * self.floor)
+        solver, w = ShiftedSolver(pencil, slots=1, exact=False), self._Ex
+        try:
+            for _ in range(3):
+                [both] = solver.solve([pole if pole.imag else pole.real], [pencil.times_mass(w) * (1 / w.norm())])
+                w = both @ np.array([[1, 0], [0, 1], [0, 1], [-1, 0]]) if pole.imag else both
+        except ConvergenceError:
             return None
-        value = complex(*(part if abs(part) > floor else 0.0 for part in (value.real, abs(value.imag))))
-        return value, ROUNDING + (CLEARLY * error + floor / CLEARLY) / suspect.gap
+        return w
+
+    def surely_lasts(self, w: Block | None) -> bool:
+        """By first-order perturbation theory, row by row, so that the units of the states do not matter."""
+        if w is None:
+            return False
+        rows = np.hstack([_moduli(self._residual), self._rounding.local, _moduli(self._Ex)])
+        shift, rounding, condition = self._team.sum(_moduli(w).T @ rows)[0] / np.abs(_inner(w, self._Ex))
+        is_on_axis = self.error <= self.floor and shift <= rounding + self.floor and condition < WELL_CONDITIONED
+        return bool(is_on_axis or self.value.real > CLEARLY * (shift + rounding))
+
+
+def _parts(vector: np.ndarray) -> np.ndarray:
+    return np.column_stack([vector.real, vector.imag])
+
+
+def _moduli(vector: Block) -> np.ndarray:
+    return np.hypot(*vector.local.T)[:, None]
+
+
+def _inner(left: Block, right: Block) -> complex:
+    """Collective. Of two complex vectors."""
+    products = left.T @ right
+    return complex(np.trace(products), products[0, 1] - products[1, 0])
 
 
 def _suspects(equation: SmallRiccati, is_left: bool) -> list[Suspect]:
     units = equation.balanced_units()
-    H, Q, G, S = (getattr(equation.in_units(units), name) for name in "HQGS")
-    weight = Q if is_left else G @ S
-    sketch = weight @ np.random.default_rng(0).standard_normal((weight.shape[1], min(weight.shape[1], 32)))
-    suspects = undamped_modes(H.T if is_left else H, sketch, on_axis=is_left)
-    return [suspect._replace(vector=suspect.vector * (1 / units if is_left else units)) for suspect in suspects]
+    balanced = equation.in_units(units)
+    weight = balanced.Q if is_left else balanced.G @ balanced.S
+    sketch = weight @ np.random.default_rng(0).standard_normal((weight.shape[1], min(weight.shape[1], SKETCH)))
+    suspects = undamped_modes(balanced.H.T if is_left else balanced.H, sketch, on_axis=is_left)
+    own = 1 / units if is_left else units
+    return [Suspect(vector * own, partner / own, gap) for vector, partner, gap in suspects]
 
 
 def _magnitudes(matrix: Any, vector: Block) -> Block:
     """Collective. |matrix| |vector|, the scale of the rounding errors in their product. None is the identity."""
-    sizes = vector.with_local(np.hypot(*vector.local.T)[:, None])
+    sizes = vector.with_local(_moduli(vector))
     if matrix is None:
         return sizes
     if isinstance(matrix, SparseMatrix):
@@ -145,7 +204,7 @@ def _magnitudes(matrix: Any, vector: Block) -> Block:
 
 def _is_hidden(mode: Mode, weights: list[Any]) -> bool:
     """Collective. Whether the weights annihilate the mode, but for what rounding leaves of sums that cancel."""
-    vector, sizes = mode.vector, np.hypot(*mode.vector.local.T)[:, None]
+    vector, sizes = mode.vector, _moduli(mode.vector)
     signs = random_block(vector.layout, 4, seed=17)
     for weight in weights:
         if isinstance(weight, LowRank):

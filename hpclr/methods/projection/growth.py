@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.methods.krylov.basis import AT_ONCE
 from hpclr.methods.krylov.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
@@ -20,7 +21,6 @@ START_DEFLATION = 20 * EPS  # the start block is data, not the result of a solve
 INVARIANT = 1e3 * EPS  # a residual below this share of H is rounding error
 # A factorisation of order d costs about d / 1000 columns of the basis, up to a limit. Poles must first earn that.
 ROWS_PER_COLUMN, LONGEST_WAIT = 1000, 80
-RESTORED_AT_ONCE = 32  # columns
 
 
 class Growth:
@@ -106,8 +106,7 @@ class Growth:
         V = state["V"]
         if width(V) > self.basis.most:
             self.basis = self._problem.basis(width(V))
-        for first in range(0, width(V), RESTORED_AT_ONCE):
-            block = columns(V, slice(first, first + RESTORED_AT_ONCE))
-            self.basis.append(block)
+        for first in range(0, width(V), AT_ONCE):
+            self.basis.append(columns(V, slice(first, first + AT_ONCE)))
         self._poles = [complex(real, imaginary) if imaginary else real for real, imaginary in state["poles"]]
         self._adapted_at, self._residual_rank, self._rounds = state["renewed_at"], state["block_size"], rounds

@@ -17,6 +17,7 @@ from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.outputs import ROUNDING_LIMITS
 from hpclr.methods.projection.problem import Problem
 from hpclr.methods.projection.small_solver import Projected, SmallSolver
+from hpclr.parallel import profile
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.obstacles import NEAR_AXIS, axis_frequency
 from hpclr.small.riccati import ESCAPES, HAS_NO_LIMIT, OVERFLOWS, Breakdown
@@ -26,6 +27,8 @@ FAINTEST = 1e-7  # a share of the source below which the residual of the frequen
 SOME_DIGITS = 1e-3  # a relative change above this is not blamed on rounding, unless the stiffness explains it
 NOISY = 10.0  # changes within this factor of the rounding error are rounding error
 DEFECT_LIMIT = 3.0  # the excess that the defect may show: its estimate comes from one or two random vectors
+FIRST_PROBE, NOISY_PROBES = 32, 3  # otherwise, rounding is probed as the basis doubles, and blamed after so many times
+MOST_UNPROVEN = 8  # rounds with no solution because of a mode that converges, but cannot be confirmed
 MOST_REJECTIONS = 6  # by the check
 SAME_BREAKDOWN, SETTLED_ROUNDS = 1e-6, 3  # an escape that moves less than this in so many rounds is that of X itself
 
@@ -47,6 +50,8 @@ class Judge:
         self.convergence = Convergence()
         self._rejections = 0
         self._added_at: int | None = None  # the round after which growing modes were last added
+        self._unproven_rounds = 0
+        self._probed_at, self._noisy_probes = FIRST_PROBE // 2, 0
         self._breakdowns: list[float] = []  # the times, or frequencies, of the last rounds with no solution
 
     def verdict(self, projected: Projected, outcome: np.ndarray | Breakdown, is_invariant: bool) -> Verdict:
@@ -58,16 +63,25 @@ class Judge:
         self._breakdowns = []
         excess = np.zeros_like(outcome) if is_invariant else self._estimate(outcome)
         may_stop = growth.is_exhausted or excess.max() <= 1
-        if not (may_stop or self._may_be_rounding(projected)):
+        is_suspicious = not may_stop and convergence.has_stalled and self._may_be_rounding(projected)
+        is_probe = convergence.has_stalled and growth.basis.size >= 2 * self._probed_at
+        if not (may_stop or is_suspicious or is_probe):
             return Verdict(excess)
-        rounding, has_changed = self._small.refine()
-        if has_changed and not growth.is_exhausted:
-            return Verdict(excess)
-        if not (may_stop or convergence.changes[-1] < NOISY * rounding.max()):
+        rounding = self._small.rounding_excess()
+        if rounding.max() > 1:
+            measured = self._problem.measured_rounding(growth.basis, projected.rounding)
+            rounding, has_changed = self._small.refine(measured)
+            if has_changed and not growth.is_exhausted:
+                return Verdict(excess)
+        is_noise = convergence.changes[-1] < NOISY * rounding.max()
+        if is_probe:
+            self._probed_at, self._noisy_probes = growth.basis.size, (self._noisy_probes + 1) * is_noise
+        if not (may_stop or (is_noise and (is_suspicious or self._noisy_probes >= NOISY_PROBES))):
             return Verdict(excess)
         is_capped = growth.is_exhausted and growth.basis.size >= growth.basis.most and not is_invariant
         cause = self._cap_reached() if is_capped and excess.max() > NOISY * rounding.max() else ROUNDING_LIMITS
-        return self._checked(projected, np.maximum(excess, rounding), cause)
+        with profile.checking():
+            return self._checked(projected, np.maximum(excess, rounding), cause)
 
     def _cap_reached(self) -> str:
         cap = self._growth.basis.most
@@ -99,9 +113,7 @@ class Judge:
         return self._team.on_root(excess)
 
     def _may_be_rounding(self, projected: Projected) -> bool:
-        """Whether the changes have stalled at a level that rounding could explain."""
-        if not self.convergence.has_stalled:
-            return False
+        """Whether the changes are at a level that rounding could explain."""
         span = self._task.span
         is_too_stiff = span < np.inf and self._team.agree(EPS * frobenius(projected.equation.H) * span > SOME_DIGITS)
         return is_too_stiff or self.convergence.changes[-1] * self._task.rtol < SOME_DIGITS
@@ -139,7 +151,9 @@ class Judge:
             return Verdict(excess, missing=modes.missing)
         if growth.basis.size == self._problem.layout.size and not modes.is_unstable:
             return Verdict(excess, True, cause, modes)
-        cause = f"the closed loop has a mode near {modes.rightmost:.6g} that the solution does not account for"
+        cause = f"the closed loop has a growing mode near {modes.rightmost:.3g} that the solution does not account for"
+        if modes.rightmost.real < 0:
+            cause = "the closed loop grows in ways that the basis cannot follow: the problem is too sensitive"
         return Verdict(np.full_like(excess, np.inf), True, cause, modes)
 
     def _adding_was_idle(self) -> bool:
@@ -153,10 +167,16 @@ class Judge:
     def _explain(self, projected: Projected, breakdown: Breakdown, is_invariant: bool) -> None:
         """Raise if the breakdown is that of the whole equation. Most are flaws of a basis that is still too small."""
         evidence, equation = self._evidence(projected), projected.equation
-        if breakdown.kind == HAS_NO_LIMIT and (error := evidence.against_steady_state()):
+        error = evidence.against_steady_state() if breakdown.kind == HAS_NO_LIMIT else None
+        error = evidence.of_blow_up(breakdown) if breakdown.kind == OVERFLOWS else error
+        if error:
             raise error
-        if breakdown.kind == OVERFLOWS and (error := evidence.of_blow_up(breakdown)):
-            raise error
+        self._unproven_rounds = 0 if evidence.unproven is None else self._unproven_rounds + 1
+        if self._unproven_rounds == MOST_UNPROVEN:
+            raise ConvergenceError(
+                f"the projected equation {breakdown.kind} because of an eigenvalue near {evidence.unproven:.3g}, and "
+                "rounding hides whether A has it: the problem is too sensitive"
+            )
         if breakdown.kind == ESCAPES:
             self._breakdowns.append(breakdown.elapsed)
         elif breakdown.kind == HAS_NO_LIMIT:

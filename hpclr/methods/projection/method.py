@@ -27,6 +27,8 @@ from hpclr.methods.projection.outputs import Result, finish
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.methods.projection.whole_space import WholeSpace, bytes_needed, fits
+from hpclr.parallel import profile
+from hpclr.solves.shifted import solver_is_named
 
 MOST_COLUMNS = 1500  # beyond this, one small equation takes minutes
 LEAST_FACTORED = 200  # Q and X0 are factorised up to this rank even under a lower cap, to name the cap as the cause
@@ -171,7 +173,7 @@ class _KrylovRun(_DenseRun):
             if result.failure and self._may_go_dense and not result.is_rank_capped:
                 return self._go_dense("projection missed the tolerance", result)
             return self._conclude(result, size)
-        if self._may_go_dense and self._dense_is_cheaper():
+        if self._may_go_dense and not solver_is_named() and self._dense_is_cheaper():
             return self._go_dense(f"at {size} columns the basis was heading for d")
         self._warn_of_the_cap()
         return self._step(size, float(verdict.excess.max()) * self.task.rtol)
@@ -198,8 +200,9 @@ class _KrylovRun(_DenseRun):
         }
         del self._growth.solver  # frees the factorisations before the results take their room
         result = finish(self.task, basis.V, self._small, verdict.excess, verdict.cause, self._max_rank)
-        slope = LowRank(basis.V, team.on_root(lambda: self._small.solved.solution.final_slope))
-        result.residual = Defect(self._problem, result.outputs[-1].X, slope).relative_norm(self.task.span)
+        with profile.checking():
+            slope = LowRank(basis.V, team.on_root(lambda: self._small.solved.solution.final_slope))
+            result.residual = Defect(self._problem, result.outputs[-1].X, slope).relative_norm(self.task.span)
         result.rightmost_pole, result.details = modes.rightmost, details
         return result
 

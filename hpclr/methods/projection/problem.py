@@ -11,7 +11,7 @@ from hpclr.equations.base import Form
 from hpclr.equations.coefficients import scaled_factor
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import join, random_block, width
+from hpclr.linalg.block import Block, join, random_block, width
 from hpclr.linalg.graph import reachable
 from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.sparse import SparseMatrix
@@ -25,6 +25,7 @@ from hpclr.solves.metric import Metric
 
 WIDEST = 64  # a weight that is given as a matrix counts as being of low rank up to here
 NEGLIGIBLE = 1e-13  # the share of a matrix that its factors may leave out at any tolerance
+TWIST = 1.2345678901234567  # multiplying by it changes every rounding
 LOOP_ACCURACY = 1e-8  # of the feedback in the check, where P has no factors
 
 
@@ -82,6 +83,7 @@ class Problem(Coefficients):
         # The initial value counts as a source that is spread over the span.
         self._weighted_start = join([scaled_factor(self.Q), scaled_factor(self.X0) * task.span**-0.5])
         self._P_factors, self._P_lost = self._factors(self.P, WIDEST)
+        self._mass_error = self.pencil.mass.solve_error if self.pencil.mass else 0.0
         self.metric = Metric(self.pencil, self._weighted_start, scaled_factor(self._P_factors))
 
     def _factors(self, matrix: Any, most: int) -> tuple[LowRank, float]:
@@ -108,23 +110,36 @@ class Problem(Coefficients):
 
     def project(self, basis: Basis, leak: float = 0.0) -> Projected:
         """The equation for Y in X = V Y Vᵀ. `leak` is what an invariant subspace lacks of being one."""
-        V, H = basis.V, basis.H
-        F, Z, L = np.split(basis.coordinates(self.start), np.cumsum([width(self.Q.U), width(self.X0.U)]), axis=1)
-        if self.drift:
-            H = H + L @ self.drift.S @ (self.drift.V.T @ V)
-        if isinstance(self.P, LowRank):
-            G, S = V.T @ self.P.U, self.P.S
-        else:
-            G, S = np.eye(basis.size), symmetric_part(basis.grams["P"])
-        equation = SmallRiccati(H, symmetric_part(F @ self.Q.S @ F.T), G, S, symmetric_part(Z @ self.X0.S @ Z.T))
+        coordinates = basis.coordinates(self.start)
+        equation = self._equation(basis.V, basis.H, basis.grams, coordinates, 1.0)
         gain = None
         if self.form.feedback:
             R_inverse = self.form.feedback.weights(0).R_inverse
-            gram = basis.grams.get("gain", basis.grams.get("norm"))
-            gain = GainNorm(gram, G @ R_inverse, L @ R_inverse if self.drift else 0.0)
-        mass_error = self.pencil.mass.solve_error if self.pencil.mass else 0.0
-        rounding = Rounding(0.0, 2 * EPS + leak / (frobenius(H) or 1.0) + mass_error, EPS + mass_error)
+            cross = coordinates[:, -len(R_inverse) :] @ R_inverse if self.drift else 0.0
+            gain = GainNorm(basis.grams.get("gain", basis.grams.get("norm")), equation.G @ R_inverse, cross)
+        rounding = Rounding(
+            0.0, 2 * EPS + leak / (frobenius(basis.H) or 1.0) + self._mass_error, EPS + self._mass_error
+        )
         return Projected(equation, Norms(basis.grams.get("norm"), gain), rounding)
+
+    def measured_rounding(self, basis: Basis, assumed: Rounding) -> Rounding:
+        """By projecting once more. The errors of smooth or separate parts are often far below the `assumed` ones."""
+        H, grams, skew = basis.recomputed(TWIST)
+        coordinates = basis.coordinates(self.start * TWIST) / TWIST
+        sample = self._equation(basis.V, H - skew @ H, grams, coordinates - skew @ coordinates, TWIST)
+        return Rounding(EPS, max(assumed.norm - 2 * EPS, 0.0), self._mass_error, sample)
+
+    def _equation(
+        self, V: Block, H: np.ndarray, grams: dict[str, np.ndarray], start: np.ndarray, twist: float
+    ) -> SmallRiccati:
+        F, Z, L = np.split(start, np.cumsum([width(self.Q.U), width(self.X0.U)]), axis=1)
+        if isinstance(self.P, LowRank):
+            G, S = V.T @ (self.P.U * twist) / twist, self.P.S
+        else:
+            G, S = np.eye(len(H)), symmetric_part(grams["P"])
+        if self.drift:  # −S R⁻¹ Bᵀ, with the same right factor as P
+            H = H + L @ self.drift.S @ G.T
+        return SmallRiccati(H, symmetric_part(F @ self.Q.S @ F.T), G, S, symmetric_part(Z @ self.X0.S @ Z.T))
 
     def feedback(self, X: LowRank) -> LowRank:
         """L in the closed loop E⁻¹ A − L, which is X P less the drift."""
@@ -133,5 +148,4 @@ class Problem(Coefficients):
             L = LowRank(X @ P.U, P.S, P.U)
         else:
             L = truncate(LowRank(X.U, X.S, self.P @ X.U), LOOP_ACCURACY)
-        # The drift is −S R⁻¹ Bᵀ, with the same right factor as P.
         return LowRank(L.U @ L.S - self.drift.U @ self.drift.S, None, L.V) if self.drift else L

@@ -83,12 +83,17 @@ class SmallSolver:
             return found
         return Solved(projected, found, Measure(task, projected.norms, found.Y, len(schedule.checked)))
 
-    def refine(self) -> tuple[np.ndarray, bool]:
-        """The excess from rounding, after more care if it is too large; and whether that changed the solution."""
-        return self._team.on_root(self._refine)
+    def rounding_excess(self) -> np.ndarray:
+        """The error that rounding causes, in the coefficients and in the solver."""
+        return self._team.on_root(lambda: _rounding_excess(self.solved))
 
-    def _refine(self) -> tuple[np.ndarray, bool]:
-        first, excess = self.solved, _rounding_excess(self.solved)
+    def refine(self, rounding: Rounding) -> tuple[np.ndarray, bool]:
+        """As `rounding_excess`, after more care if it is too large; and whether that changed the solution."""
+        return self._team.on_root(self._refine, rounding)
+
+    def _refine(self, rounding: Rounding) -> tuple[np.ndarray, bool]:
+        first = self.solved = self.solved._replace(projected=self.solved.projected._replace(rounding=rounding))
+        excess = _rounding_excess(first)
         latest: Solved | Breakdown = first
         for care in range(self._care + 1, self._levels):
             if excess.max() <= 1 or (isinstance(latest, Solved) and not latest.solution.may_improve):

@@ -25,6 +25,7 @@ from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.outputs import ROUNDING_LIMITS, Result, finish
 from hpclr.methods.projection.problem import Coefficients
 from hpclr.methods.projection.small_solver import MOST_CHECKED, Projected, SmallSolver
+from hpclr.parallel import profile
 from hpclr.parallel.memory import memory_per_rank
 from hpclr.small import accurate
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
@@ -85,16 +86,19 @@ class WholeSpace:
             error = evidence.against_steady_state() if outcome.kind == HAS_NO_LIMIT else None
             error = evidence.of_blow_up(outcome) if outcome.kind == OVERFLOWS else error
             raise error or from_whole_space(task, equation, outcome)
-        excess, _ = small.refine()
-        pole, is_marginal = self._team.on_root(self._rightmost_pole, small)
+        excess, _ = small.refine(self._projected.rounding)
+        with profile.checking():
+            pole, is_marginal = self._team.on_root(self._rightmost_pole, small)
         if task.span == np.inf and is_marginal and (error := evidence.against_steady_state()):
             raise error
         cause = ROUNDING_LIMITS
         if task.span == np.inf and pole.real >= 0:
             excess, cause = excess + np.inf, f"rounding leaves the closed loop with the eigenvalue {pole:.6g}"
         result = finish(task, self._identity, small, excess, cause, max_rank)
-        X = result.outputs[-1].X.toarray()
-        result.residual, result.rightmost_pole = self._team.on_root(self._residual, X, small), pole
+        with profile.checking():
+            X = result.outputs[-1].X.toarray()
+            result.residual, result.rightmost_pole = self._team.on_root(self._residual, X, small), pole
+        result.details = {"linear_solver": "LAPACK"}
         return result
 
     def _without_idle_states(self) -> Projected:
