@@ -13,11 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.small.matrices import inverse, symmetric_part
+from hpclr.small.matrices import EPS, frobenius, inverse, right_divided, symmetric_part
 from hpclr.small.riccati import SmallRiccati
 
 TAYLOR_DEGREE = 16
 TAYLOR_REACH = 0.75  # the norm up to which that degree is exact to rounding
+INCREMENT_NOISE = 16 * EPS  # of Y
+LOW_RANK = 0.3  # up to this share of the order, updates cost less than whole steps
 SUBNORMAL = 1e-152  # products of smaller entries are subnormal, and slow
 
 
@@ -41,8 +43,31 @@ class Flow:
         Z = Y - self.centre
         if not Z.any():
             return self.centre + self.Q, self.Phi
-        transition = self.Phi if self.G is None else self.Phi @ inverse(_plus_identity(Z @ self.G))
+        transition = self.Phi if self.G is None else right_divided(self.Phi, _plus_identity(Z @ self.G))
         return self.centre + symmetric_part(self.Q + transition @ Z @ self.Phi.T), transition
+
+    def repeated(self, Y: np.ndarray, count: int) -> list[np.ndarray]:
+        """Y after each of `count` steps. Empty if the first step's increment is not of low rank.
+
+        All increments have the rank of the first, so a step is an update of low rank (Chandrasekhar's recursion).
+        """
+        flow = self.centred_at(Y)
+        values, vectors = np.linalg.eigh(flow.Q.astype(float))
+        kept = np.abs(values) > INCREMENT_NOISE * max(frobenius(Y), frobenius(values))
+        if kept.sum() > LOW_RANK * len(Y):
+            return []
+        Z, S, Phi, G, states = vectors[:, kept], np.diag(values[kept]), flow.Phi, flow.G, []
+        for _ in range(count):
+            Y = Y + Z @ S @ Z.T
+            states.append(Y)
+            moved = Phi @ Z
+            if G is not None and len(S):
+                GZ = G @ Z
+                S = symmetric_part(right_divided(S, _plus_identity(Z.T @ GZ @ S)))
+                update = S @ GZ.T
+                Phi, G = Phi - moved @ update, G - GZ @ update
+            Z = moved
+        return states
 
     def margin(self, Y: np.ndarray) -> float:
         """The least eigenvalue of I + Z G. It starts at 1, and passes 0 when the solution escapes to infinity."""
@@ -67,8 +92,9 @@ class Flow:
 
     def centred_at(self, Y: np.ndarray) -> Flow:
         """The same map. Its Φ is now that of the closed loop, which stops growing once Y has stabilised it."""
-        assert self.G is not None
         Z = Y - self.centre
+        if self.G is None:
+            return Flow(self.Phi, self.offset, symmetric_part(self.Q + self.Phi @ Z @ self.Phi.T) - Z, None, Y)
         W, W_offset, _ = _inverse_near_identity(Z @ self.G)
         Phi, offset = _product(self.Phi, self.offset, W, W_offset)
         return Flow(Phi, offset, symmetric_part(self.Q + Phi @ Z @ self.Phi.T) - Z, symmetric_part(self.G @ W), Y)

@@ -83,11 +83,11 @@ class _Ladder:
             if self._may_return:
                 longest = min(longest, max(min(t / 2, self._horizon / LOOKS), self._first_look))
             self._climb(t, Y, longest)
-            length, flow = self._flow(t, longest, min(longest, remaining))
+            length, flow = self.flow(t, longest, min(longest, remaining))
             while self._equation.may_escape and not flow.margin(Y) > SAFE_MARGIN:
                 if length < ESCAPE_PRECISION * t or length < 1e-300:
                     raise _Broken(Breakdown(ESCAPES, t))
-                length, flow = self._flow(t, length / 2 * (1 + SAME_TIME), length / 2)
+                length, flow = self.flow(t, length / 2 * (1 + SAME_TIME), length / 2)
             t, (Y, step) = t + length, flow.apply(Y)
             if not np.abs(Y).max() < OVERFLOW:
                 raise _Broken(Breakdown(OVERFLOWS, t))
@@ -112,7 +112,7 @@ class _Ladder:
             self._rungs = [*self._rungs[1 - self._most_rungs :], _Rung(2 * top.length, doubled, sound_from)]
             self._repeats = 0
 
-    def _flow(self, t: float, longest: float, wanted: float) -> tuple[float, Flow]:
+    def flow(self, t: float, longest: float, wanted: float) -> tuple[float, Flow]:
         """The longest rung that fits or, below the ladder, a flow over the `wanted` time."""
         for length, flow, sound_from in reversed(self._rungs):
             if length <= longest and sound_from <= t:
@@ -172,6 +172,11 @@ class HorizonSolution:
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         return np.asarray(self._ladder.advance(_State(start, Y / self._scales), stop).Y * self._scales, dtype=float)
 
+    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
+        length, flow = self._ladder.flow(start, step * (1 + SAME_TIME), step)
+        states = flow.repeated(Y / self._scales, count) if abs(length - step) <= SAME_TIME * step else []
+        return [np.asarray(state * self._scales, dtype=float) for state in states]
+
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
         if rounding.sample:
             return []
@@ -189,8 +194,8 @@ class HorizonSolution:
         return [np.multiply.outer(relative * np.array(sizes, dtype=float), signs * self._scales), defect]
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
-        for seed, shorter in enumerate((3, 5, 7)):  # another ladder rounds differently
-            other = solve_horizon(self._posed.perturbed(rounding, seed), self._times, self._unit / shorter, self._care)
+        for seed in range(3):
+            other = solve_horizon(self._posed.perturbed(rounding, seed), self._times, self._unit, self._care)
             yield np.full_like(self.Y, np.inf) if isinstance(other, Breakdown) else other.Y - self.Y
 
 

@@ -50,6 +50,14 @@ def inverse(small: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dgetri(factors, pivots, lwork=64 * len(small), overwrite_lu=True)[0].T
 
 
+def right_divided(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """`numerator` times the `inverse` of `denominator`."""
+    if denominator.dtype != float:
+        return numerator @ inverse(denominator)
+    _, _, transposed, failed = scipy.linalg.lapack.dgesv(denominator.T, numerator.T)
+    return transposed.T * np.nan if failed else transposed.T
+
+
 def expm(small: np.ndarray) -> np.ndarray:
     """The matrix exponential; NaN if the matrix is not finite."""
     if not np.isfinite(small).all():

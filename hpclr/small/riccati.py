@@ -137,6 +137,9 @@ class SmallSolution(Protocol):
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         """Y at `stop`, from its value at `start`."""
 
+    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
+        """Y after each of `count` equal steps, if there is a cheaper way than `advance`, and else nothing."""
+
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
         """Changes of `Y` that overstate its error at almost no cost. Empty if there are none."""
 

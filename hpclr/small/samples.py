@@ -1,4 +1,7 @@
-"""Many outputs for the price of a few: where Y is smooth, a polynomial through nine exact states gives the rest."""
+"""Many outputs for the price of a few: where Y is smooth, a polynomial through nine exact states gives the rest.
+
+Where it oscillates, equidistant outputs are reached by updates of low rank.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +13,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from hpclr.small.matrices import symmetric_part
 from hpclr.small.riccati import SmallSolution
 
 DEGREE = 8
 FEW = 12  # so many outputs cost no more than a polynomial and its test
 # The error of the polynomial of one degree less is at most this combination of the nodes: the highest difference.
 ERROR_WEIGHTS = 0.02 * np.array([(-1) ** k * math.comb(DEGREE, k) for k in range(DEGREE + 1)])
+LONGEST_MARCH = 64  # outputs; a polynomial that fails on so few will hardly do on fewer
 AT_ONCE = 32  # outputs in one matrix product
 SAME_TIME = 1e-13
+
+Judgement = Callable[[np.ndarray, np.ndarray], bool]
 
 
 class Samples(NamedTuple):
@@ -38,22 +45,18 @@ class Samples(NamedTuple):
         return outputs
 
 
-def sample(
-    solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Callable[[np.ndarray, np.ndarray], bool]
-) -> Samples:
+def sample(solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Judgement) -> Samples:
     """For the outputs at the ascending times `elapsed`. `is_negligible(error, Y)` judges an error of Y."""
     if len(elapsed) <= FEW:
         return Samples([solution.at(t) for t in elapsed], None)
-    sampler = _Sampler(solution, elapsed, is_negligible)
+    sampler = _Sampler(solution, elapsed, unit, is_negligible)
     sampler.cover(0.0, unit * 2.0 ** np.ceil(np.log2(elapsed[-1] / unit)))
     return sampler.samples()
 
 
 class _Sampler:
-    def __init__(
-        self, solution: SmallSolution, elapsed: np.ndarray, is_negligible: Callable[[np.ndarray, np.ndarray], bool]
-    ) -> None:
-        self._solution, self._elapsed, self._is_negligible = solution, elapsed, is_negligible
+    def __init__(self, solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Judgement) -> None:
+        self._solution, self._elapsed, self._unit, self._is_negligible = solution, elapsed, unit, is_negligible
         self._times, self._states = [0.0], {0.0: solution.at(0.0)}
         self._terms: list[tuple[int, float, float]] = [(0, 0.0, 1.0)]  # an output, the time of a state and its weight
 
@@ -72,6 +75,8 @@ class _Sampler:
         if last - first <= FEW:
             self._terms += [(k, self._node(self._elapsed[k]), 1.0) for k in range(first, last)]
         elif start + length > self._elapsed[-1] * (1 + SAME_TIME) or not self._interpolate(start, length, first, last):
+            if last - first <= LONGEST_MARCH and self._march(start, first, last):
+                return
             self.cover(start, length / 2)
             self.cover(start + length / 2, length / 2)
 
@@ -88,6 +93,20 @@ class _Sampler:
         if not self._is_negligible(np.tensordot(weights[witness], states, 1) - exact, exact):
             return False
         self._terms += [(k, t, w) for k, row in enumerate(weights, first) for t, w in zip(nodes, row, strict=True) if w]
+        return True
+
+    def _march(self, start: float, first: int, last: int) -> bool:
+        """Through outputs at equal distances, and only if that arrives at the state that is known at the end."""
+        times = self._elapsed[first:last]
+        if not np.allclose(np.diff(times, prepend=start), self._unit, rtol=1e-9, atol=0):
+            return False
+        known = self._states[self._node(times[-1])]
+        states = self._solution.march(self._states[self._node(start)], start, self._unit, len(times))
+        if not (states and self._is_negligible(states[-1] - known, known)):
+            return False
+        self._states |= zip(times[:-1], map(symmetric_part, states), strict=False)
+        self._times = sorted(self._states)
+        self._terms += [(k, self._node(t), 1.0) for k, t in enumerate(times, first)]
         return True
 
     def samples(self) -> Samples:

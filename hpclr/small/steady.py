@@ -60,6 +60,9 @@ class SteadySolution:
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         return Y
 
+    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
+        return []
+
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
         return []
 

@@ -15,6 +15,7 @@ from hpclr.small.matrices import frobenius, symmetric_part
 
 SHARE = 0.5  # of the tolerance, which compression may use
 WIDEST_STACK = 3000  # columns of the states side by side; more are sketched
+MOST_WHOLE_STATES = 400  # and unless that takes less time than making the states did
 WORTHWHILE = 0.6  # the whole space is left as it is unless less than this share of it is needed
 
 
@@ -33,7 +34,10 @@ def compress(
     size = len(states[0])
     if is_whole and not most and R is None:
         values = np.sort(np.abs(np.linalg.eigvalsh(states[-1])))[::-1]
-        if kept_count(values, SHARE * task.allowed(frobenius(values))) > WORTHWHILE * size:
+        if (
+            len(states) > MOST_WHOLE_STATES
+            or kept_count(values, SHARE * task.allowed(frobenius(values))) > WORTHWHILE * size
+        ):
             return Compressed(None, states, 0.0)
     W = _directions(task, states, np.eye(size) if R is None else R)
     into = W.T if R is None else W.T @ R

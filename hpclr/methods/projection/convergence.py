@@ -47,7 +47,7 @@ class Convergence:
     def forecast(self) -> float:
         """The size of the basis at which the tolerance will be met, if the last rounds are any guide."""
         count = min(TREND_ROUNDS, len(self._sizes))
-        changes, sizes = np.array(self.changes[-count:]), np.array(self._sizes[-count:])
+        changes, sizes = np.array(self.changes[len(self.changes) - count :]), np.array(self._sizes[-count:])
         known = (changes > 0) & (changes < np.inf)
         if len(set(sizes[known])) < 2:
             return np.inf

@@ -51,7 +51,7 @@ class Evidence:
     def against_steady_state(self) -> Error | None:
         is_regulator = self._task.form.feedback is not None
         if mode := self._unchecked_mode():
-            if self._team.on_root(lambda: self._equation.is_linear) and not is_regulator:
+            if self._coefficients.is_linear:
                 return _no_steady_state(
                     f"A has the eigenvalue {_number(mode.value)}, which does not decay{_hint(mode)}"
                 )

@@ -68,7 +68,7 @@ class Judge:
         if not (may_stop or is_suspicious or is_probe):
             return Verdict(excess)
         rounding = self._small.rounding_excess()
-        if rounding.max() > 1:
+        if rounding.max() > 1 and (may_stop or convergence.changes[-1] < NOISY * rounding.max()):
             measured = self._problem.measured_rounding(growth.basis, projected.rounding)
             rounding, has_changed = self._small.refine(measured)
             if has_changed and not growth.is_exhausted:

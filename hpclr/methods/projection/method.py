@@ -21,6 +21,7 @@ from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Method, Output, Run, Step, Task
 from hpclr.methods.projection.check import Defect
+from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.judge import Judge, Verdict
 from hpclr.methods.projection.outputs import Result, finish
@@ -33,9 +34,6 @@ from hpclr.solves.shifted import solver_is_named
 MOST_COLUMNS = 1500  # beyond this, one small equation takes minutes
 LEAST_FACTORED = 200  # Q and X0 are factorised up to this rank even under a lower cap, to name the cap as the cause
 FIRST_WARNING = 1 / 5  # of the cap: the size from which a basis that heads beyond it is announced
-# The small equations so far, as a share of the dense one: the least at which to switch, and the most to spend.
-LEAST_SPENT, MOST_SPENT = 0.03, 0.5
-ROUNDS_WORTH = 4.0  # all rounds together cost about as much as this many of the last
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,10 +155,12 @@ class _KrylovRun(_DenseRun):
         self._problem = Problem(task, max(most, min(size, LEAST_FACTORED)))
         self._growth, self._small = Growth(self._problem, most, task.span), SmallSolver(task)
         self._judge = Judge(task, self._problem, self._growth, self._small)
-        self._spent = 0.0  # on small equations, as a share of the dense one
+        self._expenses = Expenses(self._problem, task.span)
         self._has_warned = False
 
     def advance(self, index: int) -> Step:
+        if self._may_go_dense and not solver_is_named() and self._dense_is_cheaper():
+            return self._go_dense(f"at {self._growth.basis.size} columns the basis was heading for d, or for its cost")
         try:
             verdict = self._round()
         except ConvergenceError as error:
@@ -173,8 +173,6 @@ class _KrylovRun(_DenseRun):
             if result.failure and self._may_go_dense and not result.is_rank_capped:
                 return self._go_dense("projection missed the tolerance", result)
             return self._conclude(result, size)
-        if self._may_go_dense and not solver_is_named() and self._dense_is_cheaper():
-            return self._go_dense(f"at {size} columns the basis was heading for d")
         self._warn_of_the_cap()
         return self._step(size, float(verdict.excess.max()) * self.task.rtol)
 
@@ -184,7 +182,7 @@ class _KrylovRun(_DenseRun):
         leak = growth.leak()
         projected = self._problem.project(growth.basis, leak or 0.0)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)
-        self._spent += (growth.basis.size / self.form.shape[0]) ** 3
+        self._expenses.add_round(growth.basis.size)
         verdict = judge.verdict(projected, outcome, is_invariant=leak is not None)
         if verdict.missing is not None:
             growth.add(verdict.missing)
@@ -207,10 +205,8 @@ class _KrylovRun(_DenseRun):
         return result
 
     def _dense_is_cheaper(self) -> bool:
-        share = min(self._judge.convergence.forecast() / self.form.shape[0], 1.0)
-        return self.form.team.agree(
-            self._spent > MOST_SPENT or (self._spent > LEAST_SPENT and ROUNDS_WORTH * share**3 > 1)
-        )
+        forecast = self.form.team.agree(self._judge.convergence.forecast())
+        return self._expenses.dense_is_cheaper(self._growth.solver.factorisations, forecast)
 
     def _go_dense(self, reason: str, rival: Result | None = None) -> Step:
         """The dense result, unless it fails and the `rival` is better."""

@@ -52,6 +52,7 @@ class Coefficients:
         self.form, self.layout, self.pencil = form, form.left.layout, form.left.pencil(0)
         self.sources = form.coefficients(Source, 0)
         self.P: Any = next(iter(form.coefficients(Quadratic, 0)), zero(self.layout))
+        self.is_linear = isinstance(self.P, LowRank) and not self.P.rank
         self.drift: LowRank | None = next(iter(form.coefficients(Drift, 0)), None)
 
     @functools.cached_property

@@ -28,7 +28,7 @@ class Projected(NamedTuple):
 class Schedule:
     """Times since the start: of all outputs (`elapsed`), and of those that are `checked` plus early ones (`times`)."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, checks_early: bool) -> None:
         self.elapsed, count = task.times - task.start, len(task.times)
         self.checked = np.arange(count)
         if count > MOST_CHECKED:
@@ -37,7 +37,7 @@ class Schedule:
         self.unit = self.elapsed[-1] / max(count - 1, 1)
         if self.unit < np.inf and np.allclose(np.diff(self.elapsed), self.unit, rtol=1e-10, atol=0):
             self.elapsed = self.unit * np.arange(count)  # a late start leaves rounding in equal gaps
-        early = EARLY * self.elapsed[1] if self.unit < np.inf else []
+        early = EARLY * self.elapsed[1] if checks_early and self.unit < np.inf else []
         self.times = np.append(self.elapsed[self.checked], early)
 
 
@@ -52,8 +52,8 @@ class SmallSolver:
 
     solved: Solved
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._team, self.schedule = task, task.form.team, Schedule(task)
+    def __init__(self, task: Task, checks_early: bool = True) -> None:
+        self._task, self._team, self.schedule = task, task.form.team, Schedule(task, checks_early)
         self._levels = steady.LEVELS_OF_CARE if task.span == np.inf else len(horizon.CARE)
         self._care = 0
         self.Y: np.ndarray | None = None

@@ -79,7 +79,7 @@ class WholeSpace:
         return Projected(equation, Norms(None, gain), rounding)
 
     def solve(self, max_rank: int | None) -> Result:
-        task, small, equation = self._task, SmallSolver(self._task), self._projected.equation
+        task, small, equation = self._task, SmallSolver(self._task, checks_early=False), self._projected.equation
         evidence = Evidence(task, self._coefficients, equation, self._identity, self._identity)
         outcome = small.solve(self._without_idle_states(), insist=True)
         if isinstance(outcome, Breakdown):

@@ -1,0 +1,40 @@
+"""When to leave projection for the dense route. Work is counted, not timed, so that a run can be repeated exactly."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpclr.methods.krylov.poles import SLOTS
+from hpclr.methods.projection.problem import Problem
+
+# All in the time that one operation takes in a large matrix product.
+RICCATI, STEADY_LYAPUNOV = 400.0, 80.0  # per cube of the order of a small equation
+ROUND = 2e8  # Python's part in one round
+FACTORISATION = 150.0  # per row, times the square of its number of entries
+
+LEAST_SPENT, MOST_SPENT = 0.02, 0.3  # shares of the dense solve: before a forecast counts, and whatever it says
+ROUNDS_WORTH = 4.0  # all rounds together cost about as much as this many of the last
+NEGLIGIBLE = 3e9  # a tenth of a second is not worth a switch
+
+
+class Expenses:
+    """Collective."""
+
+    def __init__(self, problem: Problem, horizon: float) -> None:
+        A: Any = problem.pencil.A
+        self._size = problem.layout.size
+        self._per_cube = STEADY_LYAPUNOV if horizon == np.inf and problem.is_linear else RICCATI
+        self._per_factorisation = FACTORISATION * problem.layout.team.sum(A.rows.nnz) ** 2 / self._size
+        self._rounds = 0.0
+
+    def add_round(self, columns: int) -> None:
+        self._rounds += ROUND + self._per_cube * float(columns) ** 3
+
+    def dense_is_cheaper(self, factorisations: int, forecast: float) -> bool:
+        """`forecast` is the number of columns that the basis is heading for."""
+        spent = self._rounds + max(factorisations, SLOTS) * self._per_factorisation
+        share = spent / (self._per_cube * float(self._size) ** 3)
+        is_heading_for_d = self._rounds > 0 and ROUNDS_WORTH * min(forecast / self._size, 1.0) ** 3 > 1
+        return spent > NEGLIGIBLE and share > (LEAST_SPENT if is_heading_for_d else MOST_SPENT)
