@@ -113,7 +113,7 @@ class Case:
         return self._errors([X.toarray() for X in states], gains) / self.rtol if self.answer else np.inf
 
     def is_easy(self):
-        """Whether SciPy's solver, or plain doubling for a finite horizon, gets it to 1e-8."""
+        """Whether SciPy's solver, or plain doubling for a finite horizon, gets it to 1e-8, with a steady loop that decays."""
         E = np.eye(len(self.A)) if self.E is None else self.E
         Q, P = _symmetric(self.C.T @ self.Q @ self.C), self.B @ np.linalg.solve(self.R, self.B.T)
         for balanced in (True, False) if self.answer else ():
@@ -123,7 +123,10 @@ class Case:
                     states = [scipy.linalg.solve_continuous_are(self.A, self.B, Q, self.R, self.E, balanced=balanced)]
                 else:
                     states = dense.riccati(self.A.T, Q, P, self.Z @ self.Z.T, E.T, self.T, self.intervals, float)
-                if self._errors(states, [np.linalg.solve(self.R, self.B.T @ X @ E) for X in states]) < 1e-8:
+                gains = [np.linalg.solve(self.R, self.B.T @ X @ E) for X in states]
+                poles = scipy.linalg.eigvals(self.A - self.B @ gains[-1], E)
+                is_stable = np.inf > self.T or poles.real.max() < -1e-14 * np.abs(poles).max()
+                if is_stable and self._errors(states, gains) < 1e-8:
                     return True
         return False
 

@@ -19,13 +19,14 @@ from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.krylov.modes import LINE, ModeSearch, may_grow
 from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem
-from hpclr.small.matrices import inverse, is_symmetric
+from hpclr.small.matrices import EPS, inverse, is_symmetric, symmetric_part
 from hpclr.solves.closed_loop import ClosedLoop
 from hpclr.solves.shifted import ShiftedSolver
 
 SHARE = 1 / 6  # of the solve's sparse solves and factorisations, which the check may repeat
 LEAST_SEARCH = 48  # columns, where nothing else rules out growth
 LEAST_LOOK, MOST_LOOK = 2, 6  # columns, where something does
+ABOVE_NOISE = 30.0  # a defect tells of an error only if it is so much larger than that of a rounded Y
 PROBES = 8  # random vectors give the norm of a defect to within a quarter
 SAME_MODE = 0.1  # the angle, and the difference of rates over the horizon, within which two modes are one
 
@@ -107,7 +108,7 @@ class Check:
         self._hints = join([self._hints, search.slowest_directions()])
         return search.is_complete and not len(search.growing)
 
-    def error(self, slope: np.ndarray) -> float:
+    def error(self, slope: np.ndarray, allowed: float) -> float:
         """About the norm of the error that the defect shows. `slope` is Y'."""
         basis, poles, rightmost = self._basis, self._poles, self._ritz_values.real.max()
         if self._may_grow and self._horizon < np.inf:  # a lower pole would count growth beyond the horizon
@@ -122,15 +123,27 @@ class Check:
         if not basis.metric.by_mass:  # E⁻ᵀ times the metric, which otherwise is the identity
             mass, tests = self._problem.pencil.mass, basis.metric @ tests
             tests = mass.T.solve(tests) if mass else tests
-        sketch = Defect(self._problem, self._X, LowRank(basis.V, slope)) @ tests
         ends = np.cumsum([0, *(part.shape[1] for part in weights)])
-        sources = [columns(sketch, slice(*pair)) for pair in itertools.pairwise(ends)]
-        sizes = [
-            2 * (pole.real + decay) * x.norm()
-            for pole, source, x in zip(poles, sources, self._solver.solve(poles, sources), strict=True)
-            if self._solver.solves(pole, source, x)
-        ]
-        return max(sizes, default=0.0) * np.sqrt(2 / count)  # the error has this block and its transpose
+
+        def sketch(Y: np.ndarray) -> Block:
+            return Defect(self._problem, LowRank(basis.V, Y), LowRank(basis.V, slope)) @ tests
+
+        def damped_size(defect: Block) -> float:
+            sources = [columns(defect, slice(*pair)) for pair in itertools.pairwise(ends)]
+            sizes = [
+                2 * (pole.real + decay) * x.norm()
+                for pole, source, x in zip(poles, sources, self._solver.solve(poles, sources), strict=True)
+                if self._solver.solves(pole, source, x)
+            ]
+            return max(sizes, default=0.0) * np.sqrt(2 / count)  # the error has this block and its transpose
+
+        Y = self._X.S
+        size = damped_size(defect := sketch(Y))
+        if not self._team.agree(size > allowed):
+            return size
+        # A non-normal loop magnifies even the defect that comes of storing Y in double precision.
+        rounded = Y * (1 + 4 * EPS * symmetric_part(np.random.default_rng(0).standard_normal(Y.shape)))
+        return 0.0 if self._team.agree(size < ABOVE_NOISE * damped_size(defect - sketch(rounded))) else size
 
     def modes(self, seed: int) -> Modes:
         problem, is_steady = self._problem, self._horizon == np.inf

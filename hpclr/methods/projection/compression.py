@@ -16,7 +16,7 @@ from hpclr.small.matrices import frobenius, symmetric_part
 SHARE = 0.5  # of the tolerance, which compression may use
 WIDEST_STACK = 3000  # columns of the states side by side; more are sketched
 MOST_WHOLE_STATES = 400  # and unless that takes less time than making the states did
-WORTHWHILE = 0.6  # the whole space is left as it is unless less than this share of it is needed
+WORTHWHILE = 0.4  # the whole space is left as it is unless less than this share of it is needed
 
 
 class Compressed(NamedTuple):

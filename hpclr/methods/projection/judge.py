@@ -131,7 +131,7 @@ class Judge:
         Y, slope, H, allowed = self._team.on_root(final_values)
         check = Check(self._problem, growth.basis, Y, H, growth.solver, self._task.span)
         may_go_on = growth.basis.size < growth.basis.most and self._rejections < MOST_REJECTIONS
-        shown = self._team.agree(check.error(slope) / allowed)
+        shown = self._team.agree(check.error(slope, allowed) / allowed)
         if excess.max() <= DEFECT_LIMIT and not shown <= DEFECT_LIMIT:
             self._rejections += 1
             if may_go_on and not growth.is_exhausted:
