@@ -1,6 +1,7 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 MPIRUN ?= mpirun
+SIDE_BY_SIDE = $(BIN)/python -m pytest -q --with-mpi -n 2 --dist worksteal
 ON_RANKS = $(BIN)/python -m pytest -q -x --with-mpi --color=no -p no:cacheprovider
 
 # Open MPI's settings for containers (root) and for more ranks than cores. Other MPIs ignore them.
@@ -11,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_mpi_yield_when_idle = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: install demo lint test test-slow clean
+.PHONY: install demo lint test-quick test test-slow clean
 .PHONY: test-kills test-memory test-wheel test-slurm test-hosts test-container test-complex test-dolfinx
 
 install: $(VENV)/installed
@@ -28,15 +29,19 @@ lint: install
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
+test-quick: install
+	$(BIN)/python -m ruff check .
+	$(SIDE_BY_SIDE) -x $(addprefix tests/,small linalg solves equations methods/test_textbook.py)
+
 test: lint
-	$(BIN)/python -m pytest -q --with-mpi
+	$(SIDE_BY_SIDE)
 	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow"
-	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and not slow"
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow"
 
 test-slow: install
-	$(BIN)/python -m pytest -q --with-mpi -m slow
+	$(SIDE_BY_SIDE) -m slow
 	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and slow"
-	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and slow"
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and (slow or not uneven)"
 
 # docs/cluster.md describes the rest.
 CLUSTER_TEST = $(BIN)/python -m pytest -q -s -p no:cacheprovider tests/cluster/$(subst -,_,$@).py

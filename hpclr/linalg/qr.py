@@ -101,7 +101,7 @@ def qr(block: Block) -> tuple[Block, np.ndarray]:
 
 def require_finite(small: np.ndarray) -> np.ndarray:
     if not np.abs(small).max(initial=0) < 1e150:  # beyond this, norms overflow
-        raise ConvergenceError("the solution blew up: its entries are no longer finite")
+        raise ConvergenceError("an intermediate result is above 1e150 or not finite: X blew up, or a step is unstable")
     return small
 
 

@@ -9,6 +9,11 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.pencil import Pencil
 
 WORTH_BALANCING = 8.0  # the factor by which balancing must shrink the norm
+MOST_SWEEPS = 40
+BALANCED = 1.5  # a squared norm within this factor of the least that one sweep could give
+PROBES = 8  # random columns, where E⁻¹ A is not at hand
+FLOOR = 1e-2  # of the mean row: a state that nothing feeds, or that feeds nothing, would be scaled without end
+LONGEST_STRIDE = 1e2  # of a weight in one sweep
 
 
 class Metric:
@@ -46,9 +51,9 @@ def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.nda
             rows = w**2 * (squares @ Block(layout, w**-2)).local
             columns = w**-2 * (squares.T @ Block(layout, w**2)).local
         else:
-            probe = random_block(layout, 8, seed=20 + seed)
-            rows = _row_squares((pencil @ (probe * (1 / w))) * w) / 8
-            columns = _row_squares(pencil.transposed_times(probe * w) * (1 / w)) / 8
+            probe = random_block(layout, PROBES, seed=20 + seed)
+            rows = _row_squares((pencil @ (probe * (1 / w))) * w) / PROBES
+            columns = _row_squares(pencil.transposed_times(probe * w) * (1 / w)) / PROBES
         if source is not None and sink is not None:  # Q and P couple the states too, at the rate √(‖Q‖ ‖P‖)
             into, out_of = _row_squares(source * w), _row_squares(sink * (1 / w))
             total_into, total_out = team.sum([into.sum(), out_of.sum()])
@@ -56,16 +61,17 @@ def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.nda
         return rows, columns
 
     weights = np.ones((layout.local_size, 1))
-    for sweep in range(40):
+    for sweep in range(MOST_SWEEPS):
         rows, columns = squared_norms(weights, sweep)
         total, attainable = team.sum([rows.sum(), np.sqrt(rows * columns).sum()])
         if sweep == 0:
             original = total
-        if not total > 1.5 * attainable:
+        if not total > BALANCED * attainable:
             break
-        # The floor stops a state that nothing feeds, or that feeds nothing, from being scaled without end.
-        floor = 1e-2 * attainable / layout.size
-        weights = weights * np.clip(((columns + floor) / (rows + floor)) ** 0.125, 1e-2, 1e2) if floor else weights
+        if floor := FLOOR * attainable / layout.size:
+            # Half of Osborne's step, since all states move at once.
+            stride = ((columns + floor) / (rows + floor)) ** 0.125
+            weights = weights * np.clip(stride, 1 / LONGEST_STRIDE, LONGEST_STRIDE)
     return weights if original > WORTH_BALANCING**2 * total else None
 
 

@@ -7,7 +7,7 @@ import hpclr
 from hpclr import LowRank
 from hpclr.parallel.runtime import MPI
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
 A, E, B, C = (dense.array(M) for M in dense.system(8))
 NEUMANN = dense.laplacian(8).toarray() / -81 - np.diag([1] + [0] * 6 + [1])

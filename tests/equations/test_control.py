@@ -21,6 +21,7 @@ def problem(d=14):
     [None, hpclr.Collocation(), pytest.param(hpclr.Strang(), marks=pytest.mark.slow)],
     ids=["auto", "collocation", "strang"],
 )
+@pytest.mark.uneven
 def test_weights_cross_weight_and_terminal_cost(method):
     A, E, B, C, S, Z = problem()
 

@@ -12,7 +12,7 @@ from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import MPI, PETSc
 from hpclr.parallel.team import WORLD, Team
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
 
 def layouts(d):

@@ -9,7 +9,7 @@ import scipy.sparse
 import dense
 import hpclr
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
 
 @functools.cache

@@ -163,6 +163,7 @@ def test_lie_meets_the_tolerance():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("method", "rtol"), [(None, 1e-3), (None, 1e-6), (hpclr.Strang(), 1e-3)])
+@pytest.mark.uneven
 def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     A, E, B, C = (dense.array(M) for M in dense.system(30))
     N = np.eye(30, k=1) - 0.5 * np.eye(30, k=-3)

@@ -37,6 +37,7 @@ def test_every_run_is_right_or_honest(kind, is_steady, seeds, largest):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("kind", hard_systems.OWN_KINDS)
+@pytest.mark.uneven
 def test_hard_systems_on_several_ranks(kind):
     judge(hard_systems.Case(kind, 100 + len(kind), len(kind) % 2, 10))
 

@@ -43,6 +43,7 @@ def test_meets_the_tolerance_with_a_small_basis(quadratic, mass, rtol):
 
 
 @pytest.mark.mpi
+@pytest.mark.uneven
 def test_the_solution_is_known_between_the_outputs(route):
     A, E, B, _ = dense.system(80, inputs=1)
     solution = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B), E=E), (0, 1), rtol=1e-8, times=[0.5, 0.55], method=route)
@@ -77,6 +78,7 @@ def test_no_random_system_is_solved_outside_the_tolerance(kind, seeds, route):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("kind", random_systems.KINDS)
+@pytest.mark.uneven
 def test_random_systems_on_several_ranks(kind, route):
     assert max(random_systems.trial(kind, 1000, largest=25, rtol=1e-6, method=route)) < 10
 
@@ -119,6 +121,7 @@ def test_slicot_finite_horizon(data, name, T, rtol, method):
 @pytest.mark.mpi
 @pytest.mark.parametrize("shift", [0.0, 5.0], ids=["stable", "unstable"])
 @pytest.mark.parametrize("mass", [None, "definite", "general"])
+@pytest.mark.uneven
 def test_steady_riccati_and_its_residual(mass, shift, route):
     A, E, B, C = dense.system(90, inputs=1, mass=mass)
     e = dense.array(E) if mass else np.eye(90)

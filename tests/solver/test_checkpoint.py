@@ -93,6 +93,7 @@ def assert_same(found, expected, rtol=1e-7):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.uneven
 def test_every_method_resumes_on_other_ranks(shared_path, case):
     solve, method = CASES[case]
     path, steps = shared_path / "c.h5", []

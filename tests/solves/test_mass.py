@@ -7,7 +7,7 @@ from hpclr.linalg.block import as_block
 from hpclr.linalg.operators import as_matrix
 from hpclr.solves.mass import Mass
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
 
 @pytest.mark.parametrize("size", [4, 1500])

@@ -8,7 +8,7 @@ from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
 
 @pytest.mark.parametrize("mass", [None, "definite", "general"])

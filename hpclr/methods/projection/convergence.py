@@ -44,6 +44,11 @@ class Convergence:
         recent = self.changes[-STALL_ROUNDS:]
         return len(recent) == STALL_ROUNDS and recent[0] < STALL_GAIN * min(recent)
 
+    def progress(self, rtol: float) -> float:
+        """The share of the digits that have been gained."""
+        digits, best = -np.log(max(rtol, 1e-16)), min(self.changes, default=np.inf)
+        return float(np.clip(1 - np.log(max(best, 1)) / digits, 0, 1))
+
     def forecast(self) -> float:
         """The size of the basis at which the tolerance will be met, if the last rounds are any guide."""
         count = min(TREND_ROUNDS, len(self._sizes))

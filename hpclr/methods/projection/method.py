@@ -19,12 +19,12 @@ import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Method, Output, Run, Step, Task
+from hpclr.methods.base import Method, Run, Step, Task
 from hpclr.methods.projection.check import Defect
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.judge import Judge, Verdict
-from hpclr.methods.projection.outputs import Result, finish
+from hpclr.methods.projection.outputs import Result, WholeHorizonRun, finish
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.methods.projection.whole_space import WholeSpace, bytes_needed, fits
@@ -115,30 +115,18 @@ def _require(task: Task, method: str, reason: str) -> None:
         raise InputError(f"{'a steady state' if task.span == np.inf else method} is not available: {reason}")
 
 
-class _DenseRun(Run):
+class _DenseRun(WholeHorizonRun):
     """One step, so there is no state to keep."""
 
     def __init__(self, task: Task, max_rank: int | None) -> None:
         super().__init__(task)
         self._max_rank = max_rank
-        self._outputs: list[Output] = []
 
     def advance(self, index: int) -> Step:
         return self._conclude(WholeSpace(self.task).solve(self._max_rank), self.form.shape[0])
 
-    def _conclude(self, result: Result, size: int) -> Step:
-        self._outputs, self.failure, self.continuous = result.outputs, result.failure, result.continuous
-        self.residual, self.rightmost_pole, self.details = result.residual, result.rightmost_pole, result.details
-        return self._step(size, result.error)
-
-    def _step(self, size: int, error: float) -> Step:
-        return Step(float(self.task.times[-1]), 0.0, size, min(error, 1.0))
-
-    def output(self, index: int) -> Output | None:
-        return self._outputs[index] if self._outputs else None
-
     def progress(self) -> float:
-        return float(bool(self._outputs))
+        return 1.0
 
     def state(self) -> dict[str, Any]:
         return {}
@@ -147,10 +135,10 @@ class _DenseRun(Run):
         pass
 
 
-class _KrylovRun(_DenseRun):
+class _KrylovRun(WholeHorizonRun):
     def __init__(self, task: Task, max_basis: int | None, max_rank: int | None, may_go_dense: bool) -> None:
-        super().__init__(task, max_rank)
-        size, self._may_go_dense = task.form.shape[0], may_go_dense
+        super().__init__(task)
+        size, self._max_rank, self._may_go_dense = task.form.shape[0], max_rank, may_go_dense
         most = min(max_basis or task.most_columns(2, MOST_COLUMNS), size)
         self._problem = Problem(task, max(most, min(size, LEAST_FACTORED)))
         self._growth, self._small = Growth(self._problem, most, task.span), SmallSolver(task)
@@ -235,9 +223,7 @@ class _KrylovRun(_DenseRun):
             )
 
     def progress(self) -> float:
-        """In digits gained."""
-        digits, best = -np.log(max(self.task.rtol, 1e-16)), min(self._judge.convergence.changes, default=np.inf)
-        return float(np.clip(1 - np.log(max(best, 1)) / digits, 0, 1))
+        return self._judge.convergence.progress(self.task.rtol)
 
     def state(self) -> dict[str, Any]:
         changes = self._judge.convergence.changes

@@ -10,7 +10,7 @@ import numpy as np
 from hpclr.linalg.block import Block, columns
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.qr import Factorised
-from hpclr.methods.base import Output, Task
+from hpclr.methods.base import Output, Run, Step, Task
 from hpclr.methods.projection.compression import compress
 from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.small_solver import SmallSolver
@@ -36,6 +36,25 @@ class Result:
     @property
     def error(self) -> float:
         return max(output.error for output in self.outputs)
+
+
+class WholeHorizonRun(Run):
+    """A run whose steps improve the solution at all times, and whose outputs all come with the last step."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._outputs: list[Output] = []
+
+    def _step(self, size: int, error: float) -> Step:
+        return Step(float(self.task.times[-1]), 0.0, size, min(error, 1.0))
+
+    def _conclude(self, result: Result, size: int) -> Step:
+        self._outputs, self.failure, self.continuous = result.outputs, result.failure, result.continuous
+        self.residual, self.rightmost_pole, self.details = result.residual, result.rightmost_pole, result.details
+        return self._step(size, result.error)
+
+    def output(self, index: int) -> Output | None:
+        return self._outputs[index] if self._outputs else None
 
 
 def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: str, max_rank: int | None) -> Result:
