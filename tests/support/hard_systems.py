@@ -113,7 +113,7 @@ class Case:
         return self._errors([X.toarray() for X in states], gains) / self.rtol if self.answer else np.inf
 
     def is_easy(self):
-        """Whether SciPy's solver, or plain doubling for a finite horizon, gets it to 1e-8, with a steady loop that decays."""
+        """Whether SciPy, or plain doubling for a finite horizon, gets it to 1e-8, with a steady loop that decays."""
         E = np.eye(len(self.A)) if self.E is None else self.E
         Q, P = _symmetric(self.C.T @ self.Q @ self.C), self.B @ np.linalg.solve(self.R, self.B.T)
         for balanced in (True, False) if self.answer else ():
