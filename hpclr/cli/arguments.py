@@ -59,6 +59,9 @@ def _add_problem(parser: Any, command: str) -> None:
     group.add_argument("--noise", action="append", default=[], metavar="MATRIX", help=f"{noise}; repeatable")
     if command == "lqr":
         group.add_argument("--cross", metavar="MATRIX", help="S, d × m, for the cost 2 xᵀ S u")
+        group.add_argument(
+            "--gain-only", action="store_true", help="promise the gain and keep no X; Q may have any rank"
+        )
         group.add_argument("--x0", metavar="MATRIX", help="report the optimal cost from this state")
     else:
         group.add_argument("--dual", action="store_true", help="take (Aᵀ, Eᵀ, Cᵀ, Bᵀ, Nᵀ) for (A, E, B, C, N)")

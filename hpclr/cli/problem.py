@@ -36,6 +36,8 @@ class Problem:
         # A Lyapunov equation without a source is fine if there is an initial value to propagate.
         if arguments.command == "lyapunov" and (arguments.start or arguments.start_factor) and not arguments.Q:
             needed = ""
+        if arguments.command == "lqr" and self._system.C is None:
+            needed, self.record["C"] = "B", "the identity, as there is none"
         for name in needed:
             if getattr(self._system, name) is None:
                 raise InputError(f"the matrix {name} is missing; put it in SYSTEM or name it with --{name} FILE[:name]")
@@ -71,7 +73,7 @@ class Problem:
     def factor(self, spec: str | None, name: str, is_wide: bool = False, may_stay_sparse: bool = False) -> Any:
         return spec and read_factor(self._open(spec, name), name, self._layout, is_wide, may_stay_sparse)
 
-    def _weight(self, name: str, factor: Any) -> Any:
+    def _weight(self, name: str, is_large: bool = False) -> Any:
         spec = getattr(self._arguments, name)
         if spec is None:
             return None
@@ -80,7 +82,7 @@ class Problem:
             return float(spec)
         except ValueError:
             source = self._open(spec, name)
-        if isinstance(factor, PETSc.Mat) and source.shape != (1, 1):
+        if is_large and source.shape != (1, 1):
             if min(source.shape) == 1:  # a diagonal
                 diagonal = read_factor(source, name, self._layout, is_wide=source.shape[0] == 1)
                 return diagonal.T if source.shape[0] == 1 else diagonal
@@ -100,8 +102,14 @@ class Problem:
             start = LowRank(self.factor(arguments.start_factor, f"{end}_factor"))
         noise = [self.square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
         if arguments.command == "lqr":
-            weights = self._weight("Q", system.C), self._weight("R", None), self.factor(arguments.cross, "cross")
-            return Regulator(system.A, (system.B, system.C, *weights), system.E, start, noise, None)
+            weights = (
+                self._weight("Q", isinstance(system.C, PETSc.Mat | None)),
+                self._weight("R"),
+                self.factor(arguments.cross, "cross"),
+            )
+            return Regulator(
+                system.A, (system.B, system.C, *weights), system.E, start, noise, None, arguments.gain_only
+            )
 
         A, E, *noise = (
             M.transpose(PETSc.Mat()) if self._dual and M is not None else M for M in (system.A, system.E, *noise)
@@ -113,7 +121,12 @@ class Problem:
             if factor is None:
                 return None
             return weighted_square(
-                factor, self._weight(weight, factor), name + weight, layout, name == "C", weight == "R"
+                factor,
+                self._weight(weight, isinstance(factor, PETSc.Mat)),
+                name + weight,
+                layout,
+                name == "C",
+                weight == "R",
             )
 
         if arguments.command == "lyapunov":

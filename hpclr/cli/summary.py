@@ -16,18 +16,20 @@ MOST_ROWS = 12
 
 def report(solution: Solution, path: str | None, as_json: bool) -> None:
     """Collective."""
-    square = solution[-1].shape[0] == solution[-1].shape[1]
+    states = [] if solution.settings.get("gain_only") else list(solution)
+    size = isinstance(solution, ControlSolution) and int(WORLD.sum(solution.gain(solution.t[0], local=True).shape[1]))
+    shape = states[-1].shape if states else (size, size)
     pole = solution.rightmost_pole
     summary: dict[str, Any] = {
         "converged": solution.converged,
         "message": solution.message,
         "result": path,
-        "shape": solution[-1].shape,
+        "shape": shape,
         "settings": solution.settings,
         "t": solution.t,
-        "rank": [X.rank for X in solution],
-        "norm": [X.norm() for X in solution],
-        "trace": [X.trace() for X in solution] if square else None,
+        "rank": [X.rank for X in states] or None,
+        "norm": [X.norm() for X in states] or None,
+        "trace": [X.trace() for X in states] if states and shape[0] == shape[1] else None,
         "gain_norm": _gain_norms(solution) if isinstance(solution, ControlSolution) else None,
         "error_estimate": solution.error_estimate,
         "residual": solution.residual,
@@ -76,7 +78,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         "system": settings.get("system"),
         "matrices": ", ".join(f"{name} = {settings[name]}" for name in "AEBCQR" if name in settings),
         "method": ", ".join(method),
-        "status": status,
+        "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
         "residual": summary["residual"] is not None and f"{summary['residual']:.1e}, relative{where}",
         "pole": summary["rightmost_pole"] and _pole(*summary["rightmost_pole"]),
         "cost": "cost" in settings and f"{settings['cost']:.10g}, from x0",

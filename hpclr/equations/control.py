@@ -41,6 +41,7 @@ class Feedback:
 
     side: Side
     weights: Coefficient[Weights]
+    gain_only: bool = False  # X is not wanted
 
     def gain(self, s: float, X: LowRank) -> Block:
         """Collective. Kᵀ = (Eᵀ X B + S) R⁻¹."""

@@ -21,10 +21,12 @@ WEIGHT_NAMES = ("B", "C", "Q", "R", "cross")
 class Regulator(Equation):
     """−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − (Eᵀ X B + S) R⁻¹ (Eᵀ X B + S)ᵀ + Σ Nᵀ X N, back from X(T)."""
 
-    def __init__(self, A: Any, weights: tuple[Any, ...], E: Any, terminal: Any, noise: Any, comm: Comm) -> None:
+    def __init__(
+        self, A: Any, weights: tuple[Any, ...], E: Any, terminal: Any, noise: Any, comm: Comm, gain_only: bool = False
+    ) -> None:
         super().__init__(of_time(A, "A", -1), E, terminal, comm)
         self._weights = [of_time(*given, -1, is_square=False) for given in zip(weights, WEIGHT_NAMES, strict=True)]
-        self._noise = noise
+        self._noise, self._gain_only = noise, bool(gain_only)
 
     def form(self, t0: float) -> Form:
         side = Side(self._A, self._E, self._comm, t0, transposed=True)
@@ -40,7 +42,7 @@ class Regulator(Equation):
         ]
         if S is not None:
             terms.append(Drift(Coefficient(lambda w: LowRank(side.solve_mass(w.S), -w.R_inverse, w.B), weights)))
-        return Form("lqr", side, side, terms, self._X0, True, signs, Feedback(side, weights))
+        return Form("lqr", side, side, terms, self._X0, True, signs, Feedback(side, weights, self._gain_only))
 
 
 def _reduced_weight(weights: Weights) -> LowRank | Difference:

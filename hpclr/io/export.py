@@ -86,7 +86,7 @@ def _arrays(result: str, file: Any, index: int | None, stack_gains: bool) -> Arr
     arrays: Arrays = {"t": lambda: t[list(suffixes)], "converged": lambda: np.array(bool(file.attrs["converged"]))}
     stacked = stack_gains and index is None
     for k, suffix in suffixes.items():
-        for factor in "USV" if f"X/{k}/V" in file else "US":
+        for factor in "" if file.attrs.get("gain_only") else "USV" if f"X/{k}/V" in file else "US":
             arrays[factor + suffix] = partial(read, f"X/{k}/{factor}")
         if "gain" in file and not stacked:
             arrays["gain" + suffix] = partial(read, "gain", k)

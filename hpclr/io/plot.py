@@ -60,20 +60,23 @@ def draw(file: Any) -> Any:
 
 def _panels(file: Any) -> list[Panel]:
     sizes, (height, width) = file["history/size"][()] if "history/size" in file else np.zeros(0), _shape(file)
-    panels: list[Panel] = [_singular_values]
-    if not _is_steady(file):
+    has_X = not file.attrs.get("gain_only")
+    panels: list[Panel] = [_singular_values] if has_X else []
+    if has_X and not _is_steady(file):
         panels.append(_ranks)
     if len(sizes):
         panels.append(_step_sizes if sizes.any() else _convergence)
     if "gain" in file:
         panels.append(_steady_gain if _is_steady(file) else _gain)
     grid = file.attrs.get("grid", ())
-    if len(grid) in (2, 3) and np.prod(grid) == height == width:
+    if has_X and len(grid) in (2, 3) and np.prod(grid) == height == width:
         panels.append(_variance)
     return panels
 
 
 def _shape(file: Any) -> tuple[int, int]:
+    if file.attrs.get("gain_only"):
+        return file["gain"].shape[2], file["gain"].shape[2]
     X = file["X/0"]
     return X["U"].shape[0], X.get("V", X["U"]).shape[0]
 

@@ -67,7 +67,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Output:
-    X: LowRank
+    X: LowRank | None  # None if the method finds the gain alone
     gain: Block | None  # transposed
     error: float  # as in `Step`
 
@@ -85,6 +85,7 @@ class Run(ABC):
         self.details: dict[str, Any] = {}
         self.residual: float | None = None
         self.rightmost_pole: complex | None = None
+        self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
         self.continuous: Any = None  # evaluates the solution at any time, if the method can
 
     @abstractmethod

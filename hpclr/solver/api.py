@@ -23,7 +23,8 @@ from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import Comm
 from hpclr.solver.auto import LARGEST_DENSE, Auto
-from hpclr.solver.checkpoint import Checkpoint, Keeper, catching_signals, stored_method
+from hpclr.solver.checkpoint import Checkpoint, Keeper, catching_signals
+from hpclr.solver.choice import choose
 from hpclr.solver.loop import Loop
 from hpclr.solver.progress import Progress
 from hpclr.solver.solution import ControlSolution, Solution
@@ -96,9 +97,7 @@ def solve(
         posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol))
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
-        reason = ""
-        if not isinstance(method, Method):
-            method, reason = (method or Auto()).choose(task, stored_method(checkpoint, team))
+        method, reason = choose(method, task, checkpoint)
         _require_room(task, method)
         keeper = Keeper(checkpoint, posed, _identity(method)) if checkpoint else None
         display = Progress(progress and team.rank == 0)
@@ -107,7 +106,7 @@ def solve(
         run = method.start(task)
         loop = Loop(run, direction, callback, keeper, display)
         loop.run()
-        if form is not system and np.inf > T:
+        if form is not system and np.inf > T and not run.cost:
             loop.outputs[0] = _initial_output(dataclasses.replace(posed, form=system))
         solution = _solution(system, run, loop, direction, t0, T)
     solution.settings = {
@@ -120,6 +119,7 @@ def solve(
         **_description(method),
         **({"reason": reason} if reason else {}),
         **({"fixed_rows": fixed_rows} if fixed_rows else {}),
+        **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
         **run.details,
     }
     solution.profile = team.agree(stopwatch.read())
@@ -146,6 +146,7 @@ def lqr(
     terminal: ValueLike | None = None,
     noise: NoiseLike | None = None,
     comm: Comm = None,
+    gain_only: bool = False,
     method: Method | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
@@ -182,6 +183,9 @@ def lqr(
         Each N adds N x dW to the dynamics.
     comm : communicator, optional
         The ranks that solve it, unless a distributed A sets them; by default all.
+    gain_only : bool
+        Promise the gain to `rtol`, and return no X. That is fast for a Q or a `terminal` of any rank. It is also taken
+        unasked where X is not of low rank and d is too large for `Dense`.
     method, rtol, atol, times, callback, checkpoint, progress
         As for `solve`.
 
@@ -201,7 +205,7 @@ def lqr(
     [[1.0, 2.0]]
     """
     solution = solve(
-        Regulator(A, (B, C, Q, R, cross), E, terminal, noise, comm),
+        Regulator(A, (B, C, Q, R, cross), E, terminal, noise, comm, gain_only),
         (0.0, T),
         method=method,
         rtol=rtol,
@@ -253,10 +257,13 @@ def _identity(method: Method) -> str:
 
 def _solution(form: Form, run: Run, loop: Loop, direction: int, t0: float, T: float) -> Solution:
     outputs, t = loop.outputs[::direction], direction * run.times[::direction] + 0.0
-    states, gains = [output.X for output in outputs], [output.gain for output in outputs if output.gain is not None]
+    states = [output.X for output in outputs if output.X is not None]
+    gains = [output.gain for output in outputs if output.gain is not None]
     span = t0, T if direction < 0 else t[-1]
     if gains:
-        solution: Solution = ControlSolution(t, states, gains, form, span=span, continuous=run.continuous)
+        solution: Solution = ControlSolution(
+            t, states, gains, form, span=span, continuous=run.continuous, cost=run.cost
+        )
     else:
         solution = Solution(t, states, span=span, continuous=run.continuous)
     solution.error_estimate = np.array([output.error for output in outputs])

@@ -10,7 +10,6 @@ import numpy as np
 from hpclr.equations.base import Form
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, columns, join
-from hpclr.linalg.lowrank import LowRank
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
@@ -70,9 +69,14 @@ class _ClosedLoop:
 
 
 def simulate_closed_loop(
-    form: Form, gain: Callable[[float], Block], x0: Block, times: np.ndarray, remaining: LowRank, rtol: float
+    form: Form,
+    gain: Callable[[float], Block],
+    x0: Block,
+    times: np.ndarray,
+    remaining: Callable[[Block], float],
+    rtol: float,
 ) -> Trajectory:
-    """Collective. `remaining` is X at the last time."""
+    """Collective. `remaining` gives the cost from the last state on."""
     side = form.left
     if not side.is_assembled(-times[0]):
         raise InputError("simulating the closed loop needs the entries of A")
@@ -95,6 +99,5 @@ def simulate_closed_loop(
             if excess < 1 / 20 and done % 2 == 0 and level:
                 level, done = level - 1, done // 2
         states.append(x)
-    end = side.mass.E.T @ states[-1] if side.mass else states[-1]
     inputs = np.array([-(gain(t).T @ x)[:, 0] for t, x in zip(times, states, strict=True)])
-    return Trajectory(times, join(states), inputs, float(cost + (end.T @ (remaining @ end)).item()))
+    return Trajectory(times, join(states), inputs, float(cost + remaining(states[-1])))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -75,6 +76,7 @@ class Solution:
         *,
         span: tuple[float, float] | None = None,
         continuous: Continuous | None = None,
+        team: Team | None = None,
     ) -> None:
         self.t, self._states = t, states
         self.converged, self.message = True, ""
@@ -84,17 +86,23 @@ class Solution:
         self.history: dict[str, np.ndarray] = {}
         self.settings: dict[str, Any] = {}
         self.profile: dict[str, Any] = {}
-        self._team = team_of(states[0].U)
+        self._team = team or team_of(states[0].U)
         self._continuous, self._span = continuous, span or (t[0], t[-1])
 
     def __len__(self) -> int:
-        return len(self._states)
+        return len(self.t)
 
     def __getitem__(self, index: int) -> LowRank:
-        return self._states[index]
+        return self._stored_states()[index]
 
     def __iter__(self) -> Iterator[LowRank]:
-        return iter(self._states)
+        return iter(self._stored_states())
+
+    def _stored_states(self) -> list[LowRank]:
+        if self.settings.get("gain_only"):
+            why = f" ({self.settings['reason']})" if "reason" in self.settings else ""
+            raise InputError(f"this result holds the gain only, and no X{why}")
+        return self._states
 
     @overload
     def __call__(self, t: float) -> LowRank: ...
@@ -112,13 +120,13 @@ class Solution:
         -------
         LowRank, or a list of them
         """
-        times = as_times(t)
+        times, _ = as_times(t), self._stored_states()
         states = [self._state(time) for time in np.atleast_1d(times)]
         return states if times.ndim else states[0]
 
     def _state(self, t: float) -> LowRank:
         if (index := self._index(t)) is not None:
-            return self[index]
+            return self._states[index]
         with self._team.working():
             return self._between_outputs(t, "").X(self._direction * float(t), self.settings["rtol"])
 
@@ -145,7 +153,8 @@ class Solution:
         return self._continuous
 
     def __repr__(self) -> str:
-        what = f"{self.settings.get('equation')}, {self[-1].shape[0]} × {self[-1].shape[1]}, {len(self)} times"
+        held = "the gain only" if self.settings.get("gain_only") else "{} × {}".format(*self[-1].shape)
+        what = f"{self.settings.get('equation')}, {held}, {len(self)} times"
         return f"{type(self).__name__}({what}{'' if self.converged else ', not converged'})"
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -177,7 +186,7 @@ class Solution:
         writer.array("error_estimate", self.error_estimate)
         for name, values in self.history.items():
             writer.array(f"history/{name}", values)
-        for index, X in enumerate(self):
+        for index, X in enumerate(() if self.settings.get("gain_only") else self):
             writer.low_rank(f"X/{index}", X)
 
 
@@ -204,9 +213,10 @@ class ControlSolution(Solution):
         *,
         span: tuple[float, float] | None = None,
         continuous: Continuous | None = None,
+        cost: Callable[[Block, float], float] | None = None,
     ) -> None:
-        super().__init__(t, states, span=span, continuous=continuous)
-        self._gains, self._form = gains, form
+        super().__init__(t, states, span=span, continuous=continuous, team=team_of(gains[0]))
+        self._gains, self._form, self._cost = gains, form, cost
 
     def gain(self, t: ArrayLike = 0.0, *, local: bool = False, interpolate: bool = False) -> np.ndarray:
         """Collective. K(t).
@@ -255,6 +265,8 @@ class ControlSolution(Solution):
     def cost(self, x0: FactorLike, t: float = 0.0) -> float:
         """Collective. The least cost from x(t) = x0. With noise it is the expected cost.
 
+        For a result without X, each new x0 takes a solve, which goes on from that of the gain.
+
         Parameters
         ----------
         x0 : vector
@@ -274,11 +286,17 @@ class ControlSolution(Solution):
         times = as_times(t)
         if times.size != 1:
             raise InputError(f"the cost is from one time, but t has {times.size}")
-        side = self._system().left
         with self._team.working():
-            x = _state_vector(x0, side.layout)
-            x = side.mass.E.T @ x if side.mass else x
-            return (x.T @ (self._state(times.flat[0]) @ x)).item()
+            return self._cost_to_go(_state_vector(x0, self._system().left.layout), times.flat[0])
+
+    def _cost_to_go(self, x: Block, t: float) -> float:
+        form, index = self._system(), self._index(t)
+        z = form.left.mass.E.T @ x if form.left.mass else x
+        if self._cost is None:
+            return (z.T @ (self._state(t) @ z)).item()
+        if self.t[-1] < np.inf and index == len(self) - 1:
+            return (z.T @ (form.X0 @ z)).item()
+        return self._cost(z, -float(t))
 
     def simulate(self, x0: FactorLike, times: ArrayLike | None = None, rtol: float = 1e-7) -> Trajectory:
         """Collective. Integrate the full model under u = −K(t) x, without noise.
@@ -313,7 +331,7 @@ class ControlSolution(Solution):
                 return table(-t) if table else self._gains[0] if steady else self._interpolated_gain(t)
 
             # What is still to pay at the end: the terminal cost, or the cost to go if the simulation stops early.
-            remaining = self._state(given[-1])
+            remaining = functools.partial(self._cost_to_go, t=given[-1])
             return simulate_closed_loop(form, gain, _state_vector(x0, form.left.layout), times, remaining, rtol)
 
     def _write(self, writer: Writer) -> None:
@@ -358,11 +376,13 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
     reader = Reader(lambda size, is_right: Layout.even(size, team))
     with team.together(), open_stored(path, "result") as file:
         t = file["t"][()]
-        states = [reader.low_rank(file[f"X/{index}"]) for index in range(len(t))]
-        solution = Solution(t, states)
+        states = [] if file.attrs.get("gain_only") else [reader.low_rank(file[f"X/{k}"]) for k in range(len(t))]
         if "gain" in file:
-            U = states[0].U
-            solution = ControlSolution(t, states, [U.with_local(file["gain"][k, :, U.rows].T) for k in range(len(t))])
+            layout = Layout.even(file["gain"].shape[2], team)
+            gains = [Block(layout, file["gain"][k, :, layout.start : layout.stop].T) for k in range(len(t))]
+            solution: Solution = ControlSolution(t, states, gains)
+        else:
+            solution = Solution(t, states)
         solution.error_estimate = file["error_estimate"][()]
         solution.history = {name: values[()] for name, values in file.get("history", {}).items()}
         settings = {name: plain(value) for name, value in file.attrs.items() if not name.startswith("format")}

@@ -223,7 +223,7 @@ def test_rail_from_matlab_and_from_matrix_market(run, data):
         ("lqr system.npz -T 1 --E more.npz:singular", "singular"),
         ("lqr system.npz -T 1 --x0 more.npz:Z", "x0"),
         ("lqr system.npz -T 1 --terminal more.npz:N", "symmetric"),
-        ("lqr --A system.npz --B system.npz -T 1", "C is missing"),
+        ("riccati --A system.npz --B system.npz -T 1", "C is missing"),
         ("lqr system.npz -T 1 --resume", "--checkpoint"),
         ("lqr system.npz -T 1 --checkpoint c.h5 --checkpoint-every -1", "interval"),
         ("lqr system.npz -T 1 --checkpoint x.h5 -o x.h5", "different files"),

@@ -43,11 +43,13 @@ def _system(kind, rng, d):
 class Case:
     """`rtol` and the form of the weights are drawn too."""
 
-    def __init__(self, kind, seed, is_steady, largest=20):
+    def __init__(self, kind, seed, is_steady, largest=20, has_full_rank=False):
         rng = np.random.default_rng([KINDS.index(kind), seed, is_steady])
         d = int(rng.integers(1, 5) if kind == "tiny" else rng.integers(max(6, largest // 2), largest + 1))
         A, B, C = _system(kind, rng, d)
         Z = rng.standard_normal((d, int(rng.random() < 0.4))) * 10 ** rng.uniform(-2, 2)
+        if has_full_rank:
+            C, Z = np.vstack([C, 0.3 * np.eye(d)]), np.hstack([Z, 0.1 * np.eye(d)]) if Z.size else Z
         E = np.eye(d)
         if has_mass := kind == "general mass" or rng.random() < 0.3:
             noise = rng.standard_normal((d, d)) / np.sqrt(d)
@@ -88,10 +90,8 @@ class Case:
 
     def _errors(self, states, gains):
         """Relative, for X and for the gain."""
-        error = max(
-            np.linalg.norm(X - right) / (np.linalg.norm(right) or 1)
-            for X, right in zip(states, self.answer, strict=True)
-        )
+        pairs = zip(states, self.answer, strict=True) if len(states) else []
+        error = max((np.linalg.norm(X - right) / (np.linalg.norm(right) or 1) for X, right in pairs), default=0)
         if self.form == "matrices":
             return error
         E = np.eye(len(self.A)) if self.E is None else self.E
@@ -99,7 +99,7 @@ class Case:
         largest = np.linalg.norm(right_gains, axis=(1, 2)).max() or 1
         return max(error, np.linalg.norm(np.array(gains) - right_gains, axis=(1, 2)).max() / largest)
 
-    def excess(self, method):
+    def excess(self, method, gain_only=False):
         """The error of hpclr's result in units of the tolerance; the promise is 10. It may raise instead."""
         Q, P, X = self._weights()
         options = {"method": method, "rtol": self.rtol, "times": self.intervals}
@@ -108,8 +108,10 @@ class Case:
             states, gains = list(hpclr.solve(equation, (0, self.T), **options)), []
         else:
             C, Q, X = (self.C, self.Q, X and hpclr.LowRank(self.Z)) if self.form == "factors" else (None, Q, X)
-            solution = hpclr.lqr(self.A, self.B, C, T=self.T, E=self.E, Q=Q, R=self.R, terminal=X, **options)
-            states, gains = list(solution)[::-1], [solution.gain(t) for t in solution.t[::-1]]
+            solution = hpclr.lqr(
+                self.A, self.B, C, T=self.T, E=self.E, Q=Q, R=self.R, terminal=X, gain_only=gain_only, **options
+            )
+            states, gains = [] if gain_only else list(solution)[::-1], [solution.gain(t) for t in solution.t[::-1]]
         return self._errors([X.toarray() for X in states], gains) / self.rtol if self.answer else np.inf
 
     def is_easy(self):

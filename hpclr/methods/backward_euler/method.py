@@ -155,7 +155,7 @@ class _Run(EqualSteps):
 
     def output(self, index: int) -> Output | None:
         output = super().output(index)
-        if output is not None:
+        if output is not None and output.X is not None:
             size, dropped = output.X.norm(), self._scheme.dropped
             if self.form.team.agree(dropped > VISIBLE * self.task.allowed(size)) and not self.warning:
                 self.warning = (

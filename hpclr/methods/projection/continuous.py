@@ -35,6 +35,11 @@ class Continuous:
     def X(self, t: float, rtol: float) -> LowRank:
         return self._form.tidy(LowRank(self._V, self._form.team.on_root(self._state, t)), rtol=0.1 * rtol)
 
+    def quadratic_form(self, t: float, z: Block) -> float:
+        """zᵀ X(t) z."""
+        y = self._V.T @ z
+        return self._form.team.on_root(lambda: (y.T @ self._state(t) @ y).item())
+
     def gain(self, t: float) -> Block:
         return self._lifted(t, self._form.team.on_root(lambda: self._state(t) @ self._B))
 

@@ -40,10 +40,11 @@ class GainNorm:
 
 @dataclass(frozen=True)
 class Norms:
-    """`gram` is Vᵀ V, or None for the identity."""
+    """`gram` is Vᵀ V, or None for the identity. With `observed`, which is Zᵀ V, only Zᵀ X Z counts of X."""
 
     gram: np.ndarray | None
     gain: GainNorm | None
+    observed: np.ndarray | None = None
 
     @functools.cached_property
     def R(self) -> np.ndarray | None:
@@ -51,7 +52,8 @@ class Norms:
         return None if self.gram is None else _root(self.gram)
 
     def of(self, Y: np.ndarray) -> float:
-        return frobenius(Y if self.R is None else self.R @ Y @ self.R.T)
+        R = self.R if self.observed is None else self.observed
+        return frobenius(Y if R is None else R @ Y @ R.T)
 
 
 class Measure:

@@ -188,7 +188,7 @@ class _KrylovRun(WholeHorizonRun):
         result = finish(self.task, basis.V, self._small, verdict.excess, verdict.cause, self._max_rank)
         with profile.checking():
             slope = LowRank(basis.V, team.on_root(lambda: self._small.solved.solution.final_slope))
-            result.residual = Defect(self._problem, result.outputs[-1].X, slope).relative_norm(self.task.span)
+            result.residual = Defect(self._problem, result.last_state, slope).relative_norm(self.task.span)
         result.rightmost_pole, result.details = modes.rightmost, details
         return result
 

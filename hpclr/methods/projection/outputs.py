@@ -34,6 +34,11 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def last_state(self) -> LowRank:
+        assert self.outputs[-1].X is not None
+        return self.outputs[-1].X
+
+    @property
     def error(self) -> float:
         return max(output.error for output in self.outputs)
 
@@ -73,15 +78,15 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
 
     factorised = None if team.on_root(sample_all) else Factorised(V)
 
-    def compress_all() -> tuple[np.ndarray | None, float, Any]:
+    def compress_all() -> tuple[np.ndarray | None, float]:
         nonlocal compressed
         measure = small.solved.measure
         R = factorised.R if factorised else measure.norms.R
         compressed = compress(task, samples.states, R, measure, max_rank, is_whole)
         W = compressed.W if factorised or R is None else np.linalg.solve(R, compressed.W)
-        return W, compressed.excess, samples.weights
+        return W, compressed.excess
 
-    W, cut, weights = team.on_root(compress_all)
+    W, cut = team.on_root(compress_all)
     U = factorised.times(W) if factorised else Block(V.layout, (V if W is None else V @ W).local, orthonormal=True)  # type: ignore[arg-type]
     cores: list[Any] = samples.spread(compressed.cores) if team.rank == 0 else [None] * len(schedule.elapsed)
     cores = [team.agree(core) for core in cores]  # one by one, as all together may exceed the size of a message
@@ -97,18 +102,19 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
     is_rank_capped = cut > ACCEPTED - 1 and U.shape[1] == max_rank
     failure = f"the solution needs a rank above {max_rank}, the cap" if is_rank_capped else ""
     failure = failure or ("" if excess.max() + cut <= ACCEPTED else cause)
-    gains = _gains(task, V, samples._replace(weights=weights)) or [None] * len(states)
+    gains = gains_of(task, V, samples) or [None] * len(states)
     solution = small.solved.solution if team.rank == 0 else None
     continuous = Continuous(task, V, solution, schedule) if task.span < np.inf else None
     return Result(list(map(Output, states, gains, errors)), failure, continuous, is_rank_capped)
 
 
-def _gains(task: Task, V: Block, samples: Samples) -> list[Block | None]:
-    """Transposed. They come from the states before compression."""
+def gains_of(task: Task, V: Block, samples: Samples) -> list[Block | None]:
+    """Transposed. They come from the `samples` of rank 0, before compression."""
     feedback = task.form.feedback
     if not feedback:
         return []
     B = V.T @ feedback.weights(0).B
+    samples = samples._replace(weights=task.form.team.agree(samples.weights))
     products = V @ task.form.team.on_root(lambda: np.hstack([Y @ B for Y in samples.states]))
     inputs = B.shape[1]
     gains = [

@@ -96,7 +96,7 @@ class WholeSpace:
             excess, cause = excess + np.inf, f"rounding leaves the closed loop with the eigenvalue {pole:.6g}"
         result = finish(task, self._identity, small, excess, cause, max_rank)
         with profile.checking():
-            X = result.outputs[-1].X.toarray()
+            X = result.last_state.toarray()
             result.residual, result.rightmost_pole = self._team.on_root(self._residual, X, small), pole
         result.details = {"linear_solver": "LAPACK"}
         return result

@@ -1,0 +1,1 @@
+"""The gain of a regulator whose X is not of low rank."""

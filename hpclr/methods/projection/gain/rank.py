@@ -1,0 +1,54 @@
+"""Guess, for the price of a few solves, whether the X of a regulator has a rank that a solver could hold."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.terms import Source
+from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import Factorised
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.methods.base import Task
+from hpclr.methods.krylov.poles import outer_poles
+from hpclr.methods.projection.problem import NEGLIGIBLE
+from hpclr.small.matrices import frobenius
+from hpclr.solves.shifted import ShiftedSolver
+
+HIGH_RANK = 400  # from here on, a time stepper takes hours
+SAMPLES, TESTS = 24, 6  # random columns: to span the leading part of a matrix, and to measure the rest
+
+
+def is_of_high_rank(task: Task) -> bool:
+    """Collective. X starts as the terminal value, and soon decays in rank like Q after one shifted solve."""
+    form, pencil = task.form, task.form.left.pencil(0)
+    assert form.feedback is not None
+    probe = random_block(form.left.layout, SAMPLES + TESTS, seed=21)
+    if task.span < np.inf and _may_be_wide(task, form.X0, form.X0) and _decays_slowly(form.X0 @ probe, task.rtol):
+        return True
+    [Q] = form.coefficients(Source, 0)
+    if not _may_be_wide(task, Q, form.feedback.weights(0).Q):
+        return False
+    pole = form.team.agree(outer_poles(pencil.radius, task.span)[0])
+    # Q acts on Eᵀ x, so these samples are as smooth on a graded mesh as on an even one.
+    samples = pencil.times_mass(Q @ (pencil.mass.E.T @ probe if pencil.mass else probe))
+    return _decays_slowly(ShiftedSolver(pencil, slots=1, exact=False).solve([pole], [samples])[0], task.rtol)
+
+
+def _may_be_wide(task: Task, matrix: Any, as_given: Any) -> bool:
+    """False if its rank is surely low. A full array is small beside its factorisation, so that one is tried."""
+    team = task.form.team
+    if isinstance(matrix, LowRank):
+        return matrix.rank > HIGH_RANK
+    if isinstance(as_given, SparseMatrix) and team.max(np.diff(as_given.rows.indptr).max(initial=0)) > HIGH_RANK:
+        return task.form.factors(matrix, HIGH_RANK)[1] > NEGLIGIBLE
+    return team.sum(np.count_nonzero((as_given @ random_block(task.form.left.layout, 1, seed=22)).local)) > HIGH_RANK
+
+
+def _decays_slowly(samples: Block, rtol: float) -> bool:
+    """Whether the singular values, continued as a power of their number, leave more than `rtol` beyond `HIGH_RANK`."""
+    R = Factorised(samples).R[:, SAMPLES:]
+    half, full = (frobenius(R[rank:]) / (frobenius(R) or 1.0) for rank in (SAMPLES // 2, SAMPLES))
+    return full > rtol and full * (full / half) ** np.log2(HIGH_RANK / SAMPLES) > rtol

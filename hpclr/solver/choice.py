@@ -1,0 +1,30 @@
+"""Which method runs: the user's, that of `Auto`, or the one for the gain alone."""
+
+from __future__ import annotations
+
+from hpclr.methods.base import Method, Task
+from hpclr.methods.projection.gain.method import GainProjection, applies_to
+from hpclr.methods.projection.gain.rank import is_of_high_rank
+from hpclr.methods.projection.method import Projection
+from hpclr.methods.projection.whole_space import fits
+from hpclr.solver.auto import ALWAYS_DENSE, LARGEST_DENSE, Auto
+from hpclr.solver.checkpoint import Checkpoint, stored_method
+
+
+def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | None) -> tuple[Method, str]:
+    """Collective. The method and, unless the user has named it, the reason."""
+    form = task.form
+    is_asked = bool(form.feedback and form.feedback.gain_only)
+    if isinstance(given, Projection) and is_asked and applies_to(form):
+        return GainProjection(max_basis=given.max_basis), ""
+    if isinstance(given, Method):
+        return given, ""
+    auto, resumed, size = given or Auto(), stored_method(checkpoint, form.team), form.shape[0]
+    if resumed == GainProjection.name and applies_to(form):
+        return GainProjection(), "it wrote the checkpoint"
+    if not (resumed or auto.steps) and size > ALWAYS_DENSE and applies_to(form):
+        if is_asked:
+            return GainProjection(), "only the gain is asked for"
+        if not (auto.max_rank or (size <= LARGEST_DENSE and fits(task))) and is_of_high_rank(task):
+            return GainProjection(), "X is not of low rank and too large to be dense, so only the gain is computed"
+    return auto.choose(task, resumed)
