@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hpclr.methods.base import Method, Task
-from hpclr.methods.projection.gain.method import GainProjection, applies_to
+from hpclr.methods.projection.gain.method import GainProjection, GainProjectionThenDense, applies_to
 from hpclr.methods.projection.gain.rank import is_of_high_rank
 from hpclr.methods.projection.method import Projection
 from hpclr.methods.projection.whole_space import fits
@@ -20,11 +20,13 @@ def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | Non
     if isinstance(given, Method):
         return given, ""
     auto, resumed, size = given or Auto(), stored_method(checkpoint, form.team), form.shape[0]
+    may_be_dense = size <= LARGEST_DENSE and fits(task)
+    for_the_gain = GainProjectionThenDense() if may_be_dense else GainProjection()
     if resumed == GainProjection.name and applies_to(form):
-        return GainProjection(), "it wrote the checkpoint"
+        return for_the_gain, "it wrote the checkpoint"
     if not (resumed or auto.steps) and size > ALWAYS_DENSE and applies_to(form):
         if is_asked:
-            return GainProjection(), "only the gain is asked for"
-        if not (auto.max_rank or (size <= LARGEST_DENSE and fits(task))) and is_of_high_rank(task):
-            return GainProjection(), "X is not of low rank and too large to be dense, so only the gain is computed"
+            return for_the_gain, "only the gain is asked for"
+        if not (auto.max_rank or may_be_dense) and is_of_high_rank(task):
+            return for_the_gain, "X is not of low rank and too large to be dense, so only the gain is computed"
     return auto.choose(task, resumed)

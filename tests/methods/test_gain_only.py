@@ -148,3 +148,17 @@ def test_no_random_gain_is_wrong(kind, is_steady, seeds):
             assert case.excess(PROJECTION, gain_only=True) < 10
         except hpclr.Error as error:
             assert not case.is_easy() or "rounding" in str(error), error
+
+
+@pytest.mark.mpi
+def test_a_lightly_damped_system_goes_over_to_the_dense_route():
+    A = scipy.sparse.diags([-1.0, -1e-2, 1.0], [-1, 0, 1], (170, 170)) * 170
+    control = hpclr.lqr(A, np.eye(170)[0], T=1, times=1, gain_only=True)
+    X = dense.riccati(A.T, np.eye(170), np.diag(np.eye(170)[0]), intervals=1, precision=float)[::-1]
+    assert control.settings["method"] == "dense" and control.settings["gain_only"]
+    assert gain_error(control, X[:, :1]) < 3e-6 and control.cost(np.ones(170)) == pytest.approx(X[0].sum(), rel=1e-5)
+
+
+@pytest.mark.mpi
+def test_no_input_gives_no_gain():
+    assert not hpclr.lqr(dense.laplacian(30), np.zeros(30), T=1, gain_only=True, method=PROJECTION).gain().any()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpclr.methods.krylov.poles import SLOTS
-from hpclr.methods.projection.problem import Problem
+from hpclr.methods.projection.problem import Coefficients
 
 # All in the time that one operation takes in a large matrix product.
 RICCATI, STEADY_LYAPUNOV = 400.0, 80.0  # per cube of the order of a small equation
@@ -22,7 +22,7 @@ NEGLIGIBLE = 3e9  # a tenth of a second is not worth a switch
 class Expenses:
     """Collective."""
 
-    def __init__(self, problem: Problem, horizon: float) -> None:
+    def __init__(self, problem: Coefficients, horizon: float) -> None:
         A: Any = problem.pencil.A
         self._size = problem.layout.size
         self._per_cube = STEADY_LYAPUNOV if horizon == np.inf and problem.is_linear else RICCATI

@@ -1,8 +1,9 @@
-"""The states on which the residuals matter, band by band.
+"""The states and costates on which the residual matters, for each pole.
 
-The error of X B is an integral over frequency, of (s̄ − Â)⁻¹ times a residual applied to ζ(s) = (s − Hᵀ)⁻¹ G, the
-response of the projected closed loop H to its inputs. Each node of a quadrature goes to the nearest pole, and random
-sums of the weighted ζ at those nodes are that pole's probes.
+From B, the projected closed loop runs through the states ζ(τ), with the costates Y(t − τ) ζ(τ). The error of X(t) B is
+the integral of exp(τ Â) times their residual. For a steady state it is also an integral over frequency, in which
+each node goes to the nearest pole. A finite horizon cuts it off, which adds the states at single times. A pole's
+probes are random sums of its terms, each with its weight in the integral.
 """
 
 from __future__ import annotations
@@ -12,76 +13,85 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from hpclr.small.matrices import frobenius
+from hpclr.small.matrices import expm
 from hpclr.small.riccati import SmallRiccati
 
 NODES_PER_DECADE = 3
 MOST_RESONANCES = 60
+BAND = 3.0  # a pole stands for the modes that decay up to this many times more slowly
 
 
 class Probes(NamedTuple):
     """Coordinates in the basis, with the columns of one pole after another. `bands` tells whose each column is."""
 
     bands: np.ndarray
-    states: np.ndarray  # ζ
-    costates: np.ndarray  # Y ζ, at the time that was drawn for the column
-    terminal: np.ndarray  # the part of ζ that lasts until the end of the horizon, as a rate
-    observed: np.ndarray  # as ζ, from the states whose cost is wanted
+    states: np.ndarray
+    costates: np.ndarray
+    terminal: np.ndarray  # the states at the end of the horizon
 
 
-def draw_probes(
-    equation: SmallRiccati,
-    Y: np.ndarray,
-    times: np.ndarray,
-    observed: np.ndarray,
-    poles: list[complex],
-    count: int,
-) -> Probes:
+def draw_probes(equation: SmallRiccati, Y: np.ndarray, times: np.ndarray, poles: list[complex], count: int) -> Probes:
     """`count` for each pole. Y is the solution at the `times` since the start, of which inf is a steady state."""
     rng, latest = np.random.default_rng(len(equation.H)), int(np.argmax(times))
-    triangle, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(equation.closed_loop(Y[latest]).T))
-    nodes, widths = _quadrature(np.diag(triangle), times[latest])
-    inputs = equation.G @ equation.S
-    right_sides, shifted = Z.conj().T @ np.hstack([inputs, observed]), np.asfortranarray(-triangle)
-    responses = []
-    for node, weight in zip(nodes, widths / np.pi, strict=True):
-        np.fill_diagonal(shifted, node - np.diag(triangle))
-        responses.append(weight * scipy.linalg.lapack.ztrtrs(shifted, right_sides)[0])
-    response = np.nan_to_num(np.array(responses))
-    distances = [
-        np.abs((nodes - pole) / (nodes + np.conj(pole))) if pole.imag else _on_real_axis(nodes, pole.real)
-        for pole in poles
-    ]
-    nearest, bands = np.argmin(distances, axis=0), np.repeat(np.arange(len(poles)), count)
+    loop, inputs = equation.closed_loop(Y[latest]).T, equation.G @ equation.S
+    bands = np.repeat(np.arange(len(poles)), count)
 
-    # Every other probe is for the latest time, where the gain has had longest to go wrong.
-    moments = np.where(np.arange(len(bands)) % 2, rng.choice(np.flatnonzero(times > 0), len(bands)), latest)
-    reach = np.abs(nodes)[:, None] * np.minimum(times[moments], 1e300 / np.abs(nodes).max())  # nodes × probes
-    shares = (nearest[:, None] == bands) * reach / (1 + reach) / np.sqrt(count)
+    def mixed(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`terms` is nodes × order × inputs, and `weights` nodes × probes."""
+        signs = rng.standard_normal((2, len(terms), terms.shape[2], len(bands))) * weights[:, None] / np.sqrt(count)
+        return np.tensordot(
+            terms, signs[0] + 1j * signs[1] if np.iscomplexobj(terms) else signs[0], ([0, 2], [0, 1])
+        ).real
 
-    def mixed(part: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        signs = rng.standard_normal((2, len(nodes), part.shape[2], len(bands)))
-        return (Z @ np.tensordot(part, (signs[0] + 1j * signs[1]) * weights[:, None], ([0, 2], [0, 1]))).real
-
-    own, others = np.split(response, [inputs.shape[1]], axis=2)
-    states, from_observed = mixed(own, shares), mixed(others, shares)
-    costates = np.column_stack([Y[moment] @ state for moment, state in zip(moments, states.T, strict=True)])
-    terminal = mixed(own, shares / times[moments] / (1 + reach))
-    return Probes(bands, states, costates, terminal, from_observed / (frobenius(from_observed) or 1.0))
+    nodes, responses = _frequency_response(loop, inputs, times[latest])
+    nearest = np.argmin([_distance(nodes, pole) for pole in poles], axis=0)
+    states = mixed(responses, nearest[:, None] == bands)
+    costates, terminal = Y[latest] @ states, np.zeros_like(states)
+    if times[latest] < np.inf:
+        order = np.argsort(times)
+        ages, widths = times[order], np.gradient(times[order])
+        trajectory, rates = _trajectory(loop, inputs, ages), np.real(poles)[bands]
+        reach = rates * np.exp(-np.outer(ages, rates) / BAND) * (ages > 0)[:, None]
+        terminal = mixed(trajectory, reach)
+        for left, width, state in zip(ages, widths, Y[order], strict=True):  # the time that is left until the end
+            cells = np.minimum(widths, width) * (ages + left <= ages[-1] * (1 + 1e-9))
+            part = mixed(trajectory, reach * cells[:, None] / np.sqrt(len(ages)))
+            states, costates = states + part, costates + state @ part
+    return Probes(bands, states, costates, terminal)
 
 
-def _on_real_axis(nodes: np.ndarray, pole: float) -> np.ndarray:
-    """A real pole damps the frequencies of about its own size."""
-    return np.abs(np.abs(nodes) - pole) / (np.abs(nodes) + pole)
+def _trajectory(loop: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """At the ascending `ages`, of which the first is zero. Most gaps are the last one, or twice that."""
+    states, length, flow = [inputs], 0.0, loop
+    for gap in np.diff(ages):
+        if not np.isclose(gap, length, rtol=1e-6, atol=0):
+            ratio = round(gap / length) if length else 0
+            is_multiple = ratio and np.isclose(gap, ratio * length, rtol=1e-6, atol=0)
+            length, flow = gap, np.linalg.matrix_power(flow, ratio) if is_multiple else expm(gap * loop)
+        states.append(flow @ states[-1])
+    return np.clip(np.nan_to_num(np.array(states)), -1e70, 1e70)
 
 
-def _quadrature(ritz_values: np.ndarray, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes on a line right of the spectrum, geometric and at the sharpest resonances, and their widths."""
-    line = max(ritz_values.real.max(), 0.0) + 1 / horizon
-    lowest = max(np.abs(ritz_values - line).min() / 3, 1e-300)
-    highest = max(3 * np.abs(ritz_values).max(), 10 * lowest)
+def _frequency_response(loop: np.ndarray, inputs: np.ndarray, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes s on a line right of the spectrum, and (s − `loop`)⁻¹ `inputs` times their weights in a quadrature."""
+    triangle, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(loop))
+    values = np.diag(triangle)
+    line = max(values.real.max(), 0.0) + 1 / horizon
+    lowest = max(np.abs(values - line).min() / BAND, 1e-300)
+    highest = max(BAND * np.abs(values).max(), 10 * lowest)
     frequencies = np.geomspace(lowest, highest, int(NODES_PER_DECADE * np.log10(highest / lowest)) + 2)
-    widths = frequencies * np.log(frequencies[1] / frequencies[0])
-    ringing = ritz_values[ritz_values.imag > 2 * (line - ritz_values.real)]
+    ringing = values[values.imag > 2 * (line - values.real)]
     ringing = ringing[np.argsort(-ringing.real)][:MOST_RESONANCES]
-    return line + 1j * np.append(frequencies, ringing.imag), np.append(widths, np.pi * (line - ringing.real))
+    nodes = line + 1j * np.append(frequencies, ringing.imag)
+    weights = np.append(frequencies * np.log(frequencies[1] / frequencies[0]) / np.pi, line - ringing.real)
+    right_sides, shifted, responses = Z.conj().T @ inputs, np.asfortranarray(-triangle), []
+    for node, weight in zip(nodes, weights, strict=True):
+        np.fill_diagonal(shifted, node - values)
+        responses.append(weight * scipy.linalg.lapack.ztrtrs(shifted, right_sides)[0])
+    return nodes, np.nan_to_num(Z @ np.array(responses))
+
+
+def _distance(nodes: np.ndarray, pole: complex) -> np.ndarray:
+    """A real pole stands for the frequencies of about its own size."""
+    points = nodes if pole.imag else np.abs(nodes)
+    return np.abs((points - pole) / (points + np.conj(pole)))

@@ -3,7 +3,7 @@
 X is then not of low rank, but K needs X only on the states that B can reach. So one Galerkin basis V is grown, as in
 `projection/method.py`, until Y Vᵀ B stops changing, where Y solves the projected equation with all of Vᵀ Q V:
 
-    states   (σ E − A)⁻ᵀ (Aᵀ V − Eᵀ V Hᵀ) ζ
+    states   the rational Krylov space of (σ E − A)⁻ᵀ and B
     gain     (σ E − A)⁻¹ (A V Y + Q V − E V (H Y + Vᵀ Q V)) ζ
 
 for probes ζ of the closed loop's response. V Y Vᵀ is no approximation of X, and is not returned.
@@ -11,6 +11,7 @@ for probes ζ of the closed loop's response. V Y Vᵀ is no approximation of X, 
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,11 @@ from hpclr.small.obstacles import NEAR_AXIS
 from hpclr.small.riccati import ESCAPES, HAS_NO_LIMIT, Breakdown
 from hpclr.small.samples import Samples, sample
 
-GROWTH = 0.12  # of the basis in a round, on each side
-LEAST_PER_INPUT = 3  # columns a round, on each side
-LEAST_PROBES = 2  # for each pole
+GROWTH = 0.15  # of the basis in a round, by corrections to the gain
+LEAST_GROWTH, LEAST_PER_INPUT = 8, 2  # columns
+CHOICE = 1.5  # corrections that are computed for each one that is kept
+ENOUGH = 2.0  # an excess; the estimate is that of the basis before the last, some three times the present error
+CHECK_PROBES = 2  # for each pole
 
 
 class GainRun(WholeHorizonRun):
@@ -49,7 +52,7 @@ class GainRun(WholeHorizonRun):
         super().__init__(task)
         self._team, self._most = task.form.team, most
         self._problem = GainProblem(task.form, observed)
-        self._growth, self._small = GainGrowth(self._problem, most, task.span), SmallSolver(task)
+        self._growth, self._small = GainGrowth(task, self._problem, most), SmallSolver(task)
         self.convergence = Convergence()
         self._projected: Projected | None = None
         self._has_solution = False
@@ -84,25 +87,20 @@ class GainRun(WholeHorizonRun):
     def _probes(self, count: int) -> Probes:
         def draw() -> Probes:
             assert self._projected is not None
-            equation, norms, _ = self._projected
-            times = self._small.schedule.times
+            equation, times = self._projected.equation, self._small.schedule.times
             Y = self._small.solved.solution.Y if self._has_solution else np.zeros((len(times), *equation.H.shape))
-            assert norms.observed is not None
-            return draw_probes(equation, Y, times, norms.observed.T, self._growth.poles, count)
+            return draw_probes(equation, Y, times, poles, count)
 
+        poles = self._growth.poles
         return self._team.on_root(draw)
 
     def _grow(self) -> None:
         assert self._projected is not None
-        growth, inputs = self._growth, width(self._problem.B) + width(self._problem.observed)
-        known = len(self._projected.equation.H)
-        if known < self.size:  # the check has added modes, and that is this round's growth
-            return
-        most = max(LEAST_PER_INPUT * inputs, int(GROWTH * self.size))
-        count = max(LEAST_PROBES, -(-3 * most // (2 * len(growth.poles))))
-        if self.convergence.is_slow or growth.has_adapted:
-            growth.adapt(self._probes(count), self._projected.equation.G)
-        growth.grow(self._probes(count), most)
+        growth = self._growth
+        if len(self._projected.equation.H) == self.size:  # or else the check has added modes, which the probes lack
+            most = max(LEAST_PER_INPUT * width(self._problem.B), LEAST_GROWTH, int(GROWTH * self.size))
+            growth.add_corrections(self._probes(math.ceil(CHOICE * most / len(growth.poles))), most)
+        growth.add_states()
 
     def _explain(self, breakdown: Breakdown, is_whole: bool, is_exhausted: bool) -> None:
         """Raise if the breakdown is that of the whole equation."""
@@ -124,7 +122,7 @@ class GainRun(WholeHorizonRun):
     def _judged(self, excess: np.ndarray, is_exhausted: bool) -> Result | None:
         """The result, unless the basis should grow."""
         assert self._projected is not None
-        may_stop, change = is_exhausted or excess.max() <= 1, self.convergence.changes[-1]
+        may_stop, change = is_exhausted or excess.max() <= ENOUGH, self.convergence.changes[-1]
         if not (may_stop or (self.convergence.has_stalled and change * self.task.rtol < 1e-3)):
             return None
         rounding, has_changed = self._small.refine(self._projected.rounding)
@@ -135,7 +133,7 @@ class GainRun(WholeHorizonRun):
         excess, may_go_on = np.maximum(excess, rounding), self.size < self._most and self._rejections < MOST_REJECTIONS
         with profile.checking():
             allowed = self._team.on_root(lambda: self._small.solved.measure.allowed_gain)
-            shown = self._team.agree(self._growth.gain_error(self._probes(LEAST_PROBES)) / allowed)
+            shown = self._team.agree(self._growth.gain_error(self._probes(CHECK_PROBES)) / allowed)
             if excess.max() <= DEFECT_LIMIT < shown and self.size < self.form.shape[0]:
                 self._rejections += 1
                 if may_go_on and not is_exhausted:
@@ -192,7 +190,7 @@ class GainRun(WholeHorizonRun):
         return self.convergence.progress(self.task.rtol)
 
     def state(self) -> dict[str, Any]:
-        return self._growth.state() | {"changes": self.convergence.changes}
+        return self._growth.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self._growth.restore(state)
