@@ -63,12 +63,21 @@ class GainGrowth:
     def gain_error(self, probes: Probes) -> float:
         """The norm of the correction to the gain that the residuals of both sides ask for."""
         problem, basis = self._problem, self.basis
-        states = self._states.solver.solve(self.poles, self._split(probes.bands, self._state_residual(probes.states)))
+        residuals = self._split(probes.bands, self._state_residual(probes.states))
+        states = self._damped(self._states.solver, residuals, probes.decay)
         sources = [
             join([residual, problem.weighted("Q", basis.outside(self._as_directions(x)))])
             for residual, x in zip(self._split(probes.bands, self._gain_residual(probes)), states, strict=True)
         ]
-        return problem.pencil.times_mass(join(self.solver.solve(self.poles, sources))).norm()
+        return problem.pencil.times_mass(join(self._damped(self.solver, sources, probes.decay))).norm()
+
+    def _damped(self, solver: ShiftedSolver, sources: list[Block], decay: float) -> list[Block]:
+        """Solves with the open loop, each cut to the size that it could have in a closed loop with this `decay`."""
+        mass, poles, results = self._problem.pencil.mass, self.poles, []
+        for pole, source, x in zip(poles, sources, solver.solve(poles, sources), strict=True):
+            size = ((mass.E if solver is self.solver else mass.E.T) @ x if mass else x).norm() * (pole.real + decay)
+            results.append(x * min(source.norm() / size, 1.0) if size else x)
+        return results
 
     def _split(self, bands: np.ndarray, block: Block) -> list[Block]:
         return [columns(block, bands == band) for band in range(len(self.poles))]

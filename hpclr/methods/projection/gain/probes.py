@@ -18,6 +18,7 @@ from hpclr.small.riccati import SmallRiccati
 
 NODES_PER_DECADE = 3
 MOST_RESONANCES = 60
+FAR_BELOW = 1e-2  # a pole this far below the closed loop would magnify the modes that the feedback has moved
 BAND = 3.0  # a pole stands for the modes that decay up to this many times more slowly
 
 
@@ -28,6 +29,7 @@ class Probes(NamedTuple):
     states: np.ndarray
     costates: np.ndarray
     terminal: np.ndarray  # the states at the end of the horizon
+    decay: float  # of the slowest mode of the closed loop, or zero
 
 
 def draw_probes(equation: SmallRiccati, Y: np.ndarray, times: np.ndarray, poles: list[complex], count: int) -> Probes:
@@ -43,7 +45,7 @@ def draw_probes(equation: SmallRiccati, Y: np.ndarray, times: np.ndarray, poles:
             terms, signs[0] + 1j * signs[1] if np.iscomplexobj(terms) else signs[0], ([0, 2], [0, 1])
         ).real
 
-    nodes, responses = _frequency_response(loop, inputs, times[latest])
+    nodes, responses, decay = _frequency_response(loop, inputs, times[latest])
     nearest = np.argmin([_distance(nodes, pole) for pole in poles], axis=0)
     states = mixed(responses, nearest[:, None] == bands)
     costates, terminal = Y[latest] @ states, np.zeros_like(states)
@@ -57,7 +59,7 @@ def draw_probes(equation: SmallRiccati, Y: np.ndarray, times: np.ndarray, poles:
             cells = np.minimum(widths, width) * (ages + left <= ages[-1] * (1 + 1e-9))
             part = mixed(trajectory, reach * cells[:, None] / np.sqrt(len(ages)))
             states, costates = states + part, costates + state @ part
-    return Probes(bands, states, costates, terminal)
+    return Probes(bands, states, costates, terminal, decay)
 
 
 def _trajectory(loop: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -72,8 +74,8 @@ def _trajectory(loop: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> np.nd
     return np.clip(np.nan_to_num(np.array(states)), -1e70, 1e70)
 
 
-def _frequency_response(loop: np.ndarray, inputs: np.ndarray, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes s on a line right of the spectrum, and (s − `loop`)⁻¹ `inputs` times their weights in a quadrature."""
+def _frequency_response(loop: np.ndarray, inputs: np.ndarray, horizon: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Nodes s right of the spectrum, (s − `loop`)⁻¹ `inputs` times their weights in a quadrature, and the decay."""
     triangle, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(loop))
     values = np.diag(triangle)
     line = max(values.real.max(), 0.0) + 1 / horizon
@@ -88,10 +90,11 @@ def _frequency_response(loop: np.ndarray, inputs: np.ndarray, horizon: float) ->
     for node, weight in zip(nodes, weights, strict=True):
         np.fill_diagonal(shifted, node - values)
         responses.append(weight * scipy.linalg.lapack.ztrtrs(shifted, right_sides)[0])
-    return nodes, np.nan_to_num(Z @ np.array(responses))
+    return nodes, np.nan_to_num(Z @ np.array(responses)), max(-values.real.max(), 0.0)
 
 
 def _distance(nodes: np.ndarray, pole: complex) -> np.ndarray:
     """A real pole stands for the frequencies of about its own size."""
     points = nodes if pole.imag else np.abs(nodes)
-    return np.abs((points - pole) / (points + np.conj(pole)))
+    is_too_low = abs(pole) < FAR_BELOW * np.abs(nodes).min()
+    return np.abs((points - pole) / (points + np.conj(pole))) + is_too_low
