@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -19,7 +20,6 @@ from hpclr.parallel.runtime import PETSc, require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
 Function = TypeVar("Function", bound=Callable[..., np.ndarray])
-Kind = TypeVar("Kind", bound="_MatrixFree")
 
 
 class _MatrixFree(Generic[Function]):
@@ -40,24 +40,24 @@ class _MatrixFree(Generic[Function]):
         self._function, self._transpose, self.symmetric = function, transpose, symmetric
 
     @property
-    def T(self: Kind) -> Kind:
+    def has_transpose(self) -> bool:
+        return self.symmetric or self._transpose is not None
+
+    def _transposed_function(self) -> Function:
         if self.symmetric:
-            return self
+            return self._function
         if self._transpose is None:
             raise InputError(
                 f"this equation needs the transpose of a matrix-free {type(self).__name__}: pass transpose="
             )
-        layout = self.layout
-        return type(self)(
-            self._transpose, layout.size, transpose=self._function, local_size=layout.local_size, comm=layout.team.comm
-        )
+        return self._transpose
 
-    def _call(self, block: Block, *leading: float) -> Block:
+    def _call(self, function: Callable[[np.ndarray], np.ndarray], block: Block, what: str = "result") -> Block:
         if block.local.shape[1] == 0:
             return block
-        name = f"the {type(self).__name__}'s result"
+        name = f"the {type(self).__name__}'s {what}"
         with profile.PRODUCT:
-            result = real_array(self._function(*leading, block.local.copy()), name)
+            result = real_array(function(block.local.copy()), name)
         if result.shape != block.local.shape:
             raise InputError(f"{name} has shape {result.shape}, but its argument had {block.local.shape}")
         return block.with_local(result.copy())  # the function may reuse its buffer
@@ -76,6 +76,9 @@ class Operator(_MatrixFree[Callable[[np.ndarray], np.ndarray]]):
         The same for Aᵀ, which `lqr` needs.
     symmetric : bool
         Whether Aᵀ is A.
+    shifted_solve : callable, optional
+        `shifted_solve(sigma, W, transposed)` returns this rank's rows of (σ E − A)⁻¹ W, or of its transpose times W,
+        for a real σ > 0. It may be as rough as a preconditioner. It makes `Projection` fast.
     local_size : int, optional
         How many rows this rank has. By default they are split evenly, as PETSc does.
     comm : communicator, optional
@@ -89,8 +92,42 @@ class Operator(_MatrixFree[Callable[[np.ndarray], np.ndarray]]):
     0.3679
     """
 
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        size: int,
+        *,
+        transpose: Callable[[np.ndarray], np.ndarray] | None = None,
+        symmetric: bool = False,
+        shifted_solve: Callable[[float, np.ndarray, bool], np.ndarray] | None = None,
+        local_size: int | None = None,
+        comm: Comm = None,
+    ) -> None:
+        super().__init__(function, size, transpose=transpose, symmetric=symmetric, local_size=local_size, comm=comm)
+        self._solve, self.has_solve = shifted_solve, shifted_solve is not None
+
+    @functools.cached_property
+    def T(self) -> Operator:
+        solve, layout = self._solve, self.layout
+        if self.symmetric and solve is None:
+            return self
+        return Operator(
+            self._transposed_function(),
+            layout.size,
+            transpose=self._function,
+            symmetric=self.symmetric,
+            shifted_solve=solve and (lambda sigma, W, transposed: solve(sigma, W, not transposed)),
+            local_size=layout.local_size,
+            comm=layout.team.comm,
+        )
+
     def __matmul__(self, block: Block) -> Block:
-        return self._call(block)
+        return self._call(self._function, block)
+
+    def shifted_solve(self, sigma: float, block: Block) -> Block:
+        solve = self._solve
+        assert solve is not None
+        return self._call(lambda W: solve(sigma, W, False), block, "shifted solve")
 
 
 class Propagator(_MatrixFree[Callable[[float, np.ndarray], np.ndarray]]):
@@ -111,8 +148,18 @@ class Propagator(_MatrixFree[Callable[[float, np.ndarray], np.ndarray]]):
     0.3679
     """
 
+    @functools.cached_property
+    def T(self) -> Propagator:
+        layout, function = self.layout, self._transposed_function()
+        options: dict[str, Any] = {
+            "transpose": self._function,
+            "local_size": layout.local_size,
+            "comm": layout.team.comm,
+        }
+        return self if self.symmetric else Propagator(function, layout.size, **options)
+
     def __call__(self, tau: float, block: Block) -> Block:
-        return self._call(block, tau)
+        return self._call(lambda W: self._function(tau, W), block)
 
 
 Matrix = SparseMatrix | Operator
