@@ -10,7 +10,7 @@ from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Matrix
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.iterative import DirectionSolver
 
 ROUGHLY = 0.5  # a relative residual
 
@@ -34,7 +34,7 @@ class _Updated:
 class ClosedLoop:
     """Collective, as are all methods. `pencil` is (A − E L, E), and `solver` is that of the open loop."""
 
-    def __init__(self, open_loop: Pencil, L: LowRank, solver: ShiftedSolver) -> None:
+    def __init__(self, open_loop: Pencil, L: LowRank, solver: DirectionSolver) -> None:
         self._solver, self._team, self.rank = solver, open_loop.layout.team, width(L.V)
         self._left, self._right = open_loop.times_mass(L.U @ L.S), L.V
         update = LowRank(self._left, None, self._right)

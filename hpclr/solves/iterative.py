@@ -102,7 +102,10 @@ class IterativeSolver:
         return ksp
 
 
-def direction_solver(pencil: Pencil, slots: int) -> ShiftedSolver | IterativeSolver:
+DirectionSolver = ShiftedSolver | IterativeSolver
+
+
+def direction_solver(pencil: Pencil, slots: int) -> DirectionSolver:
     """Collective. For a caller that looks for directions, and so can do with rough solves."""
     if isinstance(pencil.A, SparseMatrix):
         return ShiftedSolver(pencil, slots, exact=False)

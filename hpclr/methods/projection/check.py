@@ -8,7 +8,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,10 @@ from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.krylov.modes import LINE, ModeSearch, may_grow
 from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
-from hpclr.methods.projection.problem import Problem
+from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
 from hpclr.small.matrices import EPS, inverse, is_symmetric, symmetric_part
 from hpclr.solves.closed_loop import ClosedLoop
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.iterative import DirectionSolver
 
 SHARE = 1 / 6  # of the solve's sparse solves and factorisations, which the check may repeat
 LEAST_SEARCH = 48  # columns, where nothing else rules out growth
@@ -34,8 +34,9 @@ SAME_MODE = 0.1  # the angle, and the difference of rates over the horizon, with
 class Defect:
     """Collective. R above, by its product with a block. `slope` is X'."""
 
-    def __init__(self, problem: Problem, X: LowRank, slope: LowRank) -> None:
-        self._problem, self._X, self._slope = problem, X, slope
+    def __init__(self, problem: Any, X: LowRank, slope: LowRank) -> None:
+        self._problem: Problem = problem
+        self._X, self._slope = X, slope
 
     def _mass_transposed(self, block: Block) -> Block:
         mass = self._problem.pencil.mass
@@ -74,12 +75,22 @@ class Modes(NamedTuple):
     missing: Block | None = None  # growing directions that the basis lacks
     is_unstable: bool = False  # a steady closed loop surely has an eigenvalue that does not decay
 
+    @property
+    def details(self) -> dict[str, str]:
+        return {"unseen_growth": "ruled out" if self.is_complete else "none found"}
+
 
 class Check:
     """Collective, as are all methods. `H`, the projected closed loop, only helps to choose test vectors."""
 
     def __init__(
-        self, problem: Problem, basis: Basis, Y: np.ndarray, H: np.ndarray, solver: ShiftedSolver, horizon: float
+        self,
+        problem: ClosedLoopProblem,
+        basis: Basis,
+        Y: np.ndarray,
+        H: np.ndarray,
+        solver: DirectionSolver,
+        horizon: float,
     ) -> None:
         self._problem, self._basis, self._H, self._horizon = problem, basis, H, horizon
         self._team, self._X = problem.layout.team, LowRank(basis.V, Y)
@@ -96,7 +107,7 @@ class Check:
         if not self._may_grow:
             self._poles = self._poles[: max(self._columns - LEAST_LOOK, 1)]
 
-    def _is_dissipative(self, solver: ShiftedSolver) -> bool:
+    def _is_dissipative(self, solver: DirectionSolver) -> bool:
         """The open loop: by Gershgorin's theorem or, if it is self-adjoint, by a search of the real axis."""
         pencil = self._problem.pencil
         if not may_grow(pencil, self._horizon):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.problem import Coefficients
 
@@ -23,10 +24,11 @@ class Expenses:
     """Collective."""
 
     def __init__(self, problem: Coefficients, horizon: float) -> None:
-        A: Any = problem.pencil.A
+        A = problem.pencil.A
+        entries = problem.layout.team.sum(A.rows.nnz) if isinstance(A, SparseMatrix) else 0.0
         self._size = problem.layout.size
         self._per_cube = STEADY_LYAPUNOV if horizon == np.inf and problem.is_linear else RICCATI
-        self._per_factorisation = FACTORISATION * problem.layout.team.sum(A.rows.nnz) ** 2 / self._size
+        self._per_factorisation = FACTORISATION * entries**2 / self._size
         self._rounds = 0.0
 
     def add_round(self, columns: int) -> None:

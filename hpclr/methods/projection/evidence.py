@@ -22,7 +22,7 @@ from hpclr.small.matrices import EPS, OVERFLOW
 from hpclr.small.obstacles import Suspect, axis_frequency, undamped_modes
 from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, SmallRiccati
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.iterative import DirectionSolver, direction_solver
 
 ROUNDING = 200 * EPS  # the backward error of a converged eigenpair
 CONVERGED = 1e5  # times that: the most at which first-order theory is trusted
@@ -148,7 +148,7 @@ class _Eigenpair:
         """By inverse iteration with the transposes. None if the linear solver fails so near an eigenvalue."""
         pencil = Pencil(self._A.T, self._mass and self._mass.T)
         pole = self.value.conjugate() + max(BESIDE * abs(self.value), CLEARLY * self.floor)
-        solver, w = ShiftedSolver(pencil, slots=1, exact=False), self._Ex
+        solver, w = direction_solver(pencil, slots=1), self._Ex
         try:
             for _ in range(3):
                 [both] = solver.solve([pole if pole.imag else pole.real], [pencil.times_mass(w) * (1 / w.norm())])

@@ -14,7 +14,7 @@ from hpclr.methods.krylov.basis import AT_ONCE
 from hpclr.methods.krylov.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.iterative import DirectionSolver, direction_solver
 
 GROWTH = 0.1  # the least growth of the basis in a round; with less, the change would say little about the error
 START_DEFLATION = 20 * EPS  # the start block is data, not the result of a solve
@@ -29,7 +29,7 @@ class Growth:
     def __init__(self, problem: Problem, most: int, horizon: float) -> None:
         self._problem, self._horizon, self._team = problem, horizon, problem.layout.team
         self.basis = problem.basis(most)
-        self.solver = ShiftedSolver(problem.pencil, SLOTS, exact=False)
+        self.solver = direction_solver(problem.pencil, SLOTS)
         self._poles: list[complex] = []
         self._adapted_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
         self._residual_rank = 0

@@ -23,7 +23,7 @@ from hpclr.methods.base import Method, Run, Step, Task
 from hpclr.methods.projection.check import Defect
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.growth import Growth
-from hpclr.methods.projection.judge import Judge, Verdict
+from hpclr.methods.projection.judge import SolutionJudge, Verdict
 from hpclr.methods.projection.outputs import Result, WholeHorizonRun, finish
 from hpclr.methods.projection.problem import Problem, obstacle
 from hpclr.methods.projection.small_solver import SmallSolver
@@ -142,7 +142,7 @@ class _KrylovRun(WholeHorizonRun):
         most = min(max_basis or task.most_columns(2, MOST_COLUMNS), size)
         self._problem = Problem(task, max(most, min(size, LEAST_FACTORED)))
         self._growth, self._small = Growth(self._problem, most, task.span), SmallSolver(task)
-        self._judge = Judge(task, self._problem, self._growth, self._small)
+        self._judge = SolutionJudge(task, self._problem, self._growth, self._small)
         self._expenses = Expenses(self._problem, task.span)
         self._has_warned = False
 
@@ -179,11 +179,7 @@ class _KrylovRun(WholeHorizonRun):
     def _result(self, verdict: Verdict) -> Result:
         basis, team, modes = self._growth.basis, self.form.team, verdict.modes
         assert modes is not None
-        details = {
-            "basis": basis.size,
-            "linear_solver": self._growth.solver.description,
-            "unseen_growth": "ruled out" if modes.is_complete else "none found",
-        }
+        details = {"basis": basis.size, "linear_solver": self._growth.solver.description} | modes.details
         del self._growth.solver  # frees the factorisations before the results take their room
         result = finish(self.task, basis.V, self._small, verdict.excess, verdict.cause, self._max_rank)
         with profile.checking():

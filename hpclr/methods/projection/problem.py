@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,17 @@ class Coefficients:
         return reachable([A, mass.E] if mass else [A], join(images).local.any(axis=1))
 
 
-class Problem(Coefficients):
+class ClosedLoopProblem(Coefficients, ABC):
+    """What the check needs of a problem."""
+
+    metric: Metric
+
+    @abstractmethod
+    def feedback(self, X: LowRank) -> LowRank:
+        """L in the closed loop E⁻¹ A − L, which is X P less the drift."""
+
+
+class Problem(ClosedLoopProblem):
     """Q and X0 are factorised, at a rank of up to `most`. Their factors are the `start` of the Krylov space."""
 
     def __init__(self, task: Task, most: int) -> None:
@@ -143,7 +154,6 @@ class Problem(Coefficients):
         return SmallRiccati(H, symmetric_part(F @ self.Q.S @ F.T), G, S, symmetric_part(Z @ self.X0.S @ Z.T))
 
     def feedback(self, X: LowRank) -> LowRank:
-        """L in the closed loop E⁻¹ A − L, which is X P less the drift."""
         P = self._P_factors
         if self._P_lost <= NEGLIGIBLE:
             L = LowRank(X @ P.U, P.S, P.U)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,11 @@ from hpclr.methods.projection.gain.probes import Probes
 from hpclr.methods.projection.gain.problem import GainProblem
 from hpclr.methods.projection.gain.states import States
 from hpclr.methods.projection.growth import START_DEFLATION
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.iterative import DirectionSolver, direction_solver
 
+GROWTH = 0.15  # of the basis in a round, by corrections to the gain
+LEAST_GROWTH, LEAST_PER_INPUT = 8, 2  # columns
+CHOICE = 1.5  # corrections that are computed for each one that is kept
 FAINT = 1e-3  # a direction below this share of the strongest is left for a later round
 
 
@@ -28,8 +33,9 @@ class GainGrowth:
         self.basis = problem.basis(most)
         self._states = States(task, join([problem.B, problem.observed]), most)
         is_symmetric = pencil.A.symmetric and (pencil.mass is None or pencil.mass.E.symmetric)
-        self.solver = self._states.solver if is_symmetric else ShiftedSolver(pencil, SLOTS, exact=False)
+        self.solver = self._states.solver if is_symmetric else direction_solver(pencil, SLOTS)
         self._least_states = 0
+        self.is_exhausted = False
 
     @property
     def poles(self) -> list[complex]:
@@ -38,22 +44,37 @@ class GainGrowth:
             outer_poles(self._problem.pencil.radius, self._horizon)
         )
 
-    def start(self) -> None:
+    def grow(self, probes: Callable[[list[complex], int], Probes] | None) -> None:
+        """One round. `probes(poles, count)` draws them from the last solution, if that was in the present basis."""
+        basis, before, is_first = self.basis, self.basis.size, not self._states.size
+        if is_first:
+            self._start()
+        else:
+            if probes:
+                most = max(LEAST_PER_INPUT * width(self._problem.B), LEAST_GROWTH, int(GROWTH * before))
+                self._add_corrections(probes(self.poles, math.ceil(CHOICE * most / len(self.poles))), most)
+            self._add_states()
+        self.is_exhausted = basis.size >= basis.most or (basis.size == before and bool(probes))
+
+    def add(self, directions: Block) -> None:
+        self.basis.extend(directions, START_DEFLATION)
+
+    def _start(self) -> None:
         self.basis.extend(self._problem.start(), START_DEFLATION)
         if not self.basis.size:  # B is zero, and so is the gain, in any basis
             self.basis.extend(random_block(self._problem.layout, 1))
         for _ in range(2):  # the ladder of poles is complete after the second round
-            self.add_states()
-        while self._states.size < self._least_states and self.add_states():
+            self._add_states()
+        while self._states.size < self._least_states and self._add_states():
             pass
 
-    def add_states(self) -> bool:
+    def _add_states(self) -> bool:
         """Whether there were more."""
         states = self._states.grow()
         self.basis.extend(self._as_directions(states), START_DEFLATION)
         return width(states) > 0
 
-    def add_corrections(self, probes: Probes, most: int) -> None:
+    def _add_corrections(self, probes: Probes, most: int) -> None:
         """Up to `most` of the strongest corrections to the gain."""
         metric = self._problem.metric
         corrections = join(self.solver.solve(self.poles, self._split(probes.bands, self._gain_residual(probes))))
@@ -71,7 +92,7 @@ class GainGrowth:
         ]
         return problem.pencil.times_mass(join(self._damped(self.solver, sources, probes.decay))).norm()
 
-    def _damped(self, solver: ShiftedSolver, sources: list[Block], decay: float) -> list[Block]:
+    def _damped(self, solver: DirectionSolver, sources: list[Block], decay: float) -> list[Block]:
         """Solves with the open loop, each cut to the size that it could have in a closed loop with this `decay`."""
         mass, poles, results = self._problem.pencil.mass, self.poles, []
         for pole, source, x in zip(poles, sources, solver.solve(poles, sources), strict=True):

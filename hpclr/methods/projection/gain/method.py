@@ -15,9 +15,9 @@ from hpclr.methods.projection.whole_space import WholeSpace
 
 
 def applies_to(form: Form) -> bool:
-    """Collective. To a regulator with constant, assembled coefficients and no noise."""
+    """Collective. To a regulator with constant coefficients and no noise."""
     is_plain = form.feedback and not form.depends_on_time and not any(isinstance(term, Noise) for term in form.terms)
-    return bool(is_plain and form.left.is_assembled(0))
+    return bool(is_plain and form.left.propagator is None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class _ThenDense(GainRun):
         try:
             step = super().advance(index)
             self._expenses.add_round(step.rank)
-            forecast = self._team.agree(self.convergence.forecast())
+            forecast = self._team.agree(self._judge.convergence.forecast())
             if not self.failure and (self.output(0) or not self._expenses.dense_is_cheaper(0, forecast)):
                 return step
         except ConvergenceError:

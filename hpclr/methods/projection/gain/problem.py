@@ -14,14 +14,14 @@ from hpclr.linalg.block import Block, join, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.krylov.basis import Basis, Map
 from hpclr.methods.projection.measure import GainNorm, Norms
-from hpclr.methods.projection.problem import Coefficients
+from hpclr.methods.projection.problem import ClosedLoopProblem
 from hpclr.methods.projection.small_solver import Projected
 from hpclr.small.matrices import EPS, symmetric_part
 from hpclr.small.riccati import Rounding, SmallRiccati
 from hpclr.solves.metric import Metric
 
 
-class GainProblem(Coefficients):
+class GainProblem(ClosedLoopProblem):
     """Collective, as are all methods. X acts on the states z = Eᵀ x, and V stands for those in the span of M V.
 
     M is the metric. The costs zᵀ X z from the columns of `observed` are wanted too.
@@ -83,6 +83,5 @@ class GainProblem(Coefficients):
         return Projected(SmallRiccati(H, Q, G, self.R_inverse, Y0), norms, rounding)
 
     def feedback(self, X: LowRank) -> LowRank:
-        """L in the closed loop E⁻¹ A − L."""
         gain = X @ self.B + self.drift.U if self.drift else X @ self.B
         return LowRank(gain, self.R_inverse, self.B)

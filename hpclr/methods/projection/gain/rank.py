@@ -15,7 +15,7 @@ from hpclr.methods.base import Task
 from hpclr.methods.krylov.poles import outer_poles
 from hpclr.methods.projection.problem import NEGLIGIBLE
 from hpclr.small.matrices import frobenius
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.iterative import DirectionSolver, direction_solver
 
 HIGH_RANK = 400  # from here on, a time stepper takes hours
 SAMPLES, TESTS = 24, 6  # random columns: to span the leading part of a matrix, and to measure the rest
@@ -34,7 +34,7 @@ def is_of_high_rank(task: Task) -> bool:
     pole = form.team.agree(outer_poles(pencil.radius, task.span)[0])
     # Q acts on Eᵀ x, so these samples are as smooth on a graded mesh as on an even one.
     samples = pencil.times_mass(Q @ (pencil.mass.E.T @ probe if pencil.mass else probe))
-    return _decays_slowly(ShiftedSolver(pencil, slots=1, exact=False).solve([pole], [samples])[0], task.rtol)
+    return _decays_slowly(direction_solver(pencil, slots=1).solve([pole], [samples])[0], task.rtol)
 
 
 def _may_be_wide(task: Task, matrix: Any, as_given: Any) -> bool:

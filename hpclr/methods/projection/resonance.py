@@ -1,0 +1,21 @@
+"""A bound on undamped modes outside the basis. They are too faint to show in its changes, but ring for long."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpclr.methods.krylov.poles import FrequencyResidual
+from hpclr.small.matrices import EPS, frobenius
+
+LONGEST_LIFE = 1e5  # for a steady state: how much slower an unseen mode may decay than the slowest one in the basis
+FAINTEST = 1e-7  # a share of the source below which the residual of the frequency response is noise
+FREQUENCIES = 40
+
+
+def unseen_resonance(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, height: float) -> float:
+    """The most that such a mode, of a frequency up to `height`, could add to ‖Y‖ by the horizon."""
+    residual, life = FrequencyResidual(H, coupling, start), horizon
+    if horizon == np.inf:
+        life = LONGEST_LIFE / max(np.abs(residual.ritz_values.real).min(), EPS * frobenius(H))
+    excitation = residual.largest(1 / life + 1j * np.geomspace(min(1 / life, height), height, FREQUENCIES))
+    return excitation**2 * life if excitation > FAINTEST * frobenius(start) else 0.0
