@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpclr.equations.coefficients import as_general, as_symmetric, factors_of
+from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric, factors_of
 from hpclr.equations.control import Feedback
 from hpclr.equations.definite import Signs
 from hpclr.equations.functions import require_constant
@@ -113,6 +113,9 @@ class Form:
         by_time = {t: at(t) for t in dict.fromkeys(times)}
         return [by_time[t] for t in times]
 
+    def functions(self, kind: type) -> list[Coefficient[Any]]:
+        """The coefficients of the terms of one kind, as functions of time."""
+        return [term.coefficient for term in self.terms if isinstance(term, kind)]  # type: ignore[attr-defined]
+
     def coefficients(self, kind: type, t: float) -> list[Any]:
-        """The coefficients of the terms of one kind."""
-        return [term.coefficient(t) for term in self.terms if isinstance(term, kind)]  # type: ignore[attr-defined]
+        return [coefficient(t) for coefficient in self.functions(kind)]

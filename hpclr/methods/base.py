@@ -28,6 +28,7 @@ class Task:
     times: np.ndarray
     rtol: float
     atol: float
+    jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
 
     def physical(self, elapsed: float) -> float:
         """The user's time. A regulator's equation runs against it."""
@@ -51,7 +52,8 @@ class Task:
 class Step:
     """What a callback is told. `X` is the solution at time `t`; reading it is collective.
 
-    A step of `Projection` grows its basis instead of the time: `rank` is then the basis size, and `X` is None.
+    A step of `Projection` grows its basis instead of the time: `rank` is then the basis size, and `X` is None
+    or, with noise or varying coefficients, the approximation so far.
     """
 
     t: float

@@ -35,20 +35,20 @@ class LyapunovSolver:
         if self._triangle is None:
             rotated /= self._real_parts[:, None] + self._real_parts
         else:
-            _solve_triangular(self._triangle, self._triangle, rotated)
+            solve_triangular(self._triangle, self._triangle, rotated)
         return symmetric_part(Z @ rotated @ Z.T) * scales
 
 
-def _solve_triangular(left: np.ndarray, right: np.ndarray, C: np.ndarray) -> None:
-    """Overwrite C with the Y of `left` Y + Y `right`ᵀ = C. Both are in real Schur form."""
+def solve_triangular(left: np.ndarray, right: np.ndarray, C: np.ndarray) -> None:
+    """Overwrite C with the Y of `left` Y + Y `right`ᵀ = C. Both are in real or complex Schur form."""
     if max(C.shape) <= LEAF:
-        Y, scale, _ = scipy.linalg.lapack.dtrsyl(left, right, C, tranb="T")
+        Y, scale, _ = scipy.linalg.get_lapack_funcs("trsyl", (C,))(left, right.conj(), C, tranb="C")
         C[:] = Y / scale
     elif len(left) < len(right):
-        _solve_triangular(right, left, C.T)
+        solve_triangular(right, left, C.T)
     else:
         half = len(left) // 2
         half += bool(left[half, half - 1])  # a complex pair stays together
-        _solve_triangular(left[half:, half:], right, C[half:])
+        solve_triangular(left[half:, half:], right, C[half:])
         C[:half] -= left[:half, half:] @ C[half:]
-        _solve_triangular(left[:half, :half], right, C[:half])
+        solve_triangular(left[:half, :half], right, C[:half])

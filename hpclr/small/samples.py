@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,12 @@ class Samples(NamedTuple):
     states: list[np.ndarray]
     weights: scipy.sparse.csr_matrix | None
 
+    def output(self, index: int) -> np.ndarray:
+        if self.weights is None:
+            return self.states[index]
+        row = self.weights[index]
+        return np.tensordot(row.data, [self.states[j] for j in row.indices], 1)
+
     def spread(self, values: list[np.ndarray]) -> list[np.ndarray]:
         """For all outputs, anything that is an affine function of the state."""
         if self.weights is None:
@@ -45,17 +51,30 @@ class Samples(NamedTuple):
         return outputs
 
 
-def sample(solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Judgement) -> Samples:
-    """For the outputs at the ascending times `elapsed`. `is_negligible(error, Y)` judges an error of Y."""
+def sample(
+    solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Judgement, breaks: Sequence[float] = ()
+) -> Samples:
+    """For the outputs at the ascending times `elapsed`. `is_negligible(error, Y)` judges an error of Y.
+
+    No polynomial reaches across one of the `breaks`.
+    """
     if len(elapsed) <= FEW:
         return Samples([solution.at(t) for t in elapsed], None)
-    sampler = _Sampler(solution, elapsed, unit, is_negligible)
+    sampler = _Sampler(solution, elapsed, unit, is_negligible, breaks)
     sampler.cover(0.0, unit * 2.0 ** np.ceil(np.log2(elapsed[-1] / unit)))
     return sampler.samples()
 
 
 class _Sampler:
-    def __init__(self, solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Judgement) -> None:
+    def __init__(
+        self,
+        solution: SmallSolution,
+        elapsed: np.ndarray,
+        unit: float,
+        is_negligible: Judgement,
+        breaks: Sequence[float],
+    ) -> None:
+        self._breaks = breaks
         self._solution, self._elapsed, self._unit, self._is_negligible = solution, elapsed, unit, is_negligible
         self._times, self._states = [0.0], {0.0: solution.at(0.0)}
         self._terms: list[tuple[int, float, float]] = [(0, 0.0, 1.0)]  # an output, the time of a state and its weight
@@ -81,6 +100,8 @@ class _Sampler:
             self.cover(start + length / 2, length / 2)
 
     def _interpolate(self, start: float, length: float, first: int, last: int) -> bool:
+        if any(start < t < start + length for t in self._breaks):
+            return False
         nodes = [self._node(start + length * k / DEGREE) for k in range(DEGREE + 1)]
         states = np.array([self._states[t] for t in nodes])
         smallest = min(states, key=lambda Y: np.abs(Y).max())

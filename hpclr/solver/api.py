@@ -17,6 +17,7 @@ from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
+from hpclr.linalg.block import real_array
 from hpclr.linalg.operators import MatrixLike
 from hpclr.methods.base import Method, Output, Run, Step, Task
 from hpclr.parallel.memory import require_memory
@@ -38,6 +39,7 @@ def solve(
     rtol: float = 1e-6,
     atol: float = 0.0,
     times: int | ArrayLike = 10,
+    jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
@@ -57,6 +59,9 @@ def solve(
     times : int or list of numbers
         A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
         by rounding count as one.
+    jumps : list of numbers, optional
+        Times at which a coefficient, or its slope, jumps. Projection finds them by itself, at the cost of some hundred
+        evaluations each, but it can miss a pulse that is shorter than a hundredth of the span.
     callback : callable, optional
         Called on every rank after each step, with an object that has `t`, `size`, `rank`, `error` and `X`.
     checkpoint : Checkpoint, optional
@@ -91,9 +96,10 @@ def solve(
     t0, T, outputs = output_times(span, times)
     direction = -1 if isinstance(equation, Regulator) and np.inf > T else 1
     start = t0 if direction > 0 else -T
+    named = tuple((direction * _jumps(jumps, t0, T))[::direction].tolist())
     team, stopwatch = equation.team(start), Stopwatch()
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol))
+        posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named)
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
         reason = ""
@@ -150,6 +156,7 @@ def lqr(
     rtol: float = 1e-6,
     atol: float = 0.0,
     times: int | ArrayLike = 10,
+    jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
@@ -182,7 +189,7 @@ def lqr(
         Each N adds N x dW to the dynamics.
     comm : communicator, optional
         The ranks that solve it, unless a distributed A sets them; by default all.
-    method, rtol, atol, times, callback, checkpoint, progress
+    method, rtol, atol, times, jumps, callback, checkpoint, progress
         As for `solve`.
 
     Returns
@@ -207,12 +214,21 @@ def lqr(
         rtol=rtol,
         atol=atol,
         times=times,
+        jumps=jumps,
         callback=callback,
         checkpoint=checkpoint,
         progress=progress,
     )
     assert isinstance(solution, ControlSolution)
     return solution
+
+
+def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
+    """Those inside the span, ascending."""
+    times = real_array(jumps, "jumps")
+    if times.ndim > 1 or not np.isfinite(times).all():
+        raise InputError("jumps must be a finite time or a list of them")
+    return np.unique(times[(t0 < times) & (times < T)])
 
 
 def _without_fixed_rows(task: Task) -> Simplified:

@@ -9,14 +9,21 @@ import numpy as np
 from hpclr.equations.terms import Source
 from hpclr.methods.base import Method, Task
 from hpclr.methods.collocation.method import Collocation
-from hpclr.methods.projection.method import Dense, Projection, ProjectionThenDense
-from hpclr.methods.projection.problem import NEGLIGIBLE, WIDEST, obstacle
+from hpclr.methods.projection.method import (
+    Dense,
+    DenseThenCollocation,
+    Projection,
+    ProjectionThenCollocation,
+    ProjectionThenDense,
+)
+from hpclr.methods.projection.problem import NEGLIGIBLE, WIDEST, general_obstacle, obstacle
 from hpclr.methods.projection.whole_space import fits
 from hpclr.methods.splitting.method import Strang
 from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
 LARGEST_DENSE = 3300  # and here it takes some minutes
+ALWAYS_WHOLE, LARGEST_WHOLE = 64, 600  # the same two, with noise or varying coefficients
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
 
 
@@ -34,8 +41,10 @@ class Auto:
         if (form.left.propagator or form.right.propagator) and not is_steady:
             return Strang(steps=steps, max_rank=max_rank), "A is known only by its propagator"
         stepper = Projection(max_rank=max_rank) if is_steady else Collocation(steps=steps, max_rank=max_rank)
-        if reason := obstacle(form) or ("a number of steps is given" if steps else ""):
+        if reason := general_obstacle(task) or ("a number of steps is given" if steps else ""):
             return stepper, reason
+        if reason := obstacle(form):
+            return self._with_noise_or_variation(task, resumed, reason)
         may_be_dense = size <= LARGEST_DENSE and fits(task)
         projection = (ProjectionThenDense if may_be_dense else Projection)(max_rank=max_rank)
         if resumed in (projection.name, stepper.name):
@@ -55,3 +64,22 @@ class Auto:
         if is_wide:
             return stepper, "a steady state" if is_steady else "Q is not of low rank"
         return projection, "the coefficients are constant and Q has low rank"
+
+    def _with_noise_or_variation(self, task: Task, resumed: str, reason: str) -> tuple[Method, str]:
+        form, max_rank, is_steady = task.form, self.max_rank, task.span == np.inf
+        stepper = Collocation(max_rank=max_rank)
+        dense = (Dense if is_steady else DenseThenCollocation)(max_rank=max_rank)
+        projection = (Projection if is_steady else ProjectionThenCollocation)(max_rank=max_rank)
+        for method in (stepper, dense, projection):
+            if resumed == method.name:
+                return method, "it wrote the checkpoint"
+        if form.shape[0] <= ALWAYS_WHOLE and not solver_is_named():
+            return dense, f"{reason}, and d is small"
+        data = [form.X0, *form.coefficients(Source, task.start)]
+        if not any(form.factors(matrix, WIDEST)[1] > NEGLIGIBLE for matrix in data):
+            return projection, f"{reason}, and the data have low rank"
+        is_within_reach = form.shape[0] <= LARGEST_WHOLE and fits(task)
+        return (
+            dense if is_within_reach else projection if is_steady else stepper,
+            f"{reason}, and the data are not of low rank",
+        )

@@ -5,7 +5,7 @@ A `Block` is a tall matrix whose rows are shared among the ranks. `V @ y` is a b
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -25,9 +25,15 @@ RESIDUAL_NOISE = 8 * EPS  # of the norm of H
 
 
 class Basis:
-    """All methods are collective. For each of `symmetric` M it also keeps Vᵀ M V up to date, in `grams`."""
+    """All methods are collective. For each of `symmetric` M it also keeps Vᵀ M V up to date, in `grams`.
 
-    def __init__(self, pencil: Pencil, metric: Metric, most: int, symmetric: dict[str, Map]) -> None:
+    `projections` are to the `others`, which share the pencil's E, what H is to the pencil.
+    """
+
+    def __init__(
+        self, pencil: Pencil, metric: Metric, most: int, symmetric: dict[str, Map], others: Sequence[Pencil] = ()
+    ) -> None:
+        self._others, self.projections = others, [np.zeros((0, 0)) for _ in others]
         self._pencil, self.metric, self.most, self._symmetric = pencil, metric, most, symmetric
         self._team = pencil.layout.team
         self._store = np.empty((pencil.layout.local_size, most), order="F")  # pages count only once they are used
@@ -67,20 +73,27 @@ class Basis:
         with profile.BLAS:
             self._store[:, old : old + count] = block.local
         self.size += count
-        new_columns = self._projected_image(block)
-        if pencil.self_adjoint:
-            new_rows = new_columns
-        else:
-            new_rows = self.V.T @ (
-                pencil.A.T @ block if self.metric.by_mass else pencil.transposed_times(self.metric @ block)
-            )
-        self.H = _bordered(self.H, new_columns, new_rows)
+        self.H = self._grown(self.H, pencil, block)
+        self.projections = [
+            self.H if other is pencil else self._grown(old, other, block)
+            for old, other in zip(self.projections, self._others, strict=True)
+        ]
         for name, multiply in self._symmetric.items():
             border = self.V.T @ multiply(block)
             self.grams[name] = _bordered(self.grams[name], border, border)
 
-    def _projected_image(self, block: Block) -> np.ndarray:
-        return self.V.T @ (self._pencil.A @ block if self.metric.by_mass else self.metric @ (self._pencil @ block))
+    def _grown(self, old: np.ndarray, pencil: Pencil, block: Block) -> np.ndarray:
+        new_columns = self._projected_image(block, pencil)
+        is_symmetric = pencil.self_adjoint and (self.metric.by_mass or self.metric.weights is None)
+        return _bordered(old, new_columns, new_columns if is_symmetric else self.tested(pencil, block))
+
+    def _projected_image(self, block: Block, pencil: Pencil | None = None) -> np.ndarray:
+        pencil = pencil or self._pencil
+        return self.V.T @ (pencil.A @ block if self.metric.by_mass else self.metric @ (pencil @ block))
+
+    def tested(self, pencil: Pencil, block: Block) -> np.ndarray:
+        """The inner products of the pencil's E⁻¹ A V with `block`."""
+        return self.V.T @ (pencil.A.T @ block if self.metric.by_mass else pencil.transposed_times(self.metric @ block))
 
     def recomputed(self, twist: float) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
         """H, the Gram matrices and Vᵀ V − I in the metric, with the roundings of V times `twist`."""

@@ -45,7 +45,7 @@ class Defect:
         pencil, X, W = self._problem.pencil, self._X, self._mass_transposed(block)
         both = X @ join([W, pencil.A.T @ block])
         XW, XAW = (columns(both, part) for part in (slice(width(W)), slice(width(W), None)))
-        return pencil.A @ XW + pencil.times_mass(XAW + self._problem.form.G(0.0, X, W) - self._slope @ W)
+        return pencil.A @ XW + pencil.times_mass(XAW + self._problem.form.G(self._problem.t, X, W) - self._slope @ W)
 
     def relative_norm(self, horizon: float) -> float:
         """Relative to the source or, for a finite horizon, to the largest of that, X' and X over the horizon."""
@@ -118,7 +118,7 @@ class Check:
         count = 2 if self._columns >= 4 * SLOTS else 1
         start = basis.V.T @ random_block(self._problem.layout, count, seed=15)
         decay = max(-rightmost, 0.0)  # no part of the error is slower, however low the pole
-        weights = self._team.on_root(lambda: [_damped(self._H.T, pole + decay, start) for pole in poles])
+        weights = self._team.on_root(lambda: [damped(self._H.T, pole + decay, start) for pole in poles])
         tests = basis.V @ np.hstack(weights)
         if not basis.metric.by_mass:  # E⁻ᵀ times the metric, which otherwise is the identity
             mass, tests = self._problem.pencil.mass, basis.metric @ tests
@@ -179,7 +179,7 @@ def _spectrum(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, np.column_stack([slowest.real, slowest.imag])
 
 
-def _damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:
+def damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:
     """(σ − H)⁻¹ start, with real and imaginary parts side by side."""
     if not pole.imag:
         return np.nan_to_num(inverse(pole.real * np.eye(len(H)) - H) @ start)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import bisect
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,16 +19,35 @@ from hpclr.small.riccati import SmallSolution
 _AT_ODD_NODES = np.vander(np.arange(1, 8, 2), 5) @ np.linalg.inv(np.vander(np.arange(0, 9, 2)))
 SPLINE_GAIN = 30.0  # the spline has twice the nodes of the fit that is tested, and is this much better
 MOST_HALVINGS = 30
+SLIVER = 1e-9  # of the span: a break this near another time is left out of the spline
 
 
 class Continuous:
-    """X(t) = V Y(t) Vᵀ, in the equation's time. `solution` is needed on rank 0 only. Collective."""
+    """X(t) = V Y(t) Vᵀ, in the equation's time. `solution` is needed on rank 0 only. Collective.
 
-    def __init__(self, task: Task, V: Block, solution: SmallSolution | None, schedule: Schedule) -> None:
+    Y may have kinks at the `breaks`. If B varies, the orthonormal `inputs` span Vᵀ B at all times.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        V: Block,
+        solution: SmallSolution | None,
+        schedule: Schedule,
+        breaks: Sequence[float] = (),
+        inputs: np.ndarray | None = None,
+    ) -> None:
         self._form, self._start, self._V, self._solution = task.form, task.start, V, solution
         self._known = schedule.elapsed[schedule.checked]
+        self._edges, self._is_varying = [0.0], inputs is not None
+        for t in breaks:
+            nearest = self._known[np.argmin(np.abs(self._known - t))]
+            t = nearest if abs(nearest - t) <= SLIVER * task.span else t
+            if self._edges[-1] + SLIVER * task.span < t < self._known[-1]:
+                self._edges.append(t)
+        self._known = np.union1d(self._known, self._edges)
         if task.form.feedback:
-            self._B = V.T @ task.form.feedback.weights(task.start).B
+            self._B = V.T @ task.form.feedback.weights(task.start).B if inputs is None else inputs
 
     def _state(self, t: float) -> np.ndarray:
         assert self._solution is not None
@@ -40,6 +61,8 @@ class Continuous:
 
     def _lifted(self, t: float, YB: np.ndarray) -> Block:
         assert self._form.feedback is not None
+        if self._is_varying:
+            YB = YB @ (self._B.T @ (self._V.T @ self._form.feedback.weights(t).B))
         return self._form.feedback.gain_from(t, self._V @ YB)
 
     def gain_table(self, rtol: float) -> Callable[[float], Block]:
@@ -54,8 +77,10 @@ class Continuous:
                 samples += self._samples(start, stop - start, Y, tolerance, 0)
             return np.array([t for t, _ in samples]), np.array([value for _, value in samples])
 
-        spline = make_interp_spline(*self._form.team.on_root(tabulate), k=5)
-        return lambda t: self._lifted(t, spline(t - self._start))
+        times, values = self._form.team.on_root(tabulate)
+        ends = [*(int(np.argmin(np.abs(times - edge))) for edge in self._edges), len(times) - 1]
+        splines = [make_interp_spline(times[a : b + 1], values[a : b + 1], k=5) for a, b in itertools.pairwise(ends)]
+        return lambda t: self._lifted(t, splines[bisect.bisect(self._edges, t - self._start, 1) - 1](t - self._start))
 
     def _samples(
         self, start: float, length: float, Y: np.ndarray, tolerance: float, depth: int

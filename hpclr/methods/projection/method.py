@@ -7,11 +7,13 @@ With X = V Y Vᵀ and H = Vᵀ E⁻¹ A V, in the inner product of `Metric`, eac
     judges Y by its change, and at last on the full matrices           judge.py
 
 See Druskin and Simoncini, Systems & Control Letters 60 (2011), for the space, and Kirsten and Simoncini, SIAM Journal
-on Scientific Computing 42 (2020), for its use over a whole horizon.
+on Scientific Computing 42 (2020), for its use over a whole horizon. With noise or varying coefficients, general_run.py
+takes over.
 """
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -20,25 +22,29 @@ import numpy as np
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Method, Run, Step, Task
+from hpclr.methods.collocation.method import Collocation
+from hpclr.methods.fallback import Fallback
 from hpclr.methods.projection.check import Defect
 from hpclr.methods.projection.cost import Expenses
+from hpclr.methods.projection.general_run import GeneralRun
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.judge import Judge, Verdict
 from hpclr.methods.projection.outputs import Result, WholeHorizonRun, finish
-from hpclr.methods.projection.problem import Problem, obstacle
+from hpclr.methods.projection.problem import LEAST_FACTORED, Problem, general_obstacle, obstacle
 from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.methods.projection.whole_space import WholeSpace, bytes_needed, fits
 from hpclr.parallel import profile
 from hpclr.solves.shifted import solver_is_named
 
 MOST_COLUMNS = 1500  # beyond this, one small equation takes minutes
-LEAST_FACTORED = 200  # Q and X0 are factorised up to this rank even under a lower cap, to name the cap as the cause
 FIRST_WARNING = 1 / 5  # of the cap: the size from which a basis that heads beyond it is announced
 
 
 @dataclass(frozen=True, kw_only=True)
 class Projection(Method):
-    """Rational Krylov projection, exact in time, for Lyapunov and Riccati equations with constant coefficients.
+    """Rational Krylov projection for Lyapunov and Riccati equations, with one basis for the whole horizon.
+
+    With constant coefficients it is exact in time. They may also vary, and there may be noise.
 
     Parameters
     ----------
@@ -60,14 +66,19 @@ class Projection(Method):
     max_rank: int | None = None
     name = "projection"
     _may_go_dense: ClassVar[bool] = False
+    _may_step: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require_counts("max_basis", "max_rank")
 
     def start(self, task: Task) -> Run:
         _require(
-            task, "projection", obstacle(task.form) or ("" if task.form.left.is_assembled(0) else "A is matrix-free")
+            task,
+            "projection",
+            general_obstacle(task) or ("" if task.form.left.is_assembled(task.start) else "A is matrix-free"),
         )
+        if obstacle(task.form):
+            return _general_run(task, _most_columns(task, self.max_basis), self.max_rank, False, self._may_step)
         return _KrylovRun(task, self.max_basis, self.max_rank, self._may_go_dense)
 
 
@@ -79,11 +90,18 @@ class ProjectionThenDense(Projection):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ProjectionThenCollocation(Projection):
+    """What `auto` runs with noise or varying coefficients: collocation takes over if one basis does not serve."""
+
+    _may_step = True
+
+
+@dataclass(frozen=True, kw_only=True)
 class Dense(Method):
-    """Solve a Lyapunov or Riccati equation with constant coefficients in the whole space at once.
+    """Solve a Lyapunov or Riccati equation in the whole space at once.
 
     Q, P and the initial value may have any rank. The work grows like d³ and is done by one rank, so this serves up to
-    a few thousand states.
+    a few thousand states, or a few hundred with noise or varying coefficients.
 
     Parameters
     ----------
@@ -100,14 +118,33 @@ class Dense(Method):
 
     max_rank: int | None = None
     name = "dense"
+    _may_step: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require_counts("max_rank")
 
     def start(self, task: Task) -> Run:
         too_large = f"d = {task.form.shape[0]:,} needs {bytes_needed(task) / 1e9:,.1f} GB on one rank"
-        _require(task, "the dense route", obstacle(task.form) or ("" if fits(task) else too_large))
+        _require(task, "the dense route", general_obstacle(task) or ("" if fits(task) else too_large))
+        if obstacle(task.form):
+            return _general_run(task, task.form.shape[0], self.max_rank, True, self._may_step)
         return _DenseRun(task, self.max_rank)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseThenCollocation(Dense):
+    """As `ProjectionThenCollocation`, for a small d."""
+
+    _may_step = True
+
+
+def _most_columns(task: Task, max_basis: int | None) -> int:
+    return min(max_basis or task.most_columns(2, MOST_COLUMNS), task.form.shape[0])
+
+
+def _general_run(task: Task, most: int, max_rank: int | None, is_whole: bool, may_step: bool) -> Run:
+    start = functools.partial(GeneralRun, task, most, max_rank, is_whole, may_step)
+    return Fallback(task, start, Collocation(max_rank=max_rank)) if may_step else start()
 
 
 def _require(task: Task, method: str, reason: str) -> None:
@@ -139,7 +176,7 @@ class _KrylovRun(WholeHorizonRun):
     def __init__(self, task: Task, max_basis: int | None, max_rank: int | None, may_go_dense: bool) -> None:
         super().__init__(task)
         size, self._max_rank, self._may_go_dense = task.form.shape[0], max_rank, may_go_dense
-        most = min(max_basis or task.most_columns(2, MOST_COLUMNS), size)
+        most = _most_columns(task, max_basis)
         self._problem = Problem(task, max(most, min(size, LEAST_FACTORED)))
         self._growth, self._small = Growth(self._problem, most, task.span), SmallSolver(task)
         self._judge = Judge(task, self._problem, self._growth, self._small)

@@ -67,7 +67,11 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
         nonlocal samples
         _, solution, measure = small.solved
         samples = sample(
-            solution, schedule.elapsed, schedule.unit, lambda error, Y: measure.excess_at(Y, error) <= INTERPOLATION
+            solution,
+            schedule.elapsed,
+            schedule.unit,
+            lambda error, Y: measure.excess_at(Y, error) <= INTERPOLATION,
+            small.breaks,
         )
         return measure.norms.R is None or bool(np.linalg.cond(measure.norms.R) < SOUND_GRAM)
 
@@ -99,7 +103,9 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
     failure = failure or ("" if excess.max() + cut <= ACCEPTED else cause)
     gains = _gains(task, V, samples._replace(weights=weights)) or [None] * len(states)
     solution = small.solved.solution if team.rank == 0 else None
-    continuous = Continuous(task, V, solution, schedule) if task.span < np.inf else None
+    is_varying = task.form.feedback and not task.form.feedback.weights.constant
+    inputs = team.on_root(lambda: np.linalg.qr(small.solved.projected.equation.G)[0]) if is_varying else None
+    continuous = Continuous(task, V, solution, schedule, small.breaks, inputs) if task.span < np.inf else None
     return Result(list(map(Output, states, gains, errors)), failure, continuous, is_rank_capped)
 
 
@@ -108,6 +114,13 @@ def _gains(task: Task, V: Block, samples: Samples) -> list[Block | None]:
     feedback = task.form.feedback
     if not feedback:
         return []
+    if not feedback.weights.constant:
+
+        def gain(index: int, t: float) -> Block:
+            B = V.T @ feedback.weights(t).B
+            return feedback.gain_from(t, V @ task.form.team.on_root(lambda: samples.output(index) @ B))
+
+        return [gain(index, t) for index, t in enumerate(task.times)]
     B = V.T @ feedback.weights(0).B
     products = V @ task.form.team.on_root(lambda: np.hstack([Y @ B for Y in samples.states]))
     inputs = B.shape[1]

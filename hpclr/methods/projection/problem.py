@@ -27,6 +27,21 @@ WIDEST = 64  # a weight that is given as a matrix counts as being of low rank up
 NEGLIGIBLE = 1e-13  # the share of a matrix that its factors may leave out at any tolerance
 TWIST = 1.2345678901234567  # multiplying by it changes every rounding
 LOOP_ACCURACY = 1e-8  # of the feedback in the check, where P has no factors
+LEAST_FACTORED = 200  # Q and X0 are factorised up to this rank even under a lower cap, to name the cap as the cause
+NOISY, VARYING = "the equation has noise terms", "the coefficients vary in time"
+
+
+def general_obstacle(task: Task) -> str:
+    """Collective. As `obstacle`, but noise and varying coefficients are welcome if their entries are known."""
+    form = task.form
+    if (reason := obstacle(form)) not in (NOISY, VARYING):
+        return reason
+    if task.span == np.inf:
+        return VARYING if form.depends_on_time else reason
+    if not form.left.is_assembled(task.start):
+        return "A is known only by its propagator" if form.left.propagator else "A is matrix-free"
+    is_assembled = all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, task.start))
+    return "" if is_assembled else "a noise matrix is matrix-free"
 
 
 def obstacle(form: Form) -> str:
@@ -34,9 +49,9 @@ def obstacle(form: Form) -> str:
     if not form.symmetric or not all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms):
         return "the equation is not a Lyapunov or Riccati equation"
     if any(isinstance(term, Noise) for term in form.terms):
-        return "the equation has noise terms"
+        return NOISY
     if form.depends_on_time:
-        return "the coefficients vary in time"
+        return VARYING
     if form.left.propagator:
         return "A is known only by its propagator"
     return ""
@@ -45,21 +60,22 @@ def obstacle(form: Form) -> str:
 class Coefficients:
     """X' = Â X + X Âᵀ + Q − X P X with Â = E⁻¹ A + drift. Collective, as are all methods.
 
-    The sources Q, and P and X0, are a `LowRank` or anything with `@`. A cross weight gives the drift.
+    The sources Q, and P and X0, are a `LowRank` or anything with `@`. A cross weight gives the drift. Coefficients that
+    vary are frozen at the time `t`.
     """
 
-    def __init__(self, form: Form) -> None:
-        self.form, self.layout, self.pencil = form, form.left.layout, form.left.pencil(0)
-        self.sources = form.coefficients(Source, 0)
-        self.P: Any = next(iter(form.coefficients(Quadratic, 0)), zero(self.layout))
+    def __init__(self, form: Form, t: float = 0.0) -> None:
+        self.form, self.layout, self.pencil, self.t = form, form.left.layout, form.left.pencil(t), t
+        self.sources = form.coefficients(Source, t)
+        self.P: Any = next(iter(form.coefficients(Quadratic, t)), zero(self.layout))
         self.is_linear = isinstance(self.P, LowRank) and not self.P.rank
-        self.drift: LowRank | None = next(iter(form.coefficients(Drift, 0)), None)
+        self.drift: LowRank | None = next(iter(form.coefficients(Drift, t)), None)
 
     @functools.cached_property
     def excited(self) -> np.ndarray:
         """For this rank's rows, whether the data reach that state. Over a finite horizon, X is zero on the others."""
         A, mass = self.pencil.A, self.pencil.mass
-        if not isinstance(A, SparseMatrix):
+        if not isinstance(A, SparseMatrix) or obstacle(self.form):  # noise, or other times, may lead anywhere
             return np.ones(self.layout.local_size, dtype=bool)
         probe = random_block(self.layout, 1, seed=13)
         images = [M @ probe for M in (*self.sources, self.form.X0, self.drift) if M is not None]
@@ -69,23 +85,23 @@ class Coefficients:
 class Problem(Coefficients):
     """Q and X0 are factorised, at a rank of up to `most`. Their factors are the `start` of the Krylov space."""
 
-    def __init__(self, task: Task, most: int) -> None:
-        super().__init__(task.form)
-
-        def factors(matrix: Any, name: str) -> LowRank:
-            X, lost = self._factors(matrix, most)
-            if lost > 0.1 * task.rtol + NEGLIGIBLE:
-                raise ConvergenceError(f"{name} is not of low rank: {most} columns leave out {lost:.1e} of its norm")
-            return X
-
-        self.X0 = factors(self.form.X0, "the terminal value" if self.form.feedback else "the initial value")
-        self.Q = total([zero(self.layout), *(factors(Q, "Q") for Q in self.sources)])
+    def __init__(self, task: Task, most: int, t: float = 0.0) -> None:
+        super().__init__(task.form, t)
+        self._most, self._rtol = most, task.rtol
+        self.X0 = self.factors(self.form.X0, "the terminal value" if self.form.feedback else "the initial value")
+        self.Q = total([zero(self.layout), *(self.factors(Q, "Q") for Q in self.sources)])
         self.start = join([self.Q.U, self.X0.U, *([self.drift.U] if self.drift else [])])
         # The initial value counts as a source that is spread over the span.
         self._weighted_start = join([scaled_factor(self.Q), scaled_factor(self.X0) * task.span**-0.5])
         self._P_factors, self._P_lost = self._factors(self.P, WIDEST)
         self._mass_error = self.pencil.mass.solve_error if self.pencil.mass else 0.0
         self.metric = Metric(self.pencil, self._weighted_start, scaled_factor(self._P_factors))
+
+    def factors(self, matrix: Any, name: str) -> LowRank:
+        X, lost = self._factors(matrix, self._most)
+        if lost > 0.1 * self._rtol + NEGLIGIBLE:
+            raise ConvergenceError(f"{name} is not of low rank: {self._most} columns leave out {lost:.1e} of its norm")
+        return X
 
     def _factors(self, matrix: Any, most: int) -> tuple[LowRank, float]:
         X, lost = self.form.factors(matrix, most)
@@ -96,6 +112,9 @@ class Problem(Coefficients):
 
     def basis(self, most: int) -> Basis:
         """An empty basis that keeps up the Gram matrices which `project` needs."""
+        return Basis(self.pencil, self.metric, most, self.tracked())
+
+    def tracked(self) -> dict[str, Map]:
         tracked: dict[str, Map] = {}
         if self.metric.weights is not None:
             tracked["norm"] = lambda V: V
@@ -103,7 +122,7 @@ class Problem(Coefficients):
             tracked["gain"] = lambda V: mass.E.T @ (mass.E @ V)
         if not isinstance(self.P, LowRank):
             tracked["P"] = self.P.__matmul__
-        return Basis(self.pencil, self.metric, most, tracked)
+        return tracked
 
     def start_in(self, basis: Basis) -> np.ndarray:
         """The coordinates of the start block, with each column as large as its part in the source."""

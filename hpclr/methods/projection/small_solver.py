@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class SmallSolver:
     """Collective, as are all methods. `solved` and `Y` are the last that succeeded, and exist on rank 0 only."""
 
     solved: Solved
+    breaks: Sequence[float] = ()  # times since the start at which Y is not smooth
 
     def __init__(self, task: Task, checks_early: bool = True) -> None:
         self._task, self._team, self.schedule = task, task.form.team, Schedule(task, checks_early)

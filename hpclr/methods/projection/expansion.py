@@ -1,0 +1,124 @@
+"""A coefficient that varies as M(t) = Σ wⱼ(t) M(tⱼ), with few snapshots M(tⱼ) and piecewise polynomial weights.
+
+Each evaluation is multiplied with a few random vectors, and only the coordinates of that sketch are kept. The fit in time
+is made to them, and a pivoted QR factorisation picks the snapshots. So A₀ + f(t) A₁ is projected twice, whatever f is.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.equations.coefficients import Coefficient
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import Block, random_block
+from hpclr.methods.base import Task
+from hpclr.small.piecewise import ONE, ZERO, Demands, Fitter, Piecewise
+
+SHARE = 0.01  # of the tolerance, for the error of a coefficient
+ROUNDING = 1e-13  # of an evaluation and its sketch
+LOOKS = 100  # over the span, besides the outputs; a pulse that is shorter than their distance can go unseen
+PROBES = (3, 12, 48, 200)  # more are needed if a few rows change in many independent ways
+MOST_SNAPSHOTS = 200
+SLACK = 100.0  # other probes, and weights above one, show a somewhat larger error than the fit does
+SIZE_BIAS = 0.01  # the power of its size by which a snapshot is preferred, so that weights do not overflow
+GENERIC = 0.3719  # a share of an interval at which nothing special happens
+
+
+class Expansion(NamedTuple):
+    snapshots: list[Any]
+    weights: Piecewise  # of the time since the start
+    times: list[float]  # of the snapshots
+
+
+class Expander:
+    """Collective, as are all methods. `rate` is about the largest of the equation, by which it can magnify errors."""
+
+    def __init__(self, task: Task, rate: float) -> None:
+        self._task, self._team, self._layout = task, task.form.team, task.form.left.layout
+        mass = task.form.left.mass
+        floor, share = ROUNDING + (10 * mass.solve_error if mass else 0.0), SHARE * task.rtol
+        self._relative: Callable[[float], float] = lambda length: max(share / (1 + rate * length), floor)
+        self._at_marks = max(share, 10 * floor)
+
+    def expand(
+        self, coefficient: Coefficient[Any], name: str, apply: Callable[[Any, Block], Block], is_source: bool = False
+    ) -> Expansion:
+        """`apply` multiplies a value with a block, in balanced units. X can be as small as a source is."""
+        task = self._task
+        if coefficient.constant:
+            return Expansion([coefficient(task.start)], ONE, [task.start])
+        grid = task.start + task.span * (np.arange(LOOKS) + GENERIC) / LOOKS
+        marks = task.times[1:] if is_source else np.zeros(0)
+        demands = Demands(self._relative, np.union1d(grid, task.times), marks, self._at_marks)
+        for count in PROBES:
+            sketches = _Sketches(random_block(self._layout, count, seed=30), self._relative(task.span) / 10, name)
+            fitter = Fitter(
+                lambda t, s=sketches: s.coordinates(apply(coefficient(t), s.probe)), demands, self._team.agree, name
+            )  # type: ignore[misc]
+            fit = fitter.fit([task.start, *task.jumps, task.times[-1]])
+            chosen, weights = self._team.on_root(self._choose, fitter.values(fitter.nodes), fit)
+            times = [fitter.nodes[index] for index in chosen]
+            expansion = Expansion([coefficient(t) for t in times], weights, times)
+            if len(times) < count or self._holds(expansion, coefficient, apply):
+                return expansion
+        raise ConvergenceError(f"{name} changes in too many ways for one basis")
+
+    def _choose(self, samples: np.ndarray, fit: Piecewise) -> tuple[np.ndarray, Piecewise]:
+        """Rows of `samples` that span them all, and the fit in terms of those."""
+        sizes = np.linalg.norm(samples, axis=1)
+        directions = samples.T / np.where(sizes > ZERO, sizes, np.inf)
+        bias = (sizes / (sizes.max() or 1.0)) ** SIZE_BIAS
+        Q, R, order = scipy.linalg.qr(directions * bias, mode="economic", pivoting=True)
+        rests = np.sqrt(np.cumsum((Q.T @ directions)[::-1] ** 2, axis=0)).max(axis=1)
+        count = int(np.sum(rests > self._relative(self._task.span)))
+        edges = [t - self._task.start for t in fit.edges]
+        if not count:
+            return order[:1], Piecewise(edges, [np.zeros((1, 1))] * len(fit.coefficients))
+        chosen = order[:count]
+        weights = [
+            scipy.linalg.solve_triangular(R[:count, :count], (rows @ Q[:, :count]).T).T * (bias[chosen] / sizes[chosen])
+            for rows in fit.coefficients
+        ]
+        return chosen, Piecewise(edges, weights)
+
+    def _holds(self, expansion: Expansion, coefficient: Coefficient[Any], apply: Callable[[Any, Block], Block]) -> bool:
+        """For a fresh probe, in each piece. Too few probes can take different matrices for the same."""
+        probe, weights = random_block(self._layout, 1, seed=31), expansion.weights
+        images = probe.with_local(np.hstack([apply(value, probe).local for value in expansion.snapshots]))
+        for (start, stop), rows in zip(itertools.pairwise(weights.edges), weights.coefficients, strict=True):
+            t = start + GENERIC * (stop - start)
+            error = (apply(coefficient(self._task.start + t), probe) - images @ weights.at(t)).norm()
+            size = (images @ rows.T).norm()
+            if self._team.agree(error > SLACK * (self._relative(stop - start) * size + ZERO)):
+                return False
+        return True
+
+
+class _Sketches:
+    """An orthonormal basis of all sketches so far, each as one long vector, up to the share `drop` of each."""
+
+    def __init__(self, probe: Block, drop: float, name: str) -> None:
+        self.probe, self._drop, self._name, self._team = probe, drop, name, probe.layout.team
+        self._vectors = np.zeros((0, probe.local.size))
+
+    def coordinates(self, sketch: Block) -> np.ndarray:
+        """Collective."""
+        size, coordinates = sketch.norm(), np.zeros(len(self._vectors))
+        if size <= ZERO:
+            return coordinates
+        rest = sketch.local.ravel() / size
+        for _ in range(2):
+            overlaps = self._team.sum(self._vectors @ rest)
+            rest, coordinates = rest - overlaps @ self._vectors, coordinates + overlaps
+        length = np.sqrt(self._team.sum(rest @ rest))
+        if length <= self._drop:
+            return size * coordinates
+        if not np.isfinite(length) or len(coordinates) == MOST_SNAPSHOTS:
+            raise ConvergenceError(f"{self._name} changes too much for one basis")
+        self._vectors = np.vstack([self._vectors, rest / length])
+        return size * np.append(coordinates, length)

@@ -1,0 +1,219 @@
+"""Projection with noise or varying coefficients: one basis for the whole horizon.
+
+With X = V Y Vᵀ, and each coefficient as a sum of snapshots with weights in time (expansion.py), each round
+
+    integrates Y' = H Y + Y Hᵀ + Q − Y P Y + Σ N Y Nᵀ                    general_solver.py
+    estimates the error from the defect, and adds its leading directions    enrichment.py
+
+While that estimate is large the steps are rough, since they only have to show directions. Then they meet the tolerance,
+and are tighter in each round, so that the change of Y shows the errors of the basis, of the steps and of rounding together.
+Last, guards.py looks for what the basis has not seen.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import join, width
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import kept_count
+from hpclr.methods.base import Step, Task
+from hpclr.methods.projection.check import Modes
+from hpclr.methods.projection.convergence import Convergence
+from hpclr.methods.projection.enrichment import Enrichment, Finding
+from hpclr.methods.projection.general_problem import GeneralProblem
+from hpclr.methods.projection.general_solver import GeneralSolver
+from hpclr.methods.projection.guards import Guards
+from hpclr.methods.projection.judge import DEFECT_LIMIT, MOST_REJECTIONS, SETTLED_ROUNDS
+from hpclr.methods.projection.outputs import ROUNDING_LIMITS, WholeHorizonRun, finish
+from hpclr.methods.projection.problem import LEAST_FACTORED
+from hpclr.parallel import profile
+from hpclr.small.general import GeneralRiccati
+from hpclr.small.matrices import OVERFLOW, frobenius
+from hpclr.small.riccati import OVERFLOWS, Breakdown
+
+FIRST_LOOSENESS = 10.0  # tolerances in a step; its estimate is of a far lower order than its error
+TIGHTENING = 4.0  # from one accurate round to the next
+NEARLY_DONE = 3.0  # the excess that the defect is expected to show, from which the steps are accurate
+MOST_IDLE_ROUNDS = 5  # accurate ones that bring no new least change, although the defect is small
+MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000
+MOVING_FROM, MOVING_RATIO = (
+    300,
+    6,
+)  # a basis of so many columns, and so many times the rank at any one time, is too wide
+
+
+class GeneralRun(WholeHorizonRun):
+    """`is_whole` takes the whole space for the basis. With `has_rival`, it gives up where a time stepper does better."""
+
+    def __init__(self, task: Task, most: int, max_rank: int | None, is_whole: bool, has_rival: bool) -> None:
+        super().__init__(task)
+        self._max_rank, self._is_whole, self._has_rival = max_rank, is_whole, has_rival
+        self._problem = GeneralProblem(task, max(most, min(task.form.shape[0], LEAST_FACTORED)))
+        self._growth = Enrichment(self._problem, most, task.span)
+        self._small = GeneralSolver(task, self._problem.breaks, MOST_STEPS_WITH_RIVAL if has_rival else MOST_STEPS)
+        self._defects = Convergence()
+        self._changes: list[float] = []  # of the accurate rounds since the last breakdown
+        self._breakdowns = self._rejections = self._added_at = 0
+
+    def advance(self, index: int) -> Step:
+        growth, basis, small = self._growth, self._growth.basis, self._small
+        if not basis.size:
+            self._begin()
+        equation, is_accurate = self._problem.equation(basis), self._is_nearly_done()
+        looseness = FIRST_LOOSENESS / TIGHTENING ** len(self._changes) if is_accurate else np.inf
+        outcome = small.solve_in(basis, equation, looseness, seed=len(self._defects.changes))
+        finding = growth.examine(equation, small.moments, self._defects.is_slow)
+        self._defects.record(finding.excess, basis.size)
+        if isinstance(outcome, Breakdown):
+            self._explain(outcome, finding)
+            growth.take(finding.directions)
+            return self._step(basis.size, 1.0)
+        self._breakdowns, excess = 0, finding.excess
+        if is_accurate:
+            changes = outcome if self._changes else np.full(len(outcome), np.inf)
+            self._changes.append(float(changes.max()))
+            if step := self._judge(equation, changes, finding):
+                return step
+        else:
+            growth.take(finding.directions)
+        self._require_one_basis()
+        return self._round_step(excess * self.task.rtol)
+
+    def _begin(self) -> None:
+        basis, problem = self._growth.basis, self._problem
+        self._growth.begin(self._is_whole)
+        lost = basis.metric.scaled(basis.outside(problem.start)).norm() if basis.size == basis.most else 0.0
+        if lost > max(0.1 * self.task.rtol, 1e-12) * basis.metric.scaled(problem.start).norm() and not self._is_whole:
+            raise ConvergenceError(f"the data at all times need more than {basis.most} columns, the cap of the basis")
+
+    def _round_step(self, error: float) -> Step:
+        V, last = self._growth.basis.V, len(self._small.schedule.checked) - 1
+
+        def X() -> LowRank:
+            Y = self.form.team.on_root(lambda: self._small.solved.solution.Y[last])
+            return self.form.tidy(LowRank(V, np.pad(Y, (0, width(V) - len(Y)))))
+
+        return replace(self._step(width(V), error), _X=X)
+
+    def _is_nearly_done(self) -> bool:
+        basis, defects = self._growth.basis, self._defects.changes
+        if self._changes or self._growth.is_exhausted or basis.size == basis.most or self.task.span == np.inf:
+            return True
+        return len(defects) >= 2 and defects[-1] ** 2 <= NEARLY_DONE * max(defects[-2:])
+
+    def _judge(self, equation: GeneralRiccati, changes: np.ndarray, finding: Finding) -> Step | None:
+        """The last step or, after the basis has grown, nothing."""
+        growth, basis = self._growth, self._growth.basis
+        is_closed = growth.is_exhausted or basis.size == basis.V.shape[0] or finding.excess == 0
+        excess = changes if is_closed else self._defects.estimate(changes, is_regular=False)
+        excess = np.maximum(excess, finding.excess / DEFECT_LIMIT)
+        is_capped = growth.is_exhausted and basis.size == basis.most < basis.V.shape[0]
+        idle = len(self._changes) - 1 - int(np.argmin(self._changes))
+        is_stuck = (idle >= MOST_IDLE_ROUNDS and (is_closed or finding.excess <= 1)) or (
+            is_capped and len(self._changes) > 1
+        )
+        if is_capped:  # the change says nothing of a basis that has not grown
+            excess = np.maximum(excess, finding.excess * DEFECT_LIMIT)
+        if not (excess.max() <= 1 or is_stuck):
+            growth.take(finding.directions)
+            return None
+        cause = ROUNDING_LIMITS
+        if is_capped:
+            cause = f"the basis is at its cap of {basis.most} columns: the solution is not of low rank, or needs more"
+        with profile.checking():
+            guards = Guards(self.task, self._problem, growth, self._small)
+            ringing = guards.ringing()
+            if ringing.excess > 1 and not is_stuck:
+                growth.take(join([finding.directions, ringing.directions]))
+                if not growth.is_exhausted:
+                    return None
+            modes = guards.modes(equation, self._rejections)
+        was_idle = self._rejections > 0 and max(self._changes[self._added_at :]) <= 1
+        if modes.missing is not None and not was_idle and not is_stuck:
+            if self._rejections < MOST_REJECTIONS and basis.size < basis.most:
+                self._rejections, self._added_at = self._rejections + 1, len(self._changes)
+                growth.take(join([modes.missing, finding.directions]))
+                if not growth.is_exhausted:
+                    return None
+            else:
+                excess, cause = excess + np.inf, "the solution grows in ways that the basis cannot follow"
+        return self._finish(np.maximum(excess, ringing.excess), cause, guards, modes)
+
+    def _finish(self, excess: np.ndarray, cause: str, guards: Guards, modes: Modes) -> Step:
+        basis = self._growth.basis
+        details = {"linear_solver": "LAPACK"}
+        if not self._is_whole:
+            details = {
+                "basis": basis.size,
+                "linear_solver": self._growth.solver.description,
+                "unseen_growth": "ruled out" if modes.is_complete else "none found",
+            }
+        del self._growth.solver  # frees the factorisations before the results take their room
+        result = finish(self.task, basis.V, self._small, excess, cause, self._max_rank)
+        if result.failure and self._has_rival and not result.is_rank_capped:
+            raise ConvergenceError(result.failure)
+        with profile.checking():
+            result.residual = guards.residual(result.outputs[-1].X)
+        result.rightmost_pole, result.details = modes.rightmost, details
+        return replace(self._conclude(result, basis.size), _X=lambda: result.outputs[-1].X)
+
+    def _explain(self, breakdown: Breakdown, finding: Finding) -> None:
+        """Raise if more columns will not help. Many breakdowns are flaws of a basis that is still too small."""
+        self._changes, self._breakdowns, self._rejections = [], self._breakdowns + 1, 0
+        basis = self._growth.basis
+        is_faithful = finding.excess <= 1 or self._has_rival
+        if not (
+            self._growth.is_exhausted
+            or basis.size == basis.V.shape[0]
+            or (is_faithful and self._breakdowns >= SETTLED_ROUNDS)
+        ):
+            return
+        t = self.task.physical(breakdown.elapsed)
+        if breakdown.kind == OVERFLOWS:
+            raise ConvergenceError(f"the computed solution blew up: it passes {OVERFLOW:.0e} by t = {t:.3g}")
+        raise ConvergenceError(
+            f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a weight "
+            "is indefinite, or is too sensitive to rounding"
+        )
+
+    def _require_one_basis(self) -> None:
+        size = self._growth.basis.size
+        if not self._has_rival or self._is_whole or size < MOVING_FROM:
+            return
+
+        def rank() -> int:
+            _, solution, measure = self._small.solved
+            spectra = [np.sort(np.abs(np.linalg.eigvalsh(Y)))[::-1] for Y in solution.Y]
+            shares = measure.allowed / np.maximum(measure.sizes, measure.allowed)
+            return max(
+                kept_count(values, share * frobenius(values)) for values, share in zip(spectra, shares, strict=True)
+            )
+
+        if size > MOVING_RATIO * (largest := self.form.team.on_root(rank)):
+            raise ConvergenceError(f"the solution moves too much for one basis: {size} columns for the rank {largest}")
+
+    def progress(self) -> float:
+        return self._defects.progress(self.task.rtol)
+
+    def state(self) -> dict[str, Any]:
+        Y, allowed_gain = self.form.team.agree((self._small.Y, self._small.allowed_gain))
+        return self._growth.state() | {
+            "Y": Y,
+            "allowed_gain": allowed_gain,
+            "defects": self._defects.changes,
+            "changes": self._changes,
+            "counts": [self._breakdowns, self._rejections, self._added_at, self._growth.is_exhausted],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if "V" not in state:  # a time stepper had taken over
+            return
+        self._growth.restore(state, len(state["defects"]) + 1)
+        self._small.Y, self._small.allowed_gain = state["Y"], state["allowed_gain"]
+        self._defects.changes, self._changes = state["defects"], state["changes"]
+        self._breakdowns, self._rejections, self._added_at, self._growth.is_exhausted = state["counts"]

@@ -1,0 +1,109 @@
+"""Solve the small equation with noise or varying coefficients, on rank 0, to a tolerance that the caller chooses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpclr.linalg.block import join
+from hpclr.methods.base import TINY, Task
+from hpclr.methods.krylov.basis import Basis
+from hpclr.methods.projection.enrichment import Moment
+from hpclr.methods.projection.measure import GainNorm, Measure, Norms
+from hpclr.methods.projection.small_solver import EARLY, Projected, SmallSolver, Solved
+from hpclr.small.general import GeneralRiccati
+from hpclr.small.matrices import EPS, frobenius
+from hpclr.small.riccati import Breakdown, Rounding
+from hpclr.small.stepped import Control, State, SteppedSolution
+
+TIGHTEST = 1e-13  # local tolerance; below it a step sees only rounding errors
+LOOSEST = 1e-2  # and above it the estimate does not follow its order
+MEMORY = 1 / 4  # of the span: a defect that lasts so long counts in full
+LEAST_GAIN = 1e-3  # of what the inputs of other times would give: a smaller gain is held to this
+
+
+class GeneralSolver(SmallSolver):
+    """Collective, as are all methods. `moments` are those of the last attempt, even if it broke down, on rank 0 only."""
+
+    def __init__(self, task: Task, breaks: list[float], most_steps: int) -> None:
+        super().__init__(task)
+        self.breaks, self._most_steps = breaks, most_steps
+        self.moments: list[Moment] = []
+        self.allowed_gain = np.inf  # by the last solution
+        self._inputs, self._crosses = None, None
+        if feedback := task.form.feedback:
+            times = task.start + self.schedule.times if task.span < np.inf else [task.start]
+            weights = [feedback.weights(t) for t in times[: 1 if feedback.weights.constant else None]]
+            self._count = len(weights)
+            self._inputs = join([w.B @ w.R_inverse for w in weights])
+            if weights[0].S is not None:
+                self._crosses = task.form.left.solve_mass(join([w.S @ w.R_inverse for w in weights if w.S is not None]))
+
+    def solve_in(self, basis: Basis, equation: GeneralRiccati, looseness: float, seed: int) -> np.ndarray | Breakdown:
+        """As `solve`, with errors of `looseness` tolerances in each step. Each `seed` gives other rounding errors."""
+        gain, mass = None, self._task.form.left.mass
+        if self._inputs is not None:
+            self._B = np.array(np.hsplit(basis.V.T @ self._inputs, self._count))
+            self._cross = (
+                0 * self._B
+                if self._crosses is None
+                else np.array(np.hsplit(basis.coordinates(self._crosses), self._count))
+            )
+            gain = GainNorm(basis.grams.get("gain", basis.grams.get("norm")), _envelope(self._B), 0.0)
+        is_whole = basis.size == basis.V.shape[0]
+        rounding = Rounding(EPS + (mass.solve_error if mass else 0.0), 0.0 if is_whole else 2 * EPS, 0.0)
+        self._looseness = looseness
+        posed: Any = equation.perturbed(rounding, seed)
+        return self.solve(Projected(posed, Norms(basis.grams.get("norm"), gain), rounding))
+
+    def _solve(self, projected: Projected, care: int) -> Solved | Breakdown:
+        equation: Any = projected.equation
+        found = SteppedSolution(equation, self.schedule.times, self._control(projected.norms))
+        self.moments = self._moments(found.states, projected.norms)
+        if found.breakdown:
+            return found.breakdown
+        return Solved(projected, found, self._measure(projected.norms, found.Y))
+
+    def _measure(self, norms: Norms, Y: np.ndarray) -> Measure:
+        outputs = len(self.schedule.checked)
+        measure = Measure(self._task, norms, Y, outputs)
+        if (gain := norms.gain) and self._task.rtol:
+            largest = max(map(gain.of, (Y @ self._B + self._cross)[:outputs]))
+            self.allowed_gain = measure.allowed_gain = max(self._task.rtol * largest, LEAST_GAIN * measure.allowed_gain)
+        return measure
+
+    def _relative(self, norms: Norms, size: float) -> float:
+        """The tolerance for a Y of this Frobenius norm, as a share of it."""
+        stretch = 1.0 if norms.R is None else frobenius(norms.R) ** 2
+        return float(self._task.allowed(size * stretch) / max(size * stretch, TINY))
+
+    def _control(self, norms: Norms) -> Control:
+        looseness, gain, allowed_gain = self._looseness, norms.gain, self.allowed_gain
+
+        def excess(error: np.ndarray, size: float) -> float:
+            relative = np.clip(looseness * self._relative(norms, size), TIGHTEST, LOOSEST)
+            own = frobenius(error) / (relative * size + TINY)
+            if not gain or relative == LOOSEST:
+                return own
+            return max(own, min(gain.of(error @ gain.B) / (looseness * allowed_gain), own * relative / TIGHTEST))
+
+        return Control(excess, float(np.clip(looseness * self._task.rtol, TIGHTEST, LOOSEST)), self._most_steps)
+
+    def _moments(self, states: list[State], norms: Norms) -> list[Moment]:
+        """Each counts by how long it lasts, beside the time since the start."""
+        elapsed, moments = self.schedule.elapsed, []
+        for before, (t, Y, size) in zip(states, states[1:], strict=False):
+            share = (t - before.t) / np.clip(t, EARLY[0] * elapsed[1], max(MEMORY * elapsed[-1], EARLY[0] * elapsed[1]))
+            if size > TINY / EPS:
+                moments.append(Moment(t, Y * (np.sqrt(min(share, 1)) / (self._relative(norms, size) * size))))
+        return moments
+
+
+def _envelope(stack: np.ndarray) -> np.ndarray:
+    """B with ‖Y B‖ ≥ ‖Y Bₖ‖ for all Y and each Bₖ of the stack, and with equality if they are all the same."""
+    if len(stack) == 1 or not stack.any():
+        return stack[0]
+    U, sizes, W = np.linalg.svd(np.hstack(list(stack)), full_matrices=False)
+    kept = sizes > len(stack) * EPS * sizes[0]
+    return U[:, kept] * sizes[kept] * max(np.linalg.norm(part, 2) for part in np.hsplit(W[kept], len(stack)))

@@ -1,0 +1,150 @@
+"""What a basis may have missed although its solutions agree, where there is noise or the coefficients vary.
+
+1. Growing modes of the closed loop, frozen at the last time and at those snapshots of A that Gershgorin's theorem fails on.
+2. States on which the noise outweighs the damping: x with 2 (σ − Â) x = μ Σ N̂ᵀ N̂ x for a μ below 1.
+3. A faint mode that rings for long. It is excited by no more than the residual of the mean A's frequency response.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import dominant_range
+from hpclr.methods.base import Task
+from hpclr.methods.krylov.modes import may_grow
+from hpclr.methods.krylov.poles import SLOTS, outer_poles
+from hpclr.methods.projection.check import Check, Defect, Modes, damped
+from hpclr.methods.projection.enrichment import Enrichment, Finding
+from hpclr.methods.projection.general_problem import GeneralProblem
+from hpclr.methods.projection.general_solver import GeneralSolver
+from hpclr.methods.projection.judge import FAINTEST, LONGEST_LIFE
+from hpclr.methods.projection.problem import Problem
+from hpclr.small.general import GeneralRiccati
+from hpclr.small.matrices import EPS, frobenius
+from hpclr.small.piecewise import TIME_ROUNDING
+from hpclr.solves.shifted import ShiftedSolver
+
+SCREENED, SEARCHED = 8, 3  # snapshots of A that Gershgorin's theorem is tried on, and of those that it fails on
+NOISE_COLUMNS, NOISE_SWEEPS = 4, 6  # of the subspace iteration for 2.
+LOUD = 0.5  # 1 / μ from which a state counts; the iteration approaches it from below
+FREQUENCIES, RINGING_PROBES = 12, 2
+
+
+class Guards:
+    """Collective, as are all methods."""
+
+    def __init__(self, task: Task, problem: GeneralProblem, growth: Enrichment, small: GeneralSolver) -> None:
+        self._task, self._problem, self._growth, self._small = task, problem, growth, small
+        self._team, self._most = task.form.team, problem.layout.size
+        end = (
+            task.times[-1] - TIME_ROUNDING * max(abs(task.start), abs(task.times[-1]))
+            if task.span < np.inf
+            else task.start
+        )
+        self._final = Problem(task, self._most, end) if task.form.depends_on_time else problem
+
+    def modes(self, equation: GeneralRiccati, seed: int) -> Modes:
+        """With the pole of the last time, and all directions that the basis lacks."""
+        task, dynamics = self._task, self._problem.dynamics
+        found = [self._frozen_modes(self._final, task.span, equation, seed)]
+        if self._growth.basis.size == self._most:
+            return found[0]._replace(is_complete=True, missing=None)
+        suspects = [
+            t
+            for t, pencil in zip(dynamics.times[:SCREENED], dynamics.snapshots, strict=False)
+            if not task.form.left.constant and may_grow(pencil, task.span)
+        ]
+        found += [
+            self._frozen_modes(Problem(task, self._most, t), t - task.start, equation, seed)
+            for t in suspects[:SEARCHED]
+        ]
+        loud = self._loud_states(seed)
+        missing = [modes.missing for modes in found if modes.missing is not None] + ([loud] if width(loud) else [])
+        is_complete = found[0].is_complete and not task.form.depends_on_time and not self._problem.noise
+        return found[0]._replace(is_complete=is_complete, missing=join(missing) if missing else None)
+
+    def _frozen_modes(self, frozen: Problem, elapsed: float, equation: GeneralRiccati, seed: int) -> Modes:
+        growth = self._growth
+
+        def loop() -> tuple[np.ndarray, np.ndarray]:
+            Y = self._small.solved.solution.at(elapsed)
+            return Y, equation.just_before(elapsed).closed_loop(Y)
+
+        Y, H = self._team.on_root(loop)
+        if growth.basis.size == self._most:
+            pole = self._team.on_root(lambda: complex(max(np.linalg.eigvals(H), key=lambda value: value.real)))
+            return Modes(complex(pole.real, abs(pole.imag)), True)
+        solver = growth.solver if self._task.form.left.constant else ShiftedSolver(frozen.pencil, SLOTS, exact=False)
+        return Check(frozen, growth.basis, Y, H, solver, self._task.span).modes(seed)
+
+    def _loud_states(self, seed: int) -> Block:
+        problem, basis, solver = self._problem, self._growth.basis, self._growth.solver
+        metric = basis.metric
+        x = metric.scaled(random_block(problem.layout, NOISE_COLUMNS if problem.noise else 0, seed=50 + seed), -1)
+        pole = self._team.agree(outer_poles(problem.pencil.radius, self._task.span)[0])
+        sizes = np.zeros(0)
+        for _ in range(NOISE_SWEEPS if problem.noise else 0):
+            pushed = x * 0.0
+            for part in problem.noise:
+                for N in part.snapshots:
+                    # The adjoint in the metric, times E.
+                    back = (
+                        N.A.T @ (N @ x)
+                        if metric.by_mass
+                        else problem.pencil.times_mass(metric.scaled(N.transposed_times(metric @ (N @ x)), -2))
+                    )
+                    pushed = pushed + back * 0.5
+            directions, sizes = dominant_range(metric.scaled(solver.solve([pole], [pushed])[0]), rtol=1e-8)
+            x = metric.scaled(directions, -1)
+            if not width(x):
+                break
+        return columns(x, self._team.agree(sizes > LOUD))
+
+    def ringing(self) -> Finding:
+        """The most that an undamped mode outside the basis could add, and directions that would lower that."""
+        problem, growth, span, schedule = self._problem, self._growth, self._task.span, self._small.schedule
+        basis, pencil = growth.basis, problem.pencil
+        if basis.size == self._most or not (height := pencil.height):
+            return Finding(0.0, columns(basis.V, slice(0)))
+        start = problem.start_in(basis)
+
+        def responses() -> tuple[np.ndarray, float]:
+            life = span
+            if span == np.inf:
+                life = LONGEST_LIFE / max(np.abs(np.linalg.eigvals(basis.H).real).min(), EPS * frobenius(basis.H))
+            probes = (
+                start
+                @ np.random.default_rng(0).standard_normal((start.shape[1], RINGING_PROBES))
+                / np.sqrt(RINGING_PROBES)
+            )
+            points = 1 / life + 1j * np.geomspace(min(1 / life, height), height, FREQUENCIES)
+            return np.hstack([damped(basis.H, s, probes) for s in points]), life
+
+        y, life = self._team.on_root(responses)
+        residual = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))
+        scaled = (
+            basis.metric.scaled(residual, -1)
+            if basis.metric.by_mass
+            else basis.metric.scaled(problem.form.left.solve_mass(residual))
+        )
+        excitation = np.linalg.norm(column_norms(scaled).reshape(FREQUENCIES, -1), axis=1).max()
+        shares = np.ones(1) if span == np.inf else schedule.elapsed[schedule.checked] / span
+        excess = self._team.on_root(
+            lambda: 0.0
+            if excitation <= FAINTEST * frobenius(start)
+            else self._small.solved.measure.excess_of_size(excitation**2 * life * shares)
+        )
+        if excess <= 1:
+            return Finding(excess, columns(basis.V, slice(0)))
+        leading = columns(dominant_range(residual, rtol=1e-2)[0], slice(SLOTS))
+        poles = growth.solver.poles
+        return Finding(
+            excess, join([*growth.solver.solve(poles, [leading] * len(poles)), problem.form.left.solve_mass(leading)])
+        )
+
+    def residual(self, X: LowRank) -> float:
+        """Of X at the last time, with the coefficients themselves."""
+        slope = LowRank(self._growth.basis.V, self._team.on_root(lambda: self._small.solved.solution.final_slope))
+        return Defect(self._final, X, slope).relative_norm(self._task.span)

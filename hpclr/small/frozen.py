@@ -1,0 +1,59 @@
+"""(s − 𝓛) Z = R for 𝓛 Z = H Z + Z Hᵀ and many complex shifts s, from one decomposition of H.
+
+The solves only precondition an iteration. So ill-conditioned eigenvectors will do, and so will the symmetric part of an
+H that is nearly symmetric. The Schur form is the last resort, since its solves are several times slower.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.small.general import mix
+from hpclr.small.lyapunov import solve_triangular
+from hpclr.small.matrices import diagonalise, frobenius, symmetric_part
+
+WORST_CONDITION = 3e5  # of the eigenvectors; a solve loses its square in accuracy
+SLIGHT_SKEW = 0.1  # beside the shifted symmetric part; to ignore it slows the iteration by about as much
+
+
+class FrozenLyapunov:
+    """For shifts of about the size `shift`. `abscissa` is the largest real part of an eigenvalue of H."""
+
+    def __init__(self, H: np.ndarray, shift: float) -> None:
+        self.H, self.shift = H, shift
+        self._triangle: np.ndarray | None = None
+        values, vectors = np.linalg.eigh(symmetric_part(H))
+        scaled = vectors / np.sqrt(shift / 2 + np.maximum(-values, 0))
+        self.is_rough = frobenius(scaled.T @ (H - H.T) @ scaled) / 2 <= SLIGHT_SKEW
+        if self.is_rough:
+            self._out, self._in = vectors, vectors.T
+        elif found := diagonalise(H, WORST_CONDITION):
+            values, self._out, self._in = found
+        else:
+            self._triangle, self._out = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
+            values, self._in = np.diag(self._triangle), self._out.conj().T
+        self._sums, self.abscissa = values[:, None] + values, float(values.real.max())
+
+    def solver(self, shifts: np.ndarray, into: np.ndarray, back: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """For real stacks, R ↦ the real part of `back` (`shifts` − 𝓛)⁻¹ `into` R. Both matrices mix a stack."""
+        W, dual, factors = self._out, self._in, 1 / (shifts[:, None, None] - self._sums)
+
+        def in_real_vectors(R: np.ndarray) -> np.ndarray:
+            modal = mix(into, dual @ R @ dual.T)
+            modal *= factors
+            return W @ np.ascontiguousarray(mix(back, modal).real) @ W.T
+
+        def in_complex_vectors(R: np.ndarray) -> np.ndarray:
+            modal = dual @ mix(into, R) @ dual.T
+            if self._triangle is None:
+                modal *= factors
+            else:
+                for shift, part in zip(shifts, modal, strict=True):
+                    shifted = shift / 2 * np.eye(len(W)) - self._triangle
+                    solve_triangular(shifted, shifted, part)
+            return mix(back, W @ modal @ W.T).real
+
+        return in_complex_vectors if np.iscomplexobj(W) else in_real_vectors

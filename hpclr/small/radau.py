@@ -1,0 +1,118 @@
+"""One step of Radau IIA collocation for a `GeneralRiccati` Y' = F(t, Y).
+
+The polynomial u with u(t) = Y meets the equation at s nodes, the last of which is t + h. Its values Y + Zᵢ there solve
+
+    (D Z)ᵢ / h = F(tᵢ, Y + Zᵢ),    by the iteration    Z ← Z + (D / h − 𝓛)⁻¹ (F − D Z / h).
+
+D differentiates the polynomial, and 𝓛 is the Lyapunov operator of the closed loop, frozen in mid-step. In the
+eigenvectors of D that is one shifted Lyapunov equation for each pair of nodes. The error is estimated by
+(γ / h − 𝓛)⁻¹ (F(t, Y) − u'(t)), where γ is D's real eigenvalue. The method is L-stable and of order 2 s − 1.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from hpclr.small.frozen import FrozenLyapunov
+from hpclr.small.general import GeneralRiccati, mix
+from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
+
+MOST_ITERATIONS = 14
+CONVERGED = 0.02  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
+STAGNANT = 0.3  # of the tolerance: corrections that stay below this and do not shrink are rounding errors
+STALE = 0.2  # the change of the closed loop, times h, at which it is frozen anew
+STALE_STRETCH = 3.0  # or the factor by which h has grown, if the skew part was left out for being slight
+
+
+class Tableau:
+    """For an odd number of `stages`."""
+
+    def __init__(self, stages: int) -> None:
+        self.stages = stages
+        self.nodes = (1 + np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]))) / 2
+        self.nodes[-1] = 1.0
+        powers = np.arange(1, stages + 1)
+        self._monomials = np.linalg.inv(self.nodes[:, None] ** powers)
+        self.D = powers * self.nodes[:, None] ** (powers - 1) @ self._monomials
+        self.first_slope = self._monomials[:1]
+        values, vectors = np.linalg.eig(self.D)
+        upper = values.imag >= 0
+        self.shifts, self.into = values[upper], np.linalg.inv(vectors)[upper]
+        self.back = vectors[:, upper] * np.where(self.shifts.imag > 0, 2, 1)
+        self.gamma = float(values[values.imag == 0].real[0])
+        # A step of y' = z y errs by this times z^(2 s).
+        self.error_constant = 1 / (math.comb(2 * stages - 1, stages) * math.factorial(2 * stages))
+
+    def continued(self, Z: np.ndarray, ratio: float) -> np.ndarray:
+        """The increments that the polynomial of a step predicts for the next, which is `ratio` times as long."""
+        powers = (1 + ratio * self.nodes[:, None]) ** np.arange(1, self.stages + 1)
+        return mix((powers - 1) @ self._monomials, Z)
+
+
+tableau = functools.cache(Tableau)
+
+
+class Attempt(NamedTuple):
+    Y: np.ndarray
+    Z: np.ndarray
+    error: np.ndarray
+
+
+class Radau:
+    def __init__(self, equation: GeneralRiccati, stages: int) -> None:
+        self._equation, self.tableau = equation, tableau(stages)
+        self._frozen: FrozenLyapunov | None = None
+
+    def freeze(self, t: float, h: float, Y: np.ndarray) -> float:
+        """Prepare a step. Returns the rate at which the fastest mode of Y grows."""
+        H, old, shift = self._equation.just_before(t + h / 2).closed_loop(Y), self._frozen, self.tableau.gamma / h
+        if old is None or h * frobenius(H - old.H) > STALE or (old.is_rough and old.shift > STALE_STRETCH * shift):
+            old = self._frozen = FrozenLyapunov(H, shift)
+        return 2 * old.abscissa
+
+    def step(
+        self,
+        t: float,
+        h: float,
+        Y: np.ndarray,
+        guess: np.ndarray | None,
+        excess: Callable[[np.ndarray, np.ndarray], float],
+    ) -> Attempt | None:
+        """None if the iteration fails. `excess(error, Y)` is in units of the tolerance."""
+        assert self._frozen is not None
+        rule, inside = self.tableau, t + h / 2
+        instants = self._equation.at(t + h * rule.nodes, inside)
+        solve = self._frozen.solver(rule.shifts / h, rule.into, rule.back)
+        Z = np.zeros((rule.stages, *Y.shape)) if guess is None else guess
+        last = np.inf
+        for left in range(MOST_ITERATIONS, 0, -1):
+            residual = instants.slopes(Y + Z)
+            residual -= mix(rule.D / h, Z)
+            correction = solve(residual)
+            Z += correction
+            end = Y + Z[-1]
+            if not np.abs(end).max() < OVERFLOW**2:
+                return None
+            # The last node alone could be right by chance.
+            size = max(excess(correction[-1], end), excess(correction[rule.stages // 2], np.maximum(abs(Y), abs(end))))
+            rate = size / last
+            if size <= CONVERGED or (0 < rate < 1 and size * rate / (1 - rate) <= CONVERGED):
+                break
+            if rate >= 1 and size <= STAGNANT:
+                break
+            is_early = left > MOST_ITERATIONS - 2
+            if not (is_early or size * min(rate, 1) ** left <= CONVERGED):
+                return None
+            last = size
+        else:
+            return None
+        defect = self._equation.at(np.array([t]), inside).slopes(Y[None]) - mix(rule.first_slope / h, Z)
+        one = np.ones((1, 1))
+        error = self._frozen.solver(np.array([rule.gamma / h]), one, one)(defect)[0]
+        return Attempt(symmetric_part(end), (Z + Z.swapaxes(1, 2)) / 2, error)

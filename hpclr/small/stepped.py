@@ -1,0 +1,175 @@
+"""A `GeneralRiccati` over a finite horizon, by steps of `Radau` whose size follows the error estimate.
+
+Steps end at the times that are asked for and at the breaks of the coefficients. Their ends are kept, so Y at any other
+time costs about one step.
+"""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hpclr.errors import ConvergenceError
+from hpclr.small.general import GeneralRiccati
+from hpclr.small.matrices import EPS, OVERFLOW, frobenius
+from hpclr.small.radau import Radau
+from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding
+
+SAFETY = 0.9  # aim below the tolerance, because a rejected step is wasted
+MIN_FACTOR, MAX_FACTOR = 0.1, 5.0  # the estimate does not predict the error of a very different step size
+FAILURE_FACTOR = 0.3  # after a step whose iteration failed
+STRETCH = 1.1  # a step grows by up to this, rather than leave a sliver before a stop
+SAME_TIME = 1e-13  # relative to the time elapsed
+FEW_STAGES_FROM = 1e-3  # from this tolerance on three stages cost less than five
+SPACINGS = 8.0  # a step covers at most so many degrees of a coefficient's polynomial
+MOST_GROWTH = 3.0  # of the logarithm of a growing mode in a step; beyond this, an implicit method damps it
+CREDIBLE = 0.1  # a rejected step with a smaller relative error still tells how large Y is about to be
+THROUGH_ZERO = 1e-3  # of the norm before a step: no smaller norm after it sets the tolerance
+KEPT_BYTES = 5e8  # beyond this, only Y at the times that were asked for is kept
+
+
+class Control(NamedTuple):
+    """`excess(error, size)` is in units of the tolerance for a Y of that Frobenius norm; about `rtol` of it is 1."""
+
+    excess: Callable[[np.ndarray, float], float]
+    rtol: float
+    most_steps: int
+
+
+class State(NamedTuple):
+    t: float
+    Y: np.ndarray
+    size: float  # that the error was held to: ‖Y‖ or, while Y grows out of nothing, what it is about to reach
+
+
+class _Broken(Exception):
+    def __init__(self, breakdown: Breakdown) -> None:
+        self.breakdown = breakdown
+
+
+class SteppedSolution:
+    """A `SmallSolution`, unless it has a `breakdown`. `states` are the ends of its steps, as far as it came.
+
+    Its errors show in the comparison with a solution at another tolerance, so it offers no estimates of its own.
+    """
+
+    may_improve = False
+
+    def __init__(self, equation: GeneralRiccati, times: np.ndarray, control: Control) -> None:
+        self.equation, self._control = equation, control
+        self._radau = Radau(equation, 3 if control.rtol >= FEW_STAGES_FROM else 5)
+        rule = self._radau.tableau
+        # A mode that is too small to show in the estimate may come to rule Y, so growth must be accurate by itself.
+        self._most_growth = min(
+            (control.rtol / MOST_GROWTH**4 / rule.error_constant) ** (0.5 / rule.stages), MOST_GROWTH
+        )
+        self.states = [State(0.0, equation.Y0, frobenius(equation.Y0))]
+        self.breakdown: Breakdown | None = None
+        stops = sorted(times)
+        try:
+            for state in self._steps(equation.Y0, 0.0, stops):
+                if state.t in stops or len(self.states) * state.Y.nbytes < KEPT_BYTES:
+                    self.states.append(state)
+        except _Broken as broken:
+            self.breakdown = broken.breakdown
+            return
+        reached = {state.t: state.Y for state in self.states}
+        self.Y = np.array([self._tidy(reached[t]) for t in times])
+        self.final_slope = equation.just_before(stops[-1]).slopes(reached[stops[-1]][None])[0]
+        self._starts = [state for state in self.states if state.t in stops or state.size <= frobenius(state.Y)]
+
+    def _steps(self, Y: np.ndarray, t: float, stops: list[float]) -> Iterator[State]:
+        """At each stop, and after each step."""
+        control, radau, breaks = self._control, self._radau, self.equation.breaks
+        breaks = breaks[bisect.bisect_right(breaks, t) : bisect.bisect_left(breaks, stops[-1])]
+        wanted, left = np.inf, control.most_steps + 10 * (len(breaks) + len(stops))
+        ahead = State(t, Y, 0.0)  # the credible end of a rejected step
+        last: tuple[float, np.ndarray] | None = None  # the step before, which predicts the next
+        size = frobenius(Y)
+
+        def scale(new: np.ndarray) -> float:
+            return max(frobenius(new), THROUGH_ZERO * frobenius(Y), ahead.size if t < ahead.t else 0.0)
+
+        for stop in sorted({*stops, *breaks}):
+            rejections = 0
+            while stop - t > SAME_TIME * stop:
+                if (left := left - 1) < 0:
+                    raise ConvergenceError(
+                        f"the projected equation needs over {control.most_steps} time steps: it oscillates too fast, "
+                        "or its noise is too stiff"
+                    )
+                h = self._length(t, stop, wanted, Y)
+                if h < SAME_TIME * t / 10 or h < EPS**3 * stop:
+                    raise _Broken(Breakdown(ESCAPES, t))
+                guess = radau.tableau.continued(last[1], h / last[0]) if last and h <= MAX_FACTOR * last[0] else None
+                attempt = radau.step(t, h, Y, guess, lambda error, new: control.excess(error, scale(new)))
+                if attempt is None:
+                    wanted, last = h * FAILURE_FACTOR, None
+                    continue
+                excess = control.excess(attempt.error, scale(attempt.Y))
+                # In a layer after a break the error falls far more slowly than its order promises.
+                order = radau.tableau.stages + 1 if excess <= 1 or (last and not rejections) else 2
+                factor = float(
+                    np.clip(SAFETY * np.nan_to_num(excess + EPS, nan=np.inf) ** (-1 / order), MIN_FACTOR, MAX_FACTOR)
+                )
+                if not excess <= 1:
+                    if (
+                        t >= ahead.t
+                        and frobenius(attempt.error) < CREDIBLE * frobenius(attempt.Y)
+                        and 2 * frobenius(Y) < frobenius(attempt.Y)
+                    ):
+                        ahead = State(t + h, attempt.Y, frobenius(attempt.Y))
+                    wanted, rejections = h * factor, rejections + 1
+                    continue
+                size = scale(attempt.Y)
+                wanted = max(h * factor, wanted if factor == MAX_FACTOR and wanted < np.inf else 0.0)
+                t, Y, last, rejections = t + h, attempt.Y, (h, attempt.Z), 0
+                if not size < OVERFLOW:
+                    raise _Broken(Breakdown(OVERFLOWS, t))
+                if stop - t > SAME_TIME * stop:
+                    yield State(t, Y, size)
+            t, last = stop, None if stop in breaks else last
+            yield State(t, Y, size)
+
+    def _length(self, t: float, stop: float, wanted: float, Y: np.ndarray) -> float:
+        """Of the next step, for which the closed loop is then frozen."""
+        h = min(wanted, SPACINGS * self.equation.spacing((t + stop) / 2), stop - t)
+        while True:
+            h = (stop - t) / np.ceil((stop - t) / (STRETCH * h))
+            rate = self._radau.freeze(t, h, Y)
+            if not h * rate > STRETCH * self._most_growth:
+                return h
+            h = max(SAFETY * self._most_growth / rate, MIN_FACTOR * h)
+
+    def _tidy(self, Y: np.ndarray) -> np.ndarray:
+        """Without a negative part that can only be an error of the steps."""
+        if not self.equation.is_definite:
+            return Y
+        values, vectors = np.linalg.eigh(Y)
+        wrong = values < -len(Y) * EPS * values[-1]
+        return Y - (vectors[:, wrong] * values[wrong]) @ vectors[:, wrong].T
+
+    def at(self, elapsed: float) -> np.ndarray:
+        index = bisect.bisect_right(self._starts, elapsed * (1 + SAME_TIME), key=lambda state: state.t)
+        start, Y, _ = self._starts[max(index - 1, 0)]
+        return self.advance(Y, start, max(elapsed, start))
+
+    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
+        try:
+            for state in self._steps(Y, start, [stop]):
+                Y = state.Y
+        except _Broken as broken:
+            raise ConvergenceError(f"the projected solution {broken.breakdown.kind} between two outputs") from None
+        return self._tidy(Y)
+
+    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
+        return []
+
+    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        return []
+
+    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        return iter(())
