@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from hpclr.small.general import mix
+from hpclr.small.general import mix, transposed
 from hpclr.small.lyapunov import solve_triangular
 from hpclr.small.matrices import diagonalise, frobenius, symmetric_part
 
@@ -25,35 +25,51 @@ class FrozenLyapunov:
     def __init__(self, H: np.ndarray, shift: float) -> None:
         self.H, self.shift = H, shift
         self._triangle: np.ndarray | None = None
+        self._pairs = 0
         values, vectors = np.linalg.eigh(symmetric_part(H))
         scaled = vectors / np.sqrt(shift / 2 + np.maximum(-values, 0))
         self.is_rough = frobenius(scaled.T @ (H - H.T) @ scaled) / 2 <= SLIGHT_SKEW
         if self.is_rough:
             self._out, self._in = vectors, vectors.T
         elif found := diagonalise(H, WORST_CONDITION):
-            values, self._out, self._in = found
+            values = self._in_real_form(*found)
         else:
             self._triangle, self._out = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
             values, self._in = np.diag(self._triangle), self._out.conj().T
         self._sums, self.abscissa = values[:, None] + values, float(values.real.max())
 
+    def _in_real_form(self, values: np.ndarray, vectors: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """Real parts of the pairs, their imaginary parts, and the real vectors: complex products cost four real ones."""
+        upper, real = values.imag > 0, values.imag == 0
+        self._pairs = int(upper.sum())
+        self._out = np.hstack([vectors[:, upper].real, -vectors[:, upper].imag, vectors[:, real].real])
+        self._in = np.vstack([duals[upper].real, duals[upper].imag, duals[real].real])
+        return np.concatenate([values[upper], values[upper].conj(), values[real]])
+
     def solver(self, shifts: np.ndarray, into: np.ndarray, back: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """For real stacks, R ↦ the real part of `back` (`shifts` − 𝓛)⁻¹ `into` R. Both matrices mix a stack."""
         W, dual, factors = self._out, self._in, 1 / (shifts[:, None, None] - self._sums)
+        first, second = slice(self._pairs), slice(self._pairs, 2 * self._pairs)
 
-        def in_real_vectors(R: np.ndarray) -> np.ndarray:
-            modal = mix(into, dual @ R @ dual.T)
+        def in_eigenvectors(R: np.ndarray) -> np.ndarray:
+            modal = mix(into.astype(factors.dtype), dual @ R @ dual.T)
+            sides = (modal, transposed(modal)) if self._pairs else ()
+            for rows in sides:
+                turned = 1j * rows[:, second]
+                np.subtract(rows[:, first], turned, out=rows[:, second])
+                rows[:, first] += turned
             modal *= factors
+            for rows in sides:
+                difference = rows[:, second] - rows[:, first]
+                rows[:, first] += rows[:, second]
+                np.multiply(difference, 1j, out=rows[:, second])
             return W @ np.ascontiguousarray(mix(back, modal).real) @ W.T
 
-        def in_complex_vectors(R: np.ndarray) -> np.ndarray:
+        def in_schur_vectors(R: np.ndarray) -> np.ndarray:
             modal = dual @ mix(into, R) @ dual.T
-            if self._triangle is None:
-                modal *= factors
-            else:
-                for shift, part in zip(shifts, modal, strict=True):
-                    shifted = shift / 2 * np.eye(len(W)) - self._triangle
-                    solve_triangular(shifted, shifted, part)
+            for shift, part in zip(shifts, modal, strict=True):
+                shifted = shift / 2 * np.eye(len(W)) - self._triangle
+                solve_triangular(shifted, shifted, part)
             return mix(back, W @ modal @ W.T).real
 
-        return in_complex_vectors if np.iscomplexobj(W) else in_real_vectors
+        return in_eigenvectors if self._triangle is None else in_schur_vectors

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpclr.small.matrices import frobenius
 from hpclr.small.piecewise import Piecewise
-from hpclr.small.riccati import Rounding
+from hpclr.small.riccati import Rounding, SmallRiccati
 
 
 class Series(NamedTuple):
@@ -92,6 +92,11 @@ class GeneralRiccati:
 
     def just_before(self, t: float) -> Instants:
         return self.at(np.array([t]), t)
+
+    def frozen(self, t: float) -> tuple[SmallRiccati, list[np.ndarray]]:
+        """The equation without its noise, and the N."""
+        H, Q, G, S, noise = self.just_before(t)
+        return SmallRiccati(H[0], Q[0], G, S[0], self.Y0), [N[0] for N in noise]
 
     def perturbed(self, rounding: Rounding, seed: int) -> GeneralRiccati:
         """The same equation with other rounding errors in H, as `SmallRiccati.perturbed` makes them."""

@@ -23,7 +23,7 @@ from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
 LARGEST_DENSE = 3300  # and here it takes some minutes
-ALWAYS_WHOLE, LARGEST_WHOLE = 64, 600  # the same two, with noise or varying coefficients
+ALWAYS_WHOLE, LARGEST_WHOLE = 40, 600  # the same two, with noise or varying coefficients
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.equations.terms import between
+from hpclr.equations.terms import Noise, between
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
-from hpclr.linalg.lowrank import LowRank, zero
+from hpclr.linalg.lowrank import LowRank, total, zero
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.krylov.modes import LINE, ModeSearch, may_grow
 from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
@@ -65,7 +65,8 @@ class Defect:
             image = image + pencil.times_mass(problem.drift @ U)
         Q = LowRank(pencil.times_mass(problem.Q.U), problem.Q.S)
         core = np.block([[-S @ between(U, problem.P, U) @ S, S], [S, np.zeros_like(S)]])
-        return (LowRank(join([pencil.times_mass(U), image]), core) + Q).norm() / (Q.norm() or 1.0)
+        noise = [LowRank(N.A @ U, S) for N in problem.form.coefficients(Noise, problem.t)]
+        return total([LowRank(join([pencil.times_mass(U), image]), core), Q, *noise]).norm() / (Q.norm() or 1.0)
 
 
 class Modes(NamedTuple):

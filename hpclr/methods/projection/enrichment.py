@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
+from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.qr import dominant_range
 from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.check import damped
 from hpclr.methods.projection.general_problem import GeneralProblem
-from hpclr.methods.projection.growth import GROWTH, START_DEFLATION, Growth
-from hpclr.small.general import GeneralRiccati
+from hpclr.methods.projection.growth import GROWTH, Growth
+from hpclr.small.general import GeneralRiccati, transposed
 
-FIRST_ROUNDS = 2  # of the Krylov space of the mean A, before anything is known of the solution
+FIRST_ROUNDS = 2  # of the Krylov space of the mean A, if the data are narrow, before anything is known of Y
 MOST_GROWTH, LEAST_ROOM = 0.4, 12  # in a round: a share of the basis, and a number of columns
 PROBE_SHARE = 0.5  # of that growth, for each pole
 DEPTH = 0.01  # directions this far below the first wait for a better solution to confirm them
@@ -31,10 +31,14 @@ OSCILLATING = 2.0  # the ratio of frequency to damping from which real poles ser
 
 
 class Moment(NamedTuple):
-    """Y at the time `t` since the start, scaled so that its error counts in units of the tolerance."""
-
-    t: float
+    t: float  # since the start
     Y: np.ndarray
+    shares: tuple[float, float]  # of the tolerances, that an error of norm one in X and in the gain would be
+
+
+class History(NamedTuple):
+    moments: list[Moment]
+    inputs: np.ndarray  # an error of Y, times this, is about that of the gain
 
 
 class Finding(NamedTuple):
@@ -54,21 +58,25 @@ class Enrichment(Growth):
             gram = (basis.metric @ identity).gather()
             basis.append(identity @ self._team.on_root(lambda: np.linalg.inv(np.linalg.cholesky(gram)).T))
             return
-        for _ in range(FIRST_ROUNDS):
+        self._take_start()
+        for _ in range(FIRST_ROUNDS if basis.size <= LEAST_ROOM else 0):
             self.grow(is_slow=False)
+        self.is_exhausted = False  # noise, or another A, may lead out of an invariant subspace
 
-    def examine(self, equation: GeneralRiccati, moments: list[Moment], is_slow: bool) -> Finding:
-        """`moments` are needed on rank 0 only."""
+    def examine(self, equation: GeneralRiccati, history: History, is_slow: bool) -> Finding:
+        """The `history` is needed on rank 0 only."""
         basis = self.basis
         if basis.size == self._problem.layout.size:
             return Finding(0.0, columns(basis.V, slice(0)))
         room = max(int(MOST_GROWTH * basis.size), LEAST_ROOM)
         count = int(PROBE_SHARE * room)
-        if self.has_adapted or (is_slow and self._team.on_root(self._oscillates)):
-            self._next_poles(self.residual(), SLOTS, is_slow=True)
-        poles = (self._poles or self._next_poles(self.residual(), SLOTS, is_slow=False))[:SLOTS]
-        sketches = self._team.on_root(self._sketches, equation, moments, poles, self._beyond(count), count)
-        errors = join(self.solver.solve(poles, [self.leaving(sketch) for sketch in sketches]))
+        adapts = self.has_adapted or (is_slow and self._team.on_root(self._oscillates))
+        residual = self.residual() if adapts else columns(basis.V, slice(0))
+        if width(residual) or not self.has_adapted:
+            self._next_poles(residual, SLOTS, is_slow=width(residual) > 0)
+        poles, self._rounds = self._poles[:SLOTS], self._rounds + 1
+        sketches = self._team.on_root(self._sketches, equation, history, poles, self._beyond(count), count)
+        errors = join(self.solver.solve(poles, [self._leaving(sketch) for sketch in sketches]))
         directions, sizes = dominant_range(basis.metric.scaled(basis.outside(errors)), rtol=1e-8)
         wanted = int(np.sum(sizes > max(DEPTH * sizes.max(initial=0), NEGLIGIBLE)))
         taken = np.clip(wanted, np.ceil(GROWTH * basis.size) + SLOTS, max(room, SLOTS))
@@ -76,7 +84,7 @@ class Enrichment(Growth):
         return Finding(excess, basis.metric.scaled(columns(directions, slice(taken)), -1))
 
     def take(self, directions: Block) -> None:
-        self.is_exhausted = not self.basis.extend(directions, START_DEFLATION)
+        self.is_exhausted = not (width(directions) and self.basis.extend(directions))
 
     def _oscillates(self) -> bool:
         values = np.linalg.eigvals(self.basis.H)
@@ -91,33 +99,28 @@ class Enrichment(Growth):
         return [np.array([basis.tested(N, probe) for N in part.snapshots]) for part in problem.noise]
 
     def _sketches(
-        self,
-        equation: GeneralRiccati,
-        moments: list[Moment],
-        poles: list[complex],
-        beyond: list[np.ndarray],
-        count: int,
+        self, equation: GeneralRiccati, history: History, poles: list[complex], beyond: list[np.ndarray], count: int
     ) -> list[np.ndarray]:
         """For each pole, the coordinates on which each of the problem's pencils acts in the sketch."""
-        H, rng = self.basis.H, np.random.default_rng(self.basis.size)
-        parts = [2 * pole.real * damped(H.T, pole, rng.standard_normal((len(H), count))) for pole in poles]
-        tests, series = np.hstack(parts), [equation.H[0], *equation.noise]
-        repeats = tests.shape[1] // count
-        images = [
-            N.matrices.swapaxes(1, 2) @ tests + np.tile(far, repeats)
-            for N, far in zip(equation.noise, beyond, strict=True)
-        ]
-        sums = [np.zeros((len(part.matrices), *tests.shape)) for part in series]
-        for t, Y in moments:
-            signs = rng.choice([-1.0, 1.0], tests.shape[1]) / np.sqrt(count)
+        H, B, rng = self.basis.H, history.inputs, np.random.default_rng(self.basis.size)
+        parts = []
+        for pole in poles:
+            plain, along_inputs = rng.standard_normal((len(H), count)), B @ rng.standard_normal((B.shape[1], count))
+            parts.append(2 * pole.real * np.array([damped(H.T, pole, plain), damped(H.T, pole, along_inputs)]))
+        tests, series = np.concatenate(parts, axis=2), [equation.H[0], *equation.noise]
+        images = [transposed(N.matrices)[:, None] @ tests for N in equation.noise]
+        for image, far in zip(images, beyond, strict=True):
+            image[:, 0] += np.tile(far, tests.shape[2] // count)
+        sums = [np.zeros((len(part.matrices), *tests.shape[1:])) for part in series]
+        for t, Y, shares in history.moments:
+            signs = rng.choice([-1.0, 1.0], tests.shape[2]) / np.sqrt(count)
             for part, total, image in zip(series, sums, [None, *images], strict=True):
                 weights = part.weights.at(t)
-                total += np.multiply.outer(
-                    weights, Y @ (tests if image is None else np.tensordot(weights, image, 1)) * signs
-                )
-        return np.split(np.concatenate(sums), np.cumsum([part.shape[1] for part in parts[:-1]]), axis=2)
+                both = tests if image is None else np.tensordot(weights, image, 1)
+                total += np.multiply.outer(weights, Y @ (np.tensordot(shares, both, 1) * signs))
+        return np.split(np.concatenate(sums), np.cumsum([part.shape[2] for part in parts[:-1]]), axis=2)
 
-    def leaving(self, coordinates: np.ndarray) -> Block:
+    def _leaving(self, coordinates: np.ndarray) -> Block:
         """E (I − Π) Σ E⁻¹ Mⱼ V `coordinates`[j], over the problem's pencils (Mⱼ, E)."""
         basis, problem = self.basis, self._problem
         kept = sum(H @ part for H, part in zip(basis.projections, coordinates, strict=True))

@@ -48,23 +48,27 @@ class Evidence:
         self._V, self._dual, self._team = V, dual, task.form.team
         self.unproven: complex | None = None  # an eigenvalue that has converged, but that rounding could have made
 
-    def against_steady_state(self) -> Error | None:
+    def against_stability(self) -> Error | None:
+        """This holds whatever the noise is."""
         is_regulator = self._task.form.feedback is not None
         if mode := self._unchecked_mode():
             if self._coefficients.is_linear:
-                return _no_steady_state(
-                    f"A has the eigenvalue {_number(mode.value)}, which does not decay{_hint(mode)}"
-                )
+                return no_steady_state(f"A has the eigenvalue {_number(mode.value)}, which does not decay{_hint(mode)}")
             fault, cause = (
                 ("stabilisable", "the input cannot move") if is_regulator else ("detectable", "P does not see")
             )
-            return _no_steady_state(
+            return no_steady_state(
                 f"the system is not {fault}: {cause} the mode with the eigenvalue {_number(mode.value)}, to working "
                 f"precision{_hint(mode)}"
             )
+        return None
+
+    def against_steady_state(self) -> Error | None:
+        if error := self.against_stability():
+            return error
         if mode := self._unexcited_mode():
-            cause = "the cost does not see" if is_regulator else "Q does not excite"
-            return _no_steady_state(f"{cause} the undamped mode with the eigenvalue {_number(mode.value)}")
+            cause = "the cost does not see" if self._task.form.feedback else "Q does not excite"
+            return no_steady_state(f"{cause} the undamped mode with the eigenvalue {_number(mode.value)}")
         return None
 
     def of_blow_up(self, breakdown: Breakdown) -> Error | None:
@@ -219,7 +223,7 @@ def _is_hidden(mode: Mode, weights: list[Any]) -> bool:
     return True
 
 
-def _no_steady_state(reason: str) -> InputError:
+def no_steady_state(reason: str) -> InputError:
     return InputError(f"there is no steady state with a stable closed loop: {reason}; give a finite T")
 
 
@@ -248,7 +252,7 @@ def from_whole_space(task: Task, equation: SmallRiccati, breakdown: Breakdown) -
             "it either blew up, or is too sensitive to rounding"
         )
     if frequency := task.form.team.on_root(lambda: equation.may_escape and axis_frequency(equation)):
-        return _no_steady_state(
+        return no_steady_state(
             f"with these indefinite weights the Hamiltonian has the imaginary eigenvalues ±{frequency:.6g}i"
         )
     return ConvergenceError(

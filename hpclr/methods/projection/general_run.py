@@ -7,7 +7,7 @@ With X = V Y Vᵀ, and each coefficient as a sum of snapshots with weights in ti
 
 While that estimate is large the steps are rough, since they only have to show directions. Then they meet the tolerance,
 and are tighter in each round, so that the change of Y shows the errors of the basis, of the steps and of rounding together.
-Last, guards.py looks for what the basis has not seen.
+Last, guards.py looks for what the basis has not seen. For a steady state, noisy_steady.py solves the small equation.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import join, width
+from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import kept_count
 from hpclr.methods.base import Step, Task
@@ -29,17 +29,20 @@ from hpclr.methods.projection.general_problem import GeneralProblem
 from hpclr.methods.projection.general_solver import GeneralSolver
 from hpclr.methods.projection.guards import Guards
 from hpclr.methods.projection.judge import DEFECT_LIMIT, MOST_REJECTIONS, SETTLED_ROUNDS
-from hpclr.methods.projection.outputs import ROUNDING_LIMITS, WholeHorizonRun, finish
+from hpclr.methods.projection.noisy_steady import NoisySteadySolver
+from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS, WholeHorizonRun, finish
 from hpclr.methods.projection.problem import LEAST_FACTORED
 from hpclr.parallel import profile
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import OVERFLOW, frobenius
 from hpclr.small.riccati import OVERFLOWS, Breakdown
 
-FIRST_LOOSENESS = 10.0  # tolerances in a step; its estimate is of a far lower order than its error
-TIGHTENING = 4.0  # from one accurate round to the next
-NEARLY_DONE = 3.0  # the excess that the defect is expected to show, from which the steps are accurate
-MOST_IDLE_ROUNDS = 5  # accurate ones that bring no new least change, although the defect is small
+ACCURATE = 10.0  # tolerances in a step; its estimate is of a far lower order than its error
+TIGHTENING = 4.0  # from each round to an accurate one
+NEARLY_DONE = 1.0  # the expected excess from which the steps are accurate
+MOST_UNDERRATED = 10.0  # the factor by which the error, above all of the gain, may exceed what the defect shows
+GOOD_ENOUGH = ACCEPTED - 1  # for a change, which is the error of the round before; compression takes the rest
+MOST_IDLE_ROUNDS = 5  # accurate ones that do not halve the least change, although the defect is small
 MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000
 MOVING_FROM, MOVING_RATIO = (
     300,
@@ -55,34 +58,35 @@ class GeneralRun(WholeHorizonRun):
         self._max_rank, self._is_whole, self._has_rival = max_rank, is_whole, has_rival
         self._problem = GeneralProblem(task, max(most, min(task.form.shape[0], LEAST_FACTORED)))
         self._growth = Enrichment(self._problem, most, task.span)
-        self._small = GeneralSolver(task, self._problem.breaks, MOST_STEPS_WITH_RIVAL if has_rival else MOST_STEPS)
+        most_steps = MOST_STEPS_WITH_RIVAL if has_rival else MOST_STEPS
+        self._small = (
+            GeneralSolver(task, self._problem.breaks, most_steps) if task.span < np.inf else NoisySteadySolver(task)
+        )
+        self._looseness = np.inf
         self._defects = Convergence()
-        self._changes: list[float] = []  # of the accurate rounds since the last breakdown
-        self._breakdowns = self._rejections = self._added_at = 0
+        self._changes: list[float] = []  # of the rounds since the last breakdown
+        self._breakdowns = self._rejections = self._added_at = self._idle = 0
 
     def advance(self, index: int) -> Step:
         growth, basis, small = self._growth, self._growth.basis, self._small
         if not basis.size:
             self._begin()
-        equation, is_accurate = self._problem.equation(basis), self._is_nearly_done()
-        looseness = FIRST_LOOSENESS / TIGHTENING ** len(self._changes) if is_accurate else np.inf
-        outcome = small.solve_in(basis, equation, looseness, seed=len(self._defects.changes))
-        finding = growth.examine(equation, small.moments, self._defects.is_slow)
+        equation, self._looseness = self._problem.equation(basis), self._next_looseness()
+        outcome = small.solve_in(basis, equation, self._looseness, seed=len(self._defects.changes))
+        finding = growth.examine(equation, small.history, self._defects.is_slow)
         self._defects.record(finding.excess, basis.size)
         if isinstance(outcome, Breakdown):
-            self._explain(outcome, finding)
-            growth.take(finding.directions)
+            self._after_breakdown(outcome, equation, finding)
             return self._step(basis.size, 1.0)
-        self._breakdowns, excess = 0, finding.excess
-        if is_accurate:
-            changes = outcome if self._changes else np.full(len(outcome), np.inf)
-            self._changes.append(float(changes.max()))
-            if step := self._judge(equation, changes, finding):
-                return step
-        else:
+        if self._breakdowns:
+            outcome, self._breakdowns = outcome + np.inf, 0
+        self._changes.append(float(outcome.max()))
+        if self._looseness > ACCURATE:
             growth.take(finding.directions)
+        elif step := self._judge(equation, outcome, finding):
+            return step
         self._require_one_basis()
-        return self._round_step(excess * self.task.rtol)
+        return self._round_step(finding.excess * self.task.rtol)
 
     def _begin(self) -> None:
         basis, problem = self._growth.basis, self._problem
@@ -100,26 +104,33 @@ class GeneralRun(WholeHorizonRun):
 
         return replace(self._step(width(V), error), _X=X)
 
-    def _is_nearly_done(self) -> bool:
+    def _next_looseness(self) -> float:
+        """The error of a step, in tolerances. It follows the error that the basis is expected to leave."""
         basis, defects = self._growth.basis, self._defects.changes
-        if self._changes or self._growth.is_exhausted or basis.size == basis.most or self.task.span == np.inf:
-            return True
-        return len(defects) >= 2 and defects[-1] ** 2 <= NEARLY_DONE * max(defects[-2:])
+        accurate = min(ACCURATE, self._looseness / TIGHTENING)
+        if self._looseness <= ACCURATE or self._growth.is_exhausted or self.task.span == np.inf:
+            return accurate
+        if basis.size == basis.most:
+            return accurate if defects else ACCURATE * TIGHTENING
+        if len(defects) < 2 or not self._changes:
+            return np.inf
+        rate = defects[-1] / (max(defects[-2:]) or 1.0)
+        # The change of a round is about the error of the round before, unless it is that of the rough steps.
+        expected = rate * np.clip(rate * self._changes[-1], defects[-1], MOST_UNDERRATED * defects[-1])
+        return accurate if expected <= NEARLY_DONE else ACCURATE * TIGHTENING * expected / NEARLY_DONE
 
     def _judge(self, equation: GeneralRiccati, changes: np.ndarray, finding: Finding) -> Step | None:
         """The last step or, after the basis has grown, nothing."""
         growth, basis = self._growth, self._growth.basis
-        is_closed = growth.is_exhausted or basis.size == basis.V.shape[0] or finding.excess == 0
-        excess = changes if is_closed else self._defects.estimate(changes, is_regular=False)
-        excess = np.maximum(excess, finding.excess / DEFECT_LIMIT)
         is_capped = growth.is_exhausted and basis.size == basis.most < basis.V.shape[0]
-        idle = len(self._changes) - 1 - int(np.argmin(self._changes))
-        is_stuck = (idle >= MOST_IDLE_ROUNDS and (is_closed or finding.excess <= 1)) or (
-            is_capped and len(self._changes) > 1
-        )
-        if is_capped:  # the change says nothing of a basis that has not grown
-            excess = np.maximum(excess, finding.excess * DEFECT_LIMIT)
-        if not (excess.max() <= 1 or is_stuck):
+        is_closed = growth.is_exhausted or finding.excess == 0
+        excess = changes if is_closed else self._defects.estimate(changes, is_regular=False)
+        # The change says nothing of a basis that has not grown.
+        excess = np.maximum(excess, finding.excess * (DEFECT_LIMIT if is_capped else 1))
+        has_gained = changes.max() < min(self._changes[-2 - self._idle : -1], default=np.inf) / 2
+        self._idle = 0 if has_gained or (finding.excess > 1 and not is_closed) else self._idle + 1
+        is_stuck = self._idle >= MOST_IDLE_ROUNDS or (is_capped and changes.max() <= max(finding.excess, 1))
+        if not (excess.max() <= GOOD_ENOUGH or is_stuck):
             growth.take(finding.directions)
             return None
         cause = ROUNDING_LIMITS
@@ -128,25 +139,26 @@ class GeneralRun(WholeHorizonRun):
         with profile.checking():
             guards = Guards(self.task, self._problem, growth, self._small)
             ringing = guards.ringing()
-            if ringing.excess > 1 and not is_stuck:
-                growth.take(join([finding.directions, ringing.directions]))
-                if not growth.is_exhausted:
-                    return None
+            if ringing.excess > 1 and not is_stuck and self._takes(ringing.directions, finding):
+                return None
             modes = guards.modes(equation, self._rejections)
-        was_idle = self._rejections > 0 and max(self._changes[self._added_at :]) <= 1
-        if modes.missing is not None and not was_idle and not is_stuck:
-            if self._rejections < MOST_REJECTIONS and basis.size < basis.most:
-                self._rejections, self._added_at = self._rejections + 1, len(self._changes)
-                growth.take(join([modes.missing, finding.directions]))
-                if not growth.is_exhausted:
-                    return None
-            else:
-                excess, cause = excess + np.inf, "the solution grows in ways that the basis cannot follow"
+        was_idle = self._rejections > 0 and max(self._changes[self._added_at :], default=0) <= GOOD_ENOUGH
+        if modes.missing is not None and (modes.is_unstable or not (was_idle or is_stuck)):
+            may_go_on = self._rejections < MOST_REJECTIONS and basis.size < basis.most
+            self._rejections, self._added_at = self._rejections + 1, len(self._changes)
+            if may_go_on and self._takes(modes.missing, finding):
+                return None
+            if modes.is_unstable or not may_go_on:
+                excess, cause = excess + np.inf, "the closed loop grows in ways that the basis cannot follow"
         return self._finish(np.maximum(excess, ringing.excess), cause, guards, modes)
+
+    def _takes(self, directions: Block, finding: Finding) -> bool:
+        self._growth.take(join([directions, finding.directions]))
+        return not self._growth.is_exhausted
 
     def _finish(self, excess: np.ndarray, cause: str, guards: Guards, modes: Modes) -> Step:
         basis = self._growth.basis
-        details = {"linear_solver": "LAPACK"}
+        details: dict[str, Any] = {"linear_solver": "LAPACK"}
         if not self._is_whole:
             details = {
                 "basis": basis.size,
@@ -162,21 +174,24 @@ class GeneralRun(WholeHorizonRun):
         result.rightmost_pole, result.details = modes.rightmost, details
         return replace(self._conclude(result, basis.size), _X=lambda: result.outputs[-1].X)
 
-    def _explain(self, breakdown: Breakdown, finding: Finding) -> None:
-        """Raise if more columns will not help. Many breakdowns are flaws of a basis that is still too small."""
+    def _after_breakdown(self, breakdown: Breakdown, equation: GeneralRiccati, finding: Finding) -> None:
+        """Grow the basis, or raise if that will not help. Many breakdowns are flaws of a basis that is too small."""
+        growth, basis = self._growth, self._growth.basis
         self._changes, self._breakdowns, self._rejections = [], self._breakdowns + 1, 0
-        basis = self._growth.basis
-        is_faithful = finding.excess <= 1 or self._has_rival
-        if not (
-            self._growth.is_exhausted
-            or basis.size == basis.V.shape[0]
-            or (is_faithful and self._breakdowns >= SETTLED_ROUNDS)
-        ):
-            return
+        self._looseness, is_final = np.inf, growth.is_exhausted or basis.size == basis.most
+        if isinstance(self._small, NoisySteadySolver):
+            self._small.explain(self._problem, basis, equation, finding.excess, is_final)
+        elif is_final or (self._breakdowns >= SETTLED_ROUNDS and (finding.excess <= 1 or self._has_rival)):
+            raise self._ending(breakdown)
+        growth.take(finding.directions)
+        if growth.is_exhausted:
+            growth.grow(is_slow=self._breakdowns > SETTLED_ROUNDS)
+
+    def _ending(self, breakdown: Breakdown) -> ConvergenceError:
         t = self.task.physical(breakdown.elapsed)
         if breakdown.kind == OVERFLOWS:
-            raise ConvergenceError(f"the computed solution blew up: it passes {OVERFLOW:.0e} by t = {t:.3g}")
-        raise ConvergenceError(
+            return ConvergenceError(f"the computed solution blew up: it passes {OVERFLOW:.0e} by t = {t:.3g}")
+        return ConvergenceError(
             f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a weight "
             "is indefinite, or is too sensitive to rounding"
         )
@@ -205,9 +220,10 @@ class GeneralRun(WholeHorizonRun):
         return self._growth.state() | {
             "Y": Y,
             "allowed_gain": allowed_gain,
+            "looseness": self._looseness,
             "defects": self._defects.changes,
             "changes": self._changes,
-            "counts": [self._breakdowns, self._rejections, self._added_at, self._growth.is_exhausted],
+            "counts": [self._breakdowns, self._rejections, self._added_at, self._idle, self._growth.is_exhausted],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -215,5 +231,6 @@ class GeneralRun(WholeHorizonRun):
             return
         self._growth.restore(state, len(state["defects"]) + 1)
         self._small.Y, self._small.allowed_gain = state["Y"], state["allowed_gain"]
+        self._looseness = state["looseness"]
         self._defects.changes, self._changes = state["defects"], state["changes"]
-        self._breakdowns, self._rejections, self._added_at, self._growth.is_exhausted = state["counts"]
+        self._breakdowns, self._rejections, self._added_at, self._idle, self._growth.is_exhausted = state["counts"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from hpclr.linalg.block import join
 from hpclr.methods.base import TINY, Task
 from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.projection.enrichment import Moment
+from hpclr.methods.projection.enrichment import History, Moment
 from hpclr.methods.projection.measure import GainNorm, Measure, Norms
 from hpclr.methods.projection.small_solver import EARLY, Projected, SmallSolver, Solved
 from hpclr.small.general import GeneralRiccati
@@ -19,17 +20,19 @@ from hpclr.small.stepped import Control, State, SteppedSolution
 
 TIGHTEST = 1e-13  # local tolerance; below it a step sees only rounding errors
 LOOSEST = 1e-2  # and above it the estimate does not follow its order
+ROUGH = 100.0  # the looseness below which even that is tightened, so that successive rounds differ
+USUAL_RTOL = 1e-6  # chooses the order of the steps if only atol is given
 MEMORY = 1 / 4  # of the span: a defect that lasts so long counts in full
 LEAST_GAIN = 1e-3  # of what the inputs of other times would give: a smaller gain is held to this
 
 
 class GeneralSolver(SmallSolver):
-    """Collective, as are all methods. `moments` are those of the last attempt, even if it broke down, on rank 0 only."""
+    """Collective, as are all methods. `history` is that of the last attempt, even if it broke down, on rank 0 only."""
 
     def __init__(self, task: Task, breaks: list[float], most_steps: int) -> None:
         super().__init__(task)
         self.breaks, self._most_steps = breaks, most_steps
-        self.moments: list[Moment] = []
+        self.history = History([], np.zeros((0, 0)))
         self.allowed_gain = np.inf  # by the last solution
         self._inputs, self._crosses = None, None
         if feedback := task.form.feedback:
@@ -60,10 +63,9 @@ class GeneralSolver(SmallSolver):
     def _solve(self, projected: Projected, care: int) -> Solved | Breakdown:
         equation: Any = projected.equation
         found = SteppedSolution(equation, self.schedule.times, self._control(projected.norms))
-        self.moments = self._moments(found.states, projected.norms)
-        if found.breakdown:
-            return found.breakdown
-        return Solved(projected, found, self._measure(projected.norms, found.Y))
+        outcome = found.breakdown or Solved(projected, found, self._measure(projected.norms, found.Y))
+        self.history = self._history(found.states, projected.norms)
+        return outcome
 
     def _measure(self, norms: Norms, Y: np.ndarray) -> Measure:
         outputs = len(self.schedule.checked)
@@ -80,24 +82,32 @@ class GeneralSolver(SmallSolver):
 
     def _control(self, norms: Norms) -> Control:
         looseness, gain, allowed_gain = self._looseness, norms.gain, self.allowed_gain
+        loosest = LOOSEST * min(looseness / ROUGH, 1)
 
         def excess(error: np.ndarray, size: float) -> float:
-            relative = np.clip(looseness * self._relative(norms, size), TIGHTEST, LOOSEST)
+            relative = np.clip(looseness * self._relative(norms, size), TIGHTEST, loosest)
             own = frobenius(error) / (relative * size + TINY)
-            if not gain or relative == LOOSEST:
+            if not gain or looseness == np.inf:
                 return own
             return max(own, min(gain.of(error @ gain.B) / (looseness * allowed_gain), own * relative / TIGHTEST))
 
-        return Control(excess, float(np.clip(looseness * self._task.rtol, TIGHTEST, LOOSEST)), self._most_steps)
+        return Control(
+            excess, float(np.clip(looseness * (self._task.rtol or USUAL_RTOL), TIGHTEST, loosest)), self._most_steps
+        )
 
-    def _moments(self, states: list[State], norms: Norms) -> list[Moment]:
-        """Each counts by how long it lasts, beside the time since the start."""
+    def _history(self, states: list[State], norms: Norms) -> History:
+        """A state counts by how long it lasts, beside the time since the start."""
         elapsed, moments = self.schedule.elapsed, []
-        for before, (t, Y, size) in zip(states, states[1:], strict=False):
-            share = (t - before.t) / np.clip(t, EARLY[0] * elapsed[1], max(MEMORY * elapsed[-1], EARLY[0] * elapsed[1]))
+        earliest = EARLY[0] * elapsed[1]
+        for before, (t, Y, size) in itertools.pairwise(states):
+            share = np.sqrt(min((t - before.t) / max(min(t, MEMORY * elapsed[-1]), earliest), 1))
             if size > TINY / EPS:
-                moments.append(Moment(t, Y * (np.sqrt(min(share, 1)) / (self._relative(norms, size) * size))))
-        return moments
+                moments.append(Moment(t, Y, (share / (self._relative(norms, size) * size), share / self.allowed_gain)))
+        return History(moments, self._gain_directions(norms, len(states[0].Y)))
+
+    def _gain_directions(self, norms: Norms, size: int) -> np.ndarray:
+        gain = norms.gain
+        return gain.B * (gain.of(np.eye(size)) / np.sqrt(size)) if gain else np.zeros((size, 0))
 
 
 def _envelope(stack: np.ndarray) -> np.ndarray:

@@ -40,13 +40,16 @@ class Growth:
     def has_adapted(self) -> bool:
         return self._adapted_at > 0
 
+    def _take_start(self) -> None:
+        if self.basis.size == 0:
+            self._residual_rank = self.basis.extend(self._problem.start, START_DEFLATION)
+        if self.basis.size == 0:  # the solution may be zero, in any basis
+            self._residual_rank = self.basis.extend(random_block(self._problem.layout, 1))
+
     def grow(self, is_slow: bool) -> None:
         """One round of poles, or more if that adds too little."""
         basis = self.basis
-        if basis.size == 0:
-            self._residual_rank = basis.extend(self._problem.start, START_DEFLATION)
-        if basis.size == 0:  # the solution may be zero, in any basis
-            self._residual_rank = basis.extend(random_block(self._problem.layout, 1))
+        self._take_start()
         before = basis.size
         goal = min(before + max(1, int(GROWTH * before)), basis.most)
         waiting: list[complex] = []

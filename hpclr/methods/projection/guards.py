@@ -60,7 +60,7 @@ class Guards:
             self._frozen_modes(Problem(task, self._most, t), t - task.start, equation, seed)
             for t in suspects[:SEARCHED]
         ]
-        loud = self._loud_states(seed)
+        loud = join([self._loud_states(seed, is_outside) for is_outside in (False, True)])
         missing = [modes.missing for modes in found if modes.missing is not None] + ([loud] if width(loud) else [])
         is_complete = found[0].is_complete and not task.form.depends_on_time and not self._problem.noise
         return found[0]._replace(is_complete=is_complete, missing=join(missing) if missing else None)
@@ -79,7 +79,8 @@ class Guards:
         solver = growth.solver if self._task.form.left.constant else ShiftedSolver(frozen.pencil, SLOTS, exact=False)
         return Check(frozen, growth.basis, Y, H, solver, self._task.span).modes(seed)
 
-    def _loud_states(self, seed: int) -> Block:
+    def _loud_states(self, seed: int, is_outside: bool) -> Block:
+        """Those that the basis holds could hide the others, so they are also sought outside it."""
         problem, basis, solver = self._problem, self._growth.basis, self._growth.solver
         metric = basis.metric
         x = metric.scaled(random_block(problem.layout, NOISE_COLUMNS if problem.noise else 0, seed=50 + seed), -1)
@@ -96,7 +97,8 @@ class Guards:
                         else problem.pencil.times_mass(metric.scaled(N.transposed_times(metric @ (N @ x)), -2))
                     )
                     pushed = pushed + back * 0.5
-            directions, sizes = dominant_range(metric.scaled(solver.solve([pole], [pushed])[0]), rtol=1e-8)
+            [x] = solver.solve([pole], [pushed])
+            directions, sizes = dominant_range(metric.scaled(basis.outside(x) if is_outside else x), rtol=1e-8)
             x = metric.scaled(directions, -1)
             if not width(x):
                 break

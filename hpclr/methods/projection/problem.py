@@ -36,8 +36,8 @@ def general_obstacle(task: Task) -> str:
     form = task.form
     if (reason := obstacle(form)) not in (NOISY, VARYING):
         return reason
-    if task.span == np.inf:
-        return VARYING if form.depends_on_time else reason
+    if task.span == np.inf and form.depends_on_time:
+        return VARYING
     if not form.left.is_assembled(task.start):
         return "A is known only by its propagator" if form.left.propagator else "A is matrix-free"
     is_assembled = all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, task.start))

@@ -1,0 +1,39 @@
+"""Restarted GMRES for a linear map of symmetric matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpclr.small.matrices import EPS, frobenius, symmetric_part
+
+KRYLOV_SIZE, RESTARTS = 40, 8  # a map that needs more is nearly singular
+
+
+def gmres(apply: Callable[[np.ndarray], np.ndarray], C: np.ndarray, accuracy: float) -> np.ndarray | None:
+    """W with `apply`(W) = C, up to the share `accuracy` of C. None if the restarts do not reach that."""
+    W, goal = np.zeros_like(C), accuracy * frobenius(C)
+    residual = C
+    for _ in range(RESTARTS):
+        if (size := frobenius(residual)) <= goal:
+            return W
+        vectors, hessenberg = np.empty((KRYLOV_SIZE + 1, C.size)), np.zeros((KRYLOV_SIZE + 1, KRYLOV_SIZE))
+        vectors[0] = residual.ravel() / size
+        for k in range(1, KRYLOV_SIZE + 1):
+            vector = apply(vectors[k - 1].reshape(C.shape)).ravel()
+            for _ in range(2):
+                overlaps = vectors[:k] @ vector
+                vector = vector - overlaps @ vectors[:k]
+                hessenberg[:k, k - 1] += overlaps
+            hessenberg[k, k - 1] = length = frobenius(vector)
+            if not np.isfinite(length):
+                return None
+            small, first = hessenberg[: k + 1, :k], np.eye(k + 1)[0]
+            y = np.linalg.lstsq(small, first, rcond=None)[0]
+            if frobenius(small @ y - first) * size <= goal / 2 or length <= EPS * frobenius(small):
+                break
+            vectors[k] = vector / length
+        W = W + size * symmetric_part((y @ vectors[:k]).reshape(C.shape))
+        residual = C - apply(W)
+    return None

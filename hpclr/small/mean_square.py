@@ -1,0 +1,168 @@
+"""The mean-square stabilising solution of H Y + Y Hᵀ + Q − Y P Y + Π(Y) = 0, where Π(Y) = Σ N Y Nᵀ.
+
+With F = H − Y P and 𝓛 Z = F Z + Z Fᵀ, a Y is stabilising if some Z ≻ 0 has 𝓛 Z + Π(Z) ≺ 0. From such a Y, Newton's method
+
+    𝓛 Δ + Π(Δ) = −residual(Y),    Y ← Y + Δ
+
+stays stabilising. GMRES solves for Δ, with 𝓛 as its preconditioner. The first Y comes from repeating Y ← Φ(c Y), where
+Φ(Y) solves the equation without noise for the source I + Π(Y), and c > 1. If instead Φ(Y) ⪰ ρ Y for a ρ > 1, at a size
+where feedback costs nothing, then noise returns more than any feedback can remove, and there is no solution.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.small.gmres import gmres
+from hpclr.small.lyapunov import LyapunovSolver
+from hpclr.small.matrices import EPS, OVERFLOW, frobenius, is_semidefinite, symmetric_part
+from hpclr.small.riccati import Breakdown, SmallRiccati
+from hpclr.small.steady import IDLE_STEPS, NEAR, NEWTON_STEPS, SteadySolution, solve_steady
+
+BOOST = 10.0  # c above
+HUGE = 1e14  # times the size from which the weakest input outweighs H
+SEARCH_STEPS, POWER_STEPS = 80, 400  # with and without feedback, where they are much cheaper
+CLEAR_MARGIN = 1e-5  # the least ρ − 1 that counts as evidence
+BLEMISH = 1e-4  # of ρ − 1: the negative part that Φ(Y) − Y may have, beside Y
+INNER_ACCURACY = 1e-4  # of GMRES in a step of Newton's method
+
+
+class Unstable(NamedTuple):
+    """No stabilising solution was found. Noise returns `factor` times what decays of `Y`, if that is known."""
+
+    Y: np.ndarray | None = None
+    factor: float = np.nan
+    is_evident: bool = False
+
+
+class _Loop:
+    """𝓛 + Π for one closed loop."""
+
+    def __init__(self, F: np.ndarray, noise: list[np.ndarray]) -> None:
+        self._F, self._noise, self.solver = F, noise, LyapunovSolver(F)
+
+    def solve(self, C: np.ndarray, accuracy: float) -> np.ndarray | None:
+        """Z with 𝓛 Z + Π(Z) + C = 0."""
+        W = gmres(lambda W: W - _spread(self._noise, self.solver.solve(W)), C, accuracy)
+        return None if W is None else self.solver.solve(W)
+
+    def is_stable(self) -> bool:
+        size = len(self._F)
+        if not self.solver.abscissa < 0 or (Z := self.solve(np.eye(size), 0.1 / np.sqrt(size))) is None:
+            return False
+        decay = -symmetric_part(2 * self._F @ Z) - _spread(self._noise, Z)
+        return all(np.isfinite(M).all() and scipy.linalg.lapack.dpotrf(M)[1] == 0 for M in (Z, decay))
+
+
+def _spread(noise: list[np.ndarray], Y: np.ndarray) -> np.ndarray:
+    return symmetric_part(sum((N @ Y @ N.T for N in noise), np.zeros_like(Y)))
+
+
+def solve_mean_square(
+    posed: SmallRiccati, noise: list[np.ndarray], accuracy: float, guess: np.ndarray | None = None
+) -> SteadySolution | Unstable:
+    """Refine until the relative correction is below `accuracy`."""
+    units = posed.balanced_units()
+    equation, scales = posed.in_units(units), np.outer(units, units)
+    noise = [N / units[:, None] * units for N in noise]
+    search = _Search(equation, noise)
+    for Y in search.starts(None if guess is None else guess / scales):
+        if (loop := _Loop(equation.closed_loop(Y), noise)).is_stable():
+            if found := _newton(equation, noise, Y, loop, accuracy):
+                Y, correction, loop = found
+                return SteadySolution(posed, units, (Y * scales)[None], correction * scales, loop.solver)
+            if is_semidefinite(equation.S):  # then any other stabilising start ends in the same way
+                return Unstable()
+    return search.verdict if search.verdict.Y is None else search.verdict._replace(Y=search.verdict.Y * scales)
+
+
+def _newton(
+    equation: SmallRiccati, noise: list[np.ndarray], Y: np.ndarray, loop: _Loop, accuracy: float
+) -> tuple[np.ndarray, np.ndarray, _Loop] | None:
+    least, idle = np.inf, 0
+    for _ in range(NEWTON_STEPS[-1]):
+        correction = loop.solve(equation.accurate_slope(Y) + _spread(noise, Y), INNER_ACCURACY)
+        if correction is None or not np.abs(Y := Y + correction).max() < OVERFLOW:
+            return None
+        size = frobenius(correction)
+        least, idle = min(least, size), 0 if size < least or size > NEAR * frobenius(Y) else idle + 1
+        loop = loop if equation.is_linear else _Loop(equation.closed_loop(Y), noise)
+        if size <= max(accuracy, EPS) * frobenius(Y) or idle >= IDLE_STEPS:
+            return (Y, correction, loop) if equation.is_linear or loop.is_stable() else None
+    return None
+
+
+class _Search:
+    """`verdict` says what the search has learnt if none of its `starts` is stabilising."""
+
+    def __init__(self, equation: SmallRiccati, noise: list[np.ndarray]) -> None:
+        self._equation, self._noise, self.verdict = equation, noise, Unstable()
+
+    def starts(self, guess: np.ndarray | None) -> Iterator[np.ndarray]:
+        equation = self._equation
+        if equation.is_linear:
+            yield np.zeros_like(equation.H)
+            self._without_feedback()
+            return
+        if guess is not None:
+            yield guess
+        if (Y := self._noise_free(equation.Q)) is not None:
+            yield Y
+        if is_semidefinite(equation.S):
+            yield from self._with_ever_cheaper_feedback()
+            return
+        for _ in range(SEARCH_STEPS):  # a larger source would only help the opponent
+            if Y is None or (Y := self._noise_free(equation.Q + _spread(self._noise, Y))) is None:
+                return
+            yield Y
+
+    def _noise_free(self, source: np.ndarray) -> np.ndarray | None:
+        for care in (0, 1):
+            found = solve_steady(replace(self._equation, Q=source), CLEAR_MARGIN * BLEMISH, care)
+            if not isinstance(found, Breakdown):
+                return found.Y[0]
+        return None
+
+    def _without_feedback(self) -> None:
+        solver = LyapunovSolver(self._equation.H)
+        if not solver.abscissa < 0:
+            return
+        Y = solver.solve(np.eye(len(self._equation.H)))
+        for _ in range(POWER_STEPS):
+            Y = self._power_step(Y / frobenius(Y), solver.solve(_spread(self._noise, Y / frobenius(Y))))
+            if self.verdict.is_evident or not np.isfinite(Y).all():
+                return
+
+    def _with_ever_cheaper_feedback(self) -> Iterator[np.ndarray]:
+        equation = self._equation
+        strengths = np.abs(np.linalg.eigvalsh(equation.P))[::-1][: np.linalg.matrix_rank(equation.S)]
+        rate = equation.rate + sum(frobenius(N) ** 2 for N in self._noise) or 1.0
+        largest = HUGE * rate / max(strengths[-1], EPS * strengths[0])
+        source = rate**2 / strengths[0] * np.eye(len(equation.H)) / len(equation.H)
+        Y = np.zeros_like(source)
+        for _ in range(SEARCH_STEPS):
+            if (image := self._noise_free(source + _spread(self._noise, Y))) is None:
+                return
+            yield image
+            Y = self._power_step(Y, image) if frobenius(Y) > largest / 2 else BOOST * image
+            if self.verdict.is_evident:
+                return
+            Y = Y * min(largest / frobenius(Y), BOOST)
+
+    def _power_step(self, Y: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """The next Y. Some of the last stays in it, since noise can pass a state round in a cycle."""
+        size = frobenius(Y)
+        factor = frobenius(image) / size
+        if not np.isfinite(factor):
+            return image
+        least = np.linalg.eigvalsh((image - Y) / size)[0]
+        is_settled = frobenius(image / size - factor * Y / size) <= BLEMISH * (factor - 1)
+        self.verdict = Unstable(
+            Y / size, factor, factor > 1 + CLEAR_MARGIN and is_settled and -least <= BLEMISH**2 * (factor - 1)
+        )
+        return image + min(factor, 1.0) / 2 * Y
