@@ -20,13 +20,17 @@ SLIGHT_SKEW = 0.1  # beside the shifted symmetric part; to ignore it slows the i
 
 
 class FrozenLyapunov:
-    """For shifts of about the size `shift`. `abscissa` is the largest real part of an eigenvalue of H."""
+    """For shifts of about the size `shift`. `abscissa` is the largest real part of an eigenvalue of H.
+
+    `log_norm` is that of its symmetric part.
+    """
 
     def __init__(self, H: np.ndarray, shift: float) -> None:
         self.H, self.shift = H, shift
         self._triangle: np.ndarray | None = None
         self._pairs = 0
         values, vectors = np.linalg.eigh(symmetric_part(H))
+        self.log_norm = float(values[-1])
         scaled = vectors / np.sqrt(shift / 2 + np.maximum(-values, 0))
         self.is_rough = frobenius(scaled.T @ (H - H.T) @ scaled) / 2 <= SLIGHT_SKEW
         if self.is_rough:
@@ -39,7 +43,7 @@ class FrozenLyapunov:
         self._sums, self.abscissa = values[:, None] + values, float(values.real.max())
 
     def _in_real_form(self, values: np.ndarray, vectors: np.ndarray, duals: np.ndarray) -> np.ndarray:
-        """Real parts of the pairs, their imaginary parts, and the real vectors: complex products cost four real ones."""
+        """Real and imaginary parts of the pairs, then the real vectors: a complex product costs four real ones."""
         upper, real = values.imag > 0, values.imag == 0
         self._pairs = int(upper.sum())
         self._out = np.hstack([vectors[:, upper].real, -vectors[:, upper].imag, vectors[:, real].real])

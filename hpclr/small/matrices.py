@@ -76,4 +76,4 @@ def diagonalise(H: np.ndarray, worst_condition: float) -> tuple[np.ndarray, np.n
         duals = np.linalg.inv(vectors)
     except np.linalg.LinAlgError:
         return None
-    return (values, vectors, duals) if np.linalg.norm(duals, axis=1).max() < worst_condition else None
+    return (values, vectors, duals) if max(map(frobenius, duals)) < worst_condition else None

@@ -23,7 +23,9 @@ from hpclr.small.frozen import FrozenLyapunov
 from hpclr.small.general import GeneralRiccati, mix
 from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 
-MOST_ITERATIONS = 14
+MOST_ITERATIONS, FREE = 14, 2  # the first corrections may grow, while the guess is poor
+# A mode that grows by so many powers of e over the span may be too small to show in a correction, and still come to rule.
+MUCH_GROWTH, THOROUGH = 10.0, 4  # so it gets this many iterations
 CONVERGED = 0.02  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
 STAGNANT = 0.3  # of the tolerance: corrections that stay below this and do not shrink are rounding errors
 STALE = 0.2  # the change of the closed loop, times h, at which it is frozen anew
@@ -65,16 +67,25 @@ class Attempt(NamedTuple):
 
 
 class Radau:
-    def __init__(self, equation: GeneralRiccati, stages: int) -> None:
-        self._equation, self.tableau = equation, tableau(stages)
+    def __init__(self, equation: GeneralRiccati, stages: int, span: float) -> None:
+        self._equation, self.tableau, self._span = equation, tableau(stages), span
         self._frozen: FrozenLyapunov | None = None
+        self._loudness, self._rate = 0 * equation.Y0, 0.0
 
     def freeze(self, t: float, h: float, Y: np.ndarray) -> float:
-        """Prepare a step. Returns the rate at which the fastest mode of Y grows."""
-        H, old, shift = self._equation.just_before(t + h / 2).closed_loop(Y), self._frozen, self.tableau.gamma / h
-        if old is None or h * frobenius(H - old.H) > STALE or (old.is_rough and old.shift > STALE_STRETCH * shift):
-            old = self._frozen = FrozenLyapunov(H, shift)
-        return 2 * old.abscissa
+        """Prepare a step. Returns about the rate at which the fastest mode of Y grows."""
+        middle, old, shift = self._equation.just_before(t + h / 2), self._frozen, self.tableau.gamma / h
+        H, loudness = middle.closed_loop(Y), sum((N[0].T @ N[0] for N in middle.noise), 0 * Y)
+        if (
+            old is None
+            or h * (frobenius(H - old.H) + frobenius(loudness - self._loudness)) > STALE
+            or (old.is_rough and old.shift > STALE_STRETCH * shift)
+        ):
+            self._frozen, self._loudness = FrozenLyapunov(H, shift), loudness
+            self._rate = 2 * self._frozen.abscissa
+            if middle.noise:  # what it adds to the growth of the trace
+                self._rate += np.linalg.eigvalsh(H + H.T + loudness)[-1] - 2 * self._frozen.log_norm
+        return self._rate
 
     def step(
         self,
@@ -90,8 +101,8 @@ class Radau:
         instants = self._equation.at(t + h * rule.nodes, inside)
         solve = self._frozen.solver(rule.shifts / h, rule.into, rule.back)
         Z = np.zeros((rule.stages, *Y.shape)) if guess is None else guess
-        last = np.inf
-        for left in range(MOST_ITERATIONS, 0, -1):
+        last, least = np.inf, THOROUGH if self._rate * self._span > MUCH_GROWTH else 1
+        for done in range(1, MOST_ITERATIONS + 1):
             residual = instants.slopes(Y + Z)
             residual -= mix(rule.D / h, Z)
             correction = solve(residual)
@@ -101,15 +112,13 @@ class Radau:
                 return None
             # The last node alone could be right by chance.
             size = max(excess(correction[-1], end), excess(correction[rule.stages // 2], np.maximum(abs(Y), abs(end))))
-            rate = size / last
-            if size <= CONVERGED or (0 < rate < 1 and size * rate / (1 - rate) <= CONVERGED):
+            rate, last = size / last, size or np.inf
+            remainder = size * min(rate / (1 - rate), 1) if 0 < rate < 1 else size
+            has_converged = remainder <= CONVERGED or (rate >= 1 and size <= STAGNANT)
+            if has_converged and done >= least:
                 break
-            if rate >= 1 and size <= STAGNANT:
-                break
-            is_early = left > MOST_ITERATIONS - 2
-            if not (is_early or size * min(rate, 1) ** left <= CONVERGED):
+            if not (has_converged or done <= FREE or size * min(rate, 1) ** (MOST_ITERATIONS - done) <= CONVERGED):
                 return None
-            last = size
         else:
             return None
         defect = self._equation.at(np.array([t]), inside).slopes(Y[None]) - mix(rule.first_slope / h, Z)

@@ -60,7 +60,7 @@ class SteppedSolution:
 
     def __init__(self, equation: GeneralRiccati, times: np.ndarray, control: Control) -> None:
         self.equation, self._control = equation, control
-        self._radau = Radau(equation, 3 if control.rtol >= FEW_STAGES_FROM else 5)
+        self._radau = Radau(equation, 3 if control.rtol >= FEW_STAGES_FROM else 5, times.max())
         rule = self._radau.tableau
         # A mode that is too small to show in the estimate may come to rule Y, so growth must be accurate by itself.
         self._most_growth = min(

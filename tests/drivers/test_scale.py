@@ -82,6 +82,7 @@ def test_many_ranks_give_the_same_answer_with_no_more_reductions(method, ranks, 
     [
         (("benchmark_exponential.py", "--quick"), "faster again on two"),
         (("benchmark_stepper.py", "--quick"), "collocation is"),
+        (("benchmark_lqr.py", "--grids", 30), "(target 25×)"),
         (("benchmark_scale.py", "--quick"), "one Strang step"),
         (("scaling.py", "--n", 20), "The first bottleneck"),
     ],

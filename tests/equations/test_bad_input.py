@@ -45,7 +45,7 @@ def with_nan(matrix):
         ({"terminal": B}, "pass hpclr.LowRank"),
         ({"terminal": np.triu(np.ones((8, 8)))}, "terminal value must be symmetric"),
         ({"noise": [scipy.sparse.eye(9)]}, "N is 9 × 9"),
-        ({"noise": [np.eye(8)], "T": np.inf}, "steady state is not available"),
+        ({"noise": [lambda t: np.eye(8)], "T": np.inf}, "steady state is not available"),
         ({"T": 0}, "must lie after the start"),
         ({"T": np.nan}, "must lie after the start"),
         ({"T": np.inf, "method": hpclr.Strang()}, "cannot reach a steady state"),

@@ -63,7 +63,8 @@ def test_a_wrong_gain_costs_more():
     assert solution.simulate(np.ones(6), [0, 10], rtol=1e-4).cost > 1.02 * solution.cost(np.ones(6))
 
 
-def test_time_varying_coefficients_are_in_physical_time():
+@pytest.mark.parametrize("method", [None, hpclr.Collocation()], ids=["auto", "collocation"])
+def test_time_varying_coefficients_are_in_physical_time(method):
     A, E, B, C, _, _ = problem(8)
 
     def A_at(t):
@@ -82,12 +83,12 @@ def test_time_varying_coefficients_are_in_physical_time():
 
     seen = []
     solution = hpclr.lqr(
-        A_at, B_at, C_at, T=1, E=E, Q=lambda t: 2 - t, R=lambda t: 1 + t, times=20, callback=seen.append
+        A_at, B_at, C_at, T=1, E=E, Q=lambda t: 2 - t, R=lambda t: 1 + t, times=20, method=method, callback=seen.append
     )
     expected = dense.integrate(right_side, np.zeros((8, 8)), solution.t, E.T)[::-1]
     assert dense.worst_excess(solution, expected, 1e-6) < 3
     assert dense.relative(solution.gain(0.5), B_at(0.5).T @ expected[10] @ E / 1.5) < 1e-5
-    assert seen[0].t > seen[-1].t == 0
+    assert seen[-1].t == 0 and (method is None or seen[0].t > 0)
     assert solution.simulate(np.ones(8), rtol=1e-4).cost == pytest.approx(solution.cost(np.ones(8)), rel=1e-3)
 
 

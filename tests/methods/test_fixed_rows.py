@@ -61,10 +61,11 @@ def test_a_mild_penalty_is_part_of_the_model(route):
     assert dense.worst_excess(hpclr.lqr(A, B, C, E=E, T=0.3, times=1, rtol=1e-8, method=route), expected, 1e-8) < 3
 
 
-def test_the_time_steppers_with_noise_and_a_varying_input():
+@pytest.mark.parametrize("method", [hpclr.Collocation(), hpclr.Projection()], ids=["collocation", "projection"])
+def test_noise_and_a_varying_input(method):
     A, E, B, C = fixed(20, "penalty 1e30")
     free, N = slice(1, -1), 0.5 * rod(20)[1]
-    control = hpclr.lqr(A, lambda t: (1 + t) * B, C, E=E, T=0.1, noise=N, rtol=1e-4)
+    control = hpclr.lqr(A, lambda t: (1 + t) * B, C, E=E, T=0.1, noise=N, rtol=1e-4, method=method)
     right = hpclr.lqr(
         A[free, free], lambda t: (1 + t) * B[free], C[:, free], E=E[free, free], T=0.1, noise=N[free, free]
     )

@@ -151,6 +151,13 @@ def test_auto_meets_the_tolerance(kind, rtol):
     assert excess(kind, rtol, T=0.03 if kind == "propagator" else 0.5) < 3  # splitting takes many steps
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+@pytest.mark.parametrize("kind", ["noise", "noise without E", "time-varying"])
+def test_collocation_meets_the_tolerance_where_auto_projects(kind, rtol):
+    assert excess(kind, rtol, hpclr.Collocation()) < 3
+
+
 @pytest.mark.parametrize("T", [0.05, pytest.param(0.5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_strang_meets_the_tolerance(kind, T):
@@ -162,7 +169,9 @@ def test_lie_meets_the_tolerance():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("method", "rtol"), [(None, 1e-3), (None, 1e-6), (hpclr.Strang(), 1e-3)])
+@pytest.mark.parametrize(
+    ("method", "rtol"), [(hpclr.Collocation(), 1e-3), (hpclr.Collocation(), 1e-6), (hpclr.Strang(), 1e-3)]
+)
 @pytest.mark.uneven
 def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     A, E, B, C = (dense.array(M) for M in dense.system(30))
@@ -171,7 +180,7 @@ def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     def right_side(t, X):
         return A.T @ X @ E + E.T @ X @ A + C.T @ C - E.T @ X @ B @ B.T @ X @ E + N.T @ X @ N
 
-    solution = hpclr.lqr(A, B, C, E=E, noise=N, T=0.03 if method else 0.5, rtol=rtol, method=method)
+    solution = hpclr.lqr(A, B, C, E=E, noise=N, T=0.03 if method.name == "strang" else 0.5, rtol=rtol, method=method)
     expected = dense.integrate(right_side, np.zeros((30, 30)), solution.t, E.T)[::-1]
     assert dense.worst_excess(solution, expected, rtol) < 3
     assert dense.relative(solution.gain(), B.T @ expected[0] @ E) < 3 * rtol
@@ -189,14 +198,15 @@ def test_no_random_system_is_stepped_outside_the_tolerance(kind, seeds):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("shape", ["late jump", "flat start", "sign change"])
-def test_sources_that_trouble_a_relative_tolerance(shape):
+@pytest.mark.parametrize("method", [None, hpclr.Collocation()], ids=["auto", "collocation"])
+def test_sources_that_trouble_a_relative_tolerance(shape, method):
     amplitude, integral = {
         "late jump": (lambda t: float(t > 0.43), lambda t: max(t - 0.43, 0)),
         "flat start": (lambda t: t**7, lambda t: t**8 / 8),
         "sign change": (lambda t: 0.1 - t, lambda t: 0.1 * t - t**2 / 2),
     }[shape]
     equation = hpclr.Lyapunov(np.zeros((4, 4)), lambda t: LowRank(np.ones(4), amplitude(t)))
-    solution = hpclr.solve(equation, (0, 1), times=3)
+    solution = hpclr.solve(equation, (0, 1), method=method, times=3)
     assert dense.worst_excess(solution, [np.full((4, 4), integral(t)) for t in solution.t], 1e-6) < 3
 
 
@@ -257,7 +267,11 @@ def test_a_cap_on_the_rank_is_reported(method):
 def test_callbacks_see_what_the_history_records():
     seen = []
     solution = hpclr.solve(
-        stochastic_lyapunov()[0], (0, 0.2), times=2, callback=lambda step: seen.append((step, step.X.norm()))
+        stochastic_lyapunov()[0],
+        (0, 0.2),
+        method=hpclr.Collocation(),
+        times=2,
+        callback=lambda step: seen.append((step, step.X.norm())),
     )
     for name, values in solution.history.items():
         assert [getattr(step, name) for step, _ in seen] == values.tolist()

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import dense
 import hpclr
+from hpclr.methods.projection.general_run import GeneralRun
 from hpclr.parallel.team import Team
 
 pytestmark = pytest.mark.mpi
@@ -42,12 +43,17 @@ def lyapunov(comm=None, **options):
 
 
 def fine_lqr(method=PROJECTION, **options):
-    return lqr(T=1, rtol=1e-8, method=method, **options)
+    return lqr(**{"T": 1, "rtol": 1e-8} | options, method=method)
 
 
 CASES = {
     "projection": (fine_lqr, hpclr.Projection()),
     "steady state": (steady, hpclr.Projection()),
+    "projection, varying": (
+        partial(fine_lqr, B=lambda t: (1 + t) * B, noise=0.3 * E, T=0.05, rtol=1e-5),
+        hpclr.Projection(),
+    ),
+    "steady state, noise": (partial(steady, noise=0.3 * E), hpclr.Projection()),
     "collocation": (lqr, hpclr.Collocation()),
     "collocation, equal steps": (lqr, hpclr.Collocation(steps=4)),
     "lie, equal steps": (lqr, hpclr.Lie(steps=6, rank=5)),
@@ -103,6 +109,18 @@ def test_every_method_resumes_on_other_ranks(shared_path, case):
         found, left = resume(solve, path, method=method, comm=comm)
         assert left == 1
         assert_same(found, expected)
+
+
+def test_auto_resumes_with_collocation_if_that_wrote_the_checkpoint_or_had_taken_over(shared_path, monkeypatch):
+    noisy = partial(lqr, noise=0.3 * E)
+    expected = noisy(method=hpclr.Collocation())
+    stop(noisy, shared_path / "named.h5", 1, method=hpclr.Collocation())
+    with monkeypatch.context() as patch:
+        patch.setattr(GeneralRun, "advance", mock.Mock(side_effect=hpclr.ConvergenceError("it moves")))
+        stop(noisy, shared_path / "reserve.h5")
+    for name in ("named.h5", "reserve.h5"):
+        found, _ = resume(noisy, shared_path / name)
+        assert found.settings["method"] == "collocation" and found[0].distance(expected[0]) < 1e-7 * found[0].norm()
 
 
 def test_a_checkpoint_of_one_rank_serves_all_and_survives_more_stops(shared_path):

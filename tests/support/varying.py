@@ -132,3 +132,26 @@ def excess(problem, control, rtol, times=None, expected=None):
     gains = np.array([problem.gain(t, X) for t, X in zip(times, expected, strict=True)])
     errors, sizes = (np.linalg.norm(K, axis=(1, 2)).max() for K in (control.gain(times) - gains, gains))
     return max(dense.worst_excess(control(times), expected, rtol), errors / (rtol * sizes))
+
+
+def in_units(problem, clock, cost, units):
+    """The arguments for the time `clock` t, that multiple of the cost, and the states x / `units`."""
+    similar = units / units[:, None]
+    factors = {
+        "A": similar / clock,
+        "B": 1 / (clock * units[:, None]),
+        "C": units,
+        "Q": cost / clock,
+        "R": cost / clock,
+    }
+    factors |= {"cross": cost / clock * units[:, None], "E": similar, "terminal": cost * np.outer(units, units)}
+
+    def scaled(value, factor):
+        if callable(value):
+            return lambda t: at(value, t / clock) * factor
+        return None if value is None else dense.array(value) * factor
+
+    given = {"Q": 1, "R": 1} | problem.arguments
+    noise = [scaled(N, similar / np.sqrt(clock)) for N in given.get("noise", ())]
+    changed = {name: scaled(given[name], factor) for name, factor in factors.items() if name in given}
+    return changed | {"noise": noise, "T": clock * given["T"]}
