@@ -17,6 +17,7 @@ from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
+from hpclr.linalg.block import real_array
 from hpclr.linalg.operators import MatrixLike
 from hpclr.methods.base import Method, Output, Run, Step, Task
 from hpclr.parallel.memory import require_memory
@@ -39,6 +40,7 @@ def solve(
     rtol: float = 1e-6,
     atol: float = 0.0,
     times: int | ArrayLike = 10,
+    jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
@@ -58,6 +60,9 @@ def solve(
     times : int or list of numbers
         A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
         by rounding count as one.
+    jumps : list of numbers, optional
+        Times at which a coefficient, or its slope, jumps. Projection finds them by itself, at the cost of some hundred
+        evaluations each, but it can miss a pulse that is shorter than a hundredth of the span.
     callback : callable, optional
         Called on every rank after each step, with an object that has `t`, `size`, `rank`, `error` and `X`.
     checkpoint : Checkpoint, optional
@@ -92,9 +97,10 @@ def solve(
     t0, T, outputs = output_times(span, times)
     direction = -1 if isinstance(equation, Regulator) and np.inf > T else 1
     start = t0 if direction > 0 else -T
+    named = tuple((direction * _jumps(jumps, t0, T))[::direction].tolist())
     team, stopwatch = equation.team(start), Stopwatch()
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol))
+        posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named)
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
         method, reason = choose(method, task, checkpoint)
@@ -151,6 +157,7 @@ def lqr(
     rtol: float = 1e-6,
     atol: float = 0.0,
     times: int | ArrayLike = 10,
+    jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
@@ -186,7 +193,7 @@ def lqr(
     gain_only : bool
         Promise the gain to `rtol`, and return no X. That is fast for a Q or a `terminal` of any rank. It is also taken
         unasked where X is not of low rank and d is too large for `Dense`.
-    method, rtol, atol, times, callback, checkpoint, progress
+    method, rtol, atol, times, jumps, callback, checkpoint, progress
         As for `solve`.
 
     Returns
@@ -211,12 +218,21 @@ def lqr(
         rtol=rtol,
         atol=atol,
         times=times,
+        jumps=jumps,
         callback=callback,
         checkpoint=checkpoint,
         progress=progress,
     )
     assert isinstance(solution, ControlSolution)
     return solution
+
+
+def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
+    """Those inside the span, ascending."""
+    times = real_array(jumps, "jumps")
+    if times.ndim > 1 or not np.isfinite(times).all():
+        raise InputError("jumps must be a finite time or a list of them")
+    return np.unique(times[(t0 < times) & (times < T)])
 
 
 def _without_fixed_rows(task: Task) -> Simplified:

@@ -9,8 +9,8 @@ import numpy as np
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Matrix
-from hpclr.solves.pencil import Pencil
 from hpclr.solves.iterative import DirectionSolver
+from hpclr.solves.pencil import Pencil
 
 ROUGHLY = 0.5  # a relative residual
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpclr.equations.terms import between
+from hpclr.equations.terms import Noise, between
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
-from hpclr.linalg.lowrank import LowRank, zero
+from hpclr.linalg.lowrank import LowRank, total, zero
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.krylov.modes import LINE, ModeSearch, may_grow
 from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
@@ -46,7 +46,7 @@ class Defect:
         pencil, X, W = self._problem.pencil, self._X, self._mass_transposed(block)
         both = X @ join([W, pencil.A.T @ block])
         XW, XAW = (columns(both, part) for part in (slice(width(W)), slice(width(W), None)))
-        return pencil.A @ XW + pencil.times_mass(XAW + self._problem.form.G(0.0, X, W) - self._slope @ W)
+        return pencil.A @ XW + pencil.times_mass(XAW + self._problem.form.G(self._problem.t, X, W) - self._slope @ W)
 
     def relative_norm(self, horizon: float) -> float:
         """Relative to the source or, for a finite horizon, to the largest of that, X' and X over the horizon."""
@@ -66,7 +66,8 @@ class Defect:
             image = image + pencil.times_mass(problem.drift @ U)
         Q = LowRank(pencil.times_mass(problem.Q.U), problem.Q.S)
         core = np.block([[-S @ between(U, problem.P, U) @ S, S], [S, np.zeros_like(S)]])
-        return (LowRank(join([pencil.times_mass(U), image]), core) + Q).norm() / (Q.norm() or 1.0)
+        noise = [LowRank(N.A @ U, S) for N in problem.form.coefficients(Noise, problem.t)]
+        return total([LowRank(join([pencil.times_mass(U), image]), core), Q, *noise]).norm() / (Q.norm() or 1.0)
 
 
 class Modes(NamedTuple):
@@ -129,7 +130,7 @@ class Check:
         count = 2 if self._columns >= 4 * SLOTS else 1
         start = basis.V.T @ random_block(self._problem.layout, count, seed=15)
         decay = max(-rightmost, 0.0)  # no part of the error is slower, however low the pole
-        weights = self._team.on_root(lambda: [_damped(self._H.T, pole + decay, start) for pole in poles])
+        weights = self._team.on_root(lambda: [damped(self._H.T, pole + decay, start) for pole in poles])
         tests = basis.V @ np.hstack(weights)
         if not basis.metric.by_mass:  # E⁻ᵀ times the metric, which otherwise is the identity
             mass, tests = self._problem.pencil.mass, basis.metric @ tests
@@ -190,7 +191,7 @@ def _spectrum(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, np.column_stack([slowest.real, slowest.imag])
 
 
-def _damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:
+def damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:
     """(σ − H)⁻¹ start, with real and imaginary parts side by side."""
     if not pole.imag:
         return np.nan_to_num(inverse(pole.real * np.eye(len(H)) - H) @ start)

@@ -14,7 +14,7 @@ from hpclr.methods.krylov.basis import AT_ONCE
 from hpclr.methods.krylov.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
-from hpclr.solves.iterative import DirectionSolver, direction_solver
+from hpclr.solves.iterative import direction_solver
 
 GROWTH = 0.1  # the least growth of the basis in a round; with less, the change would say little about the error
 START_DEFLATION = 20 * EPS  # the start block is data, not the result of a solve
@@ -40,13 +40,16 @@ class Growth:
     def has_adapted(self) -> bool:
         return self._adapted_at > 0
 
+    def _take_start(self) -> None:
+        if self.basis.size == 0:
+            self._residual_rank = self.basis.extend(self._problem.start, START_DEFLATION)
+        if self.basis.size == 0:  # the solution may be zero, in any basis
+            self._residual_rank = self.basis.extend(random_block(self._problem.layout, 1))
+
     def grow(self, is_slow: bool) -> None:
         """One round of poles, or more if that adds too little."""
         basis = self.basis
-        if basis.size == 0:
-            self._residual_rank = basis.extend(self._problem.start, START_DEFLATION)
-        if basis.size == 0:  # the solution may be zero, in any basis
-            self._residual_rank = basis.extend(random_block(self._problem.layout, 1))
+        self._take_start()
         before = basis.size
         goal = min(before + max(1, int(GROWTH * before)), basis.most)
         waiting: list[complex] = []

@@ -62,6 +62,16 @@ class WholeHorizonRun(Run):
         return self._outputs[index] if self._outputs else None
 
 
+def sample_outputs(small: SmallSolver) -> Samples:
+    """On rank 0."""
+    _, solution, measure = small.solved
+
+    def is_negligible(error: np.ndarray, Y: np.ndarray) -> bool:
+        return measure.excess_at(Y, error) <= INTERPOLATION
+
+    return sample(solution, small.schedule.elapsed, small.schedule.unit, is_negligible, small.breaks)
+
+
 def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: str, max_rank: int | None) -> Result:
     """Collective. `excess` is the estimate at the checked times, and `cause` is to blame if that is too large."""
     team, schedule, is_whole = task.form.team, small.schedule, V.shape[0] == V.shape[1]
@@ -70,10 +80,7 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
 
     def sample_all() -> bool:
         nonlocal samples
-        _, solution, measure = small.solved
-        samples = sample(
-            solution, schedule.elapsed, schedule.unit, lambda error, Y: measure.excess_at(Y, error) <= INTERPOLATION
-        )
+        samples, measure = sample_outputs(small), small.solved.measure
         return measure.norms.R is None or bool(np.linalg.cond(measure.norms.R) < SOUND_GRAM)
 
     factorised = None if team.on_root(sample_all) else Factorised(V)
@@ -104,7 +111,9 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
     failure = failure or ("" if excess.max() + cut <= ACCEPTED else cause)
     gains = gains_of(task, V, samples) or [None] * len(states)
     solution = small.solved.solution if team.rank == 0 else None
-    continuous = Continuous(task, V, solution, schedule) if task.span < np.inf else None
+    is_varying = task.form.feedback and not task.form.feedback.weights.constant
+    inputs = team.on_root(lambda: np.linalg.qr(small.solved.projected.equation.G)[0]) if is_varying else None
+    continuous = Continuous(task, V, solution, schedule, small.breaks, inputs) if task.span < np.inf else None
     return Result(list(map(Output, states, gains, errors)), failure, continuous, is_rank_capped)
 
 
@@ -113,6 +122,13 @@ def gains_of(task: Task, V: Block, samples: Samples) -> list[Block | None]:
     feedback = task.form.feedback
     if not feedback:
         return []
+    if not feedback.weights.constant:
+
+        def gain(index: int, t: float) -> Block:
+            B = V.T @ feedback.weights(t).B
+            return feedback.gain_from(t, V @ task.form.team.on_root(lambda: samples.output(index) @ B))
+
+        return [gain(index, t) for index, t in enumerate(task.times)]
     B = V.T @ feedback.weights(0).B
     samples = samples._replace(weights=task.form.team.agree(samples.weights))
     products = V @ task.form.team.on_root(lambda: np.hstack([Y @ B for Y in samples.states]))

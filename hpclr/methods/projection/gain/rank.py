@@ -15,7 +15,7 @@ from hpclr.methods.base import Task
 from hpclr.methods.krylov.poles import outer_poles
 from hpclr.methods.projection.problem import NEGLIGIBLE
 from hpclr.small.matrices import frobenius
-from hpclr.solves.iterative import DirectionSolver, direction_solver
+from hpclr.solves.iterative import direction_solver
 
 HIGH_RANK = 400  # from here on, a time stepper takes hours
 SAMPLES, TESTS = 24, 6  # random columns: to span the leading part of a matrix, and to measure the rest
