@@ -25,6 +25,7 @@ ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first ro
 LARGEST_DENSE = 3300  # and here it takes some minutes
 ALWAYS_WHOLE, LARGEST_WHOLE = 40, 600  # the same two, with noise or varying coefficients
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
+WIDE_SOURCE = "Q is not of low rank"
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Auto:
             if is_wide or lost > NEGLIGIBLE or (by_cost and COLUMNS_PER_SOURCE * columns > size):
                 return Dense(max_rank=max_rank), "the rank of the data is not small beside d"
         if is_wide:
-            return stepper, "a steady state" if is_steady else "Q is not of low rank"
+            return stepper, "a steady state" if is_steady else WIDE_SOURCE
         return projection, "the coefficients are constant and Q has low rank"
 
     def _with_noise_or_variation(self, task: Task, resumed: str, reason: str) -> tuple[Method, str]:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from hpclr.methods.base import Method, Task
 from hpclr.methods.projection.gain.method import GainProjection, GainProjectionThenDense, applies_to
-from hpclr.methods.projection.gain.rank import is_of_high_rank
 from hpclr.methods.projection.method import Projection
 from hpclr.methods.projection.whole_space import fits
-from hpclr.solver.auto import ALWAYS_DENSE, LARGEST_DENSE, Auto
+from hpclr.solver.auto import ALWAYS_DENSE, LARGEST_DENSE, WIDE_SOURCE, Auto
 from hpclr.solver.checkpoint import Checkpoint, stored_method
+from hpclr.solver.rank import HIGH_RANK, is_of_high_rank
 
 
 def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | None) -> tuple[Method, str]:
@@ -29,4 +29,7 @@ def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | Non
             return for_the_gain, "only the gain is asked for"
         if not (auto.max_rank or may_be_dense) and is_of_high_rank(task):
             return for_the_gain, "X is not of low rank and too large to be dense, so only the gain is computed"
-    return auto.choose(task, resumed)
+    method, reason = auto.choose(task, resumed)
+    if reason == WIDE_SOURCE and is_of_high_rank(task):
+        reason += f"; X seems to need a rank above {HIGH_RANK}, so expect a long run that may miss the tolerance"
+    return method, reason

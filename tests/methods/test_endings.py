@@ -9,6 +9,8 @@ import scipy.sparse
 
 import dense
 import hpclr
+from hpclr.parallel.runtime import MPI
+from hpclr.solver.auto import Auto
 
 pytestmark = pytest.mark.mpi
 
@@ -54,7 +56,7 @@ def test_an_undamped_mode_that_the_cost_does_not_see(block, value, route):
         hpclr.lqr(A, mix @ np.ones(A.shape[0]), mix @ np.r_[np.zeros(len(block)), np.ones(12)], T=np.inf, method=route)
 
 
-@pytest.mark.parametrize("gain", [2, 10])
+@pytest.mark.parametrize("gain", [2, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_stable_cascade_in_a_large_system_is_not_called_unstable(gain):
     """A change of 1e-11 in one entry makes the second one unstable, so there an honest exit 3 will do."""
     lags = gain * np.eye(12, k=1) - np.eye(12)
@@ -127,3 +129,16 @@ def test_stiffness_that_leaves_no_digit_ends_the_run_early():
             hpclr.Lyapunov(scipy.sparse.diags(-rates), hpclr.LowRank(np.ones(4000))), (0, 1), callback=steps.append
         )
     assert max((step.rank for step in steps), default=0) < 100
+
+
+def test_a_source_of_full_rank_is_found_out_early(capfd):
+    equation = hpclr.Lyapunov(hpclr.model("heat:n=60").A, 1)
+    with pytest.raises(hpclr.ConvergenceError, match="Q is not of low rank"):
+        hpclr.solve(equation, (0, np.inf))
+
+    def stop(step):
+        raise KeyError
+
+    with pytest.raises(KeyError):
+        hpclr.solve(equation, (0, 1e-4), method=Auto(max_rank=5), progress=True, callback=stop)
+    assert MPI.COMM_WORLD.rank or "may miss the tolerance" in capfd.readouterr().err

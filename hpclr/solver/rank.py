@@ -1,4 +1,4 @@
-"""Guess, for the price of a few solves, whether the X of a regulator has a rank that a solver could hold."""
+"""Guess, for the price of a few solves, whether X has a rank that a solver could hold."""
 
 from __future__ import annotations
 
@@ -22,14 +22,13 @@ SAMPLES, TESTS = 24, 6  # random columns: to span the leading part of a matrix, 
 
 
 def is_of_high_rank(task: Task) -> bool:
-    """Collective. X starts as the terminal value, and soon decays in rank like Q after one shifted solve."""
+    """Collective. For constant coefficients. X starts as X₀, and soon decays in rank like Q after one shifted solve."""
     form, pencil = task.form, task.form.left.pencil(0)
-    assert form.feedback is not None
     probe = random_block(form.left.layout, SAMPLES + TESTS, seed=21)
     if task.span < np.inf and _may_be_wide(task, form.X0, form.X0) and _decays_slowly(form.X0 @ probe, task.rtol):
         return True
-    [Q] = form.coefficients(Source, 0)
-    if not _may_be_wide(task, Q, form.feedback.weights(0).Q):
+    Q = next(iter(form.coefficients(Source, 0)), None)
+    if Q is None or not _may_be_wide(task, Q, form.feedback.weights(0).Q if form.feedback else Q):
         return False
     pole = form.team.agree(outer_poles(pencil.radius, task.span)[0])
     # Q acts on Eᵀ x, so these samples are as smooth on a graded mesh as on an even one.
