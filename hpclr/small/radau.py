@@ -26,6 +26,7 @@ from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 MOST_ITERATIONS, FREE = 14, 2  # the first corrections may grow, while the guess is poor
 # A mode that grows by so many powers of e over the span may be too small to show in a correction, and still come to rule.
 MUCH_GROWTH, THOROUGH = 10.0, 4  # so it gets this many iterations
+NOISE_CAUTION = 3.0  # and noise on it, which the iteration takes explicitly, counts as so much faster growth
 CONVERGED = 0.02  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
 STAGNANT = 0.3  # of the tolerance: corrections that stay below this and do not shrink are rounding errors
 STALE = 0.2  # the change of the closed loop, times h, at which it is frozen anew
@@ -73,7 +74,7 @@ class Radau:
         self._loudness, self._rate = 0 * equation.Y0, 0.0
 
     def freeze(self, t: float, h: float, Y: np.ndarray) -> float:
-        """Prepare a step. Returns about the rate at which the fastest mode of Y grows."""
+        """Prepare a step. Returns about the rate at which the fastest mode of Y grows, or its noise acts."""
         middle, old, shift = self._equation.just_before(t + h / 2), self._frozen, self.tableau.gamma / h
         H, loudness = middle.closed_loop(Y), sum((N[0].T @ N[0] for N in middle.noise), 0 * Y)
         if (
@@ -83,8 +84,12 @@ class Radau:
         ):
             self._frozen, self._loudness = FrozenLyapunov(H, shift), loudness
             self._rate = 2 * self._frozen.abscissa
-            if middle.noise:  # what it adds to the growth of the trace
-                self._rate += np.linalg.eigvalsh(H + H.T + loudness)[-1] - 2 * self._frozen.log_norm
+            if middle.noise:
+                rates, directions = np.linalg.eigh(H + H.T + loudness)  # of the trace
+                lag = 2 * (self._frozen.log_norm - self._frozen.abscissa)  # of the modes behind the norm
+                growing = directions[:, (rates - lag) * self._span > MUCH_GROWTH]
+                own = np.sum(growing * (loudness @ growing), axis=0).max(initial=0)
+                self._rate = max(rates[-1] - lag, NOISE_CAUTION * own)
         return self._rate
 
     def step(

@@ -16,7 +16,7 @@ from hpclr.methods.projection.method import (
     ProjectionThenCollocation,
     ProjectionThenDense,
 )
-from hpclr.methods.projection.problem import NEGLIGIBLE, WIDEST, general_obstacle, obstacle
+from hpclr.methods.projection.problem import NEGLIGIBLE, WIDEST, general_obstacle, obstacle, whole_identity
 from hpclr.methods.projection.whole_space import fits
 from hpclr.methods.splitting.method import Strang
 from hpclr.solves.shifted import solver_is_named
@@ -24,6 +24,8 @@ from hpclr.solves.shifted import solver_is_named
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
 LARGEST_DENSE = 3300  # and here it takes some minutes
 ALWAYS_WHOLE, LARGEST_WHOLE = 40, 600  # the same two, with noise or varying coefficients
+MOST_PHASE = 150.0  # radians; projection must step through each, while collocation takes A exactly
+DECAYED = 10.0  # powers of e
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
 
 
@@ -73,6 +75,8 @@ class Auto:
         for method in (stepper, dense, projection):
             if resumed == method.name:
                 return method, "it wrote the checkpoint"
+        if form.shape[0] <= ALWAYS_DENSE and not (is_steady or task.jumps) and _phase(task) > MOST_PHASE:
+            return stepper, f"{reason}, and A oscillates fast"
         if form.shape[0] <= ALWAYS_WHOLE and not solver_is_named():
             return dense, f"{reason}, and d is small"
         data = [form.X0, *form.coefficients(Source, task.start)]
@@ -83,3 +87,10 @@ class Auto:
             dense if is_within_reach else projection if is_steady else stepper,
             f"{reason}, and the data are not of low rank",
         )
+
+
+def _phase(task: Task) -> float:
+    """Collective. The most that a mode of a small A turns, at the start, before it has decayed or the span ends."""
+    pencil = task.form.left.pencil(task.start)
+    values = task.form.team.on_root(np.linalg.eigvals, (pencil @ whole_identity(pencil.layout)).gather())
+    return float((np.abs(values.imag) / np.maximum(-values.real / DECAYED, 1 / task.span)).max())

@@ -161,6 +161,12 @@ def test_auto_takes_one_basis_and_steps_where_that_fails(monkeypatch):
     assert varying.excess(problem, control, 1e-3) < 3
 
 
+def test_a_small_system_that_oscillates_fast_is_left_to_collocation():
+    equation = hpclr.Lyapunov([[0, 300], [-300, 0]], lambda t: np.diag([1 + t, 0]))
+    solution = hpclr.solve(equation, (0, 10), times=1)
+    assert solution[-1].trace() == pytest.approx(60) and solution.settings["method"] == "collocation"
+
+
 def test_a_coefficient_that_is_too_rough_is_left_to_collocation(monkeypatch):
     monkeypatch.setattr(piecewise, "MOST_EVALUATIONS", 0)
     solution = hpclr.solve(hpclr.Lyapunov(0, np.sqrt), (0, 1), rtol=1e-4, times=1)

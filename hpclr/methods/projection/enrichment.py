@@ -20,6 +20,7 @@ from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.check import damped
 from hpclr.methods.projection.general_problem import GeneralProblem
 from hpclr.methods.projection.growth import GROWTH, Growth
+from hpclr.methods.projection.problem import whole_identity
 from hpclr.small.general import GeneralRiccati, transposed
 
 FIRST_ROUNDS = 2  # of the Krylov space of the mean A, if the data are narrow, before anything is known of Y
@@ -54,7 +55,7 @@ class Enrichment(Growth):
     def begin(self, is_whole: bool) -> None:
         basis, layout = self.basis, self._problem.layout
         if is_whole:  # triangular, so that states which are separate stay so
-            identity = Block(layout, np.eye(layout.local_size, layout.size, layout.start))
+            identity = whole_identity(layout)
             gram = (basis.metric @ identity).gather()
             basis.append(identity @ self._team.on_root(lambda: np.linalg.inv(np.linalg.cholesky(gram)).T))
             return

@@ -39,7 +39,7 @@ from hpclr.small.riccati import OVERFLOWS, Breakdown
 
 ACCURATE = 10.0  # tolerances in a step; its estimate is of a far lower order than its error
 TIGHTENING = 4.0  # from each round to an accurate one
-NEARLY_DONE = 1.0  # the expected excess from which the steps are accurate
+NEARLY_DONE = 2.0  # the expected excess from which the steps are accurate
 MOST_UNDERRATED = 10.0  # the factor by which the error, above all of the gain, may exceed what the defect shows
 GOOD_ENOUGH = ACCEPTED - 1  # for a change, which is the error of the round before; compression takes the rest
 MOST_IDLE_ROUNDS = 5  # accurate ones that do not halve the least change, although the defect is small
@@ -133,17 +133,17 @@ class GeneralRun(WholeHorizonRun):
         if not (excess.max() <= GOOD_ENOUGH or is_stuck):
             growth.take(finding.directions)
             return None
-        cause = ROUNDING_LIMITS
+        cause, has_failed = ROUNDING_LIMITS, excess.max() > ACCEPTED
         if is_capped:
             cause = f"the basis is at its cap of {basis.most} columns: the solution is not of low rank, or needs more"
         with profile.checking():
             guards = Guards(self.task, self._problem, growth, self._small)
             ringing = guards.ringing()
-            if ringing.excess > 1 and not is_stuck and self._takes(ringing.directions, finding):
+            if ringing.excess > 1 and not has_failed and self._takes(ringing.directions, finding):
                 return None
             modes = guards.modes(equation, self._rejections)
         was_idle = self._rejections > 0 and max(self._changes[self._added_at :], default=0) <= GOOD_ENOUGH
-        if modes.missing is not None and (modes.is_unstable or not (was_idle or is_stuck)):
+        if modes.missing is not None and (modes.is_unstable or not (was_idle or has_failed)):
             may_go_on = self._rejections < MOST_REJECTIONS and basis.size < basis.most
             self._rejections, self._added_at = self._rejections + 1, len(self._changes)
             if may_go_on and self._takes(modes.missing, finding):
@@ -154,6 +154,7 @@ class GeneralRun(WholeHorizonRun):
 
     def _takes(self, directions: Block, finding: Finding) -> bool:
         self._growth.take(join([directions, finding.directions]))
+        self._idle = 0
         return not self._growth.is_exhausted
 
     def _finish(self, excess: np.ndarray, cause: str, guards: Guards, modes: Modes) -> Step:

@@ -19,6 +19,7 @@ from hpclr.methods.base import Task
 from hpclr.methods.krylov.basis import Basis, Map
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.small_solver import Projected
+from hpclr.parallel.layout import Layout
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
 from hpclr.small.riccati import Rounding, SmallRiccati
 from hpclr.solves.metric import Metric
@@ -55,6 +56,10 @@ def obstacle(form: Form) -> str:
     if form.left.propagator:
         return "A is known only by its propagator"
     return ""
+
+
+def whole_identity(layout: Layout) -> Block:
+    return Block(layout, np.eye(layout.local_size, layout.size, layout.start), orthonormal=True)
 
 
 class Coefficients:

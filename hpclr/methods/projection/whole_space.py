@@ -17,13 +17,12 @@ import scipy.linalg
 import scipy.sparse
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Task
 from hpclr.methods.projection.evidence import Evidence, from_whole_space
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.outputs import ROUNDING_LIMITS, Result, finish
-from hpclr.methods.projection.problem import Coefficients
+from hpclr.methods.projection.problem import Coefficients, whole_identity
 from hpclr.methods.projection.small_solver import MOST_CHECKED, Projected, SmallSolver
 from hpclr.parallel import profile
 from hpclr.parallel.memory import memory_per_rank
@@ -52,7 +51,7 @@ class WholeSpace:
         self._task, self._team = task, task.form.team
         coefficients = self._coefficients = Coefficients(task.form)
         layout, pencil = coefficients.layout, coefficients.pencil
-        self._identity = Block(layout, np.eye(layout.local_size, layout.size, layout.start), orthonormal=True)
+        self._identity = whole_identity(layout)
         self._A, self._E = self._array(pencil.A), pencil.mass and self._array(pencil.mass.E)
         if not np.isfinite(self._A).all():
             raise InputError("a product with A gives NaN or infinite values")
