@@ -1,7 +1,8 @@
 """(s − 𝓛) Z = R for 𝓛 Z = H Z + Z Hᵀ and many complex shifts s, from one decomposition of H.
 
 The solves only precondition an iteration. So ill-conditioned eigenvectors will do, and so will the symmetric part of an
-H that is nearly symmetric. The Schur form is the last resort, since its solves are several times slower.
+H that is nearly symmetric. Where the eigenvectors are too ill-conditioned, those of a randomly blurred H seldom are.
+The Schur form is the last resort, since its solves are several times slower.
 """
 
 from __future__ import annotations
@@ -16,7 +17,12 @@ from hpclr.small.lyapunov import solve_triangular
 from hpclr.small.matrices import diagonalise, frobenius, symmetric_part
 
 WORST_CONDITION = 3e5  # of the eigenvectors; a solve loses its square in accuracy
+BLUR = 0.005  # of the shift
 SLIGHT_SKEW = 0.1  # beside the shifted symmetric part; to ignore it slows the iteration by about as much
+
+
+def _blur(size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((size, size)) * (BLUR / np.sqrt(size))
 
 
 class FrozenLyapunov:
@@ -35,7 +41,7 @@ class FrozenLyapunov:
         self.is_rough = frobenius(scaled.T @ (H - H.T) @ scaled) / 2 <= SLIGHT_SKEW
         if self.is_rough:
             self._out, self._in = vectors, vectors.T
-        elif found := diagonalise(H, WORST_CONDITION):
+        elif found := diagonalise(H, WORST_CONDITION) or diagonalise(H + shift * _blur(len(H)), WORST_CONDITION):
             values = self._in_real_form(*found)
         else:
             self._triangle, self._out = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))

@@ -1,6 +1,7 @@
 """The mean-square stabilising solution of H Y + Y Hᵀ + Q − Y P Y + Π(Y) = 0, where Π(Y) = Σ N Y Nᵀ.
 
-With F = H − Y P and 𝓛 Z = F Z + Z Fᵀ, a Y is stabilising if some Z ≻ 0 has 𝓛 Z + Π(Z) ≺ 0. From such a Y, Newton's method
+With F = H − Y P and 𝓛 Z = F Z + Z Fᵀ, a Y is stabilising if some Z ≻ 0 has 𝓛 Z + Π(Z) ≺ 0. From there, Newton's
+method
 
     𝓛 Δ + Π(Δ) = −residual(Y),    Y ← Y + Δ
 

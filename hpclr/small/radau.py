@@ -24,7 +24,7 @@ from hpclr.small.general import GeneralRiccati, mix
 from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 
 MOST_ITERATIONS, FREE = 14, 2  # the first corrections may grow, while the guess is poor
-# A mode that grows by so many powers of e over the span may be too small to show in a correction, and still come to rule.
+# A mode that grows by so many powers of e over the span may be too small to show in a correction, yet come to rule.
 MUCH_GROWTH, THOROUGH = 10.0, 4  # so it gets this many iterations
 NOISE_CAUTION = 3.0  # and noise on it, which the iteration takes explicitly, counts as so much faster growth
 CONVERGED = 0.02  # of the tolerance: the estimate overstates the method's error, but not that of the iteration

@@ -23,7 +23,7 @@ from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
 LARGEST_DENSE = 3300  # and here it takes some minutes
-ALWAYS_WHOLE, LARGEST_WHOLE = 40, 600  # the same two, with noise or varying coefficients
+ALWAYS_WHOLE, LARGEST_WHOLE = 40, 200  # the same two, where the small equation needs time steps
 MOST_PHASE = 150.0  # radians; projection must step through each, while collocation takes A exactly
 DECAYED = 10.0  # powers of e
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
@@ -82,7 +82,7 @@ class Auto:
         data = [form.X0, *form.coefficients(Source, task.start)]
         if not any(form.factors(matrix, WIDEST)[1] > NEGLIGIBLE for matrix in data):
             return projection, f"{reason}, and the data have low rank"
-        is_within_reach = form.shape[0] <= LARGEST_WHOLE and fits(task)
+        is_within_reach = form.shape[0] <= (LARGEST_DENSE if is_steady else LARGEST_WHOLE) and fits(task)
         return (
             dense if is_within_reach else projection if is_steady else stepper,
             f"{reason}, and the data are not of low rank",

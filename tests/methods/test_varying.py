@@ -81,7 +81,7 @@ def test_coefficients_cost_few_evaluations_and_named_jumps_none():
         hpclr.solve(
             hpclr.Lyapunov(counted(lambda t, f=scale: f(t) * A, calls), LowRank(B)), (0, 1), jumps=jumps, rtol=1e-3
         )
-        assert 0 <= min(calls) and max(calls) <= 1
+        assert min(calls) >= 0 and max(calls) <= 1
         counts.append(len(calls))
     assert counts[0] < 180 and counts[1] < 140 and counts[2] < 300
 

@@ -13,7 +13,7 @@ RANDOM = np.random.default_rng(0).standard_normal((60, 60))
 MATRICES = {
     "symmetric": -RANDOM @ RANDOM.T,
     "general": RANDOM - 9 * np.eye(60),
-    "Jordan": 3 * np.eye(60, k=1) - 4 * np.eye(60),
+    "Jordan": 3e6 * np.eye(60, k=1) - 4e6 * np.eye(60),
 }
 
 
@@ -28,7 +28,8 @@ def test_shifted_solves_with_a_frozen_loop(kind):
 @pytest.mark.parametrize("rtol", [1e-2, 1e-8])
 @pytest.mark.parametrize("kind", MATRICES)
 def test_steps_meet_their_tolerance(kind, rtol):
-    H, N, G, Q = MATRICES[kind][:12, :12], RANDOM[-12:, :12] / 3, RANDOM[:12, -1:], np.ones((12, 12))
+    H = MATRICES[kind][:12, :12] / (1e6 if kind == "Jordan" else 1)
+    N, G, Q = RANDOM[-12:, :12] / 3, RANDOM[:12, -1:], np.ones((12, 12))
     series = [Series(M[None], ONE) for M in (H, Q, np.eye(1), N)]
     equation = GeneralRiccati(series[:1], series[1:2], G, series[2], series[3:], 0 * Q)
     control = Control(lambda error, size: np.linalg.norm(error) / (rtol * size + 1e-300), rtol, 1000)

@@ -1,11 +1,11 @@
 """Grow the basis along the error that the defect of the last solution shows, at all of its times at once.
 
-With Π the projector on the basis, the defect at a time is R = (I − Π)(Â X + Σ N̂ X N̂ᵀ) and its transpose. One step of ADI,
+With Π the projector on the basis, the defect at a time is R = (I − Π)(Â X + Σ N̂ X N̂ᵀ) and its transpose. Then
 
     2 σ (σ − Â)⁻¹ R (σ − H)⁻ᵀ    with the mean Â and H,
 
-is the part of the error that decays at about the rate σ. A random sketch of it, over the times and a few poles, estimates
-the error, and its leading directions join the basis.
+is the part of the error that decays at about the rate σ. A random sketch of it, over the times and a few poles,
+estimates the error, and its leading directions join the basis.
 """
 
 from __future__ import annotations

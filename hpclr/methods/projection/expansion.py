@@ -1,7 +1,7 @@
 """A coefficient that varies as M(t) = Σ wⱼ(t) M(tⱼ), with few snapshots M(tⱼ) and piecewise polynomial weights.
 
-Each evaluation is multiplied with a few random vectors, and only the coordinates of that sketch are kept. The fit in time
-is made to them, and a pivoted QR factorisation picks the snapshots. So A₀ + f(t) A₁ is projected twice, whatever f is.
+Each evaluation is multiplied with a few random vectors, and only the coordinates of that sketch are kept. The fit in
+time is made to them, and a pivoted QR factorisation picks the snapshots. So A₀ + f(t) A₁ has two, whatever f is.
 """
 
 from __future__ import annotations

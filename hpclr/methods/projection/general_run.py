@@ -6,7 +6,7 @@ With X = V Y Vᵀ, and each coefficient as a sum of snapshots with weights in ti
     estimates the error from the defect, and adds its leading directions    enrichment.py
 
 While that estimate is large the steps are rough, since they only have to show directions. Then they meet the tolerance,
-and are tighter in each round, so that the change of Y shows the errors of the basis, of the steps and of rounding together.
+and are tighter in each round, so that the change of Y shows the errors of the basis, the steps and rounding together.
 Last, guards.py looks for what the basis has not seen. For a steady state, noisy_steady.py solves the small equation.
 """
 
@@ -39,19 +39,18 @@ from hpclr.small.riccati import OVERFLOWS, Breakdown
 
 ACCURATE = 10.0  # tolerances in a step; its estimate is of a far lower order than its error
 TIGHTENING = 4.0  # from each round to an accurate one
+LEAST_LOOSENESS = 1e-6  # tighter steps than these are not what an error comes of
 NEARLY_DONE = 2.0  # the expected excess from which the steps are accurate
 MOST_UNDERRATED = 10.0  # the factor by which the error, above all of the gain, may exceed what the defect shows
 GOOD_ENOUGH = ACCEPTED - 1  # for a change, which is the error of the round before; compression takes the rest
 MOST_IDLE_ROUNDS = 5  # accurate ones that do not halve the least change, although the defect is small
-MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000
-MOVING_FROM, MOVING_RATIO = (
-    300,
-    6,
-)  # a basis of so many columns, and so many times the rank at any one time, is too wide
+MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000  # in a round; more would take minutes, or longer than the rival
+MOVING_FROM = 300  # columns, from which a basis is too wide
+MOVING_RATIO = 6  # if it is also so many times the rank at any one time
 
 
 class GeneralRun(WholeHorizonRun):
-    """`is_whole` takes the whole space for the basis. With `has_rival`, it gives up where a time stepper does better."""
+    """`is_whole` takes the whole space for the basis. With `has_rival`, it gives up where a stepper does better."""
 
     def __init__(self, task: Task, most: int, max_rank: int | None, is_whole: bool, has_rival: bool) -> None:
         super().__init__(task)
@@ -97,9 +96,10 @@ class GeneralRun(WholeHorizonRun):
 
     def _round_step(self, error: float) -> Step:
         V, last = self._growth.basis.V, len(self._small.schedule.checked) - 1
+        own = None if self._small.Y is None else self._small.Y[last]
 
         def X() -> LowRank:
-            Y = self.form.team.on_root(lambda: self._small.solved.solution.Y[last])
+            Y: Any = self.form.team.agree(own)
             return self.form.tidy(LowRank(V, np.pad(Y, (0, width(V) - len(Y)))))
 
         return replace(self._step(width(V), error), _X=X)
@@ -107,8 +107,9 @@ class GeneralRun(WholeHorizonRun):
     def _next_looseness(self) -> float:
         """The error of a step, in tolerances. It follows the error that the basis is expected to leave."""
         basis, defects = self._growth.basis, self._defects.changes
-        accurate = min(ACCURATE, self._looseness / TIGHTENING)
-        if self._looseness <= ACCURATE or self._growth.is_exhausted or self.task.span == np.inf:
+        accurate = float(np.clip(self._looseness / TIGHTENING, LEAST_LOOSENESS, ACCURATE))
+        is_near = self._looseness <= ACCURATE and defects[-1] <= MOST_UNDERRATED
+        if is_near or self._growth.is_exhausted or self.task.span == np.inf:
             return accurate
         if basis.size == basis.most:
             return accurate if defects else ACCURATE * TIGHTENING
@@ -193,8 +194,8 @@ class GeneralRun(WholeHorizonRun):
         if breakdown.kind == OVERFLOWS:
             return ConvergenceError(f"the computed solution blew up: it passes {OVERFLOW:.0e} by t = {t:.3g}")
         return ConvergenceError(
-            f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a weight "
-            "is indefinite, or is too sensitive to rounding"
+            f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a "
+            "weight is indefinite, or is too sensitive to rounding"
         )
 
     def _require_one_basis(self) -> None:

@@ -1,6 +1,6 @@
 """What a basis may have missed although its solutions agree, where there is noise or the coefficients vary.
 
-1. Growing modes of the closed loop, frozen at the last time and at those snapshots of A that Gershgorin's theorem fails on.
+1. Growing modes of the closed loop, frozen at the last time and at snapshots of A that Gershgorin's theorem fails on.
 2. States on which the noise outweighs the damping: x with 2 (σ − Â) x = μ Σ N̂ᵀ N̂ x for a μ below 1.
 3. A faint mode that rings for long. It is excited by no more than the residual of the mean A's frequency response.
 """
@@ -15,7 +15,7 @@ from hpclr.linalg.qr import dominant_range
 from hpclr.methods.base import Task
 from hpclr.methods.krylov.modes import may_grow
 from hpclr.methods.krylov.poles import SLOTS, outer_poles
-from hpclr.methods.projection.check import Check, Defect, Modes, damped
+from hpclr.methods.projection.check import SAME_MODE, Check, Defect, Modes, damped
 from hpclr.methods.projection.enrichment import Enrichment, Finding
 from hpclr.methods.projection.general_problem import GeneralProblem
 from hpclr.methods.projection.general_solver import GeneralSolver
@@ -24,12 +24,13 @@ from hpclr.methods.projection.problem import Problem
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.piecewise import TIME_ROUNDING
+from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
 SCREENED, SEARCHED = 8, 3  # snapshots of A that Gershgorin's theorem is tried on, and of those that it fails on
 NOISE_COLUMNS, NOISE_SWEEPS = 4, 6  # of the subspace iteration for 2.
 LOUD = 0.5  # 1 / μ from which a state counts; the iteration approaches it from below
-FREQUENCIES, RINGING_PROBES = 12, 2
+FREQUENCIES, RINGING_PROBES = 12, 2  # for 3.; each pair costs two products with A
 
 
 class Guards:
@@ -37,19 +38,17 @@ class Guards:
 
     def __init__(self, task: Task, problem: GeneralProblem, growth: Enrichment, small: GeneralSolver) -> None:
         self._task, self._problem, self._growth, self._small = task, problem, growth, small
-        self._team, self._most = task.form.team, problem.layout.size
-        end = (
-            task.times[-1] - TIME_ROUNDING * max(abs(task.start), abs(task.times[-1]))
-            if task.span < np.inf
-            else task.start
-        )
-        self._final = Problem(task, self._most, end) if task.form.depends_on_time else problem
+        self._team, self._size = task.form.team, problem.layout.size
+        self._final: Problem = problem
+        if task.form.depends_on_time:  # just before the end, where a coefficient may jump
+            end = task.times[-1] - TIME_ROUNDING * max(abs(task.start), abs(task.times[-1]))
+            self._final = Problem(task, self._size, end)
 
     def modes(self, equation: GeneralRiccati, seed: int) -> Modes:
         """With the pole of the last time, and all directions that the basis lacks."""
         task, dynamics = self._task, self._problem.dynamics
         found = [self._frozen_modes(self._final, task.span, equation, seed)]
-        if self._growth.basis.size == self._most:
+        if self._growth.basis.size == self._size:
             return found[0]._replace(is_complete=True, missing=None)
         suspects = [
             t
@@ -57,7 +56,7 @@ class Guards:
             if not task.form.left.constant and may_grow(pencil, task.span)
         ]
         found += [
-            self._frozen_modes(Problem(task, self._most, t), t - task.start, equation, seed)
+            self._frozen_modes(Problem(task, self._size, t), t - task.start, equation, seed)
             for t in suspects[:SEARCHED]
         ]
         loud = join([self._loud_states(seed, is_outside) for is_outside in (False, True)])
@@ -73,7 +72,7 @@ class Guards:
             return Y, equation.just_before(elapsed).closed_loop(Y)
 
         Y, H = self._team.on_root(loop)
-        if growth.basis.size == self._most:
+        if growth.basis.size == self._size:
             pole = self._team.on_root(lambda: complex(max(np.linalg.eigvals(H), key=lambda value: value.real)))
             return Modes(complex(pole.real, abs(pole.imag)), True)
         solver = growth.solver if self._task.form.left.constant else ShiftedSolver(frozen.pencil, SLOTS, exact=False)
@@ -87,28 +86,25 @@ class Guards:
         pole = self._team.agree(outer_poles(problem.pencil.radius, self._task.span)[0])
         sizes = np.zeros(0)
         for _ in range(NOISE_SWEEPS if problem.noise else 0):
-            pushed = x * 0.0
-            for part in problem.noise:
-                for N in part.snapshots:
-                    # The adjoint in the metric, times E.
-                    back = (
-                        N.A.T @ (N @ x)
-                        if metric.by_mass
-                        else problem.pencil.times_mass(metric.scaled(N.transposed_times(metric @ (N @ x)), -2))
-                    )
-                    pushed = pushed + back * 0.5
+            pushed = sum((self._outweighing(N, x) for part in problem.noise for N in part.snapshots), x * 0.0)
             [x] = solver.solve([pole], [pushed])
             directions, sizes = dominant_range(metric.scaled(basis.outside(x) if is_outside else x), rtol=1e-8)
             x = metric.scaled(directions, -1)
             if not width(x):
                 break
-        return columns(x, self._team.agree(sizes > LOUD))
+        is_new = column_norms(metric.scaled(basis.outside(x))) > SAME_MODE
+        return columns(x, self._team.agree((sizes > LOUD) & is_new))
+
+    def _outweighing(self, N: Pencil, x: Block) -> Block:
+        """E N̂ᵀ N̂ x / 2, with the transpose that belongs to the metric."""
+        metric, image = self._problem.metric, (N @ x) * 0.5
+        return N.A.T @ image if metric.by_mass else N.times_mass(metric.scaled(N.transposed_times(metric @ image), -2))
 
     def ringing(self) -> Finding:
         """The most that an undamped mode outside the basis could add, and directions that would lower that."""
         problem, growth, span, schedule = self._problem, self._growth, self._task.span, self._small.schedule
         basis, pencil = growth.basis, problem.pencil
-        if basis.size == self._most or not (height := pencil.height):
+        if basis.size == self._size or not (height := pencil.height):
             return Finding(0.0, columns(basis.V, slice(0)))
         start = problem.start_in(basis)
 
@@ -116,20 +112,16 @@ class Guards:
             life = span
             if span == np.inf:
                 life = LONGEST_LIFE / max(np.abs(np.linalg.eigvals(basis.H).real).min(), EPS * frobenius(basis.H))
-            probes = (
-                start
-                @ np.random.default_rng(0).standard_normal((start.shape[1], RINGING_PROBES))
-                / np.sqrt(RINGING_PROBES)
-            )
+            mixture = np.random.default_rng(0).standard_normal((start.shape[1], RINGING_PROBES))
+            probes = start @ mixture / np.sqrt(RINGING_PROBES)
             points = 1 / life + 1j * np.geomspace(min(1 / life, height), height, FREQUENCIES)
             return np.hstack([damped(basis.H, s, probes) for s in points]), life
 
         y, life = self._team.on_root(responses)
         residual = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))
+        metric = basis.metric
         scaled = (
-            basis.metric.scaled(residual, -1)
-            if basis.metric.by_mass
-            else basis.metric.scaled(problem.form.left.solve_mass(residual))
+            metric.scaled(residual, -1) if metric.by_mass else metric.scaled(problem.form.left.solve_mass(residual))
         )
         excitation = np.linalg.norm(column_norms(scaled).reshape(FREQUENCIES, -1), axis=1).max()
         shares = np.ones(1) if span == np.inf else schedule.elapsed[schedule.checked] / span

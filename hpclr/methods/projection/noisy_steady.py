@@ -80,6 +80,6 @@ class NoisySteadySolver(GeneralSolver):
         is_hopeless = not is_evident and len(self._factors) >= PATIENCE and basis.size > LARGEST_SEARCH
         if is_final or is_hopeless or len(self._factors) >= MOST_BREAKDOWNS:
             raise ConvergenceError(
-                f"no mean-square stabilising solution was found in a basis of size {basis.size}, and no proof that there "
-                "is none: the system may be at the edge of stability, or too sensitive to rounding"
+                f"no mean-square stabilising solution was found in a basis of size {basis.size}, and no proof "
+                "that there is none: the system may be at the edge of stability, or too sensitive to rounding"
             )
