@@ -154,8 +154,8 @@ def test_auto_takes_one_basis_and_steps_where_that_fails(monkeypatch):
     problem = varying.regulator("noise", d=50)
     problem.arguments["T"] = 0.05
     assert solved(problem, method=None, rtol=1e-3).settings["method"] == "projection"
-    monkeypatch.setattr(general_run, "MOVING_FROM", 10)
-    monkeypatch.setattr(general_run, "MOVING_RATIO", 1)
+    for name, value in (("MOVING_FROM", 10), ("MOVING_RATIO", 1), ("MOVING_GOAL", 0)):
+        monkeypatch.setattr(general_run, name, value)
     control = solved(problem, method=None, rtol=1e-3)
     assert control.settings["method"] == "collocation" and "moves too much" in control.settings["reason"]
     assert varying.excess(problem, control, 1e-3) < 3

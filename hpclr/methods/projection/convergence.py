@@ -18,11 +18,11 @@ class Convergence:
 
     def __init__(self) -> None:
         self.changes: list[float] = []
-        self._sizes: list[int] = []
+        self.sizes: list[int] = []
 
     def record(self, change: float, size: int) -> None:
         self.changes.append(change)
-        self._sizes.append(size)
+        self.sizes.append(size)
 
     def estimate(self, latest: np.ndarray, is_regular: bool) -> np.ndarray:
         """The error at each time. A change measures the error of the solution before it."""
@@ -51,8 +51,8 @@ class Convergence:
 
     def forecast(self) -> float:
         """The size of the basis at which the tolerance will be met, if the last rounds are any guide."""
-        count = min(TREND_ROUNDS, len(self._sizes))
-        changes, sizes = np.array(self.changes[len(self.changes) - count :]), np.array(self._sizes[-count:])
+        count = min(TREND_ROUNDS, len(self.sizes))
+        changes, sizes = np.array(self.changes[len(self.changes) - count :]), np.array(self.sizes[-count:])
         known = (changes > 0) & (changes < np.inf)
         if len(set(sizes[known])) < 2:
             return np.inf

@@ -6,6 +6,7 @@ time is made to them, and a pivoted QR factorisation picks the snapshots. So Aâ‚
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -55,11 +56,13 @@ class Expander:
         grid = task.start + task.span * (np.arange(LOOKS) + GENERIC) / LOOKS
         marks = task.times[1:] if is_source else np.zeros(0)
         demands = Demands(self._relative, np.union1d(grid, task.times), marks, self._at_marks)
+
+        def sketched(sketches: _Sketches, t: float) -> np.ndarray:
+            return sketches.coordinates(apply(coefficient(t), sketches.probe))
+
         for count in PROBES:
             sketches = _Sketches(random_block(self._layout, count, seed=30), self._relative(task.span) / 10, name)
-            fitter = Fitter(
-                lambda t, s=sketches: s.coordinates(apply(coefficient(t), s.probe)), demands, self._team.agree, name
-            )  # type: ignore[misc]
+            fitter = Fitter(functools.partial(sketched, sketches), demands, self._team.agree, name)
             fit = fitter.fit([task.start, *task.jumps, task.times[-1]])
             chosen, weights = self._team.on_root(self._choose, fitter.values(fitter.nodes), fit)
             times = [fitter.nodes[index] for index in chosen]

@@ -25,6 +25,9 @@ from hpclr.solves.pencil import Pencil
 class GeneralProblem(Problem):
     """Collective, as are all methods. `pencil` has the mean of A, and `start` the factors of the data at all times."""
 
+    _sources: list[Expansion]
+    _drifts: list[Expansion]
+
     def __init__(self, task: Task, most: int) -> None:
         super().__init__(task, most, task.start + (GENERIC * task.span if task.span < np.inf else 0.0))
         self._expand(task)

@@ -45,8 +45,9 @@ MOST_UNDERRATED = 10.0  # the factor by which the error, above all of the gain, 
 GOOD_ENOUGH = ACCEPTED - 1  # for a change, which is the error of the round before; compression takes the rest
 MOST_IDLE_ROUNDS = 5  # accurate ones that do not halve the least change, although the defect is small
 MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000  # in a round; more would take minutes, or longer than the rival
-MOVING_FROM = 300  # columns, from which a basis is too wide
-MOVING_RATIO = 6  # if it is also so many times the rank at any one time
+# The solution moves too much for a basis of this size, that is so many times the rank at any one time, and that heads
+# for a size at which a round takes minutes. Short of that, collocation is seldom faster.
+MOVING_FROM, MOVING_RATIO, MOVING_GOAL = 300, 6, 1000
 
 
 class GeneralRun(WholeHorizonRun):
@@ -202,6 +203,8 @@ class GeneralRun(WholeHorizonRun):
         size = self._growth.basis.size
         if not self._has_rival or self._is_whole or size < MOVING_FROM:
             return
+        if self.form.team.agree(self._defects.forecast()) < MOVING_GOAL:
+            return
 
         def rank() -> int:
             _, solution, measure = self._small.solved
@@ -224,6 +227,7 @@ class GeneralRun(WholeHorizonRun):
             "allowed_gain": allowed_gain,
             "looseness": self._looseness,
             "defects": self._defects.changes,
+            "sizes": self._defects.sizes,
             "changes": self._changes,
             "counts": [self._breakdowns, self._rejections, self._added_at, self._idle, self._growth.is_exhausted],
         }
@@ -233,6 +237,6 @@ class GeneralRun(WholeHorizonRun):
             return
         self._growth.restore(state, len(state["defects"]) + 1)
         self._small.Y, self._small.allowed_gain = state["Y"], state["allowed_gain"]
-        self._looseness = state["looseness"]
+        self._looseness, self._defects.sizes = state["looseness"], state["sizes"]
         self._defects.changes, self._changes = state["defects"], state["changes"]
         self._breakdowns, self._rejections, self._added_at, self._idle, self._growth.is_exhausted = state["counts"]

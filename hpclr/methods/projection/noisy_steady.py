@@ -43,7 +43,8 @@ class NoisySteadySolver(GeneralSolver):
     def _solve(self, projected: Projected, care: int) -> Solved | Breakdown:
         general: Any = projected.equation
         guess = None if self.Y is None else np.pad(self.Y[0], (0, len(general.Y0) - len(self.Y[0])))
-        found = solve_mean_square(*general.frozen(0.0), NEWTON_MARGIN * self._task.rtol, guess)
+        equation, noise = general.frozen(0.0)
+        found = solve_mean_square(equation, noise, NEWTON_MARGIN * self._task.rtol, guess)
         norms = projected.norms
         if isinstance(found, Unstable):
             self._unstable, self.history = found, History([], general.Y0[:, :0])
