@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 import hpclr
 
-RAIL_NOISE = 0.06  # per √second, where the boundary acts most
+RAIL_NOISE = 0.065  # per √second, where the boundary acts most
 
 
 @dataclass(frozen=True)

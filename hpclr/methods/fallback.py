@@ -36,7 +36,7 @@ class Fallback(Run):
             if self._reason:
                 raise
             self._go_over(f"projection stopped ({error})")
-            step = self._run.advance(index)
+            return Step(self.task.start, 0.0, 0, 0.0)  # the reserve hands over its first output before it steps
         for name in STATUS:
             setattr(self, name, getattr(self._run, name))
         self.news, self._run.news = self.news + self._run.news, []

@@ -23,7 +23,7 @@ from hpclr.small.gmres import gmres
 from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius, is_semidefinite, symmetric_part
 from hpclr.small.riccati import Breakdown, SmallRiccati
-from hpclr.small.steady import IDLE_STEPS, NEAR, NEWTON_STEPS, SteadySolution, solve_steady
+from hpclr.small.steady import IDLE_STEPS, LEVELS_OF_CARE, NEAR, NEWTON_STEPS, SteadySolution, solve_steady
 
 BOOST = 10.0  # c above
 HUGE = 1e14  # times the size from which the weakest input outweighs H
@@ -112,7 +112,7 @@ class _Search:
             return
         if guess is not None:
             yield guess
-        if (Y := self._noise_free(equation.Q)) is not None:
+        if (Y := self._noise_free(equation.Q, LEVELS_OF_CARE)) is not None:
             yield Y
         if is_semidefinite(equation.S):
             yield from self._with_ever_cheaper_feedback()
@@ -122,8 +122,8 @@ class _Search:
                 return
             yield Y
 
-    def _noise_free(self, source: np.ndarray) -> np.ndarray | None:
-        for care in (0, 1):
+    def _noise_free(self, source: np.ndarray, levels: int = 1) -> np.ndarray | None:
+        for care in range(levels):
             found = solve_steady(replace(self._equation, Q=source), CLEAR_MARGIN * BLEMISH, care)
             if not isinstance(found, Breakdown):
                 return found.Y[0]
@@ -145,13 +145,14 @@ class _Search:
         rate = equation.rate + sum(frobenius(N) ** 2 for N in self._noise) or 1.0
         largest = HUGE * rate / max(strengths[-1], EPS * strengths[0])
         source = rate**2 / strengths[0] * np.eye(len(equation.H)) / len(equation.H)
-        Y = np.zeros_like(source)
+        Y, idle = np.zeros_like(source), 0
         for _ in range(SEARCH_STEPS):
             if (image := self._noise_free(source + _spread(self._noise, Y))) is None:
                 return
             yield image
             Y = self._power_step(Y, image) if frobenius(Y) > largest / 2 else BOOST * image
-            if self.verdict.is_evident:
+            idle += self.verdict.factor < 1  # a solution exists, but rounding hides that these gains stabilise
+            if self.verdict.is_evident or idle > IDLE_STEPS:
                 return
             Y = Y * min(largest / frobenius(Y), BOOST)
 

@@ -140,7 +140,8 @@ class SteppedSolution:
         while True:
             h = (stop - t) / np.ceil((stop - t) / (STRETCH * h))
             rate = self._radau.freeze(t, h, Y)
-            if not h * rate > STRETCH * self._most_growth:
+            is_at_rest = not Y.any() and not self.equation.at(t + h * self._radau.tableau.nodes, t + h / 2).Q.any()
+            if is_at_rest or not h * rate > STRETCH * self._most_growth:
                 return h
             h = max(SAFETY * self._most_growth / rate, MIN_FACTOR * h)
 
