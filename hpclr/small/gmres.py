@@ -9,15 +9,19 @@ import numpy as np
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
 
 KRYLOV_SIZE, RESTARTS = 40, 8  # a map that needs more is nearly singular
+STALLED = 0.5  # a restart must at least halve the residual
 
 
 def gmres(apply: Callable[[np.ndarray], np.ndarray], C: np.ndarray, accuracy: float) -> np.ndarray | None:
     """W with `apply`(W) = C, up to the share `accuracy` of C. None if the restarts do not reach that."""
     W, goal = np.zeros_like(C), accuracy * frobenius(C)
-    residual = C
+    residual, last = C, np.inf
     for _ in range(RESTARTS):
         if (size := frobenius(residual)) <= goal:
             return W
+        if not size < STALLED * last:
+            return None
+        last = size
         vectors, hessenberg = np.empty((KRYLOV_SIZE + 1, C.size)), np.zeros((KRYLOV_SIZE + 1, KRYLOV_SIZE))
         vectors[0] = residual.ravel() / size
         for k in range(1, KRYLOV_SIZE + 1):

@@ -12,7 +12,7 @@ from hpclr.methods.projection import general_run
 from hpclr.small import piecewise
 
 PROJECTION = hpclr.Projection()
-QUICK = ("noise", "everything", "jumps", "unstable")
+QUICK = ("noise", "everything")
 
 
 def solved(problem, **options):

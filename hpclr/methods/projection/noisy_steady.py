@@ -32,6 +32,7 @@ class NoisySteadySolver(GeneralSolver):
         super().__init__(task, [], 0)
         self._unstable = Unstable()
         self._factors: list[float] = []
+        self._vain = 0  # rounds in which the search ran its course, and found neither
 
     def _solve_and_compare(self, projected: Projected, insist: bool) -> np.ndarray | Breakdown:
         changes = super()._solve_and_compare(projected, insist)
@@ -78,7 +79,9 @@ class NoisySteadySolver(GeneralSolver):
             raise no_steady_state(
                 f"the system is not mean-square {fault}: {cause} {factor:.4g} times the variance that decays"
             )
-        is_hopeless = not is_evident and len(self._factors) >= PATIENCE and basis.size > LARGEST_SEARCH
+        self._vain += not is_evident and np.isfinite(factor)
+        is_large = not is_evident and len(self._factors) >= PATIENCE and basis.size > LARGEST_SEARCH
+        is_hopeless = is_large or self._vain > 2 * PATIENCE
         if is_final or is_hopeless or len(self._factors) >= MOST_BREAKDOWNS:
             raise ConvergenceError(
                 f"no mean-square stabilising solution was found in a basis of size {basis.size}, and no proof "
