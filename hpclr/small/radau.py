@@ -27,7 +27,7 @@ MOST_ITERATIONS, FREE = 14, 2  # the first corrections may grow, while the guess
 # A mode that grows by so many powers of e over the span may be too small to show in a correction, yet come to rule.
 MUCH_GROWTH, THOROUGH = 10.0, 4  # so it gets this many iterations
 NOISE_CAUTION = 3.0  # and noise on it, which the iteration takes explicitly, counts as so much faster growth
-CONVERGED = 0.02  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
+CONVERGED = 0.004  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
 STAGNANT = 0.3  # of the tolerance: corrections that stay below this and do not shrink are rounding errors
 STALE = 0.2  # the change of the closed loop, times h, at which it is frozen anew
 STALE_STRETCH = 3.0  # or the factor by which h has grown, if the skew part was left out for being slight

@@ -161,6 +161,12 @@ def test_auto_takes_one_basis_and_steps_where_that_fails(monkeypatch):
     assert varying.excess(problem, control, 1e-3) < 3
 
 
+def test_growth_costs_no_steps_while_nothing_is_there_to_grow():
+    equation = hpclr.Lyapunov(1e6, lambda t: float(t > 1 - 1e-6))
+    solution = hpclr.solve(equation, (0, 1), method=PROJECTION, jumps=[1 - 1e-6], times=2)
+    assert solution[-1].trace() == pytest.approx(np.expm1(2) / 2e6, rel=1e-5)
+
+
 def test_a_small_system_that_oscillates_fast_is_left_to_collocation():
     equation = hpclr.Lyapunov([[0, 300], [-300, 0]], lambda t: np.diag([1 + t, 0]))
     solution = hpclr.solve(equation, (0, 10), times=1)
