@@ -16,14 +16,24 @@ from hpclr.methods.projection.method import (
     ProjectionThenCollocation,
     ProjectionThenDense,
 )
-from hpclr.methods.projection.problem import NEGLIGIBLE, NO_TRANSPOSE, WIDEST, general_obstacle, has_transpose, obstacle
+from hpclr.methods.projection.problem import (
+    NEGLIGIBLE,
+    NO_TRANSPOSE,
+    WIDEST,
+    general_obstacle,
+    has_transpose,
+    obstacle,
+    whole_identity,
+)
 from hpclr.methods.projection.whole_space import fits
 from hpclr.methods.splitting.method import Strang
 from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
 LARGEST_DENSE = 3300  # and here it takes some minutes
-ALWAYS_WHOLE, LARGEST_WHOLE = 40, 600  # the same two, with noise or varying coefficients
+ALWAYS_WHOLE, LARGEST_WHOLE = 40, 200  # the same two, where the small equation needs time steps
+MOST_PHASE = 150.0  # radians; projection must step through each, while collocation takes A exactly
+DECAYED = 10.0  # powers of e
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
 WIDE_SOURCE = "Q is not of low rank"
 
@@ -74,13 +84,22 @@ class Auto:
         for method in (stepper, dense, projection):
             if resumed == method.name:
                 return method, "it wrote the checkpoint"
+        if form.shape[0] <= ALWAYS_DENSE and not (is_steady or task.jumps) and _phase(task) > MOST_PHASE:
+            return stepper, f"{reason}, and A oscillates fast"
         if form.shape[0] <= ALWAYS_WHOLE and not solver_is_named():
             return dense, f"{reason}, and d is small"
         data = [form.X0, *form.coefficients(Source, task.start)]
         if not any(form.factors(matrix, WIDEST)[1] > NEGLIGIBLE for matrix in data):
             return projection, f"{reason}, and the data have low rank"
-        is_within_reach = form.shape[0] <= LARGEST_WHOLE and fits(task)
+        is_within_reach = form.shape[0] <= (LARGEST_DENSE if is_steady else LARGEST_WHOLE) and fits(task)
         return (
             dense if is_within_reach else projection if is_steady else stepper,
             f"{reason}, and the data are not of low rank",
         )
+
+
+def _phase(task: Task) -> float:
+    """Collective. The most that a mode of a small A turns, at the start, before it has decayed or the span ends."""
+    pencil = task.form.left.pencil(task.start)
+    values = task.form.team.on_root(np.linalg.eigvals, (pencil @ whole_identity(pencil.layout)).gather())
+    return float((np.abs(values.imag) / np.maximum(-values.real / DECAYED, 1 / task.span)).max())

@@ -12,7 +12,7 @@ from hpclr.methods.projection import general_run
 from hpclr.small import piecewise
 
 PROJECTION = hpclr.Projection()
-QUICK = ("noise", "everything", "jumps", "unstable")
+QUICK = ("noise", "everything")
 
 
 def solved(problem, **options):
@@ -154,11 +154,23 @@ def test_auto_takes_one_basis_and_steps_where_that_fails(monkeypatch):
     problem = varying.regulator("noise", d=50)
     problem.arguments["T"] = 0.05
     assert solved(problem, method=None, rtol=1e-3).settings["method"] == "projection"
-    monkeypatch.setattr(general_run, "MOVING_FROM", 10)
-    monkeypatch.setattr(general_run, "MOVING_RATIO", 1)
+    for name, value in (("MOVING_FROM", 10), ("MOVING_RATIO", 1), ("MOVING_GOAL", 0)):
+        monkeypatch.setattr(general_run, name, value)
     control = solved(problem, method=None, rtol=1e-3)
     assert control.settings["method"] == "collocation" and "moves too much" in control.settings["reason"]
     assert varying.excess(problem, control, 1e-3) < 3
+
+
+def test_growth_costs_no_steps_while_nothing_is_there_to_grow():
+    equation = hpclr.Lyapunov(1e6, lambda t: float(t > 1 - 1e-6))
+    solution = hpclr.solve(equation, (0, 1), method=PROJECTION, jumps=[1 - 1e-6], times=2)
+    assert solution[-1].trace() == pytest.approx(np.expm1(2) / 2e6, rel=1e-5)
+
+
+def test_a_small_system_that_oscillates_fast_is_left_to_collocation():
+    equation = hpclr.Lyapunov([[0, 300], [-300, 0]], lambda t: np.diag([1 + t, 0]))
+    solution = hpclr.solve(equation, (0, 10), times=1)
+    assert solution[-1].trace() == pytest.approx(60) and solution.settings["method"] == "collocation"
 
 
 def test_a_coefficient_that_is_too_rough_is_left_to_collocation(monkeypatch):

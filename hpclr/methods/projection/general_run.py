@@ -6,7 +6,7 @@ With X = V Y Vᵀ, and each coefficient as a sum of snapshots with weights in ti
     estimates the error from the defect, and adds its leading directions    enrichment.py
 
 While that estimate is large the steps are rough, since they only have to show directions. Then they meet the tolerance,
-and are tighter in each round, so that the change of Y shows the errors of the basis, of the steps and of rounding together.
+and are tighter in each round, so that the change of Y shows the errors of the basis, the steps and rounding together.
 Last, guards.py looks for what the basis has not seen. For a steady state, noisy_steady.py solves the small equation.
 """
 
@@ -40,19 +40,19 @@ from hpclr.small.riccati import OVERFLOWS, Breakdown
 
 ACCURATE = 10.0  # tolerances in a step; its estimate is of a far lower order than its error
 TIGHTENING = 4.0  # from each round to an accurate one
-NEARLY_DONE = 1.0  # the expected excess from which the steps are accurate
+LEAST_LOOSENESS = 1e-6  # tighter steps than these are not what an error comes of
+NEARLY_DONE = 2.0  # the expected excess from which the steps are accurate
 MOST_UNDERRATED = 10.0  # the factor by which the error, above all of the gain, may exceed what the defect shows
 GOOD_ENOUGH = ACCEPTED - 1  # for a change, which is the error of the round before; compression takes the rest
 MOST_IDLE_ROUNDS = 5  # accurate ones that do not halve the least change, although the defect is small
-MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000
-MOVING_FROM, MOVING_RATIO = (
-    300,
-    6,
-)  # a basis of so many columns, and so many times the rank at any one time, is too wide
+MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000  # in a round; more would take minutes, or longer than the rival
+# The solution moves too much for a basis of this size, that is so many times the rank at any one time, and that heads
+# for a size at which a round takes minutes. Short of that, collocation is seldom faster.
+MOVING_FROM, MOVING_RATIO, MOVING_GOAL = 300, 6, 1000
 
 
 class GeneralRun(WholeHorizonRun):
-    """`is_whole` takes the whole space for the basis. With `has_rival`, it gives up where a time stepper does better."""
+    """`is_whole` takes the whole space for the basis. With `has_rival`, it gives up where a stepper does better."""
 
     def __init__(self, task: Task, most: int, max_rank: int | None, is_whole: bool, has_rival: bool) -> None:
         super().__init__(task)
@@ -98,9 +98,10 @@ class GeneralRun(WholeHorizonRun):
 
     def _round_step(self, error: float) -> Step:
         V, last = self._growth.basis.V, len(self._small.schedule.checked) - 1
+        own = None if self._small.Y is None else self._small.Y[last]
 
         def X() -> LowRank:
-            Y = self.form.team.on_root(lambda: self._small.solved.solution.Y[last])
+            Y: Any = self.form.team.agree(own)
             return self.form.tidy(LowRank(V, np.pad(Y, (0, width(V) - len(Y)))))
 
         return replace(self._step(width(V), error), _X=X)
@@ -108,8 +109,9 @@ class GeneralRun(WholeHorizonRun):
     def _next_looseness(self) -> float:
         """The error of a step, in tolerances. It follows the error that the basis is expected to leave."""
         basis, defects = self._growth.basis, self._defects.changes
-        accurate = min(ACCURATE, self._looseness / TIGHTENING)
-        if self._looseness <= ACCURATE or self._growth.is_exhausted or self.task.span == np.inf:
+        accurate = float(np.clip(self._looseness / TIGHTENING, LEAST_LOOSENESS, ACCURATE))
+        is_near = self._looseness <= ACCURATE and defects[-1] <= MOST_UNDERRATED
+        if is_near or self._growth.is_exhausted or self.task.span == np.inf:
             return accurate
         if basis.size == basis.most:
             return accurate if defects else ACCURATE * TIGHTENING
@@ -134,17 +136,17 @@ class GeneralRun(WholeHorizonRun):
         if not (excess.max() <= GOOD_ENOUGH or is_stuck):
             growth.take(finding.directions)
             return None
-        cause = ROUNDING_LIMITS
+        cause, has_failed = ROUNDING_LIMITS, excess.max() > ACCEPTED
         if is_capped:
             cause = f"the basis is at its cap of {basis.most} columns: the solution is not of low rank, or needs more"
         with profile.checking():
             guards = Guards(self.task, self._problem, growth, self._small)
             ringing = guards.ringing()
-            if ringing.excess > 1 and not is_stuck and self._takes(ringing.directions, finding):
+            if ringing.excess > 1 and not has_failed and self._takes(ringing.directions, finding):
                 return None
             modes = guards.modes(equation, self._rejections)
         was_idle = self._rejections > 0 and max(self._changes[self._added_at :], default=0) <= GOOD_ENOUGH
-        if modes.missing is not None and (modes.is_unstable or not (was_idle or is_stuck)):
+        if modes.missing is not None and (modes.is_unstable or not (was_idle or has_failed)):
             may_go_on = self._rejections < MOST_REJECTIONS and basis.size < basis.most
             self._rejections, self._added_at = self._rejections + 1, len(self._changes)
             if may_go_on and self._takes(modes.missing, finding):
@@ -155,6 +157,7 @@ class GeneralRun(WholeHorizonRun):
 
     def _takes(self, directions: Block, finding: Finding) -> bool:
         self._growth.take(join([directions, finding.directions]))
+        self._idle = 0
         return not self._growth.is_exhausted
 
     def _finish(self, excess: np.ndarray, cause: str, guards: Guards, modes: Modes) -> Step:
@@ -193,13 +196,15 @@ class GeneralRun(WholeHorizonRun):
         if breakdown.kind == OVERFLOWS:
             return ConvergenceError(f"the computed solution blew up: it passes {OVERFLOW:.0e} by t = {t:.3g}")
         return ConvergenceError(
-            f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a weight "
-            "is indefinite, or is too sensitive to rounding"
+            f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a "
+            "weight is indefinite, or is too sensitive to rounding"
         )
 
     def _require_one_basis(self) -> None:
         size = self._growth.basis.size
         if not self._has_rival or self._is_whole or size < MOVING_FROM:
+            return
+        if self.form.team.agree(self._defects.forecast()) < MOVING_GOAL:
             return
 
         def rank() -> int:
@@ -223,6 +228,7 @@ class GeneralRun(WholeHorizonRun):
             "allowed_gain": allowed_gain,
             "looseness": self._looseness,
             "defects": self._defects.changes,
+            "sizes": self._defects.sizes,
             "changes": self._changes,
             "counts": [self._breakdowns, self._rejections, self._added_at, self._idle, self._growth.is_exhausted],
         }
@@ -232,6 +238,6 @@ class GeneralRun(WholeHorizonRun):
             return
         self._growth.restore(state, len(state["defects"]) + 1)
         self._small.Y, self._small.allowed_gain = state["Y"], state["allowed_gain"]
-        self._looseness = state["looseness"]
+        self._looseness, self._defects.sizes = state["looseness"], state["sizes"]
         self._defects.changes, self._changes = state["defects"], state["changes"]
         self._breakdowns, self._rejections, self._added_at, self._idle, self._growth.is_exhausted = state["counts"]
