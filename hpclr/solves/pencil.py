@@ -12,8 +12,11 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block, random_block, width
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel import profile
 from hpclr.small.matrices import EPS
 from hpclr.solves.mass import Mass
+
+RECENT = 2  # vectors of the Arnoldi process: all that a symmetric matrix couples the next one to
 
 
 class Box(NamedTuple):
@@ -51,12 +54,18 @@ class Arnoldi:
     def step(self) -> None:
         known, column = self._vectors[: self.steps + 1], self._hessenberg[:, self.steps]
         vector = self._action(self._block(known[-1])).local.ravel()
-        for _ in range(2):
-            overlaps = self._team.sum(known @ vector)
-            vector = vector - overlaps @ known
-            column[: len(known)] += overlaps
+        # Most of the vector lies along the last few. Without that part, one pass over all is usually enough.
+        for first in (max(len(known) - RECENT, 0), 0, 0):
+            with profile.BLAS:
+                overlaps = self._team.sum(known[first:] @ vector)
+                vector = vector - overlaps @ known[first:]
+            column[first : len(known)] += overlaps
+            if first == 0:
+                rest, removed = self._team.sum([vector @ vector, overlaps @ overlaps / self._team.size])
+                if removed <= rest:
+                    break
         self.steps += 1
-        column[self.steps] = np.sqrt(self._team.sum(vector @ vector))
+        column[self.steps] = np.sqrt(rest)
         self.exhausted = not column[self.steps] > 1e-14 * np.abs(column).max()
         if not self.exhausted:
             self._vectors[self.steps] = vector / column[self.steps]
