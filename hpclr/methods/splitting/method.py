@@ -20,6 +20,8 @@ from hpclr.equations.side import Side
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import LARGEST_NORM, Action, Exponential, Overflow
 from hpclr.exponential.choose import choose_exponential
+from hpclr.exponential.recycled import Recycled
+from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.linalg.block import Block, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, truncate
 from hpclr.linalg.qr import extended, find_range, kept_count, outside, qr, require_finite
@@ -27,13 +29,14 @@ from hpclr.methods.base import Method, Run, Task
 from hpclr.methods.splitting.projector import projector_step
 from hpclr.methods.stepping.adaptive import AdaptiveSteps
 from hpclr.methods.stepping.collapse import physical_time
-from hpclr.methods.stepping.scheme import Accuracy, EqualSteps, Scheme, Trial
+from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, EqualSteps, Scheme, Trial
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 
 VARIANTS = ("definite", "symmetric", "general")
 MOST_COLUMNS = 1000  # beyond this X is not of low rank in any useful sense
 COPIES = 12  # of the factor: the Runge–Kutta stages, and the results of step doubling
+RECYCLED_COPIES = 16  # the columns and their images, for two step sizes on two sides, and as much again to work in
 ROOM_FACTOR, ROOM_EXTRA = 2, 8  # the error estimate needs room above the cap on the rank, or truncation would swamp it
 ACTION_SHARE = 1e-4  # of rtol for one exponential action, since the errors of thousands of steps add up
 ACTION_TOLERANCES = (1e-14, 1e-10)  # a tighter one is lost to rounding, and a looser one saves little
@@ -124,19 +127,32 @@ class Strang(_Splitting):
 
 
 class _StiffFlow:
-    """W ↦ exp(τ E⁻¹ A) W on one side. An A(t) is frozen at the middle of the interval."""
+    """W ↦ exp(τ E⁻¹ A) W on one side. An A(t) is frozen at the middle of the interval.
 
-    def __init__(self, side: Side, exponential: Exponential | None, tolerance: float) -> None:
+    Steps of the `repeated` sizes recycle up to `most` earlier columns, if each term of the action is a sparse solve.
+    """
+
+    def __init__(
+        self, side: Side, exponential: Exponential | None, tolerance: float, repeated: list[float], most: int
+    ) -> None:
         self._side, self._tolerance, self.exponential = side, tolerance, exponential
+        self._repeated, self._most = repeated, most
         self._bound: tuple[Pencil, Action] | None = None
+        self._recycled: dict[float, Recycled] = {}
 
-    def __call__(self, t: float, tau: float, block: Block) -> Block:
+    def __call__(self, t: float, tau: float, block: Block, weights: np.ndarray) -> Block:
+        """The columns of the orthonormal `block` matter only as far as they do in `block @ weights`."""
         if self._side.propagator:
             return self._side.propagator(tau, block)
         pencil = self._side.pencil(t + tau / 2)
         if self._bound is None or self._bound[0] is not pencil:
             self.exponential = self.exponential or choose_exponential(pencil, tau, self._tolerance)
             self._bound = pencil, self.exponential.bind(pencil)
+            has_solves = isinstance(self.exponential, ShiftInvert) or (pencil.mass and not pencil.mass.E.is_diagonal)
+            if self._side.constant and has_solves:
+                self._recycled = {size: Recycled(self._bound[1], size, self._most) for size in self._repeated}
+        if tau in self._recycled:
+            return self._recycled[tau](block, weights, pencil.layout.team.agree(ROUNDING * frobenius(weights)))
         return self._bound[1](tau, block)
 
 
@@ -152,15 +168,18 @@ class _Scheme(Scheme):
         self.most = min(method.rank or method.max_rank or task.most_columns(COPIES, MOST_COLUMNS), min(form.shape))
         self._room = self.most if method.steps else ROOM_FACTOR * self.most + ROOM_EXTRA
         tolerance = float(np.clip(task.rtol * ACTION_SHARE, *ACTION_TOLERANCES))
-        self._left = _StiffFlow(form.left, method.exponential, tolerance)
-        self._right = self._left if form.right is form.left else _StiffFlow(form.right, method.exponential, tolerance)
+        repeated = [task.span / method.steps * share for share in (1, 0.5)] if method.steps else []
+        settings = method.exponential, tolerance, repeated, task.most_columns(RECYCLED_COPIES, MOST_COLUMNS)
+        self._left = _StiffFlow(form.left, *settings)
+        self._right = self._left if form.right is form.left else _StiffFlow(form.right, *settings)
         self.details = {}
 
     def _stiff(self, t: float, tau: float, X: LowRank) -> LowRank:
         if X.rank == 0:
             return X
-        U, R = qr(self._left(t, tau, X.U))
-        V, P = (U, R) if X.V is X.U and self._right is self._left else qr(self._right(t, tau, X.V))
+        is_shared = X.V is X.U and self._right is self._left
+        U, R = qr(self._left(t, tau, X.U, np.hstack([X.S, X.S.T]) if is_shared and not self._symmetric else X.S))
+        V, P = (U, R) if is_shared else qr(self._right(t, tau, X.V, X.S.T))
         self.details["exponential"] = self._left.exponential.name if self._left.exponential else "propagator"
         S = self._form.team.agree(R @ X.S @ P.T)
         if not self._form.team.agree(frobenius(S) < LARGEST_NORM):

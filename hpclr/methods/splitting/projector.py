@@ -8,6 +8,9 @@ From N = U₀ S₀ V₀ᵀ, three equations are solved in turn over the step:
 
 The symmetric form takes V₁ = U₁ and S₁ = Lᵀ U₁ instead. Lubich and Oseledets, A projector-splitting integrator for
 dynamical low-rank approximation, BIT 54 (2014).
+
+If G = Q − N P N with a Q of low rank, K and L stay in the span of their first values and Q's factors. The same step is
+then taken in the coordinates of those spans, where all its stages are small.
 """
 
 from __future__ import annotations
@@ -18,9 +21,10 @@ from typing import TypeVar
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.linalg.block import Block, width
+from hpclr.equations.terms import Quadratic, Small, Source
+from hpclr.linalg.block import Block, column_norms, columns, join, rotate, width
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.qr import qr
+from hpclr.linalg.qr import extended, new_directions, qr
 
 State = TypeVar("State", Block, np.ndarray)
 
@@ -40,8 +44,45 @@ def projector_step(form: Form, t: float, h: float, X: LowRank, V0: Block, symmet
     """Collective. Advance X, whose factors are orthonormal. V0 is X.V, then columns for the rank to grow in."""
     times = (t, t + h / 2, t + h)
     constant = not form.depends_on_state and not any(term.depends_on_time for term in form.terms)
-    K = X.U @ np.pad(X.S, ((0, 0), (0, width(V0) - width(X.V))))
+    if all(isinstance(term, Source | Quadratic) for term in form.terms):
+        sources = [
+            Q for time in (times if form.depends_on_time else times[:1]) for Q in form.coefficients(Source, time)
+        ]
+        if all(isinstance(Q, LowRank) for Q in sources) and sum(max(Q.S.shape) for Q in sources) <= width(V0):
+            left = _spanning(V0 if symmetric else X.U, [Q.U for Q in sources])
+            right = left if symmetric else _spanning(V0, [Q.V for Q in sources])
+            K = np.pad(X.S, ((0, width(left) - width(X.U)), (0, width(V0) - width(X.V))))
+            G = form.project(times, left, right)
+            U1, S, V1 = form.team.on_root(_small_step, G, K, np.eye(width(right), width(V0)), h, constant, symmetric)
+            return LowRank(rotate(left, U1), S, None if symmetric else rotate(right, V1))
+    return _tall_step(form, times, X, V0, h, constant, symmetric)
 
+
+def _spanning(V: Block, factors: list[Block]) -> Block:
+    """Collective. V, extended to span each column of the `factors`, however small."""
+    if not factors:
+        return V
+    block = join(factors)
+    norms = column_norms(block)
+    return extended(V, new_directions(V, columns(block, norms > 0) * (1 / norms[norms > 0])))
+
+
+def _small_step(
+    G: list[Small], K: np.ndarray, V0: np.ndarray, h: float, constant: bool, symmetric: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    U1, S = np.linalg.qr(_integrate(lambda node, K: G[node](K @ V0.T) @ V0, K, h, constant))
+    S = _integrate(lambda node, S: -U1.T @ G[node](U1 @ S @ V0.T) @ V0, S, h, constant)
+    L = _integrate(lambda node, L: G[node](U1 @ L.T).T @ U1, V0 @ S.T, h, constant)
+    if symmetric:
+        return U1, L.T @ U1, U1
+    V1, R = np.linalg.qr(L)
+    return U1, R.T, V1
+
+
+def _tall_step(
+    form: Form, times: tuple[float, ...], X: LowRank, V0: Block, h: float, constant: bool, symmetric: bool
+) -> LowRank:
+    K = X.U @ np.pad(X.S, ((0, 0), (0, width(V0) - width(X.V))))
     K = _integrate(lambda node, K: form.G(times[node], LowRank(K, None, V0), V0), K, h, constant)
     U1, S = qr(K)
 
