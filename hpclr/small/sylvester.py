@@ -38,19 +38,27 @@ def _phi(z: np.ndarray) -> np.ndarray:
 
 
 class ModalFlow:
-    """In the eigenvectors of H and K every entry of Y has its own scalar equation."""
+    """In the eigenvectors of H and K every entry of Y has its own scalar equation.
+
+    Y is real, so one of each conjugate pair of K's eigenvectors is enough, and products with those are real ones.
+    """
 
     def __init__(self, left: Any, right: Any, spacing: float) -> None:
-        self._left, self._right, self._spacing = left, right, spacing
-        self._phi = _phi(spacing * (left[0][:, None] + right[0]))
+        self._left, self._spacing = left, spacing
+        values, vectors, duals = right
+        kept = values.imag >= 0
+        self._phi = _phi(spacing * (left[0][:, None] + values[kept]))
+        self._type = self._phi.dtype
+        weighted = vectors[:, kept].conj() * np.where(values[kept].imag > 0, 2, 1)
+        self._into, self._back = (np.ascontiguousarray(M, self._type).view(float) for M in (duals[kept].T, weighted))
 
     def march(self, Y0: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Y at all nodes, from Y0 at the first and from p at all."""
-        modal = self._left[2] @ np.concatenate([Y0[None], values]) @ self._right[2].T
+        modal = self._left[2] @ (np.concatenate([Y0[None], values]) @ self._into).view(self._type)
         Y, result = modal[0], np.empty_like(modal[2:])
-        for node, derivatives in enumerate(np.tensordot(self._spacing * DERIVATIVES, modal[1:], 1)):
-            Y = result[node] = self._phi[0] * Y + np.einsum("mab,mab->ab", self._phi[1:], derivatives)
-        return np.concatenate([Y0[None], (self._left[1] @ result @ self._right[1].T).real])
+        for node, derivatives in enumerate(np.tensordot(self._spacing * DERIVATIVES, modal[1:].view(float), 1)):
+            Y = result[node] = self._phi[0] * Y + (self._phi[1:] * derivatives.view(self._type)).sum(axis=0)
+        return np.concatenate([Y0[None], (self._left[1] @ result).view(float) @ self._back.T])
 
 
 class DoublingFlow:

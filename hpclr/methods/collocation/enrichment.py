@@ -1,4 +1,4 @@
-"""The basis on one side of X during one step, and the rational Krylov directions that it lacks.
+"""The rational Krylov directions that the basis of a step lacks.
 
 A defect R that lasts for a step h causes an error of about (I / h − E⁻¹ A)⁻¹ R. The new directions are
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from hpclr.equations.side import Side
 from hpclr.linalg.block import Block, columns, join, width
-from hpclr.linalg.qr import EPS, dominant_range, extended, new_directions
+from hpclr.linalg.qr import EPS, dominant_range, new_directions
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import MatrixFreeSolver, ShiftedSolver
@@ -29,29 +29,6 @@ IGNORED_DEFECT = 0.3  # of the tolerance: directions of the defect that get no s
 DEFECT_RANGE = 1e-8  # nor do those this far below the largest; the next round finds them
 # A new direction is left out if it is small beside the tolerance and the other candidates, or tiny beside the error.
 SHARE_OF_TOLERANCE, SHARE_OF_CANDIDATES, SHARE_OF_ERROR = 0.05, 0.01, 1e-5
-
-
-class StepBasis:
-    """An orthonormal V and its images under E⁻¹ A at the nodes of a step. All methods are collective."""
-
-    def __init__(self, side: Side, times: np.ndarray, V: Block) -> None:
-        self.V = V
-        self._pencils = [side.pencil(t) for t in (times[:1] if side.constant else times)]
-        self._images = [pencil @ V for pencil in self._pencils]
-
-    def image(self, node: int) -> Block:
-        return self._images[node % len(self._images)]
-
-    def projections(self) -> list[np.ndarray]:
-        """Vᵀ E⁻¹ A V: at each node, or just one if A is constant."""
-        return [self.V.T @ image for image in self._images]
-
-    def extend(self, directions: Block) -> None:
-        if width(directions):
-            self.V = extended(self.V, directions)
-            self._images = [
-                join([old, pencil @ directions]) for old, pencil in zip(self._images, self._pencils, strict=True)
-            ]
 
 
 class Enricher:

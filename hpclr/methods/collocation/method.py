@@ -14,20 +14,24 @@ Exponential integrators, Acta Numerica 19 (2010).
 
 from __future__ import annotations
 
+import copy
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.equations.terms import Quadratic, between
+from hpclr.equations.base import Form
+from hpclr.equations.terms import Noise, Quadratic, Term, between
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import LARGEST_NORM
 from hpclr.linalg.block import Block, columns, join, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
 from hpclr.methods.base import Method, Run, Task
-from hpclr.methods.collocation.enrichment import Enricher, StepBasis
-from hpclr.methods.stepping.adaptive import AdaptiveSteps
+from hpclr.methods.collocation.basis import StepBasis
+from hpclr.methods.collocation.enrichment import Enricher
+from hpclr.methods.stepping.adaptive import AdaptiveSteps, matched_caution
 from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, EqualSteps, Scheme, Trial, weighted_rank
 from hpclr.parallel import profile
 from hpclr.small.matrices import diagonalise, frobenius
@@ -41,6 +45,7 @@ MOST_ENRICHMENTS = 60  # only ends a step whose defect stagnates
 FIRST_SAMPLES, MOST_SAMPLES = 6, 96  # random columns a node in the defect's sketch, doubled while all are of use
 SKETCHED_NODES = (0, NODES // 2, NODES - 1)
 SPARE = 1e-6  # spare directions are kept down to this share of what is negligible
+WEIGHTED = 1e-2  # and keep their weight down to this one: it is free, and a gain may rest on what is small in X
 EXTRA_SPARES = 20  # beyond as many as the rank, they cost more than finding them again
 # The iteration.
 RESOLUTION = 3  # the iteration and the enrichment stop at this multiple of what truncation drops anyway
@@ -97,12 +102,23 @@ class _Stages:
     error: float
 
 
+def _without(form: Form, terms: Sequence[Term]) -> Form:
+    rest = copy.copy(form)
+    rest.terms = [term for term in form.terms if term not in terms]
+    return rest
+
+
 class _Scheme(Scheme):
     order = 5
+    caution = matched_caution(order)
 
     def __init__(self, task: Task, max_rank: int | None) -> None:
         form = self._form = task.form
-        widest = task.most_columns(COPIES if form.left.constant else VARYING_COPIES, MOST_COLUMNS)
+        # The basis keeps its images under constant noise matrices, and −X P X never leaves it.
+        noise = [term for term in form.terms if isinstance(term, Noise) and not term.depends_on_time]
+        self._noise, self._others = [term.coefficient(task.start) for term in noise], _without(form, noise)
+        self._leaving = _without(self._others, [term for term in form.terms if isinstance(term, Quadratic)])
+        widest = task.most_columns((COPIES if form.left.constant else VARYING_COPIES) + len(noise), MOST_COLUMNS)
         self.most = min(max_rank or widest, *form.shape)
         self._widest = ROOM_FACTOR * max_rank + ROOM_EXTRA if max_rank else widest
         sides = (form.left,) if form.symmetric else (form.left, form.right)
@@ -118,9 +134,11 @@ class _Scheme(Scheme):
 
     def _step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, may_reject: bool) -> Trial:
         form, times = self._form, np.linspace(t, t + h, NODES)
-        bases = [StepBasis(side, times, V) for (side, _), V in zip(self._sides, (X.U, X.V), strict=False)]
+        bases = [StepBasis(side, times, V, self._noise) for (side, _), V in zip(self._sides, (X.U, X.V), strict=False)]
         for _, enricher in self._sides:
             enricher.prepare(t, h)
+        # Caution is for the error in time. That of the basis has its own margins, and is the dearer one to reduce.
+        in_space = accuracy._replace(cut=accuracy.cut / self.caution) if may_reject else accuracy
         Y, samples = np.array([X.S] * NODES), FIRST_SAMPLES
         for enrichment in range(MOST_ENRICHMENTS):
             V, W = bases[0].V, bases[-1].V
@@ -128,7 +146,7 @@ class _Scheme(Scheme):
             stages = self._collocate(times, bases, Y, accuracy, SWEEPS if may_reject else PATIENT_SWEEPS)
             if stages is None:
                 return Trial(None, np.inf)
-            Y, tolerance = stages.Y, RESOLUTION * accuracy.negligible(stages.norm)
+            Y, tolerance = stages.Y, RESOLUTION * in_space.negligible(stages.norm)
             if may_reject and enrichment and stages.error > HOPELESS * accuracy.allowed(stages.norm):
                 return Trial(LowRank(V, Y[-1], W), stages.error)
             defects = [self._defect(times, bases, stages, index, samples, enrichment) for index in range(len(bases))]
@@ -149,17 +167,21 @@ class _Scheme(Scheme):
         unresolved = max(error for error, _ in findings)
         is_capped = max(width(basis.V) for basis in bases) >= self._widest
         unresolved = unresolved if unresolved > tolerance else 0.0
-        left, S, right, lost = form.team.on_root(self._pruned, Y, accuracy.negligible(stages.norm))
+        weighted = WEIGHTED if may_reject else 1.0  # equal steps give their states as outputs, with no compression
+        left, S, right, lost = form.team.on_root(self._pruned, Y, in_space.negligible(stages.norm), weighted)
         U = rotate(V, left)
         result = LowRank(U, S, U if form.symmetric else rotate(W, right))
         return Trial(
             result, stages.error + (0.0 if is_capped else unresolved), lost + (unresolved if is_capped else 0.0)
         )
 
-    def _pruned(self, Y: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def _pruned(
+        self, Y: np.ndarray, negligible: float, weighted: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The end of the step as left S rightᵀ with a diagonal S, and what the cap on the rank has cut off.
 
-        Directions that mattered earlier in the step stay, with no weight: the next step would have to find them again.
+        Directions that mattered earlier in the step stay as spares: the next step would have to find them again.
+        They have no weight, unless it is above the share `weighted` of what is negligible.
         """
         if self._form.symmetric:
             values, left = eigen_by_size(Y[-1], self._form.definite)
@@ -167,13 +189,13 @@ class _Scheme(Scheme):
         else:
             left, values, right = np.linalg.svd(Y[-1])
             right = right.T
-        rank = kept_count(values, negligible)
-        lost, rank = frobenius(values[self.most : rank]), min(rank, self.most)
+        needed, noise = kept_count(values, negligible), ROUNDING * frobenius(values)
+        lost, widest = frobenius(values[self.most : needed]), 2 * min(needed, self.most) + EXTRA_SPARES
+        rank = min(max(needed, kept_count(values, max(weighted * negligible, noise))), self.most, widest)
 
         def with_spares(vectors: np.ndarray, stages: np.ndarray) -> np.ndarray:
             spares, sizes, _ = np.linalg.svd(vectors[:, rank:].T @ np.hstack(list(stages)), full_matrices=False)
-            smallest = max(SPARE * negligible, ROUNDING * frobenius(values))
-            count = min(kept_count(sizes, smallest), rank + EXTRA_SPARES)
+            count = min(kept_count(sizes, max(SPARE * negligible, noise)), widest - rank)
             return np.hstack([vectors[:, :rank], vectors[:, rank:] @ spares[:, :count]])
 
         left = with_spares(left, Y[1:])
@@ -195,7 +217,7 @@ class _Scheme(Scheme):
         if not Y0.size:
             return _Stages(Y, Y0, 0.0, 0.0)
         V, W = bases[0].V, bases[-1].V
-        projections = [basis.projections() for basis in bases]
+        projections = [[image.projection for image in basis.stiff] for basis in bases]
         frozen = [H[len(H) // 2] for H in projections]
         for P in form.coefficients(Quadratic, times[0]):
             closed_loop = Y0 @ between(V, P, V)  # the linear part of −X P X, which may be stiff too
@@ -204,7 +226,7 @@ class _Scheme(Scheme):
         rests = [np.array(H) - stiff for H, stiff in zip(projections, frozen, strict=True)]
         has_rest = form.team.agree(any(rest.any() for rest in rests))
         flow = self._flow(frozen, h / (NODES - 1), accuracy.rtol * accuracy.cut)
-        G = form.project(times, V, W)
+        G, noise = self._others.project(times, V, W), [image.projection for image in bases[0].noise]
 
         first, change = G[0](Y0), np.inf
         for sweep in range(sweeps):
@@ -213,6 +235,8 @@ class _Scheme(Scheme):
             except ConvergenceError:  # overflow
                 return None
             with profile.SMALL:
+                for N in noise:
+                    values = values + N @ Y @ N.T
                 if has_rest:
                     values = values + rests[0] @ Y + Y @ rests[-1].transpose(0, 2, 1)
                 previous, Y = Y, flow.march(Y0, values)
@@ -247,11 +271,24 @@ class _Scheme(Scheme):
     ) -> Block:
         """A random sketch of the part of X' that lies outside the basis of one side, at three nodes."""
         own, other = bases[side], bases[-1 - side].V
-        parts, weight = [], (len(SKETCHED_NODES) * samples) ** -0.5  # so that the sketch has the norm of the defect
-        for node in SKETCHED_NODES:
-            probe = random_block(other.layout, samples, seed=100 + NODES * seed + node) * weight
-            moved = stages.free_mean if node == 0 else stages.Y[node]
+        count = len(SKETCHED_NODES) * samples
+        probe = random_block(other.layout, count, seed=100 + seed) * count**-0.5  # so the sketch has the defect's norm
+        shares = {node: slice(index * samples, (index + 1) * samples) for index, node in enumerate(SKETCHED_NODES)}
+
+        def by_node(Y: Sequence[np.ndarray] | np.ndarray, right: Block) -> list[np.ndarray]:
+            """Y rightᵀ probe, where each node has its own columns of the probe."""
+            overlaps = right.T @ probe
+            return [(Y[node].T if side else Y[node]) @ overlaps[:, share] for node, share in shares.items()]
+
+        def G(node: int) -> Block:
             X = LowRank(bases[0].V, stages.Y[node], bases[-1].V)
-            stiff = own.image(node) @ ((moved.T if side else moved) @ (other.T @ probe))
-            parts.append(stiff + self._form.G(times[node], X, probe, transposed=bool(side)))
-        return outside(own.V, join(parts))
+            return self._leaving.G(times[node], X, columns(probe, shares[node]), transposed=bool(side))
+
+        moved = by_node([stages.free_mean, *stages.Y[1:]], other)
+        if len(own.stiff) == 1:
+            sketch = own.stiff[0].block @ np.hstack(moved)
+        else:
+            sketch = join([own.stiff[node].block @ part for node, part in zip(shares, moved, strict=True)])
+        for image in own.noise:
+            sketch = sketch + image.block @ np.hstack(by_node(stages.Y, image.block))
+        return outside(own.V, sketch + join([G(node) for node in shares]))

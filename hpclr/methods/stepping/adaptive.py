@@ -49,6 +49,14 @@ OUTPUT_SHARE = 0.3  # of the tolerance, for compressing an output; so no smaller
 GAIN_SHARES = (1e-2, 1e-4)  # tried next, if the gain rests on directions that are small in X
 
 
+def matched_caution(order: int) -> float:
+    """The caution at which a coarse step aims at the largest error that the comparison lets pass.
+
+    With less, a run starts over whenever the estimates are sharp, and that costs far more than the shorter steps.
+    """
+    return BETTER / (COARSER * SAFETY**order)
+
+
 @dataclass(frozen=True)
 class _Track:
     """One of the two solutions. The fields are stored in checkpoints."""
