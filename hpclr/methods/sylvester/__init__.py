@@ -1,0 +1,1 @@
+"""The steady Sylvester equation, by projection on a rational Krylov space on each side."""
