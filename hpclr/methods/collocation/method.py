@@ -53,6 +53,9 @@ SWEEPS, PATIENT_SWEEPS = 12, 50  # a shorter step is cheaper than slow convergen
 FREE_SWEEPS = 2  # the change may grow during the first sweeps, while the guess is poor
 HOPELESS = 30  # a step whose error is this many tolerances is rejected without completing its basis
 STIFF_FEEDBACK = 0.3  # h ‖X P‖ above which the iteration would converge slowly, so X P joins the stiff part
+MOST_GAIN_WEIGHT = (
+    10  # a regulator's gain counts in a step's error up to this factor: it may still be far from its size
+)
 CONDITION_RANGE = (10, 1e4)  # of eigenvectors: always good enough below, never above
 # The polynomial through all nodes less the one through all but the middle, at the middle.
 TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
@@ -219,8 +222,9 @@ class _Scheme(Scheme):
         V, W = bases[0].V, bases[-1].V
         projections = [[image.projection for image in basis.stiff] for basis in bases]
         frozen = [H[len(H) // 2] for H in projections]
-        for P in form.coefficients(Quadratic, times[0]):
-            closed_loop = Y0 @ between(V, P, V)  # the linear part of −X P X, which may be stiff too
+        feedbacks = [between(V, P, V) for P in form.coefficients(Quadratic, times[0])]
+        for P in feedbacks:
+            closed_loop = Y0 @ P  # the linear part of −X P X, which may be stiff too
             if form.team.agree(h * frobenius(closed_loop) > STIFF_FEEDBACK):
                 frozen = [frozen[0] - closed_loop]
         rests = [np.array(H) - stiff for H, stiff in zip(projections, frozen, strict=True)]
@@ -254,7 +258,12 @@ class _Scheme(Scheme):
         with profile.SMALL:
             top = np.zeros_like(values)
             top[NODES // 2] = np.tensordot(TOP_DEGREE, values, 1)
-            error = frobenius(flow.march(0 * Y0, top)[-1]) + change
+            deviation = flow.march(0 * Y0, top)[-1]
+            error = frobenius(deviation)
+            for P in feedbacks if form.feedback else ():
+                in_gain = norm * frobenius(deviation @ P) / (frobenius(Y[-1] @ P) or np.inf)
+                error = max(error, min(in_gain, MOST_GAIN_WEIGHT * error))
+            error += change
             free_mean = flow.march(0 * Y0, np.array([Y0 / h] * NODES))[-1]
         return _Stages(Y, free_mean, norm, form.team.agree(error))
 
