@@ -180,7 +180,8 @@ def test_random_pairs(seed, search):
     source = hpclr.LowRank(E @ U, 1 / second, F @ V)
     equation = hpclr.Sylvester(E @ A * left / second, F @ B * right / second, source, E=E * left, F=F * right)
     if rate > 0:
-        with pytest.raises(hpclr.InputError, match="no steady state"):
+        # A singular kind may have a Jordan block, whose eigenvalue first-order theory cannot confirm.
+        with pytest.raises(hpclr.Error if "singular" in kinds else hpclr.InputError, match="no steady state"):
             steady(equation, rtol)
         return
     try:

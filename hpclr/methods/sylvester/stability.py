@@ -6,6 +6,7 @@ rightmost, the other side is searched right of −Re λ. Only a pair that is con
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ CLEARLY = 10.0  # the factor by which a real part must exceed its possible error
 
 
 class _Finding(NamedTuple):
-    rightmost: Eigenvalue | None
+    modes: list[Eigenvalue]  # from the right, up to the first that is sharp
     is_complete: bool  # others are ruled out
 
 
@@ -74,13 +75,16 @@ def _search(space: Space, line: float) -> _Finding:
     pencil = space.pencil
     line -= ROUNDING * (pencil.radius + abs(line))  # so that rounding moves no eigenvalue from the line out of sight
     if pencil.layout.team.agree(pencil.growth_rate < line):
-        return _Finding(None, True)
+        return _Finding([], True)
     suspects = _dense_suspects(pencil, line) if pencil.layout.size <= DENSE else _krylov_suspects(space, line)
+    modes = []
     for guess in sorted(suspects.values[suspects.values.imag >= 0], key=lambda value: -value.real)[:SUSPECTS]:
         found = _confirmed(pencil, complex(guess), suspects.have_converged)
         if found and found.value.real + found.error >= line:
-            return _Finding(found, suspects.is_complete)
-    return _Finding(None, suspects.is_complete and not len(suspects.values))
+            modes.append(found)
+            if found.is_sharp:
+                break
+    return _Finding(modes, suspects.is_complete and bool(modes or not len(suspects.values)))
 
 
 class Stability:
@@ -95,10 +99,11 @@ class Stability:
             return
         first = _search(left, 0.0)
         second = first if right.pencil is left.pencil else _search(right, _opposite(first))
-        if second.rightmost and not first.rightmost:
+        if second.modes and not first.modes:
             first = _search(left, _opposite(second))
         self.is_complete = first.is_complete and second.is_complete
-        self._judge(first.rightmost, second.rightmost)
+        for pair in itertools.product(first.modes, second.modes):
+            self._judge(*pair)
 
     def review(self) -> None:
         """The bases of the solution may hold a growing pair that the search has missed."""
@@ -123,7 +128,7 @@ class Stability:
                 f"there is no steady state: {self._names[0]} has {pair}, whose sum does not decay{precision}; "
                 "give a finite T"
             )
-        self.doubt = (
+        self.doubt = self.doubt or (
             f"there may be no steady state: {self._names[0]} seems to have {pair}, whose sum would not decay, "
             "but they are too sensitive to be confirmed"
         )
@@ -131,7 +136,7 @@ class Stability:
 
 def _opposite(finding: _Finding) -> float:
     """The line that the other side's eigenvalues must stay left of."""
-    return -finding.rightmost.value.real if finding.rightmost else 0.0
+    return -max((mode.value.real for mode in finding.modes), default=0.0)
 
 
 def _rightmost(H: np.ndarray) -> complex:
