@@ -194,6 +194,7 @@ class HorizonSolution:
         return [np.multiply.outer(relative * np.array(sizes, dtype=float), signs * self._scales), defect]
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        rounding = rounding._replace(entries=max(rounding.entries, EPS))  # or the flows would round as before
         for seed in range(3):
             other = solve_horizon(self._posed.perturbed(rounding, seed), self._times, self._unit, self._care)
             yield np.full_like(self.Y, np.inf) if isinstance(other, Breakdown) else other.Y - self.Y

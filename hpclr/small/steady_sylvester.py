@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from hpclr.small.lyapunov import _solve_triangular
+from hpclr.small.lyapunov import solve_triangular
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius
 
 NEARLY_REAL = 0.3  # of a pole's distance from the spectrum: a smaller imaginary part is not worth complex factors
@@ -15,7 +15,7 @@ def solve_sylvester(H: np.ndarray, K: np.ndarray, C: np.ndarray) -> np.ndarray |
     """None if the equation is singular, as that of a poor projection may be."""
     (left, U), (right, V) = scipy.linalg.schur(H), scipy.linalg.schur(K)
     rotated = -(U.T @ C @ V)
-    _solve_triangular(left, right, rotated)
+    solve_triangular(left, right, rotated)
     return U @ rotated @ V.T if frobenius(rotated) < OVERFLOW else None
 
 

@@ -52,6 +52,8 @@ class Auto:
         if (form.left.propagator or form.right.propagator) and not is_steady:
             return Strang(steps=steps, max_rank=max_rank), "A is known only by its propagator"
         stepper = Projection(max_rank=max_rank) if is_steady else Collocation(steps=steps, max_rank=max_rank)
+        if is_steady and not form.symmetric:
+            return stepper, "a steady state"
         if reason := general_obstacle(task) or ("a number of steps is given" if steps else ""):
             return stepper, reason
         if reason := obstacle(form):

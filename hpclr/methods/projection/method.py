@@ -40,6 +40,7 @@ from hpclr.methods.projection.problem import (
 )
 from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.methods.projection.whole_space import WholeSpace, bytes_needed, fits
+from hpclr.methods.sylvester import method as sylvester
 from hpclr.parallel import profile
 from hpclr.solves.shifted import solver_is_named
 
@@ -79,6 +80,9 @@ class Projection(Method):
         self._require_counts("max_basis", "max_rank")
 
     def start(self, task: Task) -> Run:
+        if task.span == np.inf and not task.form.symmetric:
+            _require(task, "projection", sylvester.obstacle(task.form))
+            return sylvester.SteadySylvester(task, self.max_basis, self.max_rank)
         _require(task, "projection", general_obstacle(task) or ("" if has_transpose(task.form) else NO_TRANSPOSE))
         if obstacle(task.form):
             return _general_run(task, _most_columns(task, self.max_basis), self.max_rank, False, self._may_step)
