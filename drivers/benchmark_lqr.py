@@ -39,6 +39,7 @@ class Row:
 
 
 ROWS = (
+    Row("full rank", lambda model: {"C": None, "Q": model.plain.get("E", 1)}, 8),
     Row("noise", lambda model: {"noise": model.noise}, 15),
     Row("varying A", lambda model: {"A": model.varying}, 25),
 )

@@ -1,5 +1,3 @@
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,24 +7,13 @@ from mpi4py import MPI
 import dense
 import hpclr
 import random_systems
-from hpclr.methods.base import Method
-from hpclr.methods.sylvester.method import SteadySylvester, obstacle
+from hpclr.methods.sylvester.method import obstacle
 
 pytestmark = pytest.mark.mpi
 
 A, E, U, _ = dense.system(120)
 B, F, V, _ = dense.system(90, mass="definite", seed=1)
 G = hpclr.LowRank(U, [[1.0, 2], [0, -1]], V)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Steady(Method):
-    max_basis: int | None = None
-    max_rank: int | None = None
-    name = "projection"
-
-    def start(self, task):
-        return SteadySylvester(task, self.max_basis, self.max_rank)
 
 
 @pytest.fixture(params=["all eigenvalues", "search"])
@@ -36,7 +23,7 @@ def search(request, monkeypatch):
 
 
 def steady(equation, rtol=1e-6, max_basis=None, max_rank=None, **options):
-    method = Steady(max_basis=max_basis, max_rank=max_rank)
+    method = hpclr.Projection(max_basis=max_basis, max_rank=max_rank)
     return hpclr.solve(equation, (0, np.inf), method=method, rtol=rtol, **options)
 
 

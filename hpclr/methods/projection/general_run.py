@@ -174,7 +174,7 @@ class GeneralRun(WholeHorizonRun):
         if result.failure and self._has_rival and not result.is_rank_capped:
             raise ConvergenceError(result.failure)
         with profile.checking():
-            result.residual = guards.residual(result.outputs[-1].X)
+            result.residual = guards.residual(result.last_state)
         result.rightmost_pole, result.details = modes.rightmost, details
         return replace(self._conclude(result, basis.size), _X=lambda: result.outputs[-1].X)
 
