@@ -2,6 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MPIRUN ?= mpirun
 SIDE_BY_SIDE = $(BIN)/python -m pytest -q --with-mpi -n 2 --dist worksteal
+BROAD = $(addprefix tests/methods/test_,general.py endings.py outputs.py)  # on two ranks only in test-slow
 ON_RANKS = $(BIN)/python -m pytest -q -x --with-mpi --color=no -p no:cacheprovider
 
 # Open MPI's settings for containers (root) and for more ranks than cores. Other MPIs ignore them.
@@ -35,12 +36,13 @@ test-quick: install
 
 test: lint
 	$(SIDE_BY_SIDE)
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow"
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow" $(addprefix --ignore=,$(BROAD))
 	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow"
 
 test-slow: install
 	$(SIDE_BY_SIDE) -m slow
 	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and slow"
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow" $(BROAD)
 	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and (slow or not uneven)"
 
 # docs/cluster.md describes the rest.
