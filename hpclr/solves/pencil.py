@@ -106,6 +106,15 @@ class Pencil:
     def times_mass(self, block: Block) -> Block:
         return self.mass.E @ block if self.mass else block
 
+    @property
+    def dimension(self) -> int:
+        """Of the space in which the states move."""
+        return self.layout.size
+
+    def admissible(self, block: Block) -> Block:
+        """`block`, put back in that space."""
+        return block
+
     @functools.cached_property
     def explicit(self) -> SparseMatrix | None:
         """E⁻¹ A, if it is as sparse as A."""

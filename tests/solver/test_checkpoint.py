@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import dense
 import hpclr
-from hpclr.methods.projection.general_run import GeneralRun
+from hpclr.methods.projection.general.run import GeneralRun
 from hpclr.parallel.team import Team
 
 pytestmark = pytest.mark.mpi

@@ -34,7 +34,8 @@ class Basis:
         self, pencil: Pencil, metric: Metric, most: int, symmetric: dict[str, Map], others: Sequence[Pencil] = ()
     ) -> None:
         self._others, self.projections = others, [np.zeros((0, 0)) for _ in others]
-        self._pencil, self.metric, self.most, self._symmetric = pencil, metric, most, symmetric
+        self._pencil, self.metric, self._symmetric = pencil, metric, symmetric
+        self.most = most = min(most, pencil.dimension)
         self._team = pencil.layout.team
         self._store = np.empty((pencil.layout.local_size, most), order="F")  # pages count only once they are used
         self.size = 0
@@ -44,6 +45,18 @@ class Basis:
     @property
     def V(self) -> Block:
         return Block(self._pencil.layout, self._store[:, : self.size])
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size == self._pencil.dimension
+
+    def restore(self, V: Block) -> None:
+        """Fill an empty basis from a checkpoint, whose cap may have been higher."""
+        if width(V) > self.most:
+            self.most = width(V)
+            self._store = np.empty((self._pencil.layout.local_size, self.most), order="F")
+        for first in range(0, width(V), AT_ONCE):
+            self.append(columns(V, slice(first, first + AT_ONCE)))
 
     def coordinates(self, block: Block) -> np.ndarray:
         return self.V.T @ (self.metric @ block)
@@ -56,6 +69,7 @@ class Basis:
         block = columns(block, slice(self.most - self.size))
         if not width(block):
             return 0
+        block = self._pencil.admissible(block)
         # Normalising a small remainder magnifies what is left of V in it, so project once more.
         weighted = self.metric @ block
         overlaps, gram = self.V.T @ weighted, block.T @ weighted

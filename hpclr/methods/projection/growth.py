@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.linalg.block import Block, columns, join, random_block, width
-from hpclr.methods.krylov.basis import AT_ONCE
+from hpclr.linalg.block import Block, join, random_block, width
 from hpclr.methods.krylov.poles import SLOTS, greedy_poles, ladder, outer_poles
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
@@ -76,7 +75,7 @@ class Growth:
     def leak(self) -> float | None:
         """If the basis spans an invariant subspace that holds the start block, the residual that rounding has left."""
         basis = self.basis
-        if basis.size == self._problem.layout.size:
+        if basis.is_whole:
             return 0.0
         if not self.is_exhausted or self._residual_rank >= basis.most:
             return None
@@ -106,10 +105,6 @@ class Growth:
         }
 
     def restore(self, state: dict[str, Any], rounds: int) -> None:
-        V = state["V"]
-        if width(V) > self.basis.most:
-            self.basis = self._problem.basis(width(V))
-        for first in range(0, width(V), AT_ONCE):
-            self.basis.append(columns(V, slice(first, first + AT_ONCE)))
+        self.basis.restore(state["V"])
         self._poles = [complex(real, imaginary) if imaginary else real for real, imaginary in state["poles"]]
         self._adapted_at, self._residual_rank, self._rounds = state["renewed_at"], state["block_size"], rounds

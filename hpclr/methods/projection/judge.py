@@ -165,7 +165,7 @@ class Judge(ABC):
 
     def _has_all_growth(self) -> bool:
         """True for the whole space, or if growing modes were added before and turned out not to be excited."""
-        if self._space.basis.size == self._problem.layout.size:
+        if self._space.basis.is_whole:
             return True
         return self._added_at is not None and max(self.convergence.changes[self._added_at :]) <= 1
 

@@ -7,7 +7,7 @@ With X = V Y Vᵀ and H = Vᵀ E⁻¹ A V, in the inner product of `Metric`, eac
     judges Y by its change, and at last on the full matrices           judge.py
 
 See Druskin and Simoncini, Systems & Control Letters 60 (2011), for the space, and Kirsten and Simoncini, SIAM Journal
-on Scientific Computing 42 (2020), for its use over a whole horizon. With noise or varying coefficients, general_run.py
+on Scientific Computing 42 (2020), for its use over a whole horizon. With noise or varying coefficients, general/run.py
 takes over.
 """
 
@@ -26,7 +26,7 @@ from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.fallback import Fallback
 from hpclr.methods.projection.check import Defect
 from hpclr.methods.projection.cost import Expenses
-from hpclr.methods.projection.general_run import GeneralRun
+from hpclr.methods.projection.general.run import GeneralRun
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.judge import SolutionJudge, Verdict
 from hpclr.methods.projection.outputs import Result, WholeHorizonRun, finish

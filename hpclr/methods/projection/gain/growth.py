@@ -11,7 +11,6 @@ import numpy as np
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.qr import dominant_range
 from hpclr.methods.base import Task
-from hpclr.methods.krylov.basis import AT_ONCE
 from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.methods.projection.gain.probes import Probes
 from hpclr.methods.projection.gain.problem import GainProblem
@@ -133,8 +132,5 @@ class GainGrowth:
 
     def restore(self, state: dict[str, Any]) -> None:
         """The space of states is grown again, which takes solves but no small equations."""
-        V, self._least_states = state["V"], state["states"]
-        if width(V) > self.basis.most:
-            self.basis = self._problem.basis(width(V))
-        for first in range(0, width(V), AT_ONCE):
-            self.basis.append(columns(V, slice(first, first + AT_ONCE)))
+        self._least_states = state["states"]
+        self.basis.restore(state["V"])

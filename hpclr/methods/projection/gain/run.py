@@ -53,7 +53,7 @@ class _GainJudge(Judge):
         probes, allowed = self._team.on_root(drawn)
         excess = self._space.gain_error(probes) / allowed
         self.defect = excess * self._task.rtol
-        return 0.0 if self._space.basis.size == self._problem.layout.size else excess
+        return 0.0 if self._space.basis.is_whole else excess
 
 
 class GainRun(WholeHorizonRun):
@@ -76,7 +76,7 @@ class GainRun(WholeHorizonRun):
         size, projected = growth.basis.size, self._problem.project(growth.basis)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)
         self._equation, self._has_solution = projected.equation, not isinstance(outcome, Breakdown)
-        is_invariant = size == self.form.shape[0] or (growth.is_exhausted and size < growth.basis.most)
+        is_invariant = growth.basis.is_whole or (growth.is_exhausted and size < growth.basis.most)
         verdict = self._judge.verdict(projected, outcome, is_invariant)
         if verdict.is_final:
             return self._conclude(self._result(verdict), size)

@@ -16,9 +16,9 @@ from hpclr.methods.base import Task
 from hpclr.methods.krylov.modes import may_grow
 from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.methods.projection.check import SAME_MODE, Check, Defect, Modes, damped
-from hpclr.methods.projection.enrichment import Enrichment, Finding
-from hpclr.methods.projection.general_problem import GeneralProblem
-from hpclr.methods.projection.general_solver import GeneralSolver
+from hpclr.methods.projection.general.enrichment import Enrichment, Finding
+from hpclr.methods.projection.general.problem import GeneralProblem
+from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.problem import Problem
 from hpclr.methods.projection.resonance import FAINTEST, LONGEST_LIFE
 from hpclr.small.general import GeneralRiccati

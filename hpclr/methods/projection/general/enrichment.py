@@ -18,7 +18,7 @@ from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.qr import dominant_range
 from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.check import damped
-from hpclr.methods.projection.general_problem import GeneralProblem
+from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.growth import GROWTH, Growth
 from hpclr.methods.projection.problem import whole_identity
 from hpclr.small.general import GeneralRiccati, transposed
@@ -67,7 +67,7 @@ class Enrichment(Growth):
     def examine(self, equation: GeneralRiccati, history: History, is_slow: bool) -> Finding:
         """The `history` is needed on rank 0 only."""
         basis = self.basis
-        if basis.size == self._problem.layout.size:
+        if basis.is_whole:
             return Finding(0.0, columns(basis.V, slice(0)))
         room = max(int(MOST_GROWTH * basis.size), LEAST_ROOM)
         count = int(PROBE_SHARE * room)

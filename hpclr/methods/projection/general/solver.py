@@ -10,7 +10,7 @@ import numpy as np
 from hpclr.linalg.block import join
 from hpclr.methods.base import TINY, Task
 from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.projection.enrichment import History, Moment
+from hpclr.methods.projection.general.enrichment import History, Moment
 from hpclr.methods.projection.measure import GainNorm, Measure, Norms
 from hpclr.methods.projection.small_solver import EARLY, Projected, SmallSolver, Solved
 from hpclr.small.general import GeneralRiccati

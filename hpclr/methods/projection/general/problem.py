@@ -14,7 +14,7 @@ from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.base import Task
 from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.projection.expansion import GENERIC, Expander, Expansion
+from hpclr.methods.projection.general.expansion import GENERIC, Expander, Expansion
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.general import GeneralRiccati, Series
 from hpclr.small.matrices import symmetric_part

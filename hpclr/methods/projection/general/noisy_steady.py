@@ -10,10 +10,10 @@ from hpclr.errors import ConvergenceError
 from hpclr.methods.base import TINY, Task
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.breakdowns import SETTLED_ROUNDS
-from hpclr.methods.projection.enrichment import History, Moment
 from hpclr.methods.projection.evidence import Evidence, no_steady_state
-from hpclr.methods.projection.general_problem import GeneralProblem
-from hpclr.methods.projection.general_solver import GeneralSolver
+from hpclr.methods.projection.general.enrichment import History, Moment
+from hpclr.methods.projection.general.problem import GeneralProblem
+from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.small_solver import NEWTON_MARGIN, Projected, Solved
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import frobenius

@@ -25,12 +25,12 @@ from hpclr.methods.base import Step, Task
 from hpclr.methods.projection.breakdowns import SETTLED_ROUNDS
 from hpclr.methods.projection.check import Modes
 from hpclr.methods.projection.convergence import Convergence
-from hpclr.methods.projection.enrichment import Enrichment, Finding
-from hpclr.methods.projection.general_problem import GeneralProblem
-from hpclr.methods.projection.general_solver import GeneralSolver
-from hpclr.methods.projection.guards import Guards
+from hpclr.methods.projection.general.enrichment import Enrichment, Finding
+from hpclr.methods.projection.general.guards import Guards
+from hpclr.methods.projection.general.noisy_steady import NoisySteadySolver
+from hpclr.methods.projection.general.problem import GeneralProblem
+from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.judge import DEFECT_LIMIT, MOST_REJECTIONS
-from hpclr.methods.projection.noisy_steady import NoisySteadySolver
 from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS, WholeHorizonRun, finish
 from hpclr.methods.projection.problem import LEAST_FACTORED
 from hpclr.parallel import profile

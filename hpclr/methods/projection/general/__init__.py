@@ -1,0 +1,1 @@
+"""Projection with noise or varying coefficients."""
