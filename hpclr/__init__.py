@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hpclr.equations.kinds import Riccati as Riccati
     from hpclr.equations.kinds import Semilinear as Semilinear
     from hpclr.equations.kinds import Sylvester as Sylvester
+    from hpclr.equations.second_order import second_order as second_order
     from hpclr.equations.terms import Action as Action
     from hpclr.errors import AccuracyWarning as AccuracyWarning
     from hpclr.errors import ConvergenceError as ConvergenceError
@@ -50,6 +51,7 @@ else:
         "solver.solution": ("load", "Solution", "ControlSolution"),
         "solver.checkpoint": ("Checkpoint",),
         "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
+        "equations.second_order": ("second_order",),
         "equations.terms": ("Action",),
         "methods.projection.method": ("Projection", "Dense"),
         "methods.collocation.method": ("Collocation",),

@@ -55,12 +55,10 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[str]
 @contextlib.contextmanager
 def open_stored(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
     """Open a "result" or a "checkpoint" for reading, as an `h5py.File`."""
-    import h5py
-
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             found = str(file.attrs.get("format", ""))
             if found != f"hpclr {kind}":
                 instead = f", but an {found}" if found.startswith("hpclr ") else ""
@@ -70,6 +68,18 @@ def open_stored(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
             yield file
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is damaged or is not an hpclr {kind}: {error}") from error
+
+
+def open_hdf5(location: Any) -> Any:
+    """For reading, and without a lock: many ranks read at once, often on file systems that have none."""
+    import h5py
+
+    try:
+        return h5py.File(location, "r", locking=False)
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+    return h5py.File(location, "r")  # this process has it open already, and HDF5 wants the same setting
 
 
 def _partial_prefix(path: str | os.PathLike[str]) -> str:

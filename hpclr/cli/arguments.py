@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from typing import Any, NoReturn
 
+from hpclr.cli.slips import PETSC_OPTION, is_number, slip
 from hpclr.errors import InputError
 from hpclr.version import __version__
 
@@ -15,8 +17,8 @@ EQUATIONS = {
     "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
 }
 METHODS = ("auto", "projection", "dense", "collocation", "lie", "strang", "backward-euler")
-EPILOGUE = """MATRIX is FILE[:name]. PETSc options such as -log_view go after the others.
-Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint."""
+EPILOGUE = """MATRIX is FILE[:name][@mark]. PETSc options such as -log_view go after the others.
+Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint, 130 interrupted."""
 
 
 class Answered(Exception):
@@ -35,6 +37,30 @@ class _Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
         raise Answered(message)
 
+    @property
+    def flags(self) -> set[str]:
+        return set(self._option_string_actions)
+
+
+def _add_matrices(group: Any) -> None:
+    for name in "AEBC":
+        group.add_argument(f"--{name}", metavar="MATRIX", help=f"read {name} from here instead")
+    group.add_argument("--M", metavar="MATRIX", help="the mass matrix of M q'' + D q' + K q = B u, in place of A and E")
+    group.add_argument("--D", metavar="MATRIX", help="its damping matrix; beside an A, the feedthrough")
+    group.add_argument("--K", metavar="MATRIX", help="its stiffness matrix")
+    group.add_argument(
+        "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"), help="add α M + β K to its damping"
+    )
+
+
+def _times(text: str) -> int | list[float]:
+    words = text.replace(",", " ").split()
+    if re.fullmatch(r"\s*[+-]?\d[\d_]*\s*", text):
+        return int(text)
+    if not words or not all(map(is_number, words)):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number of intervals nor a list such as 0.1,0.5,2")
+    return [float(word) for word in words]
+
 
 def _add_problem(parser: Any, command: str) -> None:
     parser.add_argument(
@@ -46,8 +72,7 @@ def _add_problem(parser: Any, command: str) -> None:
     )
     group = parser.add_argument_group("problem")
     group.add_argument("-T", type=float, required=True, help="the final time; inf for the steady state")
-    for name in "AEBC":
-        group.add_argument(f"--{name}", metavar="MATRIX", help=f"read {name} from here instead")
+    _add_matrices(group)
     group.add_argument("--Q", metavar="MATRIX", help="the weight Q, or a number (default 1)")
     if command != "lyapunov":
         group.add_argument("--R", metavar="MATRIX", help="the weight R, or a number (default 1)")
@@ -84,7 +109,8 @@ def _add_method(parser: Any) -> None:
 
 def _add_output(parser: Any) -> None:
     group = parser.add_argument_group("output")
-    group.add_argument("--times", type=int, default=10, metavar="N", help="N + 1 equally spaced outputs (default 10)")
+    spacing = "N + 1 equally spaced outputs (default 10), or the times of a list such as 0.1,0.5,2"
+    group.add_argument("--times", type=_times, default=10, metavar="N|LIST", help=spacing)
     group.add_argument("-o", "--output", metavar="RESULT.h5", help="keep the result")
     group.add_argument("--overwrite", action="store_true", help="replace the result or checkpoint if it exists")
     group.add_argument("--checkpoint", metavar="FILE", help="save the state here, also on SIGUSR1 and SIGTERM")
@@ -95,11 +121,13 @@ def _add_output(parser: Any) -> None:
 
 
 def _add_tools(commands: Any) -> None:
-    info = commands.add_parser("info", help="summarise a result")
+    info = commands.add_parser("info", help="summarise a result, or describe a system before it is solved")
     plot = commands.add_parser("plot", help="draw a result")
     export = commands.add_parser("export", help="write a result as .mat, .npz, .mtx or PETSc binary")
-    for tool in (info, plot, export):
+    for tool in (plot, export):
         tool.add_argument("result", metavar="RESULT")
+    info.add_argument("result", nargs="?", metavar="RESULT|SYSTEM")
+    _add_matrices(info.add_argument_group("system"))
     info.add_argument("--json", action="store_true")
     plot.add_argument("-o", "--output", metavar="PICTURE", help=".png, .pdf or .svg (default: RESULT as .png)")
     target = export.add_mutually_exclusive_group(required=True)
@@ -114,27 +142,39 @@ def _add_tools(commands: Any) -> None:
         tool.add_argument("--overwrite", action="store_true")
 
 
-def _is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True
-
-
 def _split(words: list[str]) -> tuple[list[str], list[str]]:
     """Ours and PETSc's. PETSc's are words with one dash, and take the next word unless that is an option too."""
     ours: list[str] = []
     theirs: list[str] = []
     awaits_value = False
     for word in words:
-        if re.fullmatch(r"-[a-z][a-z0-9]*_\w+|-(info|history|version)", word):
+        if PETSC_OPTION.fullmatch(word):
             theirs.append(word)
             awaits_value = True
             continue
-        (theirs if awaits_value and (not word.startswith("-") or _is_number(word)) else ours).append(word)
+        (theirs if awaits_value and (not word.startswith("-") or is_number(word)) else ours).append(word)
         awaits_value = False
     return ours, theirs
+
+
+def _with_times_joined(words: list[str]) -> list[str]:
+    """`--times 0.1 0.5` as one word. argparse would also take a SYSTEM that follows for a time."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-2:-1] == ["--times"] and is_number(word.rstrip(",")) and not os.path.exists(word):
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _refuse_slips(words: list[str], commands: dict[str, _Parser]) -> None:
+    """Before argparse, which reads -overwrite as -o verwrite, and blames a missing -T for a misspelt one."""
+    if words and (command := commands.get(words[0])):
+        others = set().union(*(other.flags for other in commands.values()))
+        for word in words[1 : words.index("--") if "--" in words else None]:
+            if fault := slip(word, command.flags, others):
+                command.error(fault)
 
 
 def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
@@ -149,7 +189,8 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         _add_output(solver)
     _add_tools(commands)
     ours, theirs = _split(words)
-    arguments = parser.parse_args(ours)
+    _refuse_slips(ours[:1] + theirs + ours[1:], commands.choices)
+    arguments = parser.parse_args(_with_times_joined(ours))
     for word in ours:
         # Most likely a shell variable that is not set. Taking it for an absent flag would solve another problem.
         if not word or re.fullmatch(r"--[\w-]+=", word):

@@ -4,37 +4,46 @@ from __future__ import annotations
 
 import contextlib
 import os
-import signal
 import sys
 import traceback
 import warnings
+from argparse import Namespace
 from typing import Any
 
 from hpclr.cli.arguments import EQUATIONS, Answered, parse
+from hpclr.cli.process import INTERRUPTED, Signals, surviving_closed_pipes
 from hpclr.errors import Error
 from hpclr.locate import locate_petsc
 
 
 def main(words: list[str] | None = None) -> int:
-    try:
-        arguments, petsc_options = parse(sys.argv[1:] if words is None else words)
-    except (Answered, Error) as outcome:
-        return _conclude(outcome)
+    with surviving_closed_pipes():
+        try:
+            arguments, petsc_options = parse(sys.argv[1:] if words is None else words)
+        except (Answered, Error) as outcome:
+            return _conclude(outcome)
+        signals = Signals(has_checkpoint=bool(getattr(arguments, "checkpoint", None)))
+        try:
+            return _run(arguments, petsc_options, signals)
+        except KeyboardInterrupt:
+            print(signals.farewell() if arguments.command in EQUATIONS else "hpclr: interrupted", file=sys.stderr)
+            return INTERRUPTED
+
+
+def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> int:
     if "OMP_NUM_THREADS" not in os.environ:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads slow the start
-    early_signals: list[int] = []
-    if getattr(arguments, "checkpoint", None):
-        for number in (signal.SIGUSR1, signal.SIGTERM):
-            signal.signal(number, lambda number, frame: early_signals.append(number))
     warnings.showwarning = _show_warning
     try:
-        _start_petsc(petsc_options)
-        from hpclr.cli import solving, tools
-        from hpclr.parallel.team import WORLD
+        with signals.deferred():
+            _start_petsc(petsc_options)
+            from hpclr.cli import solving, tools
+            from hpclr.parallel.team import WORLD
 
+            signals.join(WORLD.rank, WORLD.size)
         with WORLD.together():
             if arguments.command in EQUATIONS:
-                solving.run(arguments, early_signals)
+                solving.run(arguments, signals.early)
             else:
                 tools.run(arguments)
     except Exception as error:
@@ -51,7 +60,7 @@ def _start_petsc(options: list[str]) -> None:
         import mpi4py.MPI  # noqa: F401  it starts MPI, as in a script
         import petsc4py
 
-        petsc4py.init(["hpclr", *options])
+        petsc4py.init(["hpclr", *options, "-no_signal_handler"])  # its handlers abort, even on a closed pipe
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from hpclr.equations.control import weighted_square
@@ -11,9 +13,8 @@ from hpclr.equations.kinds import Equation, Lyapunov, Riccati
 from hpclr.equations.regulator import Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.io.sources import MatrixSource, open_matrix
-from hpclr.io.system import find_sources, load_system, read_factor, read_square
-from hpclr.linalg.block import real_array
+from hpclr.io.system import Reader, counts, output_roles, refuse_rayleigh, shape_of
+from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, weight_of
 from hpclr.linalg.lowrank import LowRank
 from hpclr.models.catalogue import MODELS, model
 from hpclr.parallel.layout import Layout
@@ -23,85 +24,95 @@ from hpclr.parallel.team import WORLD
 LARGEST_SMALL_WEIGHT = 5000
 
 
+def read_flagged_system(reader: Reader, spec: str | None, arguments: Namespace, skipped: str = "") -> System:
+    """Collective. `SYSTEM`, with the matrices that flags replace."""
+    flags = {name: getattr(arguments, name) for name in "AEBCDMK"}
+    if spec is None and not (flags["A"] or flags["M"] or flags["K"]):
+        raise InputError("name a SYSTEM, or give its matrices with --A, --B and --C, or with --M, --K, --B and --C")
+    is_model = spec and (spec.partition(":")[0] in MODELS or "=" in spec.partition(":")[2]) and not os.path.exists(spec)
+    if not (spec and is_model):
+        reader.find(spec, flags, skipped)
+        return reader.system(arguments.rayleigh)
+    if flags["M"] or flags["K"]:
+        raise InputError("--M and --K do not apply to a built-in model; replace its matrices with --E and --A")
+    refuse_rayleigh(arguments.rayleigh)
+    system = model(spec)
+    layout = Layout.even(shape_of(system.A)[0], WORLD)
+    for name, flag in flags.items():
+        if flag:
+            reader.open(name, flag)
+        if flag and name != "D":
+            matrix = reader.square(name, layout) if name in "AE" else reader.factor(name, layout, name == "C")
+            system = replace(system, **{name: matrix})
+    return reader.with_feedthrough(system)
+
+
 class Problem:
-    """Collective. `record` says where each matrix came from."""
+    """Collective."""
 
     def __init__(self, arguments: Namespace) -> None:
-        self._arguments = arguments
-        self.record: dict[str, Any] = {"system": arguments.system}
+        self._arguments, self._reader = arguments, Reader(WORLD)
+        self._record: dict[str, Any] = {"system": arguments.system, "rayleigh": arguments.rayleigh}
         self._dual = getattr(arguments, "dual", False)
-        needed = "BC" if arguments.command != "lyapunov" else "C" if self._dual else "B"
-        self._system = self._read_system(needed)
+        self._end = "terminal" if arguments.command == "lqr" else "initial"
+        self._wanted = needed = "BC" if arguments.command != "lyapunov" else "C" if self._dual else "B"
+        skipped = "" if arguments.D else "".join(name for name in "BC" if name not in needed)
+        self._system = read_flagged_system(self._reader, arguments.system, arguments, skipped)
         self._layout = Layout.even(self._system.A.getSize()[0], WORLD)
         # A Lyapunov equation without a source is fine if there is an initial value to propagate.
         if arguments.command == "lyapunov" and (arguments.start or arguments.start_factor) and not arguments.Q:
             needed = ""
         if arguments.command == "lqr" and self._system.C is None:
-            needed, self.record["C"] = "B", "the identity, as there is none"
+            needed, self._record["C"] = "B", "the identity, as there is none"
         for name in needed:
             if getattr(self._system, name) is None:
-                raise InputError(f"the matrix {name} is missing; put it in SYSTEM or name it with --{name} FILE[:name]")
-        self.record |= {"grid": self._system.grid, "dual": self._dual or None}
+                raise self._reader.missing(name)
+        self._record |= {"grid": self._system.grid, "dual": self._dual or None}
 
-    def _read_system(self, needed: str) -> System:
-        spec = self._arguments.system
-        overrides = {name: getattr(self._arguments, name) for name in "AEBC"}
-        if spec and (spec.partition(":")[0] in MODELS or "=" in spec.partition(":")[2]) and not os.path.exists(spec):
-            system = model(spec)
-            self._layout = Layout.even(system.A.getSize()[0], WORLD)
-            replaced = {
-                name: self.square(flag, name) if name in "AE" else self.factor(flag, name, name == "C", True)
-                for name, flag in overrides.items()
-                if flag
-            }
-            return System(**vars(system) | replaced)
-        if spec is None and not overrides["A"]:
-            raise InputError("name a SYSTEM, or give its matrices with --A, --B and --C")
-        sources = {name: found for name, found in find_sources(WORLD, spec, overrides).items() if name in "AE" + needed}
-        self.record |= {name: source.label for name, source in sources.items()}
-        return load_system(sources, WORLD)
-
-    def _open(self, spec: str, name: str, default: str | None = None) -> MatrixSource:
-        with WORLD.together():
-            source = open_matrix(spec, default or name)
-        self.record[name] = source.label
-        return source
+    @property
+    def record(self) -> dict[str, Any]:
+        """Where each matrix came from, and its shape."""
+        sources = self._reader.sources
+        shapes = {f"{name}_shape": list(source.shape) for name, source in sources.items()}
+        return self._record | {name: source.label for name, source in sources.items()} | shapes
 
     def square(self, spec: str | None, name: str, default: str | None = None) -> Any:
-        return spec and read_square(self._open(spec, name, default), name, self._layout)
+        return spec and self._reader.open(name, spec, default) and self._reader.square(name, self._layout)
 
-    def factor(self, spec: str | None, name: str, is_wide: bool = False, may_stay_sparse: bool = False) -> Any:
-        return spec and read_factor(self._open(spec, name), name, self._layout, is_wide, may_stay_sparse)
+    def factor(self, spec: str | None, name: str) -> Any:
+        return spec and self._reader.open(name, spec) and self._reader.factor(name, self._layout, may_stay_sparse=False)
+
+    def _weight_sizes(self) -> dict[str, int]:
+        inputs, outputs = counts(self._system)
+        by_outputs = self._dual or self._arguments.command == "lqr"
+        return {"Q": outputs, "R": inputs} if by_outputs else {"Q": inputs, "R": outputs}
 
     def _weight(self, name: str, is_large: bool = False) -> Any:
-        spec = getattr(self._arguments, name)
+        spec, reader = getattr(self._arguments, name), self._reader
         if spec is None:
             return None
         try:
-            self.record[name] = float(spec)
+            self._record[name] = float(spec)
             return float(spec)
         except ValueError:
-            source = self._open(spec, name)
+            source = reader.open(name, spec, need=weight_of(self._weight_sizes()[name]))
         if is_large and source.shape != (1, 1):
-            if min(source.shape) == 1:  # a diagonal
-                diagonal = read_factor(source, name, self._layout, is_wide=source.shape[0] == 1)
-                return diagonal.T if source.shape[0] == 1 else diagonal
-            return read_square(source, name, self._layout)
+            return reader.factor(name, self._layout) if 1 in source.shape else reader.square(name, self._layout)
         if max(source.shape) > LARGEST_SMALL_WEIGHT:
             raise InputError(
                 f"{name} ({source.label}) is {source.shape[0]} × {source.shape[1]}: too large for a weight"
             )
-        with WORLD.together():
-            return real_array(source.rows(0, source.shape[0]), name)
+        return reader.whole(name)
 
     def equation(self) -> Equation:
         arguments, system, layout = self._arguments, self._system, self._layout
-        end = "terminal" if arguments.command == "lqr" else "initial"
-        start = self.square(arguments.start, end, "X0")
+        start = self.square(arguments.start, self._end, "X0")
         if arguments.start_factor:
-            start = LowRank(self.factor(arguments.start_factor, f"{end}_factor"))
+            start = LowRank(self.factor(arguments.start_factor, f"{self._end}_factor"))
         noise = [self.square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
         if arguments.command == "lqr":
+            if system.D is not None and system.D.any():
+                raise InputError("lqr takes no feedthrough; fold D into the weights, with --R and --cross")
             weights = (
                 self._weight("Q", isinstance(system.C, PETSc.Mat | None)),
                 self._weight("R"),
@@ -111,6 +122,9 @@ class Problem:
                 system.A, (system.B, system.C, *weights), system.E, start, noise, None, arguments.gain_only
             )
 
+        if system.D is not None and WORLD.rank == 0:
+            message = f"--D is not used: beside an A it is the feedthrough, which does not enter {arguments.command}"
+            warnings.warn(message, UnusedWarning, stacklevel=1)
         A, E, *noise = (
             M.transpose(PETSc.Mat()) if self._dual and M is not None else M for M in (system.A, system.E, *noise)
         )
@@ -132,3 +146,27 @@ class Problem:
         if arguments.command == "lyapunov":
             return Lyapunov(A, weighted(source, "Q"), E=E, X0=start, noise=noise)
         return Riccati(A, weighted(source, "Q"), weighted(sink, "R"), E=E, X0=start, noise=noise)
+
+    def warn_of_unused(self) -> None:
+        """Once all is read."""
+        arguments, system, states = self._arguments, self._system, self._layout.size
+        is_lqr, square = arguments.command == "lqr", exactly((states, states))
+        roles = output_roles(system) if is_lqr else []
+        for name, size in self._weight_sizes().items():
+            if getattr(arguments, name, "") is None:
+                roles.append(Role(name, weight_of(size), f"if it is the weight {name}, pass --{name} {{}}"))
+        if is_lqr and arguments.Q is None:
+            roles.append(Role("Q", square, "if it weighs the state, pass --Q {}, and give the system without its C"))
+        if is_lqr and not arguments.cross:
+            cross = exactly((states, counts(system)[0]))
+            roles.append(Role("N|S", cross, "if it is the cross weight, pass --cross {}"))
+        if not (arguments.start or arguments.start_factor):
+            remedy = f"if it is the {self._end} value, pass --{self._end} {{}}"
+            roles.append(Role("X0|P0" if not is_lqr else "Q_?[fT]|[XP]_?T", square, remedy))
+        if not arguments.noise:
+            roles.append(Role(r"N\d*", square, "if it is a noise matrix, pass --noise {}"))
+        for name in self._wanted:
+            if not is_lqr and getattr(system, name) is None:
+                need = factor_of(states, is_wide=name == "C")
+                roles.append(Role(f"(?i:{name})_?", need, f"if it belongs to the system, pass --{name} {{}}"))
+        self._reader.warn_of_unused(roles)

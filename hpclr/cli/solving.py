@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -26,16 +27,19 @@ from hpclr.solver.auto import Auto
 from hpclr.solver.checkpoint import Checkpoint, catching_signals
 from hpclr.solver.solution import ControlSolution
 
+OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xlsx", ".json", ".png", ".pdf", ".svg")
+
 
 def run(arguments: Namespace, early_signals: list[int]) -> None:
     stopwatch = Stopwatch()
     method, checkpoint = _method(arguments), _checkpoint(arguments)
     if arguments.output is not None:
-        WORLD.on_root(check_writable, arguments.output, arguments.overwrite)
+        WORLD.on_root(_check_output, arguments.output, arguments.overwrite)
     problem = Problem(arguments)
     equation, x0 = problem.equation(), problem.factor(getattr(arguments, "x0", None), "x0")
     if x0 and x0.shape[1] != 1:
         raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
+    problem.warn_of_unused()
     failure = None
     try:
         # Catching starts before the look at earlier signals, so that none falls between the two.
@@ -66,6 +70,16 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
         report(solution, arguments.output, arguments.json)
     if failure:
         raise failure
+
+
+def _check_output(path: str, overwrite: bool) -> None:
+    check_writable(path, overwrite)
+    if path.lower().endswith(OTHER_FORMATS):
+        warnings.warn(
+            f"-o writes HDF5, whatever the name, so {path} will not be a {os.path.splitext(path)[1]} file; pass "
+            "-o RESULT.h5, then use `hpclr export` for .mat, .npz, .mtx and .petsc, or `hpclr plot` for a picture",
+            stacklevel=1,
+        )
 
 
 def _method(arguments: Namespace) -> Any:

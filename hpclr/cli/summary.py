@@ -76,7 +76,8 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     facts = {
         "equation": f"{settings['equation']}, {summary['shape'][0]} × {summary['shape'][1]}, T = {settings['T']:g}",
         "system": settings.get("system"),
-        "matrices": ", ".join(f"{name} = {settings[name]}" for name in "AEBCQR" if name in settings),
+        "matrices": f"\n{'':<10}".join(_matrices(settings)),
+        "damping": "rayleigh" in settings and "{:g} M + {:g} K is added".format(*settings["rayleigh"]),
         "method": ", ".join(method),
         "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
         "residual": summary["residual"] is not None and f"{summary['residual']:.1e}, relative{where}",
@@ -86,6 +87,13 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         "result": summary["result"] or "not kept (pass -o RESULT.h5)",
     }
     return [*(f"{name:<9} {text}" for name, text in facts.items() if text), "", *_table(summary)]
+
+
+def _matrices(settings: dict[str, Any]) -> list[str]:
+    read = [name.removesuffix("_shape") for name in settings if name.endswith("_shape")]
+    shapes = {name: " ({} × {})".format(*settings[f"{name}_shape"]) for name in read}
+    names = dict.fromkeys([*"AEMDKBCQR", *sorted(read)])
+    return [f"{name} = {settings[name]}{shapes.get(name, '')}" for name in names if name in settings]
 
 
 def _pole(real: float, imaginary: float) -> str:

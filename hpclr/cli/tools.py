@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 
+from hpclr.cli.describe import describe
 from hpclr.cli.summary import report
+from hpclr.errors import InputError
 from hpclr.parallel.team import WORLD
 from hpclr.solver.solution import load
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.command == "info":
-        report(load(arguments.result), arguments.result, arguments.json)
-    else:
+    if arguments.command != "info":
         WORLD.on_root(_write_files, arguments)
+    elif not WORLD.on_root(_is_result, arguments.result):
+        describe(arguments.result, arguments)
+    elif flag := next((name for name in (*"AEBCDMK", "rayleigh") if getattr(arguments, name)), None):
+        raise InputError(f"--{flag} applies to a system, but {arguments.result} is a result")
+    else:
+        report(load(arguments.result), arguments.result, arguments.json)
+
+
+def _is_result(path: str | None) -> bool:
+    """Or meant to be one. MATLAB's HDF5 files start with a header of their own."""
+    if path is None or not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return path is not None and path.endswith(".h5") and not os.path.isdir(path)
+    with open(path, "rb") as stream:
+        head = stream.read(6)
+    return head.startswith(b"\x89HDF") or (path.endswith(".h5") and head != b"MATLAB")
 
 
 def _write_files(arguments: Namespace) -> None:

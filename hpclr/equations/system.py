@@ -8,8 +8,9 @@ from typing import Any
 
 @dataclass(frozen=True)
 class System:
-    """E x' = A x + B u, y = C x. A and E are PETSc `Mat`s; B and `C.T` are `Block`s, unless they are square and sparse.
+    """E x' = A x + B u, y = C x + D u.
 
+    A and E are PETSc `Mat`s; B and `C.T` are `Block`s, unless they are square and sparse; D is an array.
     A matrix that the system lacks is None. `grid` is the shape in which a state is a picture, if it has one.
     """
 
@@ -18,3 +19,4 @@ class System:
     B: Any = None
     C: Any = None
     grid: tuple[int, ...] | None = None
+    D: Any = None

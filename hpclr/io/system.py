@@ -4,45 +4,68 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from hpclr.equations.control import MOST_DENSE_COLUMNS
+from hpclr.equations.second_order import second_order
 from hpclr.equations.system import System
 from hpclr.errors import InputError
+from hpclr.io.formats.readings import AmbiguityWarning, Need, fitting, other_readings
+from hpclr.io.formats.source import TransposedSource
 from hpclr.io.formats.triangles import TriangleSource
-from hpclr.io.sources import MassMatrixWarning, MatrixSource, find_system, open_matrix
+from hpclr.io.holdings import Holdings
+from hpclr.io.sources import MatrixSource, fitted, open_matrix
+from hpclr.io.unused import Role, exactly, factor_of, identity, missing_parts, warn_of_unused
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.operators import require_square
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
-from hpclr.parallel.runtime import require_real_petsc
+from hpclr.parallel.runtime import PETSc, require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
 Path = str | os.PathLike[str] | None
 
 
 def read_system(
-    path: Path = None, *, A: Path = None, E: Path = None, B: Path = None, C: Path = None, comm: Comm = None
+    path: Path = None,
+    *,
+    A: Path = None,
+    E: Path = None,
+    B: Path = None,
+    C: Path = None,
+    D: Path = None,
+    M: Path = None,
+    K: Path = None,
+    rayleigh: ArrayLike | None = None,
+    comm: Comm = None,
 ) -> System:
-    """Collective. Read A, E, B and C from a file, a folder or a common prefix.
+    """Collective. Read a system from a file, a folder or a common prefix.
+
+    That is A, E, B and C, or where there is no A, the M, D, K, B and C of `second_order`.
 
     Parameters
     ----------
     path : str or path, optional
-    A, E, B, C : str or path, optional
-        "FILE[:name]", in place of that matrix of `path`.
+    A, E, B, C, D, M, K : str or path, optional
+        "FILE[:name]", in place of that matrix of `path`. Beside an A, D is the feedthrough, and is read only if it is
+        named here.
+    rayleigh : pair of numbers, optional
+        As for `second_order`.
     comm : communicator, optional
         The ranks that share the matrices; by default all.
 
     Returns
     -------
     System
-        With `A`, `E`, `B` and `C`, of which those that the files lack are None.
+        With `A`, `E`, `B`, `C` and `D`, of which those that the files lack are None.
 
     Examples
     --------
@@ -50,69 +73,208 @@ def read_system(
     >>> hpclr.read_system("model.npz").B.shape
     (3, 2)
     """
-    return load_system(find_sources(Team.of(comm), path, {"A": A, "E": E, "B": B, "C": C}), Team.of(comm))
+    reader = Reader(Team.of(comm))
+    reader.find(path, {"A": A, "E": E, "B": B, "C": C, "D": D, "M": M, "K": K})
+    system = reader.system(rayleigh)
+    reader.warn_of_unused(output_roles(system))
+    return system
 
 
-def find_sources(team: Team, path: Path, overrides: dict[str, Path]) -> dict[str, MatrixSource]:
-    require_real_petsc()
-    with profile.FILES, team.together(), warnings.catch_warnings():
-        if team.rank or overrides["E"]:
-            warnings.simplefilter("ignore", MassMatrixWarning)
-        sources = {} if path is None else find_system(os.fspath(path))
-        sources |= {name: open_matrix(os.fspath(spec), name) for name, spec in overrides.items() if spec}
-        if "A" not in sources:
-            raise InputError(f"the matrix A is missing{f' from {path}' if path else ''}; name it with --A FILE[:name]")
-        require_square(f"A ({sources['A'].label})", sources["A"].shape)
-    return sources
+class Reader:
+    """Reads the matrices of one problem, and keeps their `sources` by name. All methods are collective."""
+
+    def __init__(self, team: Team) -> None:
+        require_real_petsc()
+        self.team = team
+        self.sources: dict[str, MatrixSource] = {}
+        self.holdings: Holdings | None = None
+        self.matrices: dict[str, Any] = {}  # those of the system, as they were read
+        self._is_rayleigh = False
+
+    def find(self, path: Path, flags: Mapping[str, Path], skipped: str = "") -> None:
+        """Open the system's matrices, but for the letters in `skipped`."""
+        given = {name: os.fspath(spec) for name, spec in flags.items() if spec}
+        with profile.FILES, self.team.together():
+            self.holdings = None if path is None else Holdings(os.fspath(path))
+            sources = self.holdings.open(given) if self.holdings else {}
+            sources |= {name: open_matrix(spec, name) for name, spec in given.items()}
+            if "A" not in sources and "C" not in given and _same_place(sources.get("C"), sources.get("D")):
+                del sources["C"]  # in M q'' + C q' + K q it is the damping
+            self._require_one_order(sources, given)
+            self.sources = {name: source for name, source in fitted(sources).items() if name not in skipped}
+            first = "A" if "A" in sources else "K"
+            if len(set((leading := self.sources[first]).shape)) > 1:
+                raise _wrong_shape(leading, first, "be square")
+            require_square(f"{first} ({leading.label})", leading.shape)
+
+    def _require_one_order(self, sources: Mapping[str, MatrixSource], given: Mapping[str, str]) -> None:
+        if "A" in sources:
+            if stray := next((name for name in "MK" if name in given), None):
+                raise InputError(
+                    f"--{stray} is for a second-order system, but this one has an A ({sources['A'].label}); "
+                    "beside an A, name the mass matrix with --E"
+                )
+        elif not {"M", "K"} & sources.keys() or ("K" not in sources and "E" in given):
+            raise self.missing("A")
+        elif "E" in given:
+            raise InputError("--E needs an A; in a second-order system the mass matrix is --M, and the damping --D")
+        elif lacking := next((name for name in "KM" if name not in sources), None):
+            raise self.missing(lacking, "" if {"M", "K"} & given.keys() else ", and so is A")
+
+    def missing(self, name: str, more: str = "") -> InputError:
+        """Not collective."""
+        place = f" from {self.holdings.path}, which holds {self.holdings.contents()}" if self.holdings else ""
+        flags = f"--A or --{name}" if more else f"--{name}"
+        return InputError(f"the matrix {name} is missing{place}{more}; name it with {flags} FILE[:name]")
+
+    def system(self, rayleigh: ArrayLike | None = None) -> System:
+        """What `find` has opened."""
+        sources, read = self.sources, self.matrices
+        is_first_order, self._is_rayleigh = "A" in sources, rayleigh is not None
+        if is_first_order:
+            refuse_rayleigh(rayleigh)
+        size = sources["A" if is_first_order else "K"].shape[0]
+        states = size if is_first_order else 2 * size
+        require_memory(self.team, 400.0 * states, f"a system with {states:,} unknowns")
+        layout = Layout.even(size, self.team)
+        for name in "AE" if is_first_order else "KMD":
+            if name in sources:
+                read[name] = self.square(name, layout)
+        if "B" in sources:
+            read["B"] = self.factor("B", layout, may_stay_sparse=is_first_order)
+        if "C" in sources:
+            shape = sources["C"].shape
+            measures_x = states in (shape if 1 in shape else shape[1:]) and shape[1] != size
+            if not is_first_order and not measures_x and size not in (shape if 1 in shape else shape[1:]):
+                raise _wrong_shape(sources["C"], "C", f"have {size} columns for q, or {states} for [q; q']")
+            read["C"] = self.factor("C", Layout.even(states if measures_x else size, self.team), True, is_first_order)
+        if is_first_order:
+            return self.with_feedthrough(System(**read))
+        return second_order(read["M"], read.get("D"), read["K"], read.get("B"), read.get("C"), rayleigh=rayleigh)
+
+    def with_feedthrough(self, system: System) -> System:
+        if "D" not in self.sources:
+            return system
+        inputs, outputs = counts(system)
+        source = self._fit("D", exactly((outputs, inputs), *([(inputs, 1)] if outputs == 1 else [])))
+        if outputs == 1 and source.shape == (inputs, 1):
+            source = self.sources["D"] = TransposedSource(source)
+        if source.shape != (outputs, inputs):
+            raise _wrong_shape(source, "D", f"be {outputs} × {inputs}: beside an A, it is the feedthrough")
+        self.matrices["D"] = self.whole("D")
+        return replace(system, D=self.matrices["D"])
+
+    def open(self, name: str, spec: str, default: str | None = None, need: Need | None = None) -> MatrixSource:
+        with profile.FILES, self.team.together():
+            self.sources[name] = open_matrix(spec, default or name)
+        return self._fit(name, need) if need else self.sources[name]
+
+    def square(self, name: str, layout: Layout) -> Any:
+        """A d × d PETSc `Mat`."""
+        source = self._fit(name, exactly((layout.size, layout.size)))
+        if source.shape != (layout.size, layout.size):
+            raise _wrong_shape(source, name, f"be {layout.size} × {layout.size}, as {self._measure(layout)} is")
+        with profile.FILES, self.team.together():
+            rows = scipy.sparse.csr_matrix(source.rows(layout.start, layout.stop))
+        self._review(source)
+        return petsc_matrix(layout, rows)
+
+    def factor(self, name: str, layout: Layout, is_wide: bool = False, may_stay_sparse: bool = True) -> Any:
+        """A d × k `Block`, or with `is_wide` the transpose of one. A large square one stays a `Mat`."""
+        size, source = layout.size, self._fit(name, factor_of(layout.size, is_wide=is_wide))
+        if size > 1 and source.shape == ((size, 1) if is_wide else (1, size)):
+            source = self.sources[name] = TransposedSource(source)
+        length, count = source.shape[::-1] if is_wide else source.shape
+        if length != size:
+            hint = "; it seems to be transposed, so save its transpose" if count == size else ""
+            lines = "columns" if is_wide else "rows"
+            raise _wrong_shape(source, name, f"have {size} {lines}, as {self._measure(layout)} has{hint}")
+        if may_stay_sparse and count == size > MOST_DENSE_COLUMNS:
+            return self.square(name, layout)
+        require_memory(self.team, 8.0 * size * count, f"{name} with {count:,} columns")
+        with profile.FILES, self.team.together():
+            part = source.columns(layout.start, layout.stop).T if is_wide else source.rows(layout.start, layout.stop)
+            block = Block(layout, np.ascontiguousarray(real_array(part, name)))
+        self._review(source)
+        return block.T if is_wide else block
+
+    def whole(self, name: str) -> np.ndarray:
+        """A small matrix, on every rank."""
+        source = self.sources[name]
+        with profile.FILES, self.team.together():
+            array = real_array(source.rows(0, source.shape[0]), name)
+        self._review(source)
+        return array
+
+    def warn_of_unused(self, roles: list[Role]) -> None:
+        """Once all is read. `roles` are the parts, other than square matrices, that the problem could have used."""
+        with profile.FILES, self.team.together():
+            if self.team.rank == 0 and {"A", "K"} & self.sources.keys():
+                warn_of_unused(self.sources, missing_parts(self.sources) + roles + self._rayleigh_roles())
+                self._warn_of_damping()
+
+    def _rayleigh_roles(self) -> list[Role]:
+        if self._is_rayleigh or {"A", "D"} & self.sources.keys():
+            return []
+        return [Role("alpha|beta", exactly((1, 1)), "if {} is for Rayleigh damping, pass --rayleigh ALPHA BETA")]
+
+    def _warn_of_damping(self) -> None:
+        C = self.sources.get("C")
+        if C and not {"A", "D"} & self.sources.keys() and C.shape == self.sources["K"].shape != (1, 1):
+            message = f"{C.label} is taken as the output matrix; if it is the damping matrix, pass --D {C.label}"
+            warnings.warn(message, AmbiguityWarning, stacklevel=4)
+
+    def _fit(self, name: str, need: Need) -> MatrixSource:
+        self.sources[name] = fitting(self.sources[name], need)
+        return self.sources[name]
+
+    def _measure(self, layout: Layout) -> str:
+        """The matrix that sets this size."""
+        if "K" not in self.sources:
+            return f"A ({self.sources['A'].label})" if "A" in self.sources else "A"
+        K = self.sources["K"]
+        return f"K ({K.label})" if K.shape[0] == layout.size else "the matrix for x = [q; q']"
+
+    def _review(self, source: MatrixSource) -> None:
+        """Whether a matrix is a triangle shows only in the slices of all ranks together."""
+        possible = set.intersection(*self.team.gather(source.possible)) if isinstance(source, TriangleSource) else set()
+        with self.team.together():
+            if source.doubt and self.team.rank == 0:
+                warnings.warn(source.doubt, AmbiguityWarning, stacklevel=5)
+            if isinstance(source, TriangleSource):
+                source.review(possible, may_warn=self.team.rank == 0)
 
 
-def load_system(sources: dict[str, MatrixSource], team: Team) -> System:
-    size = sources["A"].shape[0]
-    require_memory(team, 400.0 * size, f"a system with {size:,} unknowns")
-    layout = Layout.even(size, team)
-    matrices = {
-        name: read_square(source, name, layout) if name in "AE" else read_factor(source, name, layout, name == "C")
-        for name, source in sources.items()
-    }
-    return System(**matrices)
+def shape_of(matrix: Any) -> tuple[int, int]:
+    return matrix.getSize() if isinstance(matrix, PETSc.Mat) else matrix.shape
 
 
-def read_square(source: MatrixSource, name: str, layout: Layout) -> Any:
-    """Collective. A d × d PETSc `Mat`."""
-    if source.shape != (layout.size, layout.size):
-        raise _wrong_shape(source, name, f"be {layout.size} × {layout.size}, as A is")
-    with profile.FILES, layout.team.together():
-        rows = scipy.sparse.csr_matrix(source.rows(layout.start, layout.stop))
-    _review(source, layout.team)
-    return petsc_matrix(layout, rows)
+def counts(system: System) -> tuple[int, int]:
+    """Of inputs and of outputs. Without C, y is x."""
+    return 0 if system.B is None else shape_of(system.B)[1], shape_of(system.A if system.C is None else system.C)[0]
 
 
-def read_factor(
-    source: MatrixSource, name: str, layout: Layout, is_wide: bool = False, may_stay_sparse: bool = True
-) -> Any:
-    """Collective. A d × k `Block`, or with `is_wide` the transpose of one. A large square one stays a `Mat`."""
-    size, by_columns = layout.size, is_wide and not (source.is_vector and layout.size > 1)
-    length, count = source.shape[::-1] if by_columns else source.shape
-    if length != size:
-        hint = "; it seems to be transposed, so save its transpose" if count == size else ""
-        raise _wrong_shape(source, name, f"have {size} {'columns' if is_wide else 'rows'}, as A has{hint}")
-    if may_stay_sparse and count == size > MOST_DENSE_COLUMNS:
-        return read_square(source, name, layout)
-    require_memory(layout.team, 8.0 * size * count, f"{name} with {count:,} columns")
-    with profile.FILES, layout.team.together():
-        part = source.columns(layout.start, layout.stop).T if by_columns else source.rows(layout.start, layout.stop)
-        block = Block(layout, np.ascontiguousarray(real_array(part, name)))
-    _review(source, layout.team)
-    return block.T if is_wide else block
+def output_roles(system: System) -> list[Role]:
+    """The parts of y = C x + D u that the system lacks."""
+    (inputs, outputs), states = counts(system), shape_of(system.A)[0]
+    roles = []
+    if system.C is None:
+        need = factor_of(states, states // 2 if states % 2 == 0 else states, is_wide=True)
+        roles.append(Role("[Cc]_?", need, "if it is the output matrix, pass --C {}"))
+    if system.D is None:
+        roles.append(Role("[Dd]_?", exactly((outputs, inputs)), "if it is the feedthrough, pass --D {}"))
+    return roles
 
 
-def _review(source: MatrixSource, team: Team) -> None:
-    """Collective. Whether a matrix is a triangle shows only in the slices of all ranks together."""
-    if isinstance(source, TriangleSource):
-        possible = set.intersection(*team.gather(source.possible))
-        with team.together():
-            source.review(possible, may_warn=team.rank == 0)
+def refuse_rayleigh(rayleigh: ArrayLike | None) -> None:
+    if rayleigh is not None:
+        raise InputError("--rayleigh is for a second-order system of M and K, but this one has an A")
+
+
+def _same_place(one: MatrixSource | None, other: MatrixSource | None) -> bool:
+    return one is not None and other is not None and identity(one.label) == identity(other.label)
 
 
 def _wrong_shape(source: MatrixSource, name: str, demand: str) -> InputError:
-    return InputError(f"{name} ({source.label}) is {source.shape[0]} × {source.shape[1]}, but must {demand}")
+    found = f"{source.shape[0]} × {source.shape[1]}"
+    return InputError(f"{name} ({source.label}) is {found}, but must {demand}{other_readings(source)}")

@@ -235,7 +235,8 @@ def test_rail_from_matlab_and_from_matrix_market(run, data):
         ("lqr system.npz -T 1 --checkpoint=", "empty"),
         ("lqr system.npz -T 1 --E=", "empty"),
         ("lqr system.npz -T 1 --terminal=", "empty"),
-        ("info system.npz", "not an hpclr result"),
+        ("info absent.h5", "no such file"),
+        ("plot system.npz", "not an hpclr result"),
         ("export absent.h5 x.mat", "no such file"),
     ],
 )

@@ -44,7 +44,7 @@ def run_fixture(shared_path, monkeypatch, capsys):
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     if comm.rank == 0:
         write_system(shared_path)
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGUSR1, signal.SIGTERM)}
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)}
 
     def run(words, *more, status=0):
         comm.Barrier()

@@ -10,6 +10,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from hpclr.files import open_hdf5
 from hpclr.io.formats.blob import Blob, damaged, reading
 from hpclr.io.formats.source import ArraySource, Block, Catalog, MatrixSource, Variable, other_variable, require_real
 from hpclr.io.formats.stored import CompressedSource, Read
@@ -27,9 +28,8 @@ class _Node:
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        # Many ranks read at once, often on file systems that have no locks.
         errors = (AttributeError, KeyError, RuntimeError, TypeError, ValueError)
-        with reading(self.label, *errors), h5py.File(self.location, "r", locking=False) as file:
+        with reading(self.label, *errors), open_hdf5(self.location) as file:
             yield file[self.path]
 
 

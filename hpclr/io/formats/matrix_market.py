@@ -135,8 +135,10 @@ class MarketSource(MatrixSource):
 def write(path: str, array: np.ndarray, comment: str) -> None:
     """Write a dense matrix, or a vector as one column, with every digit."""
     matrix = array[:, None] if array.ndim == 1 else array
+    layout, entries = ("array", "") if len(matrix) else ("coordinate", " 0")  # an array of no rows crashes SciPy
     with open(path, "w", encoding="ascii") as text:
-        text.write(f"%%MatrixMarket matrix array real general\n% {comment}\n{matrix.shape[0]} {matrix.shape[1]}\n")
+        text.write(f"%%MatrixMarket matrix {layout} real general\n% {comment}\n")
+        text.write(f"{matrix.shape[0]} {matrix.shape[1]}{entries}\n")
         for column in matrix.T:
             for start, stop in chunks(0, len(column)):
                 text.write("\n".join(map(repr, column[start:stop].astype(float).tolist())) + "\n")

@@ -12,7 +12,8 @@ _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]+$")
 # PETSc leaves an .info file beside each matrix; the rest are scripts, pictures and backups.
 _NO_MATRIX = re.compile(r"^\.|~$|\.(info|bak|orig|old|tmp|log|md5|sha256|md|m|py|jl|sh|png|jpg|svg|pdf|eps|fig)$", re.I)
 _LETTER_LAST = re.compile(r"(|.*[._-])([AEBCMaebc])|(.*[a-z0-9])([AEBCM])")
-_LETTER_FIRST = re.compile(r"([AEBCM])([._-].+|\d+|mat|matrix)")
+_LETTER_FIRST = re.compile(r"([AEBCMKDQR])([._-].+|\d+|mat|matrix)")
+_RARER_LETTER_LAST = re.compile(r"(|.*[._-])([KDQR])|(.*[a-z0-9])([KDQR])")  # tried last: `A_2D` is an A
 
 Files = dict[str, list[str]]  # by letter, as it is spelled
 
@@ -20,7 +21,7 @@ Files = dict[str, list[str]]  # by letter, as it is spelled
 def systems_in(folder: str) -> dict[str, Files]:
     """The files of each system, by what their names share: `rail` for `rail_A.mtx`, `*_2` for `A_2.mtx`."""
     systems: dict[str, Files] = {}
-    for path, stem in _candidates(folder):
+    for path, stem in candidates(folder):
         if split := _split(stem):
             systems.setdefault(split[0], {}).setdefault(split[1], []).append(path)
     return systems
@@ -33,14 +34,14 @@ def files_with_prefix(prefix: str) -> Files:
         return files
     if start.startswith("*"):  # a bare * picks the files that have no prefix
         return systems_in(folder).get("" if start == "*" else start, files)
-    pattern = re.compile(re.escape(start.rstrip("._-")) + r"[._-]*([AEBCMaebc])")
-    for path, stem in _candidates(folder):
+    pattern = re.compile(re.escape(start.rstrip("._-")) + r"[._-]*([AEBCMKDQRaebc])")
+    for path, stem in candidates(folder):
         if match := pattern.fullmatch(stem):
             files.setdefault(match[1], []).append(path)
     return files
 
 
-def _candidates(folder: str) -> list[tuple[str, str]]:
+def candidates(folder: str) -> list[tuple[str, str]]:
     """Each path with its name less the extension, which stays if it is one letter, as in `rail.A`."""
     with reading(folder or "."):
         names = sorted(os.listdir(folder or "."))
@@ -52,9 +53,18 @@ def _candidates(folder: str) -> list[tuple[str, str]]:
     return found
 
 
+def files_beside(path: str) -> Files:
+    """Those of the same system: `rail.E` for `rail.A`, and `rod_E.mtx` for `rod.mtx`."""
+    folder, name = os.path.split(path)
+    stem = _EXTENSION.sub("", _COMPRESSION.sub("", name))
+    fellows = systems_in(folder).get(split[0], {}) if (split := _split(stem)) else {}
+    return files_with_prefix(os.path.join(folder, stem)) | fellows
+
+
 def _split(stem: str) -> tuple[str, str] | None:
-    if match := _LETTER_LAST.fullmatch(stem):
+    match = _LETTER_LAST.fullmatch(stem)
+    if not match and (first := _LETTER_FIRST.fullmatch(stem)):
+        return f"*{first[2]}", first[1]
+    if match := match or _RARER_LETTER_LAST.fullmatch(stem):
         return (match[3] or match[1]).rstrip("._-"), match[2] or match[4]
-    if match := _LETTER_FIRST.fullmatch(stem):
-        return f"*{match[2]}", match[1]
     return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -13,12 +13,20 @@ import scipy.sparse
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import damaged, reading
 
+if TYPE_CHECKING:
+    from hpclr.io.formats.readings import Reading
+
+Shape = tuple[int, int]
+Marks = frozenset[str]  # the words after @ that say how to read a file
 Block = Any  # a float64 ndarray or csr_matrix
 LARGEST_DIMENSION = 20_000_000_000
 
 
 class MatrixSource(ABC):
     """A matrix in a file. Opening reads its header; `rows` and `columns` read the values. No file stays open."""
+
+    readings: tuple[Reading, ...] = ()  # where a file can be read in several ways, all of them, the likeliest first
+    doubt = ""  # what the user should be told about the reading that was chosen
 
     def __init__(self, label: str, shape: tuple[int, ...], entries: int | None = None) -> None:
         """`entries` is the number of stored values of a sparse matrix."""
@@ -40,6 +48,10 @@ class MatrixSource(ABC):
     def columns(self, start: int, stop: int) -> Block:
         """Columns `start` to `stop - 1`, as a float64 ndarray or canonical csr_matrix."""
         return self._checked(range(self.shape[0]), self._span(start, stop, 1))
+
+    def stretched(self, shape: Shape) -> MatrixSource | None:
+        """This matrix filled up with zeros, if its file states no size and `shape` holds it."""
+        return None
 
     @abstractmethod
     def _read(self, rows: range, columns: range) -> Block:
@@ -84,6 +96,19 @@ class ArraySource(MatrixSource):
 
     def _read(self, rows: range, columns: range) -> Block:
         return np.array(self._array[rows.start : rows.stop, columns.start : columns.stop], np.float64, order="C")
+
+
+class TransposedSource(MatrixSource):
+    def __init__(self, stored: MatrixSource) -> None:
+        super().__init__(stored.label, stored.shape[::-1])
+        self._stored, self.doubt = stored, stored.doubt
+
+    def _read(self, rows: range, columns: range) -> Block:
+        by_rows = len(columns) == self.shape[1]
+        part = (
+            self._stored.columns(rows.start, rows.stop) if by_rows else self._stored.rows(columns.start, columns.stop)
+        )
+        return np.ascontiguousarray(part.T) if isinstance(part, np.ndarray) else part.T.tocsr()
 
 
 class SliceBuilder:
@@ -145,6 +170,7 @@ class Variable:
     open: Callable[[], MatrixSource]
     kind: str = "matrix"
     fields: Callable[[], Catalog] | None = None  # of a struct
+    open_as: Callable[[Marks], MatrixSource] | None = None  # of what can be read in several ways
 
 
 Catalog = dict[str, Variable]  # the one matrix of a format without names has the name ""

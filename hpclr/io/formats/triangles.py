@@ -33,7 +33,7 @@ class TriangleSource(MatrixSource):
 
     def __init__(self, stored: MatrixSource, label: str) -> None:
         super().__init__(label, stored.shape)
-        self.stored = stored
+        self.stored, self.doubt = stored, stored.doubt
         self._blocks = [size for size in range(1, LARGEST_BLOCK + 1) if stored.shape[0] % size == 0]
         self.possible = {BOTH} | {(side, size) for side in ("upper", "lower") for size in self._blocks}
 
@@ -61,10 +61,12 @@ class TriangleSource(MatrixSource):
 class Mirrored(TriangleSource):
     """The symmetric matrix of which `stored` is either triangle, or both."""
 
-    def __init__(self, stored: MatrixSource) -> None:
+    def __init__(self, stored: MatrixSource, mark: str = MARK) -> None:
+        """`mark` is empty where the file itself says that the matrix is symmetric."""
         if stored.shape[0] != stored.shape[1]:
-            raise InputError(f"{stored.label}: is {stored.shape[0]} × {stored.shape[1]}, so it cannot be {MARK}")
-        super().__init__(stored.stored if isinstance(stored, TriangleSource) else stored, stored.label + MARK)
+            raise InputError(f"{stored.label}: is {stored.shape[0]} × {stored.shape[1]}, so it cannot be symmetric")
+        super().__init__(stored.stored if isinstance(stored, TriangleSource) else stored, stored.label + mark)
+        self._remedy = f"leave out {MARK}" if mark else "correct the file's type"
 
     def _read(self, rows: range, columns: range) -> Block:
         by_rows = len(columns) == self.shape[1]
@@ -82,7 +84,7 @@ class Mirrored(TriangleSource):
         if not possible:
             raise InputError(
                 f"{self.label}: has entries in both triangles, and is not symmetric; "
-                f"save one triangle, or leave out {MARK}"
+                f"save one triangle, or {self._remedy}"
             )
 
 
@@ -112,7 +114,7 @@ class Unmarked(TriangleSource):
             self._has_warned = True
             warnings.warn(
                 f"{self.label} is triangular, and is read so; if it is one triangle of a symmetric matrix, "
-                f"as PETSc writes for SBAIJ, give it as {self.label}{MARK}",
+                f"as PETSc's SBAIJ and many exports store it, give it as {self.label}{MARK}",
                 TriangleWarning,
                 stacklevel=2,
             )

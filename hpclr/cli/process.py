@@ -1,0 +1,112 @@
+"""What happens to the process from outside: signals, and readers of its output that go away."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import IO, Any
+
+INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
+
+
+class Signals:
+    """With a checkpoint, a signal asks for one. Otherwise, and at a second Ctrl-C, it ends the run in one line."""
+
+    def __init__(self, has_checkpoint: bool) -> None:
+        self.early: list[int] = []  # those that come before the time loop listens
+        self._rank, self._ranks = 0, 1
+        self._deferred: list[int] | None = None
+        handlers: dict[int, Callable[[int, FrameType | None], None]]
+        if has_checkpoint:
+            handlers = {signal.SIGUSR1: self._note, signal.SIGTERM: self._note, signal.SIGINT: self._ask_for_checkpoint}
+        else:
+            handlers = {signal.SIGINT: self._stop}
+        if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as in a background job
+            del handlers[signal.SIGINT]
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        self._has_checkpoint = has_checkpoint
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """For imports, which turn a KeyboardInterrupt into other errors or swallow it."""
+        arrived: list[int] = []
+        self._deferred = arrived
+        try:
+            yield
+        finally:
+            self._deferred = None
+        if arrived:
+            self._stop(arrived[0], None)
+
+    def join(self, rank: int, ranks: int) -> None:
+        """Once MPI runs. mpirun turns Ctrl-C into SIGTERM."""
+        self._rank, self._ranks = rank, ranks
+        if ranks > 1 and not self._has_checkpoint:
+            signal.signal(signal.SIGTERM, self._stop)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.early.append(number)
+
+    def _ask_for_checkpoint(self, number: int, frame: FrameType | None) -> None:
+        signal.signal(signal.SIGINT, self._stop)
+        signal.raise_signal(signal.SIGUSR1)
+
+    def _stop(self, number: int, frame: FrameType | None) -> None:
+        if self._deferred is not None:
+            self._deferred.append(number)
+            return
+        if self._ranks == 1:
+            raise KeyboardInterrupt  # which unwinds, and so removes a half-written file
+        if self._rank == 0:
+            with contextlib.suppress(OSError):
+                os.write(2, f"{self.farewell()}\n".encode())
+        os._exit(128 + number)  # the other ranks may be waiting in MPI, where they cannot be told
+
+    def farewell(self) -> str:
+        kept = "without a new checkpoint" if self._has_checkpoint else "(--checkpoint FILE lets a run resume)"
+        return f"hpclr: interrupted {kept}"
+
+
+class _Forgiving:
+    """A stream that drops what its reader no longer takes."""
+
+    def __init__(self, stream: IO[str]) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._reader_may_be_gone():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._reader_may_be_gone():
+            self._stream.flush()
+
+    @contextlib.contextmanager
+    def _reader_may_be_gone(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())  # also for PETSc's output, and the flush at exit
+
+
+@contextlib.contextmanager
+def surviving_closed_pipes() -> Iterator[None]:
+    """`hpclr ... | head -1` must not lose the result."""
+    out: Any = sys.stdout and _Forgiving(sys.stdout)
+    err: Any = sys.stderr and _Forgiving(sys.stderr)
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            yield
+        finally:
+            for stream in filter(None, (out, err)):
+                stream.flush()

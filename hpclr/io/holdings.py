@@ -1,0 +1,176 @@
+"""Which matrices of a file, a struct, a folder or a prefix make up a system."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from functools import partial
+
+from hpclr.errors import InputError
+from hpclr.io.formats import naming
+from hpclr.io.formats.detect import read_catalog
+from hpclr.io.formats.source import Catalog, MatrixSource, Variable
+from hpclr.io.specs import DIALECTS, SYMMETRIC, contents, find_variable, flatten, open_marked, split_marks, split_name
+
+FIRST_ORDER, SECOND_ORDER = "AEBC", "KMDBC"  # the first of each sets the size
+SQUARE = frozenset("AEKMD")
+BY_FLAGS = "give each matrix by --A, --E, --B and --C (or --M, --D and --K) as FILE:name"
+
+
+class Holdings:
+    """What `SYSTEM` holds. Making one reads no values."""
+
+    def __init__(self, spec: str) -> None:
+        path, self._marks = (spec, frozenset()) if naming.files_with_prefix(spec) else split_marks(spec)
+        self.path = path
+        self._file, struct = split_name(path)
+        self._is_file = os.path.isfile(self._file)
+        self._members: dict[str, Callable[[], Variable]]  # by their names, as they are spelled
+        if self._is_file:
+            self._members = {name: partial(_same, found) for name, found in _in_file(self._file, struct).items()}
+            return
+        if os.path.isdir(path):
+            systems = naming.systems_in(path)
+            files = systems.get(_only_system(path, systems, lambda prefix: os.path.join(path, prefix or "*")), {})
+        else:
+            files = naming.files_with_prefix(path)
+        if not files and not os.path.isdir(path):
+            raise InputError(f"{path}: no such file, folder or prefix; check the path")
+        if not _has_letters(files):
+            raise InputError(f"{path}: has no matrix named A, E, B or C, but {self.contents()}; {BY_FLAGS}")
+        self._members = {letter: partial(_only_file, letter, paths) for letter, paths in files.items()}
+
+    def everything(self) -> Catalog:
+        """By the names that a user would give."""
+        if self._is_file:
+            variables = flatten(read_catalog(self._file))
+            return {f"{self._file}:{name}" if name else self._file: found for name, found in variables.items()}
+        folder, start = (self.path, "") if os.path.isdir(self.path) else os.path.split(self.path)
+        paths = [path for path, stem in naming.candidates(folder) if stem.startswith(start.partition("*")[0])]
+        return {path: Variable(partial(_open_file, path)) for path in paths}
+
+    def contents(self) -> str:
+        if self._is_file:
+            return contents(flatten(read_catalog(self._file)))
+        return contents({os.path.basename(path): found for path, found in self.everything().items()})
+
+    def open(self, given: Collection[str] = ()) -> dict[str, MatrixSource]:
+        """The system's matrices, but for the letters that are `given` in another way."""
+        members = self._members if "A" in given else self._translated()
+        is_second_order = "A" not in given and not self._has_state_matrix(members, given)
+        letters = SECOND_ORDER if is_second_order and {"M", "K"} & {*map(str.upper, members), *given} else FIRST_ORDER
+        if "A" not in given and (step := self._number("Ts")):
+            raise InputError(
+                f"{self.path}: is a discrete-time system, as its Ts is {step:g}, and hpclr solves continuous-time "
+                "equations only; convert it with d2c, or if Ts does not belong to it, give it by --A, --B and --C"
+            )
+        system: dict[str, MatrixSource] = {}
+        for letter in letters:
+            member = members.get(letter) or members.get(letter.lower())
+            if member is None or (letter in given and letter != letters[0]):
+                continue
+            # Beside a capital a small letter must fit in size: `e = ones(n, 1)` is in many workspaces.
+            variable, is_doubtful = member(), letter not in members and letters[0] in members
+            if is_doubtful and variable.kind != "matrix":
+                continue
+            source = self._open(letter, variable)
+            if source.shape != (0, 0) and not (is_doubtful and not _fits(letter, source, system)):
+                system[letter] = source
+        return system
+
+    def _open(self, letter: str, variable: Variable) -> MatrixSource:
+        """Each matrix takes those marks that it can."""
+        marks = self._marks if variable.open_as else self._marks & {SYMMETRIC}
+        return open_marked(variable, marks if letter in SQUARE else marks - {SYMMETRIC})
+
+    def _translated(self) -> dict[str, Callable[[], Variable]]:
+        members = self._members
+        for dialect in DIALECTS:
+            if dialect["A"] in members and not {"A", "a"} & members.keys():
+                names = {letter: name for letter, name in dialect.items() if name in members}
+                if self._number("haveE") == 0:
+                    names.pop("E", None)
+                return members | {letter: members[name] for letter, name in names.items()}
+        return members
+
+    def _has_state_matrix(self, members: Collection[str], given: Collection[str]) -> bool:
+        """A number `a` beside M and K is a coefficient."""
+        is_coefficient = {"M", "K"} <= {*members, *given} and self._number("a") is not None
+        return "A" in members or ("a" in members and not is_coefficient)
+
+    def _number(self, name: str) -> float | None:
+        return as_number(self._members[name]()) if name in self._members else None
+
+
+def as_number(variable: Variable) -> float | None:
+    with suppress(InputError):
+        if (source := variable.open()).shape == (1, 1):
+            return float(source.rows(0, 1)[0, 0])
+    return None
+
+
+def _same(variable: Variable) -> Variable:
+    return variable
+
+
+def _open_file(path: str) -> MatrixSource:
+    return find_variable(path, None).open()
+
+
+def _only_file(letter: str, paths: list[str]) -> Variable:
+    if len(paths) > 1:
+        raise InputError(f"{' and '.join(paths)}: each could be {letter.upper()}; keep one, or move the other")
+    return find_variable(paths[0], letter)
+
+
+def _has_letters(names: Collection[str]) -> bool:
+    capitals = {name.upper() for name in names}
+    return bool(capitals & {*FIRST_ORDER, *(dialect["A"] for dialect in DIALECTS)}) or {"M", "K"} <= capitals
+
+
+def _in_file(path: str, struct: str | None) -> Catalog:
+    """The variables of the one struct, or of the top level, that holds the system."""
+    catalog = read_catalog(path)
+    if list(catalog) == [""] and not struct:
+        return {"A": catalog[""]}
+    groups: dict[str, Catalog] = {}
+    for name, variable in flatten(catalog, None if struct is None else f"{struct}.").items():
+        parent, _, last = name.rpartition(".")
+        groups.setdefault(parent, {})[last] = variable
+    if struct is None:
+        struct = _only_system(path, groups, lambda parent: f"{path}:{parent}")
+    if not _has_letters(groups.get(struct, ())):
+        variables, remedy = flatten(catalog), BY_FLAGS
+        if any(variable.kind == "object" for variable in variables.values()):
+            remedy = "take a model's matrices out with dssdata or sparssdata, and save those"
+        place = f" in {struct!r}" if struct else ""
+        raise InputError(f"{path}: has no A, E, B or C{place}, but {contents(variables)}; {remedy}")
+    return groups[struct]
+
+
+def _only_system(path: str, groups: Mapping[str, Collection[str]], spec: Callable[[str], str]) -> str:
+    """The key of the one group of names that is a system. `spec` says how a user would pick a group."""
+    tests: list[Callable[[set[str]], object]] = [
+        lambda names: "A" in names or ("a" in names and names & {*"EBCMebc"}),
+        lambda names: {"M", "K"} <= names or any(dialect["A"] in names for dialect in DIALECTS),
+        lambda names: names & {*FIRST_ORDER, "a"} or {"m", "k"} <= names,
+    ]
+    keys = next(filter(None, ([key for key in groups if test(set(groups[key]))] for test in tests)), [""])
+    if len(keys) > 1:
+        raise InputError(f"{path}: holds more than one system; choose one of {', '.join(map(spec, keys))}")
+    strays = [key for key in groups if "E" in groups[key]]
+    if strays and not {"E", "e"} & set(groups.get(keys[0], ())):
+        raise InputError(
+            f"{path}: it is unclear whether the E of {spec(strays[0])} belongs to the system; "
+            f"choose {spec(keys[0])}, and add --E if it does"
+        )
+    return keys[0]
+
+
+def _fits(letter: str, source: MatrixSource, system: dict[str, MatrixSource]) -> bool:
+    first = system.get("A") or system.get("K")
+    if first is None or letter in SQUARE:
+        return first is not None and source.shape == first.shape
+    lengths = {first.shape[0], first.shape[0] * (2 if letter == "C" and "K" in system else 1)}
+    return source.shape[letter == "C"] in lengths or (min(source.shape) == 1 and max(source.shape) in lengths)

@@ -1,0 +1,131 @@
+"""What lies beside a system's matrices, looks like a part of the problem, and is not used."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from hpclr.errors import InputError
+from hpclr.io.formats import naming
+from hpclr.io.formats.detect import read_catalog
+from hpclr.io.formats.readings import Need, fitting
+from hpclr.io.formats.source import MatrixSource, Shape, Variable
+from hpclr.io.specs import flatten, open_matrix, split_marks, split_name
+
+MOST_INSPECTED = 1_000_000  # entries of a matrix that is read only to see whether it is zero
+
+
+class UnusedWarning(UserWarning):
+    """Something in the input looks like a part of the problem, but is not used."""
+
+
+class MassMatrixWarning(UnusedWarning):
+    """A system has no E, but something beside it looks like a mass matrix."""
+
+
+@dataclass(frozen=True)
+class Role:
+    """A part that the problem lacks. `names` is a pattern, and `remedy` has {} for the matrix that may be it."""
+
+    names: str
+    need: Need
+    remedy: str
+    category: type[Warning] = UnusedWarning
+
+
+def exactly(*shapes: Shape) -> Need:
+    return lambda _: list(shapes)
+
+
+def factor_of(*lengths: int, is_wide: bool) -> Need:
+    """A vector may lie either way."""
+
+    def need(shape: Shape) -> list[Shape]:
+        upright = [(shape[0], length) if is_wide else (length, shape[1]) for length in lengths]
+        return upright + [(length, 1) if is_wide else (1, length) for length in lengths]
+
+    return need
+
+
+def weight_of(size: int) -> Need:
+    return exactly((size, size), (size, 1), (1, size), (1, 1))
+
+
+def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
+    """The roles of those square matrices that the system lacks, and of a sampling time."""
+    square = exactly((sources.get("A") or sources["K"]).shape)
+    discrete = "if it is a sampling time, the result is wrong: {} would make the system discrete"
+    roles = [Role("Ts|dt", exactly((1, 1)), discrete)]
+    if "A" in sources and "E" not in sources:
+        remedy = "if it is the mass matrix, pass --E {}"
+        roles.append(Role("[Ee]_?|M_?|M[Cc]|(?i:.*mass.*)", square, remedy, MassMatrixWarning))
+    if "A" not in sources and "D" not in sources:
+        roles.append(Role("[EDe]_?|(?i:.*(damp|dmpv).*)", square, "if it is the damping matrix, pass --D {}"))
+    return roles
+
+
+def warn_of_unused(sources: Mapping[str, MatrixSource], roles: list[Role]) -> None:
+    """Look beside the matrices of the system. `sources` also has the weights and whatever else was read."""
+    seen = {identity(source.label) for source in sources.values()}
+    for letter in "AKBC":
+        for spec, name, variable in _beside(sources[letter].label) if letter in sources else ():
+            named = [role for role in roles if re.fullmatch(role.names, name)]
+            if not named or identity(spec) in seen:
+                continue
+            seen.add(identity(spec))
+            with suppress(InputError):
+                source = variable.open()
+                if identity(source.label) == identity(spec) or identity(source.label) not in seen:
+                    _warn(source, named)
+
+
+def _warn(source: MatrixSource, roles: list[Role]) -> None:
+    for role in roles:
+        found = fitting(source, role.need)
+        rows, columns = found.shape
+        if found.shape not in role.need(found.shape):
+            continue
+        if rows * columns > MOST_INSPECTED or abs(found.rows(0, rows)).sum():
+            warnings.warn(f"{found.label} is not used; {role.remedy.format(found.label)}", role.category, stacklevel=5)
+        return
+
+
+def identity(label: str) -> tuple[str, str | None]:
+    path, name = split_name(split_marks(label)[0])
+    return os.path.realpath(path), name
+
+
+def is_used(spec: str, sources: Mapping[str, MatrixSource]) -> bool:
+    path, name = identity(spec)
+    used = [identity(source.label) for source in sources.values()]
+    return any(path == other and name in (None, inner) for other, inner in used)
+
+
+def _beside(label: str) -> Iterator[tuple[str, str, Variable]]:
+    """How a user would give each neighbour, its bare name, and the thing itself."""
+    path, own = split_name(split_marks(label)[0])
+    with suppress(InputError):  # what is damaged elsewhere in the file does not stop the run
+        scope = (own or "").rpartition(".")[0]
+        variables = flatten(read_catalog(path), own)
+        if scope:
+            inner = variables[scope].fields
+            variables |= flatten(inner(), prefix=f"{scope}.") if inner else {}
+        else:
+            variables = flatten(read_catalog(path))
+        groups = {name.rpartition(".")[0] for name in variables if name.rpartition(".")[2] == "A"} - {scope}
+        for name, variable in variables.items():
+            parent, _, last = name.rpartition(".")
+            if name and variable.kind == "matrix" and parent not in groups:  # those belong to other systems
+                yield f"{path}:{name}", last, variable
+    with suppress(InputError):
+        files = [(file, letter) for letter, paths in naming.files_beside(path).items() for file in paths]
+        if own is None:
+            named = naming.candidates(os.path.dirname(path))
+            files += [(file, stem) for file, stem in named if len(stem) > 3]
+        for file, name in files:
+            yield file, name, Variable(partial(open_matrix, file, name))
