@@ -59,7 +59,7 @@ def weight_of(size: int) -> Need:
 def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
     """The roles of those square matrices that the system lacks, and of a sampling time."""
     square = exactly((sources.get("A") or sources["K"]).shape)
-    discrete = "if it is a sampling time, the result is wrong: {} would make the system discrete"
+    discrete = "if it is a sampling time, convert the system with d2c: hpclr takes it as continuous in time"
     roles = [Role("Ts|dt", exactly((1, 1)), discrete)]
     if "A" in sources and "E" not in sources:
         remedy = "if it is the mass matrix, pass --E {}"
@@ -72,8 +72,9 @@ def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
 def warn_of_unused(sources: Mapping[str, MatrixSource], roles: list[Role]) -> None:
     """Look beside the matrices of the system. `sources` also has the weights and whatever else was read."""
     seen = {identity(source.label) for source in sources.values()}
-    for letter in "AKBC":
-        for spec, name, variable in _beside(sources[letter].label) if letter in sources else ():
+    places = [split_name(split_marks(sources[letter].label)[0]) for letter in "AKMBC" if letter in sources]
+    for path, scope in dict.fromkeys((path, name and name.rpartition(".")[0]) for path, name in places):
+        for spec, name, variable in _beside(path, scope):
             named = [role for role in roles if re.fullmatch(role.names, name)]
             if not named or identity(spec) in seen:
                 continue
@@ -106,17 +107,12 @@ def is_used(spec: str, sources: Mapping[str, MatrixSource]) -> bool:
     return any(path == other and name in (None, inner) for other, inner in used)
 
 
-def _beside(label: str) -> Iterator[tuple[str, str, Variable]]:
-    """How a user would give each neighbour, its bare name, and the thing itself."""
-    path, own = split_name(split_marks(label)[0])
+def _beside(path: str, scope: str | None) -> Iterator[tuple[str, str, Variable]]:
+    """How a user would give each neighbour, its bare name, and the thing itself. `scope` is a struct of the file."""
     with suppress(InputError):  # what is damaged elsewhere in the file does not stop the run
-        scope = (own or "").rpartition(".")[0]
-        variables = flatten(read_catalog(path), own)
-        if scope:
-            inner = variables[scope].fields
-            variables |= flatten(inner(), prefix=f"{scope}.") if inner else {}
-        else:
-            variables = flatten(read_catalog(path))
+        variables = {} if scope is None else flatten(read_catalog(path), f"{scope}." if scope else None)
+        if scope and scope in variables and (fields := variables[scope].fields):
+            variables |= flatten(fields(), prefix=f"{scope}.")
         groups = {name.rpartition(".")[0] for name in variables if name.rpartition(".")[2] == "A"} - {scope}
         for name, variable in variables.items():
             parent, _, last = name.rpartition(".")
@@ -124,7 +120,7 @@ def _beside(label: str) -> Iterator[tuple[str, str, Variable]]:
                 yield f"{path}:{name}", last, variable
     with suppress(InputError):
         files = [(file, letter) for letter, paths in naming.files_beside(path).items() for file in paths]
-        if own is None:
+        if scope is None:
             named = naming.candidates(os.path.dirname(path))
             files += [(file, stem) for file, stem in named if len(stem) > 3]
         for file, name in files:

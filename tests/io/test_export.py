@@ -88,3 +88,9 @@ def test_bad_requests(target, options, message):
     with pytest.raises(InputError, match=message):
         export_result("r.h5", target, **options)
     assert os.listdir() == ["r.h5"]
+
+
+def test_an_empty_core_is_not_an_array_without_rows():
+    """SciPy 1.17 crashes on one."""
+    export_result("r.h5", "x.mtx", index=0)
+    assert scipy.io.mminfo("x_S.mtx")[:4] == (0, 0, 0, "coordinate") and scipy.io.mmread("x_S.mtx").shape == (0, 0)

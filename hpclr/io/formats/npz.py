@@ -13,11 +13,14 @@ from typing import IO
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.io.formats import npy
+from hpclr.io.formats import npy, xlsx
 from hpclr.io.formats.blob import Blob, PackedBlob, damaged, reading
-from hpclr.io.formats.source import Catalog, MatrixSource, TripletSource, Variable
+from hpclr.io.formats.readings import Odds, Reading, offer, spelled
+from hpclr.io.formats.source import Catalog, Marks, MatrixSource, TripletSource, Variable
 from hpclr.io.formats.stored import CompressedSource, StoredVector
+from hpclr.io.formats.triangles import ROUNDING
 
+MOST_COMPARED = 1_000_000  # entries that every rank reads whole
 _PIECE = re.compile(r"(?:(.+)[._/])?(data|indices|indptr|shape|format|rows?|cols?|coords|offsets|_is_array)")
 _INDEX_PIECES = {"indices", "indptr", "row", "col", "coords", "offsets"}
 _ZIP_ERRORS = (zipfile.BadZipFile, lzma.LZMAError, RuntimeError, ValueError, OverflowError)
@@ -28,10 +31,15 @@ def catalog(blob: Blob) -> Catalog:
         location = blob.random_access()
         with zipfile.ZipFile(location) as archive:
             members = [name for name in archive.namelist() if name.endswith(".npy")]
+            is_workbook = "xl/workbook.xml" in archive.namelist()
             for member in archive.infolist():
                 archive.open(member).close()  # compares the two copies of its name, which no checksum covers
+    if is_workbook:
+        return xlsx.catalog(blob)
     if not members:
-        raise InputError(f"{blob.label}: is a zip archive with no NumPy arrays; unpack it, or export a sheet as CSV")
+        raise InputError(
+            f"{blob.label}: is a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as .xlsx or CSV"
+        )
 
     @contextmanager
     def open_member(name: str) -> Iterator[IO[bytes]]:
@@ -49,7 +57,8 @@ def catalog(blob: Blob) -> Catalog:
         if len(group) > 1 and _INDEX_PIECES & group.keys():
             label = f"{blob.label}:{name}" if name else blob.label
             pieces: dict[str, Blob] = {piece: arrays.pop(member) for piece, member in group.items()}
-            variables[name] = Variable(partial(_sparse, label, pieces))
+            opener, is_stated = partial(_sparse, label, pieces), "format" in pieces or "indptr" not in pieces
+            variables[name] = Variable(opener, open_as=None if is_stated else opener)
     if twice := variables.keys() & arrays.keys():
         raise InputError(f"{blob.label}: holds {min(twice)} both as an array and as sparse pieces; keep one")
     return variables | {name: Variable(partial(npy.matrix, array)) for name, array in arrays.items()}
@@ -93,7 +102,7 @@ class _Pieces:
         return "dia" if "offsets" in self._blobs else "coo"
 
 
-def _sparse(label: str, blobs: dict[str, Blob]) -> MatrixSource:
+def _sparse(label: str, blobs: dict[str, Blob], marks: Marks = frozenset()) -> MatrixSource:
     pieces = _Pieces(label, blobs)
     shape = tuple(pieces.integers("shape").tolist())
     if len(shape) != 2:
@@ -104,7 +113,14 @@ def _sparse(label: str, blobs: dict[str, Blob]) -> MatrixSource:
         with pointers.open() as read:
             if not pointers.size or not read(pointers.size - 1, pointers.size)[0] == indices.size == values.size:
                 raise damaged(label, "its 'indptr', 'indices' and 'data' disagree on the number of entries")
-        return CompressedSource(label, shape, pointers, indices, values, by_columns=layout == "csc")
+        if marks not in (set(), {"csr"}, {"csc"}):
+            raise InputError(f"{label}: is a sparse matrix, to which only @csr or @csc applies, not {spelled(marks)}")
+        compressed = partial(CompressedSource, shape=shape, pointers=pointers, indices=indices, values=values)
+        source = compressed(label + spelled(marks), by_columns="csc" in (marks or {layout}))
+        if marks or "format" in blobs or shape[0] != shape[1] or _is_known_symmetric(source, values.size):
+            return source
+        transpose = Reading(compressed(f"{label}@csc", by_columns=True), frozenset({"csc"}), Odds.FAIR)
+        return offer([Reading(source, frozenset({"csr"}), Odds.STRONG), transpose])
     if layout == "coo":
         indices_by_axis = pieces.array("coords", 2) if "coords" in blobs else [pieces.array("row"), pieces.array("col")]
         if len(indices_by_axis) != 2:
@@ -115,6 +131,17 @@ def _sparse(label: str, blobs: dict[str, Blob]) -> MatrixSource:
     if layout == "bsr":
         return _blocks(label, shape, pieces.integers("indptr"), pieces.integers("indices"), pieces.array("data", 3))
     raise InputError(f"{label}: unknown sparse format {layout[:20]!r}; save it as CSR with scipy.sparse.save_npz")
+
+
+def _is_known_symmetric(source: MatrixSource, entries: int) -> bool:
+    """Then rows and columns are the same."""
+    if max(entries, source.shape[0]) > MOST_COMPARED:
+        return False
+    try:
+        matrix = source.rows(0, source.shape[0])
+    except InputError:  # it is raised again when the matrix is read
+        return False
+    return not (abs(matrix - matrix.T) > ROUNDING * abs(matrix)).nnz
 
 
 def _diagonals(label: str, shape: tuple[int, ...], offsets: np.ndarray, data: np.ndarray) -> MatrixSource:

@@ -73,7 +73,7 @@ def fitting(source: MatrixSource, need: Need) -> MatrixSource:
     if rivals or is_stretched or chosen.odds < Odds.STRONG:
         filled = ", filled up with zeros" if is_stretched else ""
         rest = "".join(f"; to read it {rival}, give it as {name}{spelled(rival.marks)}" for rival in rivals)
-        chosen.source.doubt = f"{name} is read {chosen}{filled}, which {name}{spelled(chosen.marks)} confirms{rest}"
+        chosen.source.doubt = f"{name} is read {chosen}{filled}{rest}; {name}{spelled(chosen.marks)} silences this"
     chosen.source.readings = ()
     return chosen.source
 

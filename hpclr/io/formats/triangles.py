@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
-from hpclr.io.formats.source import Block, MatrixSource
+from hpclr.io.formats.source import Block, MatrixSource, Shape
 
 MARK = "@symmetric"
 LARGEST_BLOCK = 8  # unknowns at one node of a mesh; shells have six
@@ -94,6 +94,9 @@ class Unmarked(TriangleSource):
     def __init__(self, stored: MatrixSource) -> None:
         super().__init__(stored, stored.label)
         self._has_warned = False
+
+    def stretched(self, shape: Shape) -> MatrixSource | None:
+        return self.stored.stretched(shape)
 
     def _read(self, rows: range, columns: range) -> Block:
         by_rows = len(columns) == self.shape[1]
