@@ -6,11 +6,14 @@ import contextlib
 import os
 import signal
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import IO, Any
 
 INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
+LAST_WORDS = 0.5  # seconds for the first rank's line to get out: mpirun drops all output once a rank has died
 
 
 class Signals:
@@ -62,10 +65,15 @@ class Signals:
             return
         if self._ranks == 1:
             raise KeyboardInterrupt  # which unwinds, and so removes a half-written file
-        if self._rank == 0:
-            with contextlib.suppress(OSError):
-                os.write(2, f"{self.farewell()}\n".encode())
-        os._exit(128 + number)  # the other ranks may be waiting in MPI, where they cannot be told
+        # The other ranks may be waiting in MPI, where they cannot be told, so nothing is unwound.
+        signal.signal(number, signal.SIG_DFL)
+        if self._rank:  # it works on for now, as the first rank may be waiting for it
+            threading.Timer(2 * LAST_WORDS, os.kill, (os.getpid(), number)).start()
+            return
+        with contextlib.suppress(OSError):
+            os.write(2, f"{self.farewell()}\n".encode())
+        time.sleep(LAST_WORDS)
+        signal.raise_signal(number)
 
     def farewell(self) -> str:
         kept = "without a new checkpoint" if self._has_checkpoint else "(--checkpoint FILE lets a run resume)"

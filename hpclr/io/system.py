@@ -119,13 +119,14 @@ class Reader:
         elif "E" in given:
             raise InputError("--E needs an A; in a second-order system the mass matrix is --M, and the damping --D")
         elif lacking := next((name for name in "KM" if name not in sources), None):
-            raise self.missing(lacking, "" if {"M", "K"} & given.keys() else ", and so is A")
+            if {"M", "K"} & given.keys():
+                raise self.missing(lacking)
+            raise InputError(f"{self.missing('A')}, or for a second-order system name {lacking} with --{lacking}")
 
-    def missing(self, name: str, more: str = "") -> InputError:
+    def missing(self, name: str) -> InputError:
         """Not collective."""
         place = f" from {self.holdings.path}, which holds {self.holdings.contents()}" if self.holdings else ""
-        flags = f"--A or --{name}" if more else f"--{name}"
-        return InputError(f"the matrix {name} is missing{place}{more}; name it with {flags} FILE[:name]")
+        return InputError(f"the matrix {name} is missing{place}; name it with --{name} FILE[:name]")
 
     def system(self, rayleigh: ArrayLike | None = None) -> System:
         """What `find` has opened."""
@@ -216,7 +217,7 @@ class Reader:
     def _rayleigh_roles(self) -> list[Role]:
         if self._is_rayleigh or {"A", "D"} & self.sources.keys():
             return []
-        return [Role("alpha|beta", exactly((1, 1)), "if {} is for Rayleigh damping, pass --rayleigh ALPHA BETA")]
+        return [Role("alpha|beta", exactly((1, 1)), "if it is for Rayleigh damping, pass --rayleigh ALPHA BETA")]
 
     def _warn_of_damping(self) -> None:
         C = self.sources.get("C")

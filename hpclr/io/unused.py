@@ -30,7 +30,7 @@ class MassMatrixWarning(UnusedWarning):
 
 @dataclass(frozen=True)
 class Role:
-    """A part that the problem lacks. `names` is a pattern, and `remedy` has {} for the matrix that may be it."""
+    """A part that the problem lacks. `names` is a pattern, and {} in `remedy` stands for the matrix that may be it."""
 
     names: str
     need: Need

@@ -46,9 +46,9 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.filterwarnings("ignore::hpclr.io.sources.MassMatrixWarning")
 @pytest.mark.filterwarnings("ignore::hpclr.io.sources.TriangleWarning")  # a list of entries that has lost its banner
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("writer", [name for name in WRITERS if "mat73" not in name])  # that parser is HDF5's
 def test_mutations(tmp_path, writer):
     path, generator, refused, peak = tmp_path / "matrix", random.Random(writer), 0, peak_megabytes()

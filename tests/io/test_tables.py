@@ -91,6 +91,7 @@ def test_lists_that_are_as_long_as_they_are_wide():
         ("0,1.5\n1,2.25\n2,0.5\n", TALL, "@labels", B),
         ("node,b\n1,1.5\n2,2.25\n3,0.5\n", TALL, "@labels", B),
         (entries(B), TALL, "@triplets", B),
+        ("Outputs of the rod\n0 1 2\n1 0 2\n", WIDE, "@headings", [[1, 0, 2]]),
         ("0,1,2\n1,0,2\n", WIDE, "@headings", [[1, 0, 2]]),
     ],
 )
@@ -106,6 +107,7 @@ def test_a_second_reading_is_offered(text, need, mark, right):
         ("1,5;;\n2,25;;\n0,5;;\n;;\n", TALL, B),
         ("0\n1.5\n2.25\n0.5\n", TALL, B),
         (",0\n0,1.5\n1,2.25\n2,0.5\n", TALL, B),
+        ("      0\n0  1.50\n1  2.25\n2  0.50\n", TALL, B),
         ("1,0\n0,1\n0,0\n", TALL, [[1, 0], [0, 1], [0, 0]]),
         ("1 0 0\n0 1 0\n0 0 0.5\n", TALL, np.diag([1, 1, 0.5]).tolist()),
         ("1,2,3.5\n", WIDE, [[1, 2, 3.5]]),

@@ -52,12 +52,16 @@ class Table:
         heading: Row = []
         while len(numbered) > 1 and self._is_heading(numbered[0][1], numbered):
             heading = numbered.pop(0)[1]
-        self._has_heading = len(heading) >= self._width - 1 and bool(heading)
+        self._has_heading = len(heading) - self._margin in (
+            self._width,
+            self._width - self._labels,
+        )  # and no mere title
         # A heading that leaves the first column out says that this column holds labels.
         first_column = [row[self._margin] if len(row) > self._margin else "" for _, row in numbered]
         is_left_out = self._width > 1 and not self._labels and self._skips_a_column(heading)
+        self._has_heading |= is_left_out and len(heading) > 1
         if is_left_out and (heading[self._margin :][:1] == [""] or _counts(heading)) and _counts(first_column):
-            self._labels, is_left_out = 1, False
+            self._labels, self._has_heading, is_left_out = 1, True, False
         self._are_labels_likely = is_left_out and (heading[0] == "" or _counts(first_column))
         self._cells = [self._values(number, row) for number, row in numbered]
         self._array = self._parse([number for number, _ in numbered])
