@@ -39,16 +39,22 @@ if TYPE_CHECKING:
     from hpclr.methods.splitting.method import Lie as Lie
     from hpclr.methods.splitting.method import Strang as Strang
     from hpclr.models.catalogue import model as model
-    from hpclr.solver.api import lqr as lqr
     from hpclr.solver.api import solve as solve
     from hpclr.solver.checkpoint import Checkpoint as Checkpoint
-    from hpclr.solver.solution import ControlSolution as ControlSolution
+    from hpclr.solver.control import ControlSolution as ControlSolution
+    from hpclr.solver.design import kalman as kalman
+    from hpclr.solver.design import lqr as lqr
+    from hpclr.solver.gains import FilterSolution as FilterSolution
+    from hpclr.solver.loading import load as load
     from hpclr.solver.solution import Solution as Solution
-    from hpclr.solver.solution import load as load
 else:
     _HOMES = {
-        "solver.api": ("solve", "lqr"),
-        "solver.solution": ("load", "Solution", "ControlSolution"),
+        "solver.api": ("solve",),
+        "solver.design": ("lqr", "kalman"),
+        "solver.solution": ("Solution",),
+        "solver.control": ("ControlSolution",),
+        "solver.gains": ("FilterSolution",),
+        "solver.loading": ("load",),
         "solver.checkpoint": ("Checkpoint",),
         "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
         "equations.second_order": ("second_order",),

@@ -25,7 +25,7 @@ from hpclr.parallel.team import WORLD
 from hpclr.solver.api import solve
 from hpclr.solver.auto import Auto
 from hpclr.solver.checkpoint import Checkpoint, catching_signals
-from hpclr.solver.solution import ControlSolution
+from hpclr.solver.control import ControlSolution
 
 OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xlsx", ".json", ".png", ".pdf", ".svg")
 

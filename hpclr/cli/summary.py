@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpclr.parallel.team import WORLD
-from hpclr.solver.solution import ControlSolution, Solution
+from hpclr.solver.control import ControlSolution
+from hpclr.solver.solution import Solution
 
 MOST_ROWS = 12
 

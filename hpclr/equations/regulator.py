@@ -1,8 +1,11 @@
-"""The linear-quadratic regulator, as a Riccati equation that runs forward in the time s = −t."""
+"""The two Riccati equations with a gain: the regulator, which runs forward in the time s = −t, and the filter."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Coefficient, Difference
@@ -10,39 +13,123 @@ from hpclr.equations.control import Feedback, Weights, checked_weights, weighted
 from hpclr.equations.definite import Signs
 from hpclr.equations.functions import of_time
 from hpclr.equations.kinds import Equation, noise_terms, source_term
+from hpclr.equations.outputs import Outputs
 from hpclr.equations.side import Side
-from hpclr.equations.terms import Drift, Quadratic
+from hpclr.equations.terms import Drift, Quadratic, Term
+from hpclr.errors import InputError
+from hpclr.linalg.block import width
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.operators import is_function_of_time
+from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm
+from hpclr.small.matrices import symmetric_part
 
 WEIGHT_NAMES = ("B", "C", "Q", "R", "cross")
+CANCELLED = 1e-14  # of the weight of an output: what the feedthrough leaves of it is then a rounding error
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective(Feedback):
+    """What a regulator is after. `weights` hold the part of the cost that D adds."""
+
+    outputs: Coefficient[Outputs]
+    reference: Coefficient[np.ndarray] | None
 
 
 class Regulator(Equation):
-    """−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − (Eᵀ X B + S) R⁻¹ (Eᵀ X B + S)ᵀ + Σ Nᵀ X N, back from X(T)."""
+    """−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − (Eᵀ X B + S) R⁻¹ (Eᵀ X B + S)ᵀ + Σ Nᵀ X N, back from X(T).
+
+    A feedthrough D adds Cᵀ Q D to S and Dᵀ Q D to R.
+    """
 
     def __init__(
-        self, A: Any, weights: tuple[Any, ...], E: Any, terminal: Any, noise: Any, comm: Comm, gain_only: bool = False
+        self,
+        A: Any,
+        weights: tuple[Any, ...],
+        E: Any,
+        terminal: Any,
+        noise: Any,
+        comm: Comm,
+        gain_only: bool = False,
+        D: Any = None,
+        reference: Any = None,
     ) -> None:
         super().__init__(of_time(A, "A", -1), E, terminal, comm)
         self._weights = [of_time(*given, -1, is_square=False) for given in zip(weights, WEIGHT_NAMES, strict=True)]
+        self._D, self._reference = of_time(D, "D", -1, False), of_time(reference, "the reference", -1, False)
         self._noise, self._gain_only = noise, bool(gain_only)
 
     def form(self, t0: float) -> Form:
         side = Side(self._A, self._E, self._comm, t0, transposed=True)
         layout, signs = side.layout, Signs(side.layout)
         B, C, Q, R, S = self._weights
-        state_weight = Coefficient(lambda C, Q: weighted_square(C, Q, "CQ", layout, transposed=True), C, Q)
-        weights = Coefficient(lambda *values: checked_weights(layout, *values), B, state_weight, R, S)
-        source = state_weight if S is None else Coefficient(_reduced_weight, weights)
-        terms = [
-            *noise_terms(self._noise, side, dual=True),
-            source_term(source, signs.watch, side, side),
-            Quadratic(Coefficient(lambda w: signs.watch(LowRank(w.B, w.R_inverse)), weights)),
-        ]
-        if S is not None:
+        outputs = Coefficient(lambda *values: Outputs(layout, *values), C, Q, self._D)
+        weights = Coefficient(lambda *values: _weights(layout, *values), B, outputs, R, S)
+        D = outputs(t0).feedthrough(width(weights(t0).B))
+        has_feedthrough = D is not None and (D.any() or is_function_of_time(self._D))
+        if S is None and not has_feedthrough:
+            source = Coefficient(lambda outputs: outputs.state_weight, outputs)
+        elif S is None and outputs(t0).is_thin:
+            source = Coefficient(_weight_beyond_feedthrough, outputs, weights)
+        else:
+            source = Coefficient(_reduced_weight, weights)
+        terms = [*noise_terms(self._noise, side, dual=True), *_riccati_terms(source, weights, side, signs)]
+        if S is not None or has_feedthrough:
             terms.append(Drift(Coefficient(lambda w: LowRank(side.solve_mass(w.S), -w.R_inverse, w.B), weights)))
-        return Form("lqr", side, side, terms, self._X0, True, signs, Feedback(side, weights, self._gain_only))
+        elif D is not None:  # system objects come with D = 0
+            weights = Coefficient(lambda w: Weights(w.B, w.Q, w.R, w.R_inverse, None), weights)
+        reference = None if self._reference is None else Coefficient(outputs(t0).reference, self._reference)
+        objective = Objective(side, weights, self._gain_only, outputs=outputs, reference=reference)
+        return Form("lqr", side, side, terms, self._X0, True, signs, objective)
+
+
+class Filter(Equation):
+    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ + Σ N X Nᵀ, whose gain is E X Cᵀ R⁻¹."""
+
+    def __init__(
+        self, A: Any, weights: tuple[Any, ...], E: Any, X0: Any, noise: Any, comm: Comm, gain_only: bool = False
+    ) -> None:
+        super().__init__(A, E, X0, comm)
+        self._weights = [of_time(*given, is_square=False) for given in zip(weights, WEIGHT_NAMES, strict=False)]
+        self._noise, self._gain_only = noise, bool(gain_only)
+
+    def form(self, t0: float) -> Form:
+        side = self._side(t0)
+        layout, signs = side.layout, Signs(side.layout)
+        B, C, Q, R = self._weights
+        if C is None:
+            raise InputError("the matrix C is missing: a filter needs measurements")
+        source = Coefficient(lambda B, Q: weighted_square(B, Q, "BQ", layout, transposed=False), B, Q)
+
+        def sensors(C: Any, source: Any, R: Any) -> Weights:
+            square = weighted_square(C, None, "CR", layout, transposed=True)
+            return checked_weights(
+                layout, square.U if isinstance(square, LowRank) else square.factors[0], source, R, None
+            )
+
+        weights = Coefficient(sensors, C, source, R)
+        terms = [*noise_terms(self._noise, side), *_riccati_terms(source, weights, side, signs)]
+        return Form("kalman", side, side, terms, self._X0, True, signs, Feedback(side, weights, self._gain_only))
+
+
+def _riccati_terms(source: Coefficient[Any], weights: Coefficient[Weights], side: Side, signs: Signs) -> list[Term]:
+    quadratic = Coefficient(lambda w: signs.watch(LowRank(w.B, w.R_inverse)), weights)
+    return [source_term(source, signs.watch, side, side), Quadratic(quadratic)]
+
+
+def _weights(layout: Layout, B: Any, outputs: Outputs, R: Any, S: Any) -> Weights:
+    if not outputs.has_feedthrough:
+        return checked_weights(layout, B, outputs.state_weight, R, S)
+    plain = checked_weights(layout, B, outputs.state_weight, None, S)  # R alone may be singular
+    D = outputs.feedthrough(width(plain.B))
+    assert D is not None
+    QD = outputs.weighted(D)
+    total = weighted_square(plain.B, R, "BR", layout, transposed=False).S + symmetric_part(D.T @ QD)
+    cross = outputs.spread(QD) if plain.S is None else plain.S + outputs.spread(QD)
+    try:
+        return checked_weights(layout, plain.B, plain.Q, total, cross)
+    except InputError:
+        raise InputError("R + Dᵀ Q D is singular, but its inverse is needed") from None
 
 
 def _reduced_weight(weights: Weights) -> LowRank | Difference:
@@ -50,3 +137,17 @@ def _reduced_weight(weights: Weights) -> LowRank | Difference:
     assert weights.S is not None
     part = LowRank(weights.S, weights.R_inverse)
     return weights.Q - part if isinstance(weights.Q, LowRank) else Difference(weights.Q, part)
+
+
+def _weight_beyond_feedthrough(outputs: Outputs, weights: Weights) -> LowRank:
+    """The same where S is Cᵀ Q D. An output that u cancels for free must count exactly nothing."""
+    factor, Q = outputs.state_weight.U, outputs.state_weight.S
+
+    def core() -> np.ndarray:
+        scale = np.sqrt(np.where(np.diag(Q) != 0, np.abs(np.diag(Q)), 1.0))[:, None]
+        values, vectors = np.linalg.eigh((Q - QD @ weights.R_inverse @ QD.T) / scale / scale.T)
+        values[np.abs(values) < CANCELLED] = 0
+        return symmetric_part(scale * vectors * values @ (scale * vectors).T)
+
+    QD = Q @ outputs.feedthrough(len(weights.R))
+    return LowRank(factor, factor.layout.team.on_root(core))

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.files import atomic_write, check_writable, open_stored
+from hpclr.files import check_writable, open_stored
+from hpclr.io.figures import finish, largest, new_figure, picture_format, save_figure
+from hpclr.small.curve import Curve
+from hpclr.solver.hdf5 import read_curve
 
-FORMATS = ("png", "pdf", "svg")
-MOST_CURVES = 8
 PIECE_ENTRIES = 2**20
+POINTS_A_PIECE, MOST_POINTS = 16, 20_000
+MOST_MARKS = 50
 
 Panel = Callable[[Any, Any], None]  # draws the open result on the axes
 
@@ -21,36 +24,23 @@ Panel = Callable[[Any, Any], None]  # draws the open result on the axes
 def plot_result(result: str, output: str | None, overwrite: bool) -> str:
     """Draw `result` into `output`, by default its own name with .png, and return that name."""
     output = output or os.path.splitext(result)[0] + ".png"
-    kind = os.path.splitext(output)[1][1:].lower()
-    if kind not in FORMATS:
-        raise InputError(f"cannot write {output}: the name of a picture must end in .png, .pdf or .svg")
+    picture_format(output)
     with open_stored(result, "result") as file:
         if os.path.exists(output) and os.path.samefile(result, output):
             raise InputError(f"cannot write {output}: it is the result itself")
         check_writable(output, overwrite)
         figure = draw(file)
-    with atomic_write(output, overwrite) as partial:
-        figure.savefig(partial, format=kind, dpi=130)
+    save_figure(figure, output, overwrite)
     return output
 
 
 def draw(file: Any) -> Any:
     """A matplotlib `Figure` with the panels that suit the open result."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise InputError("plotting needs matplotlib; install it, or hpclr's extra [plot]") from error
     panels = _panels(file)
-    columns = len(panels) if len(panels) < 4 else (len(panels) + 1) // 2
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(5 * columns, 4 * rows + 0.4), layout="constrained")
-    for index, panel in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, columns, index)
+    figure, all_axes = new_figure(len(panels))
+    for panel, axes in zip(panels, all_axes, strict=True):
         panel(axes, file)
-        if not axes.images:
-            axes.grid(alpha=0.3)
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=8)
+        finish(axes)
     height, width = _shape(file)
     title = f"{file.attrs.get('equation', 'X')}, {height:,} × {width:,}, by {file.attrs.get('method', 'hpclr')}"
     converged = file.attrs.get("converged", True)
@@ -68,6 +58,8 @@ def _panels(file: Any) -> list[Panel]:
         panels.append(_step_sizes if sizes.any() else _convergence)
     if "gain" in file:
         panels.append(_steady_gain if _is_steady(file) else _gain)
+    if "feedforward_curve" in file:
+        panels.append(_feedforward)
     grid = file.attrs.get("grid", ())
     if has_X and len(grid) in (2, 3) and np.prod(grid) == height == width:
         panels.append(_variance)
@@ -76,13 +68,17 @@ def _panels(file: Any) -> list[Panel]:
 
 def _shape(file: Any) -> tuple[int, int]:
     if file.attrs.get("gain_only"):
-        return file["gain"].shape[2], file["gain"].shape[2]
+        return (file["gain"].shape[1 if _is_filter(file) else 2],) * 2
     X = file["X/0"]
     return X["U"].shape[0], X.get("V", X["U"]).shape[0]
 
 
 def _is_steady(file: Any) -> bool:
     return bool(np.isinf(file["t"][-1]))
+
+
+def _is_filter(file: Any) -> bool:
+    return bool(file.attrs.get("equation") == "kalman")
 
 
 def _when(t: float) -> str:
@@ -148,27 +144,56 @@ def _convergence(axes: Any, file: Any) -> None:
         axes.axhline(rtol, color="grey", ls="--", label="rtol")
 
 
-def _largest(norms: np.ndarray) -> tuple[np.ndarray, str]:
-    """The inputs that get a curve, and what the title must say about the others."""
-    shown = np.sort(np.argsort(-norms)[:MOST_CURVES])
-    return shown, f" (the largest {len(shown)} of {len(norms)} inputs)" if len(shown) < len(norms) else ""
+def _sampled(curve: Curve, value: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Pieces are short where the curve moves fast, so each gets as many points."""
+    pieces = len(curve.coefficients)
+    count = pieces * int(np.clip(MOST_POINTS // pieces, 4, POINTS_A_PIECE))
+    times = np.interp(np.linspace(0, pieces, count + 1), np.arange(pieces + 1), curve.edges)
+    times = np.union1d(times, np.nextafter(curve.edges[:-1], np.inf))  # the other side of a jump
+    return times, np.array([value(curve(t)) for t in times])
+
+
+def _gain_norms(file: Any) -> tuple[np.ndarray, np.ndarray]:
+    basis = file["gain_curve/basis"]
+    height, gram = max(PIECE_ENTRIES // max(basis.shape[1], 1), 1), np.zeros((basis.shape[1],) * 2)
+    for first in range(0, len(basis) if basis.size else 0, height):
+        rows = basis[first : first + height]
+        gram += rows.T @ rows
+    return _sampled(read_curve(file["gain_curve"]), lambda W: np.sqrt(np.abs(np.sum(W * (gram @ W), axis=0))))
 
 
 def _gain(axes: Any, file: Any) -> None:
-    times = file["t"][()]
-    norms = np.array([np.linalg.norm(K, axis=1) for K in file["gain"]])
-    shown, remark = _largest(norms.max(axis=0))
+    """Without a curve, nothing is known between the outputs, so they are not joined."""
+    times, is_filter = file["t"][()], _is_filter(file)
+    norms = np.array([np.linalg.norm(gain, axis=0 if is_filter else 1) for gain in file["gain"]])
+    between = _gain_norms(file) if "gain_curve" in file else None
+    name = "output" if is_filter else "input"
+    shown, remark = largest((between[1] if between else norms).max(axis=0), name)
+    for number, row in enumerate(shown):
+        label = f"{name} {row + 1}"
+        if between:
+            axes.plot(between[0], between[1][:, row], color=f"C{number}", lw=1, label=label)
+        if not between or len(times) <= MOST_MARKS:
+            axes.plot(times, norms[:, row], ".", color=f"C{number}", label=None if between else label)
+    part = "column of L(t)" if is_filter else "row of K(t)"
+    axes.set(title=f"Gain{remark}", xlabel="time t", ylabel=f"norm of the {name}'s {part}")
+
+
+def _feedforward(axes: Any, file: Any) -> None:
+    times, values = _sampled(read_curve(file["feedforward_curve"]), lambda f: f[0])
+    shown, remark = largest(np.abs(values).max(axis=0), "input")
     for row in shown:
-        axes.plot(times, norms[:, row], ".-", label=f"input {row + 1}")
-    axes.set(title=f"Gain{remark}", xlabel="time t", ylabel="norm of the input's row of K(t)")
+        axes.plot(times, values[:, row], lw=1, label=f"input {row + 1}")
+    axes.set(title=f"Feedforward{remark}", xlabel="time t", ylabel="f(t)")
 
 
 def _steady_gain(axes: Any, file: Any) -> None:
-    K = file["gain"][0]
-    shown, remark = _largest(np.linalg.norm(K, axis=1))
+    gain, name, letter = (file["gain"][0].T, "output", "L") if _is_filter(file) else (file["gain"][0], "input", "K")
+    shown, remark = largest(np.linalg.norm(gain, axis=1), name)
     for row in shown:
-        axes.plot(np.arange(1, K.shape[1] + 1), K[row], lw=0.8, label=f"input {row + 1}")
-    axes.set(title=f"Steady gain{remark}", xlabel="state", ylabel="entry of K")
+        style = ".-" if gain.shape[1] <= MOST_MARKS else "-"
+        axes.plot(np.arange(1, gain.shape[1] + 1), gain[row], style, lw=0.8, label=f"{name} {row + 1}")
+    axes.set(title=f"Steady gain{remark}", xlabel="state", ylabel=f"entry of {letter}")
 
 
 def _diagonal(X: Any, start: int, stop: int) -> np.ndarray:
@@ -184,14 +209,15 @@ def _diagonal(X: Any, start: int, stop: int) -> np.ndarray:
 def _variance(axes: Any, file: Any) -> None:
     """At the end of the solve, which for a regulator is the earliest time."""
     *depth, ny, nx = map(int, file.attrs["grid"])
-    index, layer = 0 if "gain" in file else len(file["t"]) - 1, depth[0] // 2 if depth else 0
+    is_regulator = "gain" in file and not _is_filter(file)
+    index, layer = 0 if is_regulator else len(file["t"]) - 1, depth[0] // 2 if depth else 0
     values = _diagonal(file[f"X/{index}"], layer * ny * nx, (layer + 1) * ny * nx).reshape(ny, nx)
     most = np.abs(values).max() or 1.0
     colours, least = ("RdBu_r", -most) if values.min() < -1e-3 * most else ("viridis", 0)
     dx, dy = 0.5 / (nx + 1), 0.5 / (ny + 1)  # the unknowns are the interior points
     image = axes.imshow(values, colours, vmin=least, vmax=most, origin="lower", extent=(dx, 1 - dx, dy, 1 - dy))
     axes.figure.colorbar(image, label="diagonal entry of X")
-    is_covariance = "gain" not in file and not file.attrs.get("dual") and "V" not in file[f"X/{index}"]
+    is_covariance = not is_regulator and not file.attrs.get("dual") and "V" not in file[f"X/{index}"]
     where = f", z = {(layer + 1) / (depth[0] + 1):.2f}" if depth else ""
     title = f"{'Variance' if is_covariance else 'Diagonal of X'}, {_when(file['t'][index])}{where}"
     axes.set(title=title, xlabel="x", ylabel="y")

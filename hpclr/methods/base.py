@@ -30,9 +30,19 @@ class Task:
     atol: float
     jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
 
+    @property
+    def is_regulator(self) -> bool:
+        """A filter has a gain too, but runs forward."""
+        return self.form.name == "lqr"
+
+    @property
+    def direction(self) -> int:
+        """Of the equation's time, beside the user's."""
+        return -1 if self.is_regulator else 1
+
     def physical(self, elapsed: float) -> float:
-        """The user's time. A regulator's equation runs against it."""
-        return (self.start + elapsed) * (-1 if self.form.feedback else 1) + 0.0
+        """The user's time."""
+        return (self.start + elapsed) * self.direction + 0.0
 
     @property
     def span(self) -> float:
@@ -88,7 +98,7 @@ class Run(ABC):
         self.residual: float | None = None
         self.rightmost_pole: complex | None = None
         self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
-        self.continuous: Any = None  # evaluates the solution at any time, if the method can
+        self.continuous: Any = None  # what is known between the outputs: a `Continuous`, or only a `GainSource`
 
     @abstractmethod
     def output(self, index: int) -> Output | None:

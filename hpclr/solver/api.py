@@ -1,4 +1,4 @@
-"""The two entry points, `solve` and `lqr`."""
+"""The one verb, `solve`."""
 
 from __future__ import annotations
 
@@ -11,25 +11,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpclr.equations.aliases import CoefficientLike, DynamicsLike, InputLike, NoiseLike, OutputLike, ValueLike
-from hpclr.equations.base import Form
 from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
 from hpclr.linalg.block import real_array
-from hpclr.linalg.operators import MatrixLike
 from hpclr.methods.base import Method, Output, Run, Step, Task
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
-from hpclr.parallel.team import Comm
 from hpclr.solver.auto import LARGEST_DENSE, Auto
 from hpclr.solver.checkpoint import Checkpoint, Keeper, catching_signals
 from hpclr.solver.choice import choose
+from hpclr.solver.control import ControlSolution
+from hpclr.solver.gains import FilterSolution
 from hpclr.solver.loop import Loop
 from hpclr.solver.progress import Progress
-from hpclr.solver.solution import ControlSolution, Solution
+from hpclr.solver.solution import Findings, Solution
 from hpclr.solver.times import output_times
+from hpclr.solver.tracking import require_trackable
 
 
 def solve(
@@ -101,6 +100,7 @@ def solve(
     team, stopwatch = equation.team(start), Stopwatch()
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
         posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named)
+        require_trackable(posed)
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
         method, reason = choose(method, task, checkpoint)
@@ -112,9 +112,11 @@ def solve(
         run = method.start(task)
         loop = Loop(run, direction, callback, keeper, display)
         loop.run()
+        posed = dataclasses.replace(posed, form=system)
         if form is not system and np.inf > T and not run.cost:
-            loop.outputs[0] = _initial_output(dataclasses.replace(posed, form=system))
-        solution = _solution(system, run, loop, direction, t0, T)
+            loop.outputs[0] = _initial_output(posed)
+        solution = _solution(posed, run, loop, direction, t0, T)
+    solution.history = loop.history
     solution.settings = {
         "equation": task.form.name,
         "t0": t0,
@@ -131,99 +133,8 @@ def solve(
     solution.profile = team.agree(stopwatch.read())
     if run.warning and team.rank == 0:
         warnings.warn(run.warning, AccuracyWarning, stacklevel=2)
-    if run.failure:
-        estimate = np.max(solution.error_estimate)
-        solution.converged = False
-        solution.message = f"the tolerance was not reached (estimated error {estimate:.1e}): {run.failure}"
+    if not solution.converged:
         raise ConvergenceError(solution.message, solution)
-    return solution
-
-
-def lqr(
-    A: DynamicsLike,
-    B: InputLike,
-    C: OutputLike | None = None,
-    *,
-    T: float,
-    E: MatrixLike | None = None,
-    Q: CoefficientLike | None = None,
-    R: CoefficientLike | None = None,
-    cross: InputLike | None = None,
-    terminal: ValueLike | None = None,
-    noise: NoiseLike | None = None,
-    comm: Comm = None,
-    gain_only: bool = False,
-    method: Method | None = None,
-    rtol: float = 1e-6,
-    atol: float = 0.0,
-    times: int | ArrayLike = 10,
-    jumps: ArrayLike = (),
-    callback: Callable[[Step], object] | None = None,
-    checkpoint: Checkpoint | None = None,
-    progress: bool = False,
-) -> ControlSolution:
-    """Collective. The optimal feedback u = −K(t) x for E x' = A x + B u, y = C x.
-
-    It minimises ∫₀ᵀ (yᵀ Q y + 2 xᵀ cross u + uᵀ R u) dt + (E x(T))ᵀ terminal (E x(T)). The weights may be
-    indefinite; with an indefinite R, as in H∞ control and games, the feedback is a saddle point of this cost.
-    All matrices but E and `terminal` may be functions of t.
-
-    Parameters
-    ----------
-    A : matrix or Propagator
-        d × d, as for `Lyapunov`.
-    B : factor
-        d × m.
-    C : factor, optional
-        p × d. Without it, y is x.
-    T : float
-        The horizon; inf gives the steady gain.
-    E : matrix, optional
-        Assembled, constant and regular.
-    Q, R : number, diagonal or matrix, optional
-        Symmetric, and by default 1. R is regular. Without C, Q may also be a `LowRank`.
-    cross : factor, optional
-        d × m.
-    terminal : number, LowRank or matrix, optional
-        By default 0.
-    noise : matrix or list of matrices, optional
-        Each N adds N x dW to the dynamics.
-    comm : communicator, optional
-        The ranks that solve it, unless a distributed A sets them; by default all.
-    gain_only : bool
-        Promise the gain to `rtol`, and return no X. That is fast for a Q or a `terminal` of any rank. It is also taken
-        unasked where X is not of low rank and d is too large for `Dense`.
-    method, rtol, atol, times, jumps, callback, checkpoint, progress
-        As for `solve`.
-
-    Returns
-    -------
-    ControlSolution
-
-    Raises
-    ------
-    InputError, ConvergenceError, Interrupted
-        As for `solve`.
-
-    Examples
-    --------
-    >>> control = hpclr.lqr([[0, 1], [0, 0]], [0, 1], Q=[1, 2], T=np.inf)
-    >>> control.gain().round(4).tolist()
-    [[1.0, 2.0]]
-    """
-    solution = solve(
-        Regulator(A, (B, C, Q, R, cross), E, terminal, noise, comm, gain_only),
-        (0.0, T),
-        method=method,
-        rtol=rtol,
-        atol=atol,
-        times=times,
-        jumps=jumps,
-        callback=callback,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
-    assert isinstance(solution, ControlSolution)
     return solution
 
 
@@ -271,18 +182,19 @@ def _identity(method: Method) -> str:
     return " ".join(f"{name}={value}" for name, value in _description(method).items() if value != defaults.get(name))
 
 
-def _solution(form: Form, run: Run, loop: Loop, direction: int, t0: float, T: float) -> Solution:
+def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: float) -> Solution:
     outputs, t = loop.outputs[::direction], direction * run.times[::direction] + 0.0
     states = [output.X for output in outputs if output.X is not None]
     gains = [output.gain for output in outputs if output.gain is not None]
     span = t0, T if direction < 0 else t[-1]
-    if gains:
-        solution: Solution = ControlSolution(
-            t, states, gains, form, span=span, continuous=run.continuous, cost=run.cost
-        )
-    else:
-        solution = Solution(t, states, span=span, continuous=run.continuous)
-    solution.error_estimate = np.array([output.error for output in outputs])
-    solution.residual, solution.history = run.residual, loop.history
-    solution.rightmost_pole = None if run.rightmost_pole is None else complex(run.rightmost_pole)
-    return solution
+    errors = np.array([output.error for output in outputs])
+    failure = run.failure and f"the tolerance was not reached (estimated error {errors.max():.1e}): {run.failure}"
+    pole = None if run.rightmost_pole is None else complex(run.rightmost_pole)
+    found: dict[str, Any] = {
+        "span": span,
+        "continuous": run.continuous,
+        "findings": Findings(errors, failure, run.residual, pole),
+    }
+    if task.is_regulator:
+        return ControlSolution(t, states, gains, task.form, cost=run.cost, task=task, **found)
+    return FilterSolution(t, states, gains, task=task, **found) if gains else Solution(t, states, **found)

@@ -15,8 +15,14 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.team import Team
+from hpclr.small.curve import Curve
 
 PIECE_ENTRIES = 2**20
+PACKED: dict[str, Any] = {"shuffle": True, "compression": "gzip", "compression_opts": 1}  # every reader has these
+
+
+def _piece_height(block: Block) -> int:
+    return max(PIECE_ENTRIES // max(width(block), 1), 1)
 
 
 class _PatientFile(io.FileIO):
@@ -72,9 +78,21 @@ class Writer:
         if self._file is not None:
             self._file[name] = values
 
+    def packed_array(self, name: str, values: np.ndarray) -> None:
+        if self._file is not None:
+            self._file.create_dataset(name, data=values, **(PACKED if values.size else {}))
+
+    def packed_block(self, name: str, block: Block) -> None:
+        """Each column is compressed by itself."""
+        chunks = {"chunks": (min(_piece_height(block), block.shape[0]), 1)} | PACKED if width(block) else {}
+        dataset = self._dataset(name, block.shape, **chunks)
+        for rows, values in self._pieces(block):
+            for column, entries in enumerate(np.ascontiguousarray(values.T)):
+                dataset[rows, column] = entries
+
     def _pieces(self, block: Block) -> Iterator[tuple[slice, np.ndarray]]:
         """On rank 0 only, but all ranks must iterate."""
-        layout, height = block.layout, max(PIECE_ENTRIES // max(width(block), 1), 1)
+        layout, height = block.layout, _piece_height(block)
         for start in range(0, layout.size if width(block) else 0, height):
             want = np.zeros_like(layout.ranges)
             want[0] = start, min(start + height, layout.size)
@@ -95,14 +113,21 @@ class Writer:
         for rows, values in self._pieces(block):
             dataset[rows] = values
 
-    def transposed_stack(self, name: str, blocks: list[Block]) -> None:
-        dataset = self._dataset(name, (len(blocks), *blocks[0].shape[::-1]))
+    def stack(self, name: str, blocks: list[Block], transposed: bool) -> None:
+        dataset = self._dataset(name, (len(blocks), *blocks[0].shape[:: -1 if transposed else 1]))
         for index, block in enumerate(blocks):
             for rows, values in self._pieces(block):
-                dataset[index, :, rows] = values.T
+                if transposed:
+                    dataset[index, :, rows] = values.T
+                else:
+                    dataset[index, rows] = values
 
-    def _dataset(self, name: str, shape: tuple[int, ...]) -> Any:
-        return None if self._file is None else self._file.create_dataset(name, shape, dtype=float)
+    def curve(self, name: str, curve: Curve) -> None:
+        self.array(f"{name}/t", curve.edges)
+        self.packed_array(f"{name}/coefficients", curve.coefficients)
+
+    def _dataset(self, name: str, shape: tuple[int, ...], **options: Any) -> Any:
+        return None if self._file is None else self._file.create_dataset(name, shape, dtype=float, **options)
 
     def low_rank(self, name: str, X: LowRank) -> None:
         self.block(f"{name}/U", X.U)
@@ -139,6 +164,16 @@ class Reader:
         """Stored states always have orthonormal factors."""
         U = self.block(group["U"], False, True)
         return LowRank(U, group["S"][()], self.block(group["V"], True, True) if "V" in group else None)
+
+
+def read_curve(group: Any) -> Curve:
+    """Within `open_stored`, which calls a file damaged on a KeyError."""
+    curve = Curve(group["t"][()], group["coefficients"][()])
+    rows = group["basis"].shape[1] if "basis" in group else 1
+    is_whole = curve.coefficients.ndim == 4 and curve.coefficients.shape[::2] == (len(curve.edges) - 1, rows)
+    if not (is_whole and (np.diff(curve.edges) > 0).all() and np.isfinite(curve.coefficients).all()):
+        raise KeyError(f"the parts of {group.name[1:]} do not fit together")
+    return curve
 
 
 def plain(value: Any) -> Any:

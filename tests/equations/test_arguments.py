@@ -105,7 +105,7 @@ class StateSpace:
         ({"A": lambda x: np.arange(4) * x}, "A is a function that returned a vector"),
         ({"A": A.dot}, "A is a matrix's product method"),
         ({"A": lambda t, x: A @ x}, r"A must be a function of \(t\), but takes \(t, x\)"),
-        ({"A": StateSpace()}, "A is a whole system"),
+        ({"B": StateSpace()}, "B is a whole system"),
         ({"B": np.ndarray}, "B is the class ndarray"),
         ({"B": lambda u: B @ u}, "B is callable.*pass the matrix itself"),
         ({"R": lambda: 1}, r"R must be a function of \(t\)"),

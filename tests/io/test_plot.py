@@ -54,8 +54,19 @@ def test_a_regulator_shows_its_steps_gain_and_earliest_diagonal(tmp_path):
     np.testing.assert_array_equal(shown["Step"].lines[0].get_ydata(), solution.history["size"])
     np.testing.assert_array_equal(shown["Rank"].lines[0].get_ydata(), solution.history["rank"])
     norms = [np.linalg.norm(solution.gain(t)) for t in solution.t]
-    np.testing.assert_allclose(shown["Gain"].lines[0].get_ydata(), norms)
+    np.testing.assert_allclose(shown["Gain"].lines[1].get_ydata(), norms)
     np.testing.assert_allclose(shown["Diagonal"].images[0].get_array().ravel(), solution[0].diagonal())
+
+
+def test_the_gains_final_drop_and_the_feedforward_are_drawn_as_they_are(tmp_path):
+    control = hpclr.lqr(0, 1, Q=1e6, T=1, times=2, reference=2, rtol=1e-4)
+    shown = panels(control, tmp_path)
+    times = 1 - np.logspace(-5, 0, 20)
+    for name, size in (("Gain", 1000), ("Feedforward", 2000)):
+        drawn = np.interp(times, *shown[name].lines[0].get_data())
+        np.testing.assert_allclose(drawn, size * np.tanh(1000 * (1 - times)), rtol=0.01)
+    for axes in shown.values():
+        assert not (axes.get_legend() and axes.get_legend().get_window_extent().overlaps(axes.get_window_extent()))
 
 
 def test_a_steady_state_has_no_time_axis(tmp_path):

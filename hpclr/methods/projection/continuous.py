@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-import bisect
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from hpclr.linalg.block import Block
+from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Task
+from hpclr.methods.gain_curve import GainCurve, GainTracer
+from hpclr.methods.projection.measure import Norms
 from hpclr.methods.projection.small_solver import Schedule
-from hpclr.small.matrices import frobenius
-from hpclr.small.riccati import SmallSolution
+from hpclr.small.curve import Compact, compacted, trace
+from hpclr.small.gain_steps import Drifted, GainSteps, Position
+from hpclr.small.riccati import SmallRiccati, SmallSolution
 
-# The polynomial through the even ones of nine equidistant nodes, at the odd ones.
-_AT_ODD_NODES = np.vander(np.arange(1, 8, 2), 5) @ np.linalg.inv(np.vander(np.arange(0, 9, 2)))
-SPLINE_GAIN = 30.0  # the spline has twice the nodes of the fit that is tested, and is this much better
-MOST_HALVINGS = 30
-SLIVER = 1e-9  # of the span: a break this near another time is left out of the spline
+DRIFT_SHARE = 0.1  # of the tolerance, by which thin steps may miss an exact state
 
 
 class Continuous:
     """X(t) = V Y(t) Vᵀ, in the equation's time. `solution` is needed on rank 0 only. Collective.
 
-    Y may have kinks at the `breaks`. If B varies, the orthonormal `inputs` span Vᵀ B at all times.
+    Y may have kinks at the `breaks`. If B varies, the orthonormal `inputs` span Vᵀ B at all times. Given the
+    constant `equation` that was solved, on rank 0, an oscillating gain is followed many times faster.
     """
 
     def __init__(
@@ -36,16 +34,11 @@ class Continuous:
         schedule: Schedule,
         breaks: Sequence[float] = (),
         inputs: np.ndarray | None = None,
+        equation: SmallRiccati | None = None,
     ) -> None:
         self._form, self._start, self._V, self._solution = task.form, task.start, V, solution
-        self._known = schedule.elapsed[schedule.checked]
-        self._edges, self._is_varying = [0.0], inputs is not None
-        for t in breaks:
-            nearest = self._known[np.argmin(np.abs(self._known - t))]
-            t = nearest if abs(nearest - t) <= SLIVER * task.span else t
-            if self._edges[-1] + SLIVER * task.span < t < self._known[-1]:
-                self._edges.append(t)
-        self._known = np.union1d(self._known, self._edges)
+        self._unit, self._is_varying, self._equation = schedule.unit, inputs is not None, equation
+        self.breaks = sorted({*task.jumps, *(task.start + elapsed for elapsed in breaks)})
         if task.form.feedback:
             self._B = V.T @ task.form.feedback.weights(task.start).B if inputs is None else inputs
 
@@ -70,37 +63,51 @@ class Continuous:
             YB = YB @ (self._B.T @ (self._V.T @ self._form.feedback.weights(t).B))
         return self._form.feedback.gain_from(t, self._V @ YB)
 
-    def gain_table(self, rtol: float) -> Callable[[float], Block]:
-        """`gain` from a spline, for a caller that needs it thousands of times."""
-        from scipy.interpolate import make_interp_spline
+    def gain_curve(self, tracer: GainTracer) -> GainCurve:
+        if not self._form.depends_on_time:
+            return self._constant_gain_curve(tracer)
+        team = self._form.team
 
-        def tabulate() -> tuple[np.ndarray, np.ndarray]:
-            states = [self._state(self._start + elapsed) for elapsed in self._known]
-            tolerance = rtol * max(frobenius(Y @ self._B) for Y in states)
-            samples = [(0.0, states[0] @ self._B)]
-            for start, stop, Y in zip(self._known[:-1], self._known[1:], states, strict=False):
-                samples += self._samples(start, stop - start, Y, tolerance, 0)
-            return np.array([t for t, _ in samples]), np.array([value for _, value in samples])
+        def advance(state: tuple[float, np.ndarray | None], stop: float) -> tuple[float, np.ndarray | None]:
+            start, Y = state
+            with team.together():
+                return stop, None if Y is None or self._solution is None else self._solution.advance(Y, start, stop)
 
-        times, values = self._form.team.on_root(tabulate)
-        ends = [*(int(np.argmin(np.abs(times - edge))) for edge in self._edges), len(times) - 1]
-        splines = [make_interp_spline(times[a : b + 1], values[a : b + 1], k=5) for a, b in itertools.pairwise(ends)]
-        return lambda t: self._lifted(t, splines[bisect.bisect(self._edges, t - self._start, 1) - 1](t - self._start))
+        def gain(state: tuple[float, np.ndarray | None], t: float) -> Block:
+            return self._lifted(t, team.on_root(lambda: state[1] @ self._B))
 
-    def _samples(
-        self, start: float, length: float, Y: np.ndarray, tolerance: float, depth: int
-    ) -> Iterator[tuple[float, np.ndarray]]:
-        """Halve the interval until a polynomial fits. Halves are cheap: their flows are already there."""
-        assert self._solution is not None
-        times, states = start + length * np.arange(9) / 8, [Y]
-        for before, t in zip(times, times[1:], strict=False):
-            states.append(self._solution.advance(states[-1], before, t))
-        values = np.array(states) @ self._B
-        misfit = max(map(frobenius, np.tensordot(_AT_ODD_NODES, values[::2], 1) - values[1::2]))
-        if misfit <= SPLINE_GAIN * tolerance or depth > MOST_HALVINGS:
-            yield from zip(times[1:], values[1:], strict=True)
-            return
-        halves = (start, Y), (times[4], states[4])
-        del states
-        for half, state in halves:
-            yield from self._samples(half, length / 2, state, tolerance, depth + 1)
+        return tracer.along((0.0, self._state(self._start) if team.rank == 0 else None), advance, gain)
+
+    def _constant_gain_curve(self, tracer: GainTracer) -> GainCurve:
+        """The gain is [E V, S] [Y Vᵀ B; I] R⁻¹, so rank 0 can follow it alone."""
+        assert self._form.feedback is not None
+        weights, plan = self._form.feedback.weights(self._start), tracer.plan(self._unit)
+        tall = self._form.feedback.side.times_mass(self._V)
+        tall = tall if weights.S is None else join([tall, weights.S])
+        tall = tall * tracer.emphasis if self._form.team.any((tracer.emphasis != 1).any()) else tall
+        gram, cross = tall.T @ tall, np.eye(width(tall) - width(self._V), len(weights.R))
+
+        def followed(root: np.ndarray, equation: SmallRiccati | None) -> Compact:
+            assert self._solution is not None
+            steps = GainSteps(self._solution, equation, self._B, DRIFT_SHARE * plan.rtol)
+
+            def follow(position: Position, elapsed: np.ndarray) -> tuple[list[np.ndarray], Position]:
+                products, position = steps.follow(position, elapsed)
+                stacked = root @ np.hstack([np.vstack([YB, cross]) @ weights.R_inverse for YB in products])
+                return np.hsplit(stacked, len(products)), position
+
+            traced, last = trace(follow, steps.start, plan, "the gain", lambda decision: decision)
+            steps.exact(last, plan.edges[-1])
+            return compacted(traced)
+
+        def on_root() -> tuple[np.ndarray, Compact]:
+            root = Norms(gram, None).R
+            assert root is not None
+            try:
+                compact = followed(root, self._equation)
+            except (Drifted, np.linalg.LinAlgError):
+                compact = followed(root, None)
+            return np.linalg.solve(root, compact.directions), compact
+
+        directions, compact = self._form.team.on_root(on_root)
+        return tracer.finished(tall @ directions, compact)

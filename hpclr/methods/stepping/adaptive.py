@@ -10,6 +10,7 @@ compared at each output, and the run starts over with tighter steps if they diff
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +21,8 @@ from hpclr.exponential.base import LARGEST_NORM
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import TINY, Output, Run, Step, Task
+from hpclr.methods.breaks import coefficient_breaks
+from hpclr.methods.gain_curve import GainCurve, GainTracer
 from hpclr.methods.krylov.modes import growth_of
 from hpclr.methods.stepping.collapse import Collapse, collapse
 from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, Scheme, Trial, initial_state, weighted_rank
@@ -72,7 +75,7 @@ class AdaptiveSteps(Run):
 
     def __init__(self, task: Task, make_scheme: Callable[[Task], Scheme]) -> None:
         super().__init__(task)
-        self._units = Units(task.form, task.start)
+        self._units, self._make_scheme = Units(task.form, task.start), make_scheme
         balanced = replace(task, form=self._units.form)
         self._scheme = scheme = make_scheme(balanced)
         self.details = scheme.details
@@ -144,10 +147,11 @@ class AdaptiveSteps(Run):
         return min(rtol, LOOSEST * looser * self._tightening), self.task.atol * factor
 
     def _step(self, track: _Track, target: float, fine: bool) -> tuple[_Track, float]:
-        """One accepted step towards `target`, and its estimated relative error."""
+        """One accepted step towards `target` but across no named jump, and its estimated relative error."""
         task, scheme = self.task, self._scheme
         rtol, atol = self._tolerances(fine)
         shortest = SHORTEST * max(task.span, abs(track.t))
+        target = next((t for t in task.jumps if track.t + shortest < t < target - shortest), target)
         h, reference, max_factor = track.h, track.reference, MAX_FACTOR
         trial = Trial(track.X, 0.0)
         while True:
@@ -243,6 +247,8 @@ class AdaptiveSteps(Run):
     def output(self, index: int) -> Output | None:
         if self._fine.t != self.times[index]:
             return None
+        if index == len(self.times) - 1 and self.form.feedback:
+            self.continuous = _SecondPass(self.task, self._make_scheme, self._tightening, self._cut)
         if self._fine.t > self.task.start:
             return self._result
         X = self.form.tidy(self._units.original(self._X0))
@@ -251,6 +257,24 @@ class AdaptiveSteps(Run):
         if self._lost > self.task.allowed(X.norm()):
             self.failure = f"the initial value has a rank above {self._scheme.most}, the cap"
         return Output(X, gain, self._lost_share)
+
+    def gain_curve(self, tracer: GainTracer, tightening: float, cut: float) -> GainCurve:
+        """Instead of a run: the fine solution alone, with the settings that an earlier run has verified."""
+        task, feedback = self.task, self.form.feedback
+        assert feedback is not None
+        self._tightening, self._cut, first_output = tightening, cut, float(task.times[1])
+        probe, _ = self._step(self._fine, first_output, fine=True)
+
+        def advance(track: _Track, elapsed: float) -> _Track:
+            while track.t < task.start + elapsed:
+                # A node is no output, so X is still held to the size that it is about to reach.
+                track = replace(track, reference=max(track.reference, probe.reference * (track.t < first_output)))
+                track, _ = self._step(track, task.start + elapsed, fine=True)
+            self.form.team.collect_garbage()
+            return track
+
+        start = replace(self._fine, h=probe.t - task.start)
+        return tracer.along(start, advance, lambda track, t: feedback.gain(t, self._units.original(track.X)))
 
     def progress(self) -> float:
         return (self._fine.t - self.task.start) / self.task.span
@@ -269,3 +293,20 @@ class AdaptiveSteps(Run):
         self._forget_norms()
         if state["last_error"] is not None:
             self._result = Output(self._fine.X, None, state["last_error"])
+
+
+@dataclass(frozen=True)
+class _SecondPass:
+    """A `GainSource`. A step may span a whole layer or many oscillations, so the gain needs steps of its own."""
+
+    task: Task
+    make_scheme: Callable[[Task], Scheme]
+    tightening: float
+    cut: float
+
+    @functools.cached_property
+    def breaks(self) -> list[float]:
+        return coefficient_breaks(self.task)
+
+    def gain_curve(self, tracer: GainTracer) -> GainCurve:
+        return AdaptiveSteps(self.task, self.make_scheme).gain_curve(tracer, self.tightening, self.cut)

@@ -38,7 +38,7 @@ class _ScaledTerm(Term):
         return self._term.apply_transposed(t, _scaled(X, self._left, self._right, -1), W * self._left) * self._right
 
 
-def _weights(form: Form, side: Side, t0: float) -> np.ndarray:
+def balancing_weights(form: Form, side: Side, t0: float) -> np.ndarray:
     """At least 1, so that an error is no larger in the user's units than in the balanced ones."""
     ones = np.ones((side.layout.local_size, 1))
     if not side.is_assembled(t0):
@@ -70,8 +70,8 @@ class Units:
 
     def __init__(self, original: Form, t0: float) -> None:
         self.form, has_one_side = original, original.right is original.left
-        left = self._left = _weights(original, original.left, t0)
-        right = self._right = left if has_one_side else _weights(original, original.right, t0)
+        left = self._left = balancing_weights(original, original.left, t0)
+        right = self._right = left if has_one_side else balancing_weights(original, original.right, t0)
         self.spread: float = original.team.max(max(left.max(initial=1), right.max(initial=1)))
         if self.spread == 1:
             return

@@ -1,0 +1,81 @@
+"""The output y = C x + D u of a regulator, its weight, and the reference that it is to follow."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.control import weighted_square
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block, as_block, real_array, width
+from hpclr.linalg.lowrank import LowRank
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.runtime import PETSc
+
+
+def whole_array(value: Any, name: str) -> np.ndarray:
+    """Collective. A checked array, the same on every rank."""
+    is_distributed = isinstance(value, Block | PETSc.Mat | PETSc.Vec)
+    array = as_block(value, name).gather() if is_distributed else real_array(value, name)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    return array
+
+
+class Outputs:
+    """At one time. Collective, as are all methods. Values of y are arrays with `size` rows, the same on every rank."""
+
+    def __init__(self, layout: Layout, C: Any, Q: Any, D: Any) -> None:
+        self._layout, self._D, self.is_state = layout, D, C is None
+        self.has_feedthrough = D is not None
+        self.state_weight = weighted_square(C, Q, "CQ", layout, transposed=True)  # Cᵀ Q C
+        self.is_thin = not self.is_state and isinstance(self.state_weight, LowRank)
+        self.size = width(self.state_weight.U) if self.is_thin else layout.size
+
+    @functools.cached_property
+    def _factors(self) -> tuple[Any, Any, Any]:
+        """Cᵀ, Q and C, where those are d × d. None is the identity."""
+        return (None, self.state_weight, None) if self.is_state else self.state_weight.factors
+
+    def feedthrough(self, inputs: int) -> np.ndarray | None:
+        if self._D is None:
+            return None
+        D, shape = whole_array(self._D, "D"), (self.size, inputs)
+        if not D.ndim and not D:
+            return np.zeros(shape)
+        if D.ndim < 2 and D.size == np.prod(shape) and 1 in shape:
+            return D.reshape(shape)
+        if D.shape != shape:
+            found = " × ".join(map(str, D.shape)) if D.ndim > 1 else f"a vector of {D.size}" if D.ndim else "a number"
+            raise InputError(f"D is {found}, but must be {shape[0]} × {shape[1]}: outputs by inputs")
+        return D
+
+    def reference(self, value: Any) -> np.ndarray:
+        """A checked column."""
+        r = whole_array(value, "the reference")
+        if r.size != 1 and not (r.size == self.size and self.size in r.shape):
+            raise InputError(
+                f"the reference has shape {r.shape}, but must be one number or a vector with an entry for each of the "
+                f"{self.size} outputs; one that varies is a function of t"
+            )
+        return np.broadcast_to(r.reshape(-1, 1), (self.size, 1))
+
+    def of(self, x: Block, u: np.ndarray) -> np.ndarray:
+        """y, with a column for each of x and u."""
+        y = self.state_weight.U.T @ x if self.is_thin else (x if self.is_state else self._factors[2] @ x).gather()
+        return y if (D := self.feedthrough(len(u))) is None else y + D @ u
+
+    def weighted(self, y: np.ndarray) -> np.ndarray:
+        """Q y."""
+        return self.state_weight.S @ y if self.is_thin else (self._factors[1] @ self._own_rows(y)).gather()
+
+    def spread(self, y: np.ndarray) -> Block:
+        """Cᵀ y."""
+        if self.is_thin:
+            return self.state_weight.U @ y
+        return self._own_rows(y) if self.is_state else self._factors[0] @ self._own_rows(y)
+
+    def _own_rows(self, y: np.ndarray) -> Block:
+        return Block(self._layout, np.array(y[self._layout.start : self._layout.stop]))

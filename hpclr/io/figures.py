@@ -1,0 +1,53 @@
+"""What all pictures share: their formats, a grid of panels, and legends that cover nothing."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from hpclr.errors import InputError
+from hpclr.files import atomic_write
+
+FORMATS = ("png", "pdf", "svg")
+MOST_CURVES = 8
+LEGEND_LETTERS = 60  # that fit in a row under a panel
+
+
+def picture_format(path: str) -> str:
+    kind = os.path.splitext(path)[1][1:].lower()
+    if kind not in FORMATS:
+        raise InputError(f"cannot write {path}: the name of a picture must end in .png, .pdf or .svg")
+    return kind
+
+
+def new_figure(panels: int) -> tuple[Any, list[Any]]:
+    """A matplotlib `Figure`, and its axes."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise InputError("plotting needs matplotlib; install it, or hpclr's extra [plot]") from error
+    columns = panels if panels < 4 else (panels + 1) // 2
+    rows = -(-panels // columns)
+    figure = Figure(figsize=(5 * columns, 4 * rows + 0.4), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+
+
+def finish(axes: Any) -> None:
+    if not axes.images:
+        axes.grid(alpha=0.3)
+    if labels := axes.get_legend_handles_labels()[1]:
+        columns = max(LEGEND_LETTERS // (max(map(len, labels)) + 6), 1)
+        axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=columns, frameon=False)
+
+
+def largest(sizes: np.ndarray, name: str) -> tuple[np.ndarray, str]:
+    """The inputs or outputs that get a curve, and what the title must say about the others."""
+    shown = np.sort(np.argsort(-sizes)[:MOST_CURVES])
+    return shown, f" (the largest {len(shown)} of {len(sizes)} {name}s)" if len(shown) < len(sizes) else ""
+
+
+def save_figure(figure: Any, path: str, overwrite: bool) -> None:
+    with atomic_write(path, overwrite) as partial:
+        figure.savefig(partial, format=picture_format(path), dpi=130)

@@ -1,0 +1,69 @@
+"""The times at which functions that a user gave jump or have a kink. No polynomial and no step may reach across one."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from hpclr.equations.terms import Noise
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import random_block
+from hpclr.methods.base import Task
+from hpclr.small.matrices import EPS
+from hpclr.small.piecewise import Demands, Fitter
+
+LOOKS = 100  # over the span; a pulse that is shorter than their distance can go unseen
+GENERIC = 0.3719  # a share of an interval at which nothing special happens
+SHARE, ROUNDING = 0.1, 1e-12  # a change that counts, in tolerances; and the least, of a value
+MARGIN = 256 * EPS  # of the largest time: a break that was searched for lies nearer than this to the true one
+
+
+def latest(task: Task) -> float:
+    return float(max(abs(task.start), abs(task.times[-1])))
+
+
+def inside(times: np.ndarray, start: float, stop: float, latest: float) -> np.ndarray:
+    """The times, kept so far from both ends that a function which jumps there is taken from the right side."""
+    margin = min(MARGIN * latest, (stop - start) / 4)
+    return np.clip(times, start + margin, stop - margin)
+
+
+def edges_of(start: float, stop: float, breaks: Iterable[float], latest: float) -> list[float]:
+    """The two ends and the breaks between them, ascending, and without those that differ only by rounding."""
+    edges, margin = [start], MARGIN * latest / 2
+    for t in sorted(breaks):
+        if edges[-1] + margin < t < stop - margin:
+            edges.append(t)
+    return [*edges, stop]
+
+
+def breaks_of(function: Callable[[float], np.ndarray], task: Task, name: str) -> list[float]:
+    """Collective. For a function of the equation's time with few entries. Some of the breaks may be harmless."""
+    looks = task.start + task.span * (np.arange(LOOKS) + GENERIC) / LOOKS
+    demands = Demands(lambda length: max(SHARE * task.rtol, ROUNDING), looks, np.zeros(0), 0.0)
+    fit = Fitter(function, demands, task.form.team.agree, name).fit([task.start, *task.jumps, task.times[-1]])
+    return list(fit.edges[1:-1])
+
+
+def coefficient_breaks(task: Task) -> list[float]:
+    """Collective. Those of a regulator's or a filter's matrices, and the named ones."""
+    breaks = set(task.jumps)
+    for function in _sketches(task):
+        with contextlib.suppress(ConvergenceError):  # so rough that short steps are the cheaper way
+            breaks.update(breaks_of(function, task, "a coefficient"))
+    return sorted(breaks)
+
+
+def _sketches(task: Task) -> Iterator[Callable[[float], np.ndarray]]:
+    form, probe = task.form, random_block(task.form.left.layout, 2, seed=32)
+    for pencil in [*([] if form.left.constant else [form.left.pencil]), *form.functions(Noise)]:
+        if not pencil.constant:
+            yield lambda t, pencil=pencil: (probe.T @ (pencil(t).A @ probe)).ravel()  # type: ignore[misc]
+    if form.feedback and not (weights := form.feedback.weights).constant:
+        yield lambda t: (probe.T @ weights(t).B).ravel()
+        yield lambda t: (probe.T @ (weights(t).Q @ probe)).ravel()
+        yield lambda t: weights(t).R_inverse.ravel()
+        if weights(task.start).S is not None:
+            yield lambda t: (probe.T @ weights(t).S).ravel()  # type: ignore[operator]

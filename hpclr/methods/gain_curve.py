@@ -1,0 +1,118 @@
+"""The gain over the whole span, as a few tall directions times polynomials on pieces. It is built on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import Block, column_norms, join, zeros
+from hpclr.linalg.qr import extended, new_directions
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.methods.base import Task
+from hpclr.methods.breaks import MARGIN, edges_of, inside, latest
+from hpclr.methods.stepping.units import balancing_weights
+from hpclr.small.curve import FLOOR, Compact, Curve, Plan, State, compacted, rounded, trace
+
+TIGHTEST, LOOSEST = 1e-12, 1e-3  # a tighter curve would follow rounding errors, and a looser one saves nothing
+BALANCED_SLACK = 10.0  # the error in balanced units may be this many tolerances
+DROPPED = 0.3  # of the tolerance, for directions that are left out at once
+AGREED = 8.0  # tolerances by which the curve may differ from the gain at an output
+
+
+@dataclass(frozen=True)
+class GainCurve:
+    """The tall gain, Kᵀ or L, at the user's time t is `basis @ weights(t)`."""
+
+    basis: Block
+    weights: Curve
+
+    def __call__(self, t: float) -> Block:
+        return self.basis @ self.weights(t)
+
+
+class GainSource(Protocol):
+    """What a finished run leaves, to find the gain between its outputs. All members are collective."""
+
+    @property
+    def breaks(self) -> Sequence[float]:
+        """The equation's times at which a coefficient may not be smooth."""
+
+    def gain_curve(self, tracer: GainTracer) -> GainCurve: ...
+
+
+class GainTracer:
+    """Collective, as are all methods. `gains` are those at the task's outputs, and set the scale.
+
+    Errors are measured after the rows are multiplied by `emphasis`, so that states in small units keep their digits.
+    """
+
+    def __init__(self, task: Task, gains: Sequence[Block], rtol: float, breaks: Sequence[float]) -> None:
+        self._task, self._team, self._gains, self._breaks = task, task.form.team, gains, breaks
+        self._rtol, self._promised = float(np.clip(rtol, TIGHTEST, LOOSEST)), max(rtol, TIGHTEST)
+        self.emphasis = _emphasis(task, gains)
+        self._largest = max((gain * self.emphasis).norm() for gain in gains)
+
+    def plan(self, unit: float | None = None) -> Plan:
+        """With a `unit`, lengths that are this times a power of two are the cheapest."""
+        task = self._task
+        edges = edges_of(0.0, task.span, (t - task.start for t in self._breaks), latest(task))
+        return Plan(edges, unit or task.span, latest(task), self._rtol, self._largest)
+
+    def along(
+        self, state: State, advance: Callable[[State, float], State], gain: Callable[[State, float], Block]
+    ) -> GainCurve:
+        """`advance(state, elapsed)` goes on to that time, and `gain(state, t)` is tall, with the weights of t."""
+        task, basis = self._task, zeros(self._gains[0].layout)
+
+        def follow(state: State, elapsed: np.ndarray) -> tuple[list[np.ndarray], State]:
+            nonlocal basis
+            times = task.start + inside(elapsed, elapsed[0], elapsed[-1], latest(task))
+            gains = [gain(state, times[0])]
+            for node, t in zip(elapsed[1:], times[1:], strict=True):
+                state = advance(state, node)
+                gains.append(gain(state, t))
+            stack = join(gains) * self.emphasis
+            sizes = np.maximum(column_norms(stack), max(FLOOR * self._largest, 1e-300))
+            basis = extended(basis, new_directions(basis, stack * (1 / sizes), DROPPED * self._rtol))
+            return np.hsplit(basis.T @ stack, len(gains)), state
+
+        traced, _ = trace(follow, state, self.plan(), "the gain", self._team.agree)
+        compact = self._team.on_root(compacted, traced)
+        return self.finished(basis @ compact.directions, compact)
+
+    def finished(self, directions: Block, compact: Compact) -> GainCurve:
+        """`directions` are the tall ones of `compact`, with the emphasis."""
+        task = self._task
+        basis = directions.with_local(rounded(directions.local / self.emphasis, compact.bits))
+        curve = GainCurve(basis, compact.curve.in_time(task.start, task.direction))
+        self._verify(curve)
+        return curve
+
+    def _verify(self, curve: GainCurve) -> None:
+        """Against the outputs, whose error is known. At a jump they may have either value, and so at the start."""
+        task = self._task
+        jumps = np.array([task.start, *self._breaks, task.times[-1] if task.form.depends_on_time else task.start])
+        largest = max(gain.norm() for gain in self._gains)
+        for index in np.unique(np.linspace(0, len(task.times) - 1, 20).round().astype(int)):
+            t = task.times[index]
+            if np.abs(jumps - t).min() > MARGIN * latest(task) and largest:
+                error = (curve(task.direction * t) - self._gains[index]).norm() / largest
+                if not error <= AGREED * self._promised:
+                    raise ConvergenceError(
+                        f"a second pass differs from the gain at t = {task.direction * t + 0.0:g} by {error:.1e} of "
+                        "its size: the problem is too sensitive, or a function of t has changed since the solve or "
+                        "has a pulse that `jumps` does not name"
+                    )
+
+
+def _emphasis(task: Task, gains: Sequence[Block]) -> np.ndarray:
+    side = task.form.left
+    units = Block(side.layout, 1 / balancing_weights(task.form, side, task.start))
+    sizes = (SparseMatrix(side.layout, abs(side.mass.E.rows)) @ units if side.mass else units).local
+    rows = 1 / np.where(sizes > 0, sizes, np.inf)
+    plain, balanced = (max((gain * factors).norm() for gain in gains) for factors in (1.0, rows))
+    return np.maximum(rows * (plain / (BALANCED_SLACK * balanced) if balanced else 0.0), 1.0)
