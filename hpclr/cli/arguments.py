@@ -14,8 +14,10 @@ from hpclr.version import __version__
 EQUATIONS = {
     "lyapunov": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ",
     "riccati": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ",
+    "kalman": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − L R Lᵀ, with the filter gain L = E X Cᵀ R⁻¹",
     "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
 }
+SIMULATE = "solve what lqr does, and run the closed loop beside the open one"
 METHODS = ("auto", "projection", "dense", "collocation", "lie", "strang", "backward-euler")
 EPILOGUE = """MATRIX is FILE[:name][@mark]. PETSc options such as -log_view go after the others.
 Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint, 130 interrupted."""
@@ -82,12 +84,16 @@ def _add_problem(parser: Any, command: str) -> None:
     value.add_argument(f"--{end}-factor", dest="start_factor", metavar="MATRIX", help=f"Z, for the {end} value Z Zᵀ")
     noise = "add Nᵀ X N" if command == "lqr" else "add N X Nᵀ"
     group.add_argument("--noise", action="append", default=[], metavar="MATRIX", help=f"{noise}; repeatable")
-    if command == "lqr":
-        group.add_argument("--cross", metavar="MATRIX", help="S, d × m, for the cost 2 xᵀ S u")
+    if command in ("lqr", "kalman"):
         group.add_argument(
             "--gain-only", action="store_true", help="promise the gain and keep no X; Q may have any rank"
         )
-        group.add_argument("--x0", metavar="MATRIX", help="report the optimal cost from this state")
+    if command == "lqr":
+        group.add_argument("--cross", metavar="MATRIX", help="S, d × m, for the cost 2 xᵀ S u")
+        group.add_argument("--t0", type=float, default=0.0, help="the start time (default 0)")
+        group.add_argument("--x0", metavar="MATRIX", help="the state at the start, for the cost from there")
+        reference = "for y to follow: a number, a vector, or a table whose first column is the time"
+        group.add_argument("--reference", metavar="MATRIX", help=reference)
     else:
         group.add_argument("--dual", action="store_true", help="take (Aᵀ, Eᵀ, Cᵀ, Bᵀ, Nᵀ) for (A, E, B, C, N)")
 
@@ -116,6 +122,24 @@ def _add_output(parser: Any) -> None:
     group.add_argument("--checkpoint", metavar="FILE", help="save the state here, also on SIGUSR1 and SIGTERM")
     group.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="default 600")
     group.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
+    _add_printing(group)
+
+
+def _add_simulation(commands: Any) -> None:
+    parser = commands.add_parser("simulate", help=SIMULATE, description=f"{SIMULATE.capitalize()}.", epilog=EPILOGUE)
+    _add_problem(parser, "lqr")
+    _add_method(parser)
+    group = parser.add_argument_group("simulation")
+    group.add_argument("--until", type=float, help="its final time, if T is inf")
+    spacing = "N + 1 equally spaced rows (default 200), or the times of a list such as 0.1,0.5,2"
+    group.add_argument("--times", type=_times, default=200, metavar="N|LIST", help=spacing)
+    kinds = "keep the table as .csv, or a picture as .png, .pdf or .svg; repeatable"
+    group.add_argument("-o", "--output", action="append", default=[], metavar="FILE", help=kinds)
+    group.add_argument("--overwrite", action="store_true", help="replace these files if they exist")
+    _add_printing(group)
+
+
+def _add_printing(group: Any) -> None:
     group.add_argument("--json", action="store_true", help="print the summary as JSON")
     group.add_argument("--quiet", action="store_true", help="print no progress and no summary")
 
@@ -134,7 +158,10 @@ def _add_tools(commands: Any) -> None:
     target.add_argument("target", nargs="?", metavar="FILE")
     target.add_argument("-o", "--output", metavar="FILE")
     export.add_argument("--format", choices=("mat", "npz", "mtx", "petsc"), help="default: by FILE's extension")
-    export.add_argument("--index", type=int, metavar="K", help="only the output t[K]; -1 is the last")
+    which = export.add_mutually_exclusive_group()
+    which.add_argument("--index", type=int, metavar="K", help="only the output t[K]; -1 is the last")
+    spacing = "only the gain and the feedforward, at N + 1 equally spaced times or at those of a list"
+    which.add_argument("--times", type=_times, metavar="N|LIST", help=spacing)
     convert = commands.add_parser("convert", help="rewrite a system as PETSc binary files, which ranks read in parts")
     convert.add_argument("system", metavar="SYSTEM")
     convert.add_argument("-o", "--output", metavar="FOLDER", required=True)
@@ -187,6 +214,7 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         _add_problem(solver, command)
         _add_method(solver)
         _add_output(solver)
+    _add_simulation(commands)
     _add_tools(commands)
     ours, theirs = _split(words)
     _refuse_slips(ours[:1] + theirs + ours[1:], commands.choices)

@@ -37,13 +37,15 @@ def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> in
     try:
         with signals.deferred():
             _start_petsc(petsc_options)
-            from hpclr.cli import solving, tools
+            from hpclr.cli import simulating, solving, tools
             from hpclr.parallel.team import WORLD
 
             signals.join(WORLD.rank, WORLD.size)
         with WORLD.together():
             if arguments.command in EQUATIONS:
                 solving.run(arguments, signals.early)
+            elif arguments.command == "simulate":
+                simulating.run(arguments)
             else:
                 tools.run(arguments)
     except Exception as error:

@@ -8,13 +8,18 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from hpclr.cli.reference import Table, reference_from
+from hpclr.cli.slips import is_number
 from hpclr.equations.control import weighted_square
 from hpclr.equations.kinds import Equation, Lyapunov, Riccati
-from hpclr.equations.regulator import Regulator
+from hpclr.equations.regulator import Filter, Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
 from hpclr.io.system import Reader, counts, output_roles, refuse_rayleigh, shape_of
 from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, weight_of
+from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.models.catalogue import MODELS, model
 from hpclr.parallel.layout import Layout
@@ -47,6 +52,10 @@ def read_flagged_system(reader: Reader, spec: str | None, arguments: Namespace, 
     return reader.with_feedthrough(system)
 
 
+def _transposed(matrix: Any) -> Any:
+    return matrix.transpose(PETSc.Mat()) if isinstance(matrix, PETSc.Mat) else matrix and matrix.T
+
+
 class Problem:
     """Collective."""
 
@@ -54,7 +63,9 @@ class Problem:
         self._arguments, self._reader = arguments, Reader(WORLD)
         self._record: dict[str, Any] = {"system": arguments.system, "rayleigh": arguments.rayleigh}
         self._dual = getattr(arguments, "dual", False)
-        self._end = "terminal" if arguments.command == "lqr" else "initial"
+        self._is_lqr, self.t0 = arguments.command in ("lqr", "simulate"), getattr(arguments, "t0", 0.0)
+        self._end = "terminal" if self._is_lqr else "initial"
+        self.reference: float | np.ndarray | Table | None = None
         self._wanted = needed = "BC" if arguments.command != "lyapunov" else "C" if self._dual else "B"
         skipped = "" if arguments.D else "".join(name for name in "BC" if name not in needed)
         self._system = read_flagged_system(self._reader, arguments.system, arguments, skipped)
@@ -62,8 +73,9 @@ class Problem:
         # A Lyapunov equation without a source is fine if there is an initial value to propagate.
         if arguments.command == "lyapunov" and (arguments.start or arguments.start_factor) and not arguments.Q:
             needed = ""
-        if arguments.command == "lqr" and self._system.C is None:
-            needed, self._record["C"] = "B", "the identity, as there is none"
+        source = "C" if self._is_lqr or self._dual else "B"
+        if (self._is_lqr or arguments.command == "kalman") and getattr(self._system, source) is None:
+            needed, self._record[source] = needed.replace(source, ""), "the identity, as there is none"
         for name in needed:
             if getattr(self._system, name) is None:
                 raise self._reader.missing(name)
@@ -74,7 +86,18 @@ class Problem:
         """Where each matrix came from, and its shape."""
         sources = self._reader.sources
         shapes = {f"{name}_shape": list(source.shape) for name, source in sources.items()}
-        return self._record | {name: source.label for name, source in sources.items()} | shapes
+        given = {name: value for name, value in self._record.items() if value is not None}
+        return given | {name: source.label for name, source in sources.items()} | shapes
+
+    @property
+    def jumps(self) -> np.ndarray:
+        return np.unique(self.reference.times) if isinstance(self.reference, Table) else np.zeros(0)
+
+    def state(self) -> Block | None:
+        x0 = self.factor(getattr(self._arguments, "x0", None), "x0")
+        if x0 and x0.shape[1] != 1:
+            raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
+        return x0
 
     def square(self, spec: str | None, name: str, default: str | None = None) -> Any:
         return spec and self._reader.open(name, spec, default) and self._reader.square(name, self._layout)
@@ -84,7 +107,8 @@ class Problem:
 
     def _weight_sizes(self) -> dict[str, int]:
         inputs, outputs = counts(self._system)
-        by_outputs = self._dual or self._arguments.command == "lqr"
+        inputs = inputs or self._layout.size
+        by_outputs = self._dual or self._is_lqr
         return {"Q": outputs, "R": inputs} if by_outputs else {"Q": inputs, "R": outputs}
 
     def _weight(self, name: str, is_large: bool = False) -> Any:
@@ -104,30 +128,39 @@ class Problem:
             )
         return reader.whole(name)
 
+    def _read_reference(self) -> None:
+        spec, outputs = self._arguments.reference, counts(self._system)[1]
+        if spec and is_number(spec):
+            self.reference = self._record["reference"] = float(spec)
+        elif spec:
+            fits = [(outputs, 1), (1, outputs), (1, 1)]
+            source = self._reader.open("reference", spec, "r", need=lambda shape: [*fits, (shape[0], outputs + 1)])
+            self.reference = reference_from(self._reader.whole("reference"), source.label, outputs, self.t0)
+
     def equation(self) -> Equation:
         arguments, system, layout = self._arguments, self._system, self._layout
         start = self.square(arguments.start, self._end, "X0")
         if arguments.start_factor:
             start = LowRank(self.factor(arguments.start_factor, f"{self._end}_factor"))
         noise = [self.square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
-        if arguments.command == "lqr":
-            if system.D is not None and system.D.any():
-                raise InputError("lqr takes no feedthrough; fold D into the weights, with --R and --cross")
+        if self._is_lqr:
+            self._read_reference()
             weights = (
                 self._weight("Q", isinstance(system.C, PETSc.Mat | None)),
                 self._weight("R"),
                 self.factor(arguments.cross, "cross"),
             )
-            return Regulator(
-                system.A, (system.B, system.C, *weights), system.E, start, noise, None, arguments.gain_only
-            )
+            more = arguments.gain_only, system.D, self.reference
+            return Regulator(system.A, (system.B, system.C, *weights), system.E, start, noise, None, *more)
 
         if system.D is not None and WORLD.rank == 0:
             message = f"--D is not used: beside an A it is the feedthrough, which does not enter {arguments.command}"
             warnings.warn(message, UnusedWarning, stacklevel=1)
-        A, E, *noise = (
-            M.transpose(PETSc.Mat()) if self._dual and M is not None else M for M in (system.A, system.E, *noise)
-        )
+        A, E, *noise = (_transposed(M) if self._dual else M for M in (system.A, system.E, *noise))
+        if arguments.command == "kalman":
+            B, C = (_transposed(system.C), _transposed(system.B)) if self._dual else (system.B, system.C)
+            Q, R = self._weight("Q", isinstance(B, PETSc.Mat | None)), self._weight("R")
+            return Filter(A, (B, C, Q, R), E, start, noise, None, arguments.gain_only)
         source, sink = "CB" if self._dual else "BC"
 
         def weighted(name: str, weight: str) -> Any:
@@ -150,7 +183,7 @@ class Problem:
     def warn_of_unused(self) -> None:
         """Once all is read."""
         arguments, system, states = self._arguments, self._system, self._layout.size
-        is_lqr, square = arguments.command == "lqr", exactly((states, states))
+        is_lqr, square = self._is_lqr, exactly((states, states))
         roles = output_roles(system) if is_lqr else []
         for name, size in self._weight_sizes().items():
             if getattr(arguments, name, "") is None:

@@ -32,13 +32,11 @@ OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xls
 
 def run(arguments: Namespace, early_signals: list[int]) -> None:
     stopwatch = Stopwatch()
-    method, checkpoint = _method(arguments), _checkpoint(arguments)
+    method, checkpoint = chosen_method(arguments), _checkpoint(arguments)
     if arguments.output is not None:
         WORLD.on_root(_check_output, arguments.output, arguments.overwrite)
     problem = Problem(arguments)
-    equation, x0 = problem.equation(), problem.factor(getattr(arguments, "x0", None), "x0")
-    if x0 and x0.shape[1] != 1:
-        raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
+    equation, x0 = problem.equation(), problem.state()
     problem.warn_of_unused()
     failure = None
     try:
@@ -48,11 +46,12 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
                 raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
             solution = solve(
                 equation,
-                (0.0, arguments.T),
+                (problem.t0, arguments.T),
                 method=method,
                 rtol=arguments.rtol,
                 atol=arguments.atol,
                 times=arguments.times,
+                jumps=problem.jumps,
                 checkpoint=checkpoint,
                 progress=not arguments.quiet,
             )
@@ -60,9 +59,10 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
         if error.solution is None:
             raise
         solution, failure = error.solution, error
-    solution.settings |= {name: value for name, value in problem.record.items() if value is not None}
+    solution.settings |= problem.record
     if x0 and isinstance(solution, ControlSolution):
-        solution.settings["cost"] = solution.cost(x0)
+        with contextlib.suppress(ConvergenceError) if failure else contextlib.nullcontext():
+            solution.settings["cost"] = solution.cost(x0, problem.t0)
     if arguments.output:
         solution.save(arguments.output, arguments.overwrite)
     solution.profile = stopwatch.read()
@@ -82,7 +82,7 @@ def _check_output(path: str, overwrite: bool) -> None:
         )
 
 
-def _method(arguments: Namespace) -> Any:
+def chosen_method(arguments: Namespace) -> Any:
     name, steps, cap = (
         arguments.method,
         arguments.steps,

@@ -9,19 +9,35 @@ from typing import Any
 import numpy as np
 
 from hpclr.parallel.team import WORLD
-from hpclr.solver.control import ControlSolution
+from hpclr.solver.gains import FilterSolution, GainSolution
 from hpclr.solver.solution import Solution
 
 MOST_ROWS = 12
 
 
-def report(solution: Solution, path: str | None, as_json: bool) -> None:
+def report(solution: Solution, path: str | None, is_json: bool) -> None:
     """Collective."""
+    summary = _summary(solution, path)
+    if WORLD.rank == 0:
+        print(as_json(summary) if is_json else "\n".join([*_facts(summary), "", *_table(summary)]), flush=True)
+
+
+def facts(solution: Solution, files: str) -> list[str]:
+    """Collective. The lines above the table."""
+    return _facts(_summary(solution, files))
+
+
+def as_json(summary: dict[str, Any]) -> str:
+    return json.dumps(_strict(summary))
+
+
+def _summary(solution: Solution, path: str | None) -> dict[str, Any]:
     states = [] if solution.settings.get("gain_only") else list(solution)
-    size = isinstance(solution, ControlSolution) and int(WORLD.sum(solution.gain(solution.t[0], local=True).shape[1]))
+    axis = 0 if isinstance(solution, FilterSolution) else 1
+    size = isinstance(solution, GainSolution) and int(WORLD.sum(solution.gain(solution.t[0], local=True).shape[axis]))
     shape = states[-1].shape if states else (size, size)
     pole = solution.rightmost_pole
-    summary: dict[str, Any] = {
+    return {
         "converged": solution.converged,
         "message": solution.message,
         "result": path,
@@ -31,18 +47,16 @@ def report(solution: Solution, path: str | None, as_json: bool) -> None:
         "rank": [X.rank for X in states] or None,
         "norm": [X.norm() for X in states] or None,
         "trace": [X.trace() for X in states] if states and shape[0] == shape[1] else None,
-        "gain_norm": _gain_norms(solution) if isinstance(solution, ControlSolution) else None,
+        "gain_norm": _gain_norms(solution) if isinstance(solution, GainSolution) else None,
         "error_estimate": solution.error_estimate,
         "residual": solution.residual,
         "rightmost_pole": None if pole is None else [pole.real, pole.imag],
         "steps": len(solution.history.get("t", ())),
         **solution.profile,
     }
-    if WORLD.rank == 0:
-        print(json.dumps(_strict(summary)) if as_json else "\n".join(_lines(summary)), flush=True)
 
 
-def _gain_norms(solution: ControlSolution) -> np.ndarray:
+def _gain_norms(solution: GainSolution) -> np.ndarray:
     return np.sqrt(WORLD.sum([np.sum(solution.gain(t, local=True) ** 2) for t in solution.t]))
 
 
@@ -58,7 +72,7 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def _lines(summary: dict[str, Any]) -> list[str]:
+def _facts(summary: dict[str, Any]) -> list[str]:
     settings = summary["settings"]
     choices = ("steps", "rank", "basis", "exponential", "linear_solver")
     method = [
@@ -74,8 +88,9 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     ranks = f"{settings['ranks']} rank{'s' * (settings['ranks'] > 1)}"
     last = summary["t"][0 if settings["equation"] == "lqr" else -1]  # a regulator is solved backwards
     where = f", at t = {last:g}" if math.isfinite(last) else ""
-    facts = {
-        "equation": f"{settings['equation']}, {summary['shape'][0]} × {summary['shape'][1]}, T = {settings['T']:g}",
+    span = (f"t0 = {settings['t0']:g}, " if settings.get("t0") else "") + f"T = {settings['T']:g}"
+    lines = {
+        "equation": f"{settings['equation']}, {summary['shape'][0]} × {summary['shape'][1]}, {span}",
         "system": settings.get("system"),
         "matrices": f"\n{'':<10}".join(_matrices(settings)),
         "damping": "rayleigh" in settings and "{:g} M + {:g} K is added".format(*settings["rayleigh"]),
@@ -87,13 +102,13 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         "time": f"{summary['seconds']:.2f} s on {ranks}",
         "result": summary["result"] or "not kept (pass -o RESULT.h5)",
     }
-    return [*(f"{name:<9} {text}" for name, text in facts.items() if text), "", *_table(summary)]
+    return [f"{name:<9} {text}" for name, text in lines.items() if text]
 
 
 def _matrices(settings: dict[str, Any]) -> list[str]:
     read = [name.removesuffix("_shape") for name in settings if name.endswith("_shape")]
     shapes = {name: " ({} × {})".format(*settings[f"{name}_shape"]) for name in read}
-    names = dict.fromkeys([*"AEMDKBCQR", *sorted(read)])
+    names = dict.fromkeys([*"AEMDKBCQR", *sorted(read), "reference"])
     return [f"{name} = {settings[name]}{shapes.get(name, '')}" for name in names if name in settings]
 
 
@@ -104,14 +119,19 @@ def _pole(real: float, imaginary: float) -> str:
 
 def _table(summary: dict[str, Any]) -> list[str]:
     columns = {"t": ("t", ".6g"), "rank": ("rank", "d"), "norm": ("norm of X", ".7e"), "trace": ("trace", ".7e")}
-    columns |= {"gain_norm": ("norm of K", ".7e"), "error_estimate": ("est. error", ".1e")}
-    shown = {
-        name: style
-        for name, style in columns.items()
-        if summary[name] is not None and not np.isnan(summary[name]).all()
-    }
-    rows = np.unique(np.linspace(0, len(summary["t"]) - 1, MOST_ROWS).round().astype(int))
-    cells = [[title, *(format(summary[name][row], spec) for row in rows)] for name, (title, spec) in shown.items()]
+    gain = "norm of L" if summary["settings"]["equation"] == "kalman" else "norm of K"
+    columns |= {"gain_norm": (gain, ".7e"), "error_estimate": ("est. error", ".1e")}
+    known = [name for name in columns if summary[name] is not None and not np.isnan(summary[name]).all()]
+    return table({columns[name][0]: (summary[name], columns[name][1]) for name in known})
+
+
+def table(columns: dict[str, tuple[Any, str]]) -> list[str]:
+    """A few of the rows. Each column has its heading, and then its values and their format."""
+    count = len(columns["t"][0])
+    stride = next((gap for gap in range(1, count) if (count - 1) % gap == 0 and count - 1 < MOST_ROWS * gap), 1)
+    is_even = count - 1 >= MOST_ROWS // 2 * stride
+    rows = range(0, count, stride) if is_even else np.unique(np.linspace(0, count - 1, MOST_ROWS).round().astype(int))
+    cells = [[title, *(format(values[row], spec) for row in rows)] for title, (values, spec) in columns.items()]
     widths = [max(map(len, column)) for column in cells]
     return [
         "  ".join(cell.rjust(size) for cell, size in zip(line, widths, strict=True))

@@ -38,7 +38,12 @@ def _write_files(arguments: Namespace) -> None:
 
         target = arguments.target or arguments.output
         written = export_result(
-            arguments.result, target, format=arguments.format, index=arguments.index, overwrite=arguments.overwrite
+            arguments.result,
+            target,
+            format=arguments.format,
+            index=arguments.index,
+            times=arguments.times,
+            overwrite=arguments.overwrite,
         )
     elif arguments.command == "plot":
         from hpclr.io.plot import plot_result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -9,11 +10,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpclr.errors import InputError
 from hpclr.files import atomic_write, open_stored
 from hpclr.io.formats import matrix_market, petsc
 from hpclr.io.formats.blob import damaged, reading
+from hpclr.parallel.memory import require_memory
+from hpclr.parallel.runtime import MPI
+from hpclr.parallel.team import Team
+from hpclr.solver.control import ControlSolution
+from hpclr.solver.gains import GainSolution
+from hpclr.solver.loading import load
+from hpclr.solver.times import as_times, output_times
 
 FORMATS = ("mat", "npz", "mtx", "petsc")
 LARGEST_MAT_VARIABLE = 2**31 - 1024  # bytes that MATLAB loads from a version 5 file
@@ -22,7 +31,13 @@ Arrays = dict[str, Callable[[], np.ndarray]]  # read one at a time, so that memo
 
 
 def export_result(
-    result: str, target: str, *, format: str | None = None, index: int | None = None, overwrite: bool = False
+    result: str,
+    target: str,
+    *,
+    format: str | None = None,
+    index: int | None = None,
+    times: int | ArrayLike | None = None,
+    overwrite: bool = False,
 ) -> list[str]:
     """Write a saved result for other programs. For one process only.
 
@@ -33,6 +48,8 @@ def export_result(
         By default the extension of `target`. The last two give `<stem>_<name>.<format>` for each array.
     index : int, optional
         The one output to write; by default all.
+    times : int or list of numbers, optional
+        Write only the gain and the feedforward, for so many equal intervals or at these times.
     overwrite : bool
 
     Returns
@@ -52,7 +69,12 @@ def export_result(
     if format not in FORMATS:
         raise InputError(f"{target}: unknown format {format!r}; end the name in .mat, .npz, .mtx or .petsc")
     with open_stored(result, "result") as file, ExitStack() as stack:
-        arrays = _arrays(result, file, index, stack_gains=format in ("mat", "npz"))
+        if times is None:
+            arrays = _arrays(result, file, index, stack_gains=format in ("mat", "npz"))
+        elif index is None:
+            arrays = _gains_at(result, file, times, stack_gains=format in ("mat", "npz"))
+        else:
+            raise InputError("give an index or times, not both")
         if format in ("mat", "npz"):
             if os.path.exists(target) and os.path.samefile(result, target):
                 raise InputError(f"{target}: is the result itself; choose another name")
@@ -92,7 +114,27 @@ def _arrays(result: str, file: Any, index: int | None, stack_gains: bool) -> Arr
             arrays["gain" + suffix] = partial(read, "gain", k)
     if "gain" in file and stacked:
         arrays["gain"] = partial(read, "gain")
+    if "feedforward" in file:
+        arrays["feedforward"] = partial(read, "feedforward", list(suffixes))
     return arrays
+
+
+def _gains_at(result: str, file: Any, times: int | ArrayLike, stack_gains: bool) -> Arrays:
+    solution = load(result, MPI.COMM_SELF) if "gain" in file else None
+    if not isinstance(solution, GainSolution):
+        raise InputError(f"{result}: holds no gain, and X is known at its outputs only; choose one with --index")
+    if solution.t[-1] == np.inf:
+        raise InputError(f"{result}: is a steady state, whose gain is the same at all times")
+    is_count = isinstance(times, numbers.Integral)
+    count = int(times) + 1 if isinstance(times, numbers.Integral) else np.size(times)
+    require_memory(Team.of(MPI.COMM_SELF), 8.0 * count * file["gain"][0].size, f"the gain at {count:,} times")
+    t = output_times(solution.t[[0, -1]], times)[2] if is_count else np.atleast_1d(as_times(times))
+    gains = solution.gain(t)
+    tables = {"t": t.astype(float), "converged": np.array(bool(solution.converged))}
+    tables |= {"gain": gains} if stack_gains else {f"gain_{k}": gain for k, gain in enumerate(gains)}
+    if isinstance(solution, ControlSolution) and "feedforward" in file:
+        tables["feedforward"] = solution.feedforward(t)
+    return {name: partial(np.asarray, table) for name, table in tables.items()}
 
 
 def _write_mat(target: str, path: str, arrays: Arrays) -> None:

@@ -31,6 +31,11 @@ class Task:
     jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
 
     @property
+    def coefficient_jumps(self) -> tuple[float, ...]:
+        """With constant coefficients, the named ones can only be those of a reference."""
+        return self.jumps if self.form.depends_on_time else ()
+
+    @property
     def is_regulator(self) -> bool:
         """A filter has a gain too, but runs forward."""
         return self.form.name == "lqr"

@@ -49,7 +49,7 @@ def breaks_of(function: Callable[[float], np.ndarray], task: Task, name: str) ->
 
 def coefficient_breaks(task: Task) -> list[float]:
     """Collective. Those of a regulator's or a filter's matrices, and the named ones."""
-    breaks = set(task.jumps)
+    breaks = set(task.coefficient_jumps)
     for function in _sketches(task):
         with contextlib.suppress(ConvergenceError):  # so rough that short steps are the cheaper way
             breaks.update(breaks_of(function, task, "a coefficient"))

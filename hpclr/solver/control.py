@@ -25,7 +25,7 @@ from hpclr.solver.solution import Findings
 from hpclr.solver.times import as_times
 from hpclr.solver.tracking import TIGHTEST_STEP, SteadyTracking, Tracking
 
-CANCELLATION = 30.0  # a cost that is this much smaller than its terms has lost their accuracy
+CANCELLATION = 10.0  # a cost that is this much smaller than its terms has lost their accuracy
 
 
 class ControlSolution(GainSolution):

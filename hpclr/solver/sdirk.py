@@ -64,14 +64,20 @@ class Resolvent:
 
     def __init__(self) -> None:
         self._held: tuple[Pencil, ShiftedSolver] | None = None
+        self._images: dict[float, tuple[Block, Block]] = {}  # for each pole, the last F and its solve
 
     def __call__(self, now: Instant, pole: float, right_side: Block) -> tuple[Block, np.ndarray]:
         """x with (σ E − A) x = `right_side` + F v, and v. Both are NaN if σ is an eigenvalue."""
         if self._held is None or self._held[0] is not now.pencil:
-            self._held = now.pencil, ShiftedSolver(now.pencil, slots=3)
+            self._held, self._images = (now.pencil, ShiftedSolver(now.pencil, slots=3)), {}
         solver, count = self._held[1], right_side.shape[1]
         pole = next((known.real for known in solver.poles if abs(known - pole) < SAME_POLE * pole), pole)
-        [both] = solver.solve([pole], [join([right_side, now.F])])
+        if pole in self._images and self._images[pole][0] is now.F:
+            both = join([*solver.solve([pole], [right_side]), self._images[pole][1]])
+        else:
+            [both] = solver.solve([pole], [join([right_side, now.F])])
+            self._images = {held: image for held, image in self._images.items() if held in solver.poles}
+            self._images[pole] = now.F, columns(both, slice(count, None))
         small = now.G.T @ both
         try:
             v = np.linalg.solve(np.eye(len(small)) + small[:, count:], now.offset - small[:, :count])

@@ -84,7 +84,8 @@ def test_a_stepper_that_was_resumed(shared_path):
 @pytest.mark.parametrize(
     ("kind", "method"),
     [
-        ("jumps", None),
+        pytest.param("jumps", None, marks=slow),
+        ("varying A", None),
         *(pytest.param(kind, hpclr.Projection(), marks=[slow, pytest.mark.mpi]) for kind in varying.KINDS),
         *(pytest.param(kind, hpclr.Collocation(), marks=slow) for kind in ("everything", "jumps", "pulse")),
     ],
@@ -160,6 +161,7 @@ def test_results_without_a_curve_say_why(tmp_path, monkeypatch):
     assert loaded.gain(0.123, interpolate=True) == pytest.approx(np.tanh(0.877), rel=1e-4)
 
 
+@slow
 def test_a_function_that_has_changed_since_the_solve_is_noticed():
     weight = [1.0]
     control = hpclr.lqr(0, 1, Q=lambda t: weight[0], T=1, times=2, rtol=1e-3, method=hpclr.Collocation())

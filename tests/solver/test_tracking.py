@@ -81,6 +81,7 @@ def test_a_reference_that_costs_nothing_to_hold_has_a_finite_cost():
     assert control.simulate([1, 0], [0, 3], rtol=1e-5).cost == pytest.approx(4 * 2**0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_steady_reference_with_noise():
     given = {"A": A - 3 * E, "E": E, "B": B, "C": C, "reference": 1, "noise": [0.5 * np.eye(7, k=1)]}
     _, [expected], _ = tracking.control(given | {"T": 6}, [0.0])

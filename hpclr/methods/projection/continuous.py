@@ -38,7 +38,7 @@ class Continuous:
     ) -> None:
         self._form, self._start, self._V, self._solution = task.form, task.start, V, solution
         self._unit, self._is_varying, self._equation = schedule.unit, inputs is not None, equation
-        self.breaks = sorted({*task.jumps, *(task.start + elapsed for elapsed in breaks)})
+        self.breaks = sorted({*task.coefficient_jumps, *(task.start + elapsed for elapsed in breaks)})
         if task.form.feedback:
             self._B = V.T @ task.form.feedback.weights(task.start).B if inputs is None else inputs
 

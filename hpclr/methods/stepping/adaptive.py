@@ -151,7 +151,7 @@ class AdaptiveSteps(Run):
         task, scheme = self.task, self._scheme
         rtol, atol = self._tolerances(fine)
         shortest = SHORTEST * max(task.span, abs(track.t))
-        target = next((t for t in task.jumps if track.t + shortest < t < target - shortest), target)
+        target = next((t for t in task.coefficient_jumps if track.t + shortest < t < target - shortest), target)
         h, reference, max_factor = track.h, track.reference, MAX_FACTOR
         trial = Trial(track.X, 0.0)
         while True:
