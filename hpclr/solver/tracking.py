@@ -74,7 +74,7 @@ class Tracking:
         usual = [np.linalg.norm(self._objective.weights(s).R_inverse @ v) for s, v in integrator.responses.items()]
         plan = Plan(edges, task.span, latest(task), self._rtol, float(np.nan_to_num(usual).max()))
         traced, last = trace(follow, self._start, plan, "the feedforward", task.form.team.agree)
-        self._known = last._replace(t=float(task.times[-1]))
+        self._known = Point(float(task.times[-1]), last.x, last.paid)
         self.curve = traced.curve.in_time(task.start, -1)
 
     def _reference_breaks(self) -> list[float]:
