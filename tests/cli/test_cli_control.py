@@ -10,7 +10,6 @@ import stored
 import tracking
 from command_line import A, B, C, E, Q, R, Z, run_fixture, x0  # noqa: F401
 
-pytestmark = pytest.mark.mpi
 D = C @ B / 10
 RAMP = [[-1, 0, 0, 1], [0.1, 0, 1, 1], [0.1, 2, 1, 1], [0.15, 2, 0, 1]]
 
@@ -25,6 +24,7 @@ def ramp(t):
     return [2 * (t > 0.1), np.interp(t, [-1, 0.1, 0.15], [0, 1, 0]), 1]
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("words", "matrices"),
     [
@@ -60,6 +60,7 @@ def test_a_tracking_controller_is_exported_at_any_times(run):
 
 
 @pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("T", ["0.2", "inf --until 0.2"])
 def test_simulate(run, T):
     summary = run(f"simulate system.npz -T {T} --x0 more.npz --times 4 -o loop.csv -o loop.svg --json").json
@@ -71,6 +72,7 @@ def test_simulate(run, T):
     assert [summary["cost"], summary["predicted_cost"]] == pytest.approx([control.cost(x0)] * 2, rel=1e-5)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

@@ -70,7 +70,6 @@ def test_adaptive_splitting(method, rtol, tmp_path):
     assert excess(loaded.gain(0.3 * (1 - SHARES)), exact_gains(0.3, a, b, c, e), rtol) < 10
 
 
-@pytest.mark.mpi
 def test_a_stepper_that_was_resumed(shared_path):
     a, e, b, c = map(dense.array, dense.system(d=5))
     checkpoint = hpclr.Checkpoint(shared_path / "state.h5", resume=True)
