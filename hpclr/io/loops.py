@@ -11,6 +11,7 @@ from hpclr.files import atomic_write
 from hpclr.io.figures import finish, largest, new_figure
 
 FAR_APART = 30.0  # the ratio of two sizes from which one axis cannot show both
+HIGHEST_COST = 1e8  # of that of the closed loop: an unstable open loop leaves the picture here
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,10 @@ def draw_loops(loops: Loops) -> Any:
 
     for paid, loop, style in zip(loops.paid, ("closed", "open"), ("k-", "C3--"), strict=True):
         cost.plot(loops.t, paid, style, lw=1.2, label=f"{loop} loop")
-    if loops.paid[1][-1] > FAR_APART * loops.paid[0][-1] > 0:
+    least, idle = (paid[-1] for paid in loops.paid)
+    if idle > FAR_APART * least > 0:
+        cost.set_ylim(least / 100, min(2 * idle, HIGHEST_COST * least))
         cost.set_yscale("log", nonpositive="mask")
-        cost.set_ylim(bottom=loops.paid[0][-1] / 100)
     cost.set(title="Cost", ylabel="cost up to t")
     for axes in (closed, opened, inputs, cost):
         axes.set_xlabel("time t")

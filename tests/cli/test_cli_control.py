@@ -88,3 +88,10 @@ def test_simulate(run, T):
 def test_refusals(run, words, cause):
     write(ramp=RAMP, backwards=RAMP[::-1])
     assert cause in run(words, status=2).err
+
+
+@pytest.mark.slow
+def test_an_open_loop_that_overflows_is_drawn(run):
+    write(A=[[400.0]], B=[[1.0]])
+    summary = run("simulate --A A.txt --B B.txt --x0 B.txt -T inf --until 1 --rtol 1e-3 -o loop.png --json").json
+    assert summary["cost"] == pytest.approx(800, rel=1e-2) and summary["cost_open"] == "inf"
