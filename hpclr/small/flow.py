@@ -38,6 +38,10 @@ class Flow:
     centre: np.ndarray | float = 0.0
     strain: float = 1.0
 
+    @property
+    def is_linear(self) -> bool:
+        return self.G is None
+
     def apply(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The new Y, and the transition matrix of the closed loop on the way there."""
         Z = Y - self.centre
@@ -76,11 +80,11 @@ class Flow:
     def doubled(self) -> Flow:
         Phi, Q, G = self.Phi, self.Q, self.G
         if G is None:
-            square, offset = _product(Phi, self.offset, Phi, self.offset)
+            square, offset = product_near_identity(Phi, self.offset, Phi, self.offset)
             return Flow(square, offset, symmetric_part(Q + Phi @ Q @ Phi.T), None, 0.0, self._strain(square, 1.0))
         W, W_offset, condition = _inverse_near_identity(Q @ G)
-        WPhi, WPhi_offset = _product(W, W_offset, Phi, self.offset)
-        square, offset = _product(Phi, self.offset, WPhi, WPhi_offset)
+        WPhi, WPhi_offset = product_near_identity(W, W_offset, Phi, self.offset)
+        square, offset = product_near_identity(Phi, self.offset, WPhi, WPhi_offset)
         return Flow(
             square,
             offset,
@@ -96,7 +100,7 @@ class Flow:
         if self.G is None:
             return Flow(self.Phi, self.offset, symmetric_part(self.Q + self.Phi @ Z @ self.Phi.T) - Z, None, Y)
         W, W_offset, _ = _inverse_near_identity(Z @ self.G)
-        Phi, offset = _product(self.Phi, self.offset, W, W_offset)
+        Phi, offset = product_near_identity(self.Phi, self.offset, W, W_offset)
         return Flow(Phi, offset, symmetric_part(self.Q + Phi @ Z @ self.Phi.T) - Z, symmetric_part(self.G @ W), Y)
 
     def _strain(self, Phi: np.ndarray, condition: float) -> float:
@@ -106,7 +110,7 @@ class Flow:
 def short_flow(equation: SmallRiccati, length: float) -> Flow:
     """For a `length` of at most `TAYLOR_REACH` / `equation.rate`."""
     size = len(equation.H)
-    N = _exponential_less_identity(length * equation.hamiltonian())
+    N = exponential_less_identity(length * equation.hamiltonian())
     W, offset, _ = _inverse_near_identity(N[:size, :size])
     G = None if equation.is_linear else symmetric_part(W @ N[:size, size:])
     return Flow(W.T, offset, symmetric_part(N[size:, :size] @ W), G)
@@ -125,7 +129,7 @@ def cayley_flow(equation: SmallRiccati, pole: float) -> Flow:
     return Flow(W - identity, np.diag(W) - 2, symmetric_part(W @ QR), symmetric_part(RP @ W))
 
 
-def _exponential_less_identity(M: np.ndarray) -> np.ndarray:
+def exponential_less_identity(M: np.ndarray) -> np.ndarray:
     """Taylor's series in six products, by Paterson and Stockmeyer's grouping."""
     powers = [M, M @ M]
     powers += [powers[1] @ M, powers[1] @ powers[1]]
@@ -147,9 +151,10 @@ def _inverse_near_identity(N: np.ndarray) -> tuple[np.ndarray, np.ndarray, float
     return W, _settled(W, -terms.sum(axis=1), np.abs(terms).sum(axis=1)), condition
 
 
-def _product(
+def product_near_identity(
     left: np.ndarray, left_offset: np.ndarray, right: np.ndarray, right_offset: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The product and its offset."""
     result, terms = _flushed(left @ right), left * right.T
     np.fill_diagonal(terms, left_offset + right_offset + left_offset * right_offset)
     sizes = np.abs(terms).sum(axis=1) + np.abs(left_offset) + np.abs(right_offset)

@@ -3,6 +3,7 @@
 The flows over a ladder of lengths, each twice the last, are joined to reach any time. Where doubling would strain the
 arithmetic, as it does while an unstable mode grows unchecked, the solution first advances by the longest sound flow.
 That flow is then centred at the new Y, and doubling goes on, so the work stays logarithmic in the stiffness.
+Without care, flows are thin as long as they can be, and a symmetric Lyapunov equation is solved in its modes.
 """
 
 from __future__ import annotations
@@ -16,7 +17,9 @@ import numpy as np
 
 from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius, is_semidefinite
-from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding, SmallRiccati
+from hpclr.small.modal import solve_modal
+from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding, SmallRiccati, SmallSolution
+from hpclr.small.thin_flow import Factors, ThinFlow, thin_short_flow
 
 
 class Care(NamedTuple):
@@ -45,7 +48,7 @@ class _State(NamedTuple):
 
 class _Rung(NamedTuple):
     length: float
-    flow: Flow
+    flow: Flow | ThinFlow
     sound_from: float = 0.0  # a centred flow is not sound for the earlier Y, which may be far below its centre
 
 
@@ -57,10 +60,12 @@ class _Broken(Exception):
 class _Ladder:
     """The lengths are `unit` times powers of two."""
 
-    def __init__(self, equation: SmallRiccati, unit: float, horizon: float, care: Care) -> None:
-        self._equation, self._horizon, self._care = equation, horizon, care
+    def __init__(
+        self, equation: SmallRiccati, unit: float, horizon: float, care: Care, factors: Factors | None
+    ) -> None:
+        self._equation, self._horizon, self._care, self._factors = equation, horizon, care, factors
         shortest = unit / 2.0 ** self._halvings(unit)
-        self._rungs = [_Rung(shortest, short_flow(equation, shortest))]
+        self._rungs = [_Rung(shortest, self._short_flow(shortest))]
         self._most_rungs = max(int(LADDER_BYTES / (3 * equation.H.nbytes)), 6)
         self._repeats = 0
         self.strain = 1.0  # the largest of any flow that was used, and of the closed loop since the start
@@ -73,6 +78,11 @@ class _Ladder:
         pull = frobenius(equation.Y0) * frobenius(equation.P) if self._may_return else 0.0
         self._first_look = shortest / (1 + shortest * pull / SAFE_MARGIN)  # too short for Y0 to escape
 
+    def _short_flow(self, length: float) -> Flow | ThinFlow:
+        if self._factors:
+            return thin_short_flow(self._equation.H, self._factors, length)
+        return short_flow(self._equation, length)
+
     def _halvings(self, length: float) -> int:
         return int(np.ceil(np.log2(max(self._equation.rate * length / TAYLOR_REACH, 1))))
 
@@ -84,7 +94,7 @@ class _Ladder:
                 longest = min(longest, max(min(t / 2, self._horizon / LOOKS), self._first_look))
             self._climb(t, Y, longest)
             length, flow = self.flow(t, longest, min(longest, remaining))
-            while self._equation.may_escape and not flow.margin(Y) > SAFE_MARGIN:
+            while self._may_escape(flow, Y):
                 if length < ESCAPE_PRECISION * t or length < 1e-300:
                     raise _Broken(Breakdown(ESCAPES, t))
                 length, flow = self.flow(t, length / 2 * (1 + SAME_TIME), length / 2)
@@ -97,43 +107,56 @@ class _Ladder:
                 self.strain = max(self.strain, float(np.abs(transition).max()) ** 2)
         return _State(stop, Y, transition)
 
+    def _may_escape(self, flow: Flow | ThinFlow, Y: np.ndarray | None) -> bool:
+        """In a step from Y, or by default in a second step."""
+        if isinstance(flow, ThinFlow) or not self._equation.may_escape:
+            return False
+        return not flow.margin(flow.centre + flow.Q if Y is None else Y) > SAFE_MARGIN
+
     def _climb(self, t: float, Y: np.ndarray, longest: float) -> None:
         """Add the rungs up to `longest`, as far as they are sound."""
         while 2 * (top := self._rungs[-1]).length <= longest and top.sound_from <= t:
             flow, sound_from = (top.flow.centred_at(Y), t) if self._repeats else top[1:]
-            if self._equation.may_escape and not flow.margin(flow.centre + flow.Q) > SAFE_MARGIN:
+            if self._may_escape(flow, None):
                 self._repeats += 1
                 return
             doubled = flow.doubled()
-            is_sound = doubled.G is None or doubled.strain <= self._care.most_strain
+            is_sound = doubled.is_linear or doubled.strain <= self._care.most_strain
             if not (is_sound or self._repeats >= self._care.most_repeats):
                 self._repeats += 1
                 return
             self._rungs = [*self._rungs[1 - self._most_rungs :], _Rung(2 * top.length, doubled, sound_from)]
             self._repeats = 0
 
-    def flow(self, t: float, longest: float, wanted: float) -> tuple[float, Flow]:
+    def flow(self, t: float, longest: float, wanted: float) -> tuple[float, Flow | ThinFlow]:
         """The longest rung that fits or, below the ladder, a flow over the `wanted` time."""
         for length, flow, sound_from in reversed(self._rungs):
             if length <= longest and sound_from <= t:
                 return length, flow
         wanted = min(wanted, self._rungs[0].length)
         halvings = self._halvings(wanted)
-        flow = short_flow(self._equation, wanted / 2.0**halvings)
+        flow = self._short_flow(wanted / 2.0**halvings)
         for _ in range(halvings):
             flow = flow.doubled()
         return wanted, flow
 
 
 class HorizonSolution:
-    """A `SmallSolution`. Times that differ by `unit` times a power of two are the cheapest to join."""
+    """A `SmallSolution`. Times that differ by `unit` times a power of two are the cheapest to join.
 
-    def __init__(self, equation: SmallRiccati, times: np.ndarray, unit: float, care: int) -> None:
+    `blur` seeds the errors that a second solution with thin flows must have, since cuts would not change by rounding.
+    """
+
+    def __init__(
+        self, equation: SmallRiccati, times: np.ndarray, unit: float, care: int, blur: int | None = None
+    ) -> None:
         self._posed, self._times, self._unit, self._care = equation, times, unit, care
         units = equation.balanced_units()
         precision = CARE[care].precision if len(units) <= LARGEST_EXTENDED else float
         self._balanced, self._scales = equation.in_units(units).in_precision(precision), np.outer(units, units)
-        self._ladder = _Ladder(self._balanced, unit, times.max(), CARE[care])
+        factors = None if care else Factors.of(self._balanced)
+        factors, self._is_thin = factors.blurred(blur) if factors and blur is not None else factors, bool(factors)
+        self._ladder = _Ladder(self._balanced, unit, times.max(), CARE[care], factors)
         state = _State(0.0, self._balanced.Y0, np.eye(len(units)))
         self._known, self._transition_norms = {0.0: state.Y}, {0.0: 1.0}
         # Times that come after later ones are side trips, which would break the steps of the main sequence in pieces.
@@ -161,7 +184,7 @@ class HorizonSolution:
 
     @property
     def may_improve(self) -> bool:
-        if len(self._scales) <= LARGEST_EXTENDED:
+        if self._is_thin or len(self._scales) <= LARGEST_EXTENDED:
             return True
         return self._ladder.strain > CARE[-1].most_strain and self._care + 1 < len(CARE) // 2
 
@@ -181,11 +204,7 @@ class HorizonSolution:
         if rounding.sample:
             return []
         horizon, last = self._times.max(), int(np.argmax(self._times))
-        relative = (
-            (EPS + rounding.entries + rounding.norm + rounding.factors)
-            * (1 + self._balanced.rate * horizon)
-            * self._ladder.strain
-        )
+        relative = rounding.total * (1 + self._balanced.rate * horizon) * self._ladder.strain
         start, signs = np.abs(self._balanced.Y0).max(), np.random.default_rng(0).choice([-1, 1], self._scales.shape)
         sizes = [np.abs(self._known[t]).max() + start * self._transition_norms[t] ** 2 for t in self._times]
         defect = np.zeros_like(self.Y)
@@ -196,13 +215,17 @@ class HorizonSolution:
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
         rounding = rounding._replace(entries=max(rounding.entries, EPS))  # or the flows would round as before
         for seed in range(3):
-            other = solve_horizon(self._posed.perturbed(rounding, seed), self._times, self._unit, self._care)
-            yield np.full_like(self.Y, np.inf) if isinstance(other, Breakdown) else other.Y - self.Y
+            other = self._posed.perturbed(rounding, seed)
+            try:
+                error = HorizonSolution(other, self._times, self._unit, self._care, seed).Y - self.Y
+            except _Broken:
+                error = np.full_like(self.Y, np.inf)
+            yield error
 
 
-def solve_horizon(equation: SmallRiccati, times: np.ndarray, unit: float, care: int = 0) -> HorizonSolution | Breakdown:
+def solve_horizon(equation: SmallRiccati, times: np.ndarray, unit: float, care: int = 0) -> SmallSolution | Breakdown:
     """Y at the `times`, which count from the start. `care` is an index into `CARE`."""
     try:
-        return HorizonSolution(equation, times, unit, care)
+        return (None if care else solve_modal(equation, times)) or HorizonSolution(equation, times, unit, care)
     except _Broken as broken:
         return broken.breakdown

@@ -21,6 +21,10 @@ class Rounding(NamedTuple):
     factors: float  # likewise, of the factors of Q, P and Y0
     sample: SmallRiccati | None = None  # the same equation, computed with other roundings
 
+    @property
+    def total(self) -> float:
+        return EPS + self.entries + self.norm + self.factors
+
 
 @dataclass(frozen=True)
 class SmallRiccati:
@@ -41,7 +45,7 @@ class SmallRiccati:
 
     @functools.cached_property
     def is_linear(self) -> bool:
-        return not self.P.any()
+        return not self.G.size or not self.P.any()
 
     @functools.cached_property
     def may_escape(self) -> bool:

@@ -20,6 +20,7 @@ from hpclr.small.flow import cayley_flow
 from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius, inverse, symmetric_part
 from hpclr.small.riccati import HAS_NO_LIMIT, Breakdown, Rounding, SmallRiccati
+from hpclr.small.thin_flow import Factors, thin_cayley_flow
 
 LEVELS_OF_CARE = 2
 MOST_DOUBLINGS = 60  # a decay slower than this cannot be told from rounding
@@ -92,7 +93,7 @@ def _starts(equation: SmallRiccati, care: int) -> Iterator[np.ndarray | None]:
     if equation.is_linear:
         yield np.zeros_like(equation.H)
         return
-    yield _by_doubling(equation)
+    yield _by_doubling(equation, None if care else Factors.of(equation))
     yield _by_schur(equation)
     if care:
         # A source that excites every mode gives a Y that is too large, but stabilising.
@@ -101,11 +102,12 @@ def _starts(equation: SmallRiccati, care: int) -> Iterator[np.ndarray | None]:
             yield _by_doubling(heavier)
 
 
-def _by_doubling(equation: SmallRiccati) -> np.ndarray | None:
+def _by_doubling(equation: SmallRiccati, factors: Factors | None = None) -> np.ndarray | None:
     # The geometric mean of the closed loop's eigenvalues lies between the fast and the slow ones.
     _, logarithm = np.linalg.slogdet(equation.hamiltonian())
     pole = max(float(np.exp(logarithm / (2 * len(equation.H)))), np.sqrt(EPS) * equation.rate) or 1.0
-    flow = cayley_flow(equation, 1.1 * pole)  # not on the eigenvalue of a scalar equation
+    pole *= 1.1  # not on the eigenvalue of a scalar equation
+    flow = thin_cayley_flow(equation.H, factors, pole) if factors else cayley_flow(equation, pole)
     for _ in range(MOST_DOUBLINGS):
         size = frobenius(flow.Phi)
         if not DECAYED < size < HOPELESS_GROWTH:

@@ -16,6 +16,11 @@ def user_option(prefix: str, name: str) -> str | None:
     return options.getString(prefix + name, "") or options.getString(name, "") or None
 
 
+def has_solver_options(prefix: str) -> bool:
+    """Whether the user has given any that a solver with this prefix would read."""
+    return any(name.lower().startswith((prefix, *SOLVER_FAMILIES)) for name in PETSc.Options().getAll())
+
+
 @contextmanager
 def solver_options(prefix: str, defaults: Mapping[str, object], forced: Mapping[str, object]) -> Iterator[str]:
     """Put all of a solver's options under one prefix for a while, and give that prefix. `forced` overrides the user.

@@ -1,8 +1,9 @@
-"""Solves with σ E − A for several poles σ at once, in real arithmetic."""
+"""Solves with σ E − A for several poles σ at once."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.solves.groups import Groups
 from hpclr.solves.ksp import GroupSolver
-from hpclr.solves.options import user_option
+from hpclr.solves.options import has_solver_options, user_option
 from hpclr.solves.pencil import Arnoldi, Pencil
+from hpclr.solves.recipes import Recipe
+from hpclr.solves.serial import Ordering, SerialSolver
 
 PREFIX = "hpclr_shift_"
 SOLVES_PER_FACTORISATION = 10  # at the least; the set-up of multigrid costs about one
@@ -28,32 +31,59 @@ def solver_is_named() -> bool:
     return bool(user_option("", "hpclr_solver") or user_option(PREFIX, "pc_type") or user_option(PREFIX, "ksp_type"))
 
 
-class ShiftedSolver:
-    """Collective, as are all methods. Keeps up to `slots` factorisations, shared out among groups of ranks.
+class _Paired:
+    """A `GroupSolver` for a complex matrix, in the real form of twice the size."""
 
-    A new pole takes the slot that has been idle longest, and with it that slot's symbolic factorisation.
-    A caller that only looks for directions, and not for `exact` solves, lets the user make them rough.
+    def __init__(self, layout: Layout, exact: bool) -> None:
+        self._layout = layout
+        self._solver = GroupSolver(Layout(layout.team, 2 * layout.offsets), PREFIX, exact)
+
+    @property
+    def description(self) -> str:
+        return self._solver.description
+
+    def set_matrix(self, rows: Any, recipes: Iterator[Recipe]) -> bool:
+        paired = scipy.sparse.csr_matrix((0, 2 * self._layout.size))
+        if self._layout.local_size:
+            turned = scipy.sparse.kron(rows.imag, [[0, -1], [1, 0]], "csr")
+            paired = scipy.sparse.kron(rows.real, np.eye(2), "csr") + turned
+        return self._solver.set_matrix(paired, recipes)
+
+    def solve(self, local: np.ndarray) -> np.ndarray:
+        paired = np.stack([local.real, local.imag], axis=1).reshape(2 * len(local), local.shape[1])
+        solution = self._solver.solve(paired)
+        return solution[::2] + 1j * solution[1::2]
+
+
+class PolynomialSolver:
+    """Collective, as are all methods. Solves with Σ σᵏ `terms`[k], where None stands for the identity.
+
+    It keeps up to `slots` factorisations, shared out among groups of ranks. A new pole takes the slot that has been
+    idle longest, and with it that slot's symbolic factorisation. A caller that only looks for directions, and not for
+    `exact` solves, lets the user make them rough.
     """
 
-    def __init__(self, pencil: Pencil, slots: int, exact: bool = True) -> None:
-        A, layout = pencil.A, pencil.layout
-        assert isinstance(A, SparseMatrix)
-        self._team, self._symmetric, self._exact = layout.team, pencil.self_adjoint, exact
-        groups = self._groups = Groups(A, slots, PREFIX)
-        self._A: Any = groups.copy_of(A)
+    def __init__(
+        self, pattern: SparseMatrix, terms: Sequence[SparseMatrix | None], symmetric: bool, slots: int, exact: bool
+    ) -> None:
+        self._team, self._symmetric, self._exact = pattern.layout.team, symmetric, exact
+        groups = self._groups = Groups(pattern, slots, PREFIX)
         own = groups.layout
-        self._E: Any = groups.copy_of(pencil.mass.E) if pencil.mass else identity_rows(own.start, own.stop, layout.size)
+        self._terms = [groups.copy_of(M) if M else identity_rows(own.start, own.stop, own.size) for M in terms]
         self._poles: dict[int, complex | None] = dict.fromkeys(range(slots))  # by slot, the longest idle first
-        self._solvers: dict[int, tuple[bool, GroupSolver]] = {}
+        self._solvers: dict[int, GroupSolver | _Paired | SerialSolver] = {}
         self.moved: dict[complex, complex] = {}
         self.description = ""
         self.factorisations = self._columns_solved = 0
 
     @property
+    def is_iterative(self) -> bool:
+        return self._groups.solver == "multigrid"
+
+    @property
     def work(self) -> int:
         """So far, in solves with one column."""
-        is_iterative = self._groups.solver == "multigrid"
-        return self._columns_solved + self.factorisations * (1 if is_iterative else SOLVES_PER_FACTORISATION)
+        return self._columns_solved + self.factorisations * (1 if self.is_iterative else SOLVES_PER_FACTORISATION)
 
     @property
     def poles(self) -> list[complex]:
@@ -61,25 +91,32 @@ class ShiftedSolver:
         return sorted((pole for pole in self._poles.values() if pole is not None), key=abs)
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
-        """(σ E − A)⁻¹ block for each pair. A complex σ gives the real parts and then the imaginary parts."""
+        """The solution for each pair. A complex σ gives the real parts and then the imaginary parts."""
+        return [
+            split_parts(x) if pole.imag else x for pole, x in zip(poles, self.solve_complex(poles, blocks), strict=True)
+        ]
+
+    def solve_complex(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
+        """As `solve`, but the solution for a complex σ is a complex block, and so may its right side be."""
         groups = self._groups
         slots = self._prepare(poles)
         self._columns_solved += sum(map(width, blocks))
         owners = [slot % groups.count for slot in slots]
-        parts = [groups.send(block, owner) for block, owner in zip(blocks, owners, strict=True)]
-        for index, (pole, slot, part) in enumerate(zip(poles, slots, parts, strict=True)):
-            count = part.shape[1]
+        parts = [groups.send(_as_real(block), owner) for block, owner in zip(blocks, owners, strict=True)]
+        for index, (pole, slot, block) in enumerate(zip(poles, slots, blocks, strict=True)):
             if owners[index] != groups.mine:
-                parts[index] = np.empty((0, 2 * count if pole.imag else count))
-            elif pole.imag:
-                paired = np.zeros((2 * len(part), count))
-                paired[::2] = part
-                parts[index] = self._solvers[slot][1].solve(paired).reshape(len(part), 2 * count)
+                parts[index] = np.empty((0, width(block) * (2 if pole.imag else 1)))
             else:
-                parts[index] = self._solvers[slot][1].solve(part)
+                right_side = np.ascontiguousarray(parts[index]).view(complex) if _is_complex(block) else parts[index]
+                solution = self._solvers[slot].solve(right_side)
+                parts[index] = np.ascontiguousarray(solution, complex).view(float) if pole.imag else solution
         if self._team.any(not all(np.isfinite(part.sum()) for part in parts)):
             raise self._failure()
-        return [groups.receive(part, owner) for part, owner in zip(parts, owners, strict=True)]
+        solutions = [groups.receive(part, owner) for part, owner in zip(parts, owners, strict=True)]
+        return [
+            x.with_local(np.ascontiguousarray(x.local).view(complex)) if pole.imag else x
+            for pole, x in zip(poles, solutions, strict=True)
+        ]
 
     def _prepare(self, poles: Sequence[complex]) -> list[int]:
         slot_of = {pole: slot for slot, pole in self._poles.items() if pole in poles}
@@ -93,7 +130,7 @@ class ShiftedSolver:
             own = {pole: slot for pole, slot in new.items() if slot % self._groups.count == self._groups.mine}
             with self._team.together():
                 used = {pole: self._factorise(pole, slot) for pole, slot in own.items()}
-            names = [self._solvers[slot][1].description for slot in own.values()]
+            names = [self._solvers[slot].description for slot in own.values()]
             for their_poles, their_names in self._team.gather((used, names)):
                 self.description = their_names[0] if their_names else self.description
                 for pole, actual in their_poles.items():
@@ -105,25 +142,60 @@ class ShiftedSolver:
         return [(slot_of | new)[pole] for pole in poles]
 
     def _factorise(self, pole: complex, slot: int) -> complex | None:
-        is_complex, layout = bool(pole.imag), self._groups.layout
-        if slot not in self._solvers or self._solvers[slot][0] != is_complex:
-            doubled = Layout(layout.team, layout.offsets * (2 if is_complex else 1))
-            self._solvers[slot] = is_complex, GroupSolver(doubled, PREFIX, self._exact)
+        """The pole that was really taken, or None."""
         for nudge in NUDGES:
-            shift = nudge * pole
-            rows = shift.real * self._E - self._A
-            if is_complex and layout.local_size:
-                turn = np.array([[0, -shift.imag], [shift.imag, 0]])
-                rows = scipy.sparse.kron(rows, np.eye(2), "csr") + scipy.sparse.kron(self._E, turn, "csr")
-            elif is_complex:
-                rows = scipy.sparse.csr_matrix((0, 2 * layout.size))
-            if self._solvers[slot][1].set_matrix(rows, self._groups.recipes(self._symmetric and not is_complex)):
+            shift = nudge * (pole if pole.imag else pole.real)
+            first, *others = self._terms
+            if self._set_matrix(slot, sum((shift**k * M for k, M in enumerate(others, 1)), first), bool(pole.imag)):
                 return shift
         return None
 
+    def _set_matrix(self, slot: int, rows: Any, is_complex: bool) -> bool:
+        groups, is_symmetric = self._groups, self._symmetric and not is_complex
+        earlier = self._solvers.pop(slot, None)
+        if groups.solver == "direct" and not is_symmetric and not has_solver_options(PREFIX):
+            earlier = None if isinstance(earlier, SerialSolver) else earlier  # its memory is needed
+            serial = self._solvers[slot] = SerialSolver(self._ordering)
+            if serial.set_matrix(rows):
+                return True
+        if not isinstance(earlier, _Paired if is_complex else GroupSolver):
+            earlier = (
+                _Paired(groups.layout, self._exact) if is_complex else GroupSolver(groups.layout, PREFIX, self._exact)
+            )
+        self._solvers[slot] = earlier
+        return earlier.set_matrix(rows, groups.recipes(is_symmetric))
+
+    @functools.cached_property
+    def _ordering(self) -> Ordering:
+        with profile.FACTORISE:
+            return Ordering(sum(map(abs, self._terms[1:]), abs(self._terms[0])))
+
     def _failure(self) -> ConvergenceError:
-        remedy = "-hpclr_solver distributed" if self._groups.solver == "multigrid" else "other -hpclr_shift_ options"
+        remedy = "-hpclr_solver distributed" if self.is_iterative else "other -hpclr_shift_ options"
         return ConvergenceError(f"the linear solver failed on a shifted matrix σ E − A; try {remedy}")
+
+
+class ShiftedSolver(PolynomialSolver):
+    """For σ E − A."""
+
+    def __init__(self, pencil: Pencil, slots: int, exact: bool = True) -> None:
+        A = pencil.A
+        assert isinstance(A, SparseMatrix)
+        terms = SparseMatrix(A.layout, -A.rows), pencil.mass.E if pencil.mass else None
+        super().__init__(A, terms, pencil.self_adjoint, slots, exact)
+
+
+def split_parts(block: Block) -> Block:
+    """The real parts of a complex block, and then its imaginary parts."""
+    return block.with_local(np.hstack([block.local.real, block.local.imag]))
+
+
+def _is_complex(block: Block) -> bool:
+    return block.local.dtype.kind == "c"
+
+
+def _as_real(block: Block) -> Block:
+    return block.with_local(np.ascontiguousarray(block.local).view(float)) if _is_complex(block) else block
 
 
 class MatrixFreeSolver:

@@ -10,6 +10,8 @@ import numpy as np
 from hpclr.methods.base import TINY, Task
 from hpclr.small.matrices import EPS, frobenius
 
+PROBES = 48  # random vectors give a norm to within about a tenth
+
 
 def _root(gram: np.ndarray) -> np.ndarray:
     """R with Rᵀ R = gram, accurate also where the diagonal spans many orders of magnitude."""
@@ -53,7 +55,16 @@ class Norms:
 
     def of(self, Y: np.ndarray) -> float:
         R = self.R if self.observed is None else self.observed
-        return frobenius(Y if R is None else R @ Y @ R.T)
+        return frobenius(Y if R is None else R @ (Y @ self._probes))
+
+    @functools.cached_property
+    def _probes(self) -> np.ndarray:
+        """Rᵀ, or for a large one random combinations of its columns."""
+        R = self.R if self.observed is None else self.observed
+        assert R is not None
+        if len(R) <= 2 * PROBES:
+            return R.T
+        return R.T @ np.random.default_rng(0).choice([-1.0, 1.0], (len(R), PROBES)) / np.sqrt(PROBES)
 
 
 class Measure:

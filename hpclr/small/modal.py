@@ -1,0 +1,88 @@
+"""A Lyapunov equation with a symmetric H = Z Λ Zᵀ, in closed form. With sᵢⱼ = λᵢ + λⱼ and Ŷ = Zᵀ Y Z,
+
+Ŷᵢⱼ(t) = exp(sᵢⱼ t) Ŷᵢⱼ(0) + (exp(sᵢⱼ t) − 1) Q̂ᵢⱼ / sᵢⱼ.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.special
+
+from hpclr.small.matrices import EPS, is_symmetric, symmetric_part
+from hpclr.small.riccati import Rounding, SmallRiccati
+
+LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
+MOST_GROWTH = 3.0  # powers of e; beyond this, the errors of one mode could swamp the others
+GONE = 50.0  # powers of e
+
+
+class ModalSolution:
+    """A `SmallSolution`."""
+
+    may_improve = True
+
+    def __init__(self, equation: SmallRiccati, times: np.ndarray, rates: np.ndarray, Z: np.ndarray) -> None:
+        self._equation, self._times, self._rates, self._Z = equation, times, rates, Z
+        self._sums = rates[:, None] + rates
+        self._Q, self._Y0 = (Z.T @ M @ Z if M.any() else M for M in (equation.Q, equation.Y0))
+        # Pairs with a mode that is gone by the first time are the same ever after.
+        self._first = times[times > 0].min()
+        self._gone = int(np.searchsorted(rates + max(rates[-1], 0), -GONE / self._first))
+        settled = self._modal(self._first, 0)
+        settled[self._gone :, self._gone :] = 0
+        self._settled = symmetric_part(Z @ settled @ Z.T)
+        self.Y = np.array([self.at(t) for t in times])
+
+    def _modal(self, t: float, first: int) -> np.ndarray:
+        exponents = t * self._sums[first:, first:]
+        return (
+            np.exp(exponents) * self._Y0[first:, first:] + t * scipy.special.exprel(exponents) * self._Q[first:, first:]
+        )
+
+    def at(self, elapsed: float) -> np.ndarray:
+        if not elapsed:
+            return self._equation.Y0
+        first, settled = (self._gone, self._settled) if elapsed >= self._first else (0, 0.0)
+        Z = self._Z[:, first:]
+        return settled + symmetric_part(Z @ self._modal(elapsed, first) @ Z.T)
+
+    @functools.cached_property
+    def final_slope(self) -> np.ndarray:
+        alive = slice(self._gone, None)
+        sums, Z = self._sums[alive, alive], self._Z[:, alive]
+        slope = np.exp(self._times.max() * sums) * (self._Q[alive, alive] + sums * self._Y0[alive, alive])
+        return symmetric_part(Z @ slope @ Z.T)
+
+    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
+        return self.at(stop)
+
+    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
+        return []
+
+    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        if rounding.sample:
+            return []
+        relative = rounding.total * (1 + np.abs(self._rates).max() * self._times.max()) * np.exp(2 * self._growth)
+        sizes = np.abs(self.Y).max(axis=(1, 2)) + np.abs(self._equation.Y0).max()
+        return [np.multiply.outer(relative * sizes, np.random.default_rng(0).choice([-1.0, 1.0], self._sums.shape))]
+
+    @property
+    def _growth(self) -> float:
+        return max(self._rates[-1], 0) * self._times.max()
+
+    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        rounding = rounding._replace(norm=max(rounding.norm, EPS), factors=max(rounding.factors, EPS))  # of Z
+        for seed in range(3):
+            other = self._equation.perturbed(rounding, seed)
+            yield ModalSolution(other, self._times, *np.linalg.eigh(symmetric_part(other.H))).Y - self.Y
+
+
+def solve_modal(equation: SmallRiccati, times: np.ndarray) -> ModalSolution | None:
+    """None if this way does not apply."""
+    if len(equation.H) < LEAST_ORDER or not equation.is_linear or not is_symmetric(equation.H):
+        return None
+    rates, Z = np.linalg.eigh(symmetric_part(equation.H))
+    return ModalSolution(equation, times, rates, Z) if rates[-1] * times.max() < MOST_GROWTH else None

@@ -1,0 +1,165 @@
+"""A `Flow` whose Q̂ = Z Zᵀ and Ĝ = W Wᵀ are of low rank, as they are over short times with few inputs and outputs.
+
+Every step of a Kalman filter has this form. If the state x and white noise w give
+
+    x₁ = Φ₀ x + Z₀ w    and the measurements    W₀ᵀ x + M w + white noise,
+
+then Z = Z₀ (I + Mᵀ M)^(−1/2), W = W₀ (I + M Mᵀ)^(−1/2) and Φ = Φ₀ − Z₀ Mᵀ (I + M Mᵀ)⁻¹ W₀ᵀ. The first step is one of
+Gauss collocation, or the midpoint rule, and a doubling joins two. It costs one product of full matrices, not nine
+(Chu and Weng, Journal of Computational and Applied Mathematics 277, 2015, keep the same factors for steady states).
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.small.flow import TAYLOR_DEGREE, Flow, exponential_less_identity, product_near_identity
+from hpclr.small.matrices import EPS, inverse, right_divided, symmetric_part
+from hpclr.small.riccati import SmallRiccati
+
+STAGES = 7  # of order 14, which is exact to rounding within `TAYLOR_REACH`
+LEAST_ORDER = 64  # below this, full matrices cost less than the extra calls
+WIDEST = 0.35  # of the order: beyond this, factors save nothing
+NOISE = 4 * EPS  # of the largest eigenvalue of Z Zᵀ
+MOST_STRAIN = 1e4  # full matrices bear more, since they keep small entries apart from large ones
+
+
+class Factors(NamedTuple):
+    """Q = F Fᵀ and P = G Gᵀ."""
+
+    F: np.ndarray
+    G: np.ndarray
+
+    @classmethod
+    def of(cls, equation: SmallRiccati) -> Factors | None:
+        """None unless the data are semidefinite, and of a rank that makes thin flows pay."""
+        size = len(equation.H)
+        if size < LEAST_ORDER or equation.H.dtype != float or equation.may_escape:
+            return None
+        F, root = _root(equation.Q), _root(equation.S)
+        if F is None or root is None or STAGES * max(F.shape[1], root.shape[1]) > size:
+            return None
+        return cls(F, equation.G @ root)
+
+    def blurred(self, seed: int) -> Factors:
+        """With errors in all directions, as large as those of cutting the factors."""
+        rng = np.random.default_rng(seed)
+        noise = (np.sqrt(EPS) * np.abs(M).max(initial=0) * rng.standard_normal((len(M), 1)) for M in self)
+        return Factors(*(np.hstack([M, extra]) if M.size else M for M, extra in zip(self, noise, strict=True)))
+
+
+@dataclass(frozen=True)
+class ThinFlow:
+    Phi: np.ndarray
+    offset: np.ndarray
+    Z: np.ndarray
+    W: np.ndarray
+    strain: float = 1.0
+
+    @functools.cached_property
+    def Q(self) -> np.ndarray:
+        return self.Z @ self.Z.T
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.W.size
+
+    def full(self) -> Flow:
+        return Flow(self.Phi, self.offset, self.Q, None if self.is_linear else self.W @ self.W.T, 0.0, self.strain)
+
+    def apply(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not Y.any():
+            return self.Q, self.Phi
+        moved, transition = self.Phi @ Y, self.Phi
+        if not self.is_linear:
+            weights = right_divided(moved @ self.W, np.eye(self.W.shape[1]) + self.W.T @ Y @ self.W)
+            transition = self.Phi - weights @ self.W.T
+        return symmetric_part(self.Q + transition @ moved.T), transition
+
+    def repeated(self, Y: np.ndarray, count: int) -> list[np.ndarray]:
+        return self.full().repeated(Y, count)
+
+    def centred_at(self, Y: np.ndarray) -> Flow:
+        return self.full().centred_at(Y)
+
+    def doubled(self) -> ThinFlow | Flow:
+        Phi, Z, W = self.Phi, self.Z, self.W
+        if max(Z.shape[1], W.shape[1]) > WIDEST * len(Phi) or not self.strain < MOST_STRAIN:
+            return self.full().doubled()
+        added = _filtered(*product_near_identity(Phi, self.offset, Phi, self.offset), Phi @ Z, Phi.T @ W, W.T @ Z)
+        if not added.strain < MOST_STRAIN:
+            return self.full().doubled()
+        factors = _cut(np.hstack([Z, added.Z])), _cut(np.hstack([W, added.W]))
+        return ThinFlow(added.Phi, added.offset, *factors, max(self.strain, added.strain))
+
+
+def thin_short_flow(H: np.ndarray, factors: Factors, length: float) -> ThinFlow:
+    """As `short_flow`. The stage equations are solved by their Neumann series."""
+    (F, G), (a, b), scaled = factors, _gauss(), length * H
+    Z, W = np.zeros((len(H), STAGES * F.shape[1])), np.zeros((len(H), STAGES * G.shape[1]))
+    M, power, root = np.zeros((W.shape[1], Z.shape[1])), np.eye(STAGES), np.sqrt(b)
+    seen = G
+    for _ in range(TAYLOR_DEGREE + 1):
+        Z += np.kron(b @ power / root, F)
+        W += np.kron(root * power.sum(axis=1), seen)
+        power = power @ a
+        M += np.kron(root[:, None] * power / root, G.T @ F)
+        F, seen = scaled @ F, scaled.T @ seen
+    N = exponential_less_identity(scaled)
+    flow = _filtered(N + np.eye(len(H)), np.diag(N), np.sqrt(length) * Z, np.sqrt(length) * W, length * M)
+    return ThinFlow(flow.Phi, flow.offset, _cut(flow.Z), _cut(flow.W))
+
+
+def thin_cayley_flow(H: np.ndarray, factors: Factors, pole: float) -> ThinFlow:
+    """As `cayley_flow`."""
+    resolvent, (F, G) = inverse(pole * np.eye(len(H)) - H), factors
+    moved, scale = resolvent @ F, np.sqrt(2 * pole)
+    Phi = 2 * pole * resolvent - np.eye(len(H))
+    return _filtered(Phi, np.diag(Phi) - 1, scale * moved, scale * resolvent.T @ G, G.T @ moved)
+
+
+def _filtered(Phi: np.ndarray, offset: np.ndarray, Z: np.ndarray, W: np.ndarray, M: np.ndarray) -> ThinFlow:
+    if not all(np.isfinite(part.sum()) for part in (Z, W, M)):
+        return ThinFlow(Phi, offset, Z, W, np.nan)
+    condition = 1.0
+    if M.size:
+        left, sizes, right = np.linalg.svd(M, full_matrices=False)
+        Z_part, W_part, shrink = Z @ right.T, W @ left, 1 / np.hypot(1, sizes)
+        update = (Z_part * (sizes * shrink**2)) @ W_part.T
+        Z, W = Z - (Z_part * (1 - shrink)) @ right, W - (W_part * (1 - shrink)) @ left.T
+        Phi, offset, condition = Phi - update, offset - np.diag(update), 1 + sizes[0] ** 2
+    return ThinFlow(Phi, offset, Z, W, float(np.max([condition, np.abs(Phi).max() ** 2])))
+
+
+def _cut(Z: np.ndarray) -> np.ndarray:
+    if not Z.size:
+        return Z
+    values, vectors = np.linalg.eigh(Z.T @ Z)
+    return Z @ vectors[:, values > NOISE * values[-1]]
+
+
+def _root(M: np.ndarray) -> np.ndarray | None:
+    """F with F Fᵀ = M up to rounding in each entry, with the fewest columns. None if M is indefinite."""
+    if not M.any():
+        return np.zeros((len(M), 0))
+    scale = np.sqrt(np.abs(np.diag(M)))
+    scale = np.maximum(scale, EPS * scale.max())[:, None]
+    scaled, slack = M / scale / scale.T, 4 * len(M) * EPS
+    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=slack, lower=1)
+    F = np.empty((len(M), rank))
+    F[pivots - 1] = np.tril(triangle[:, :rank])
+    return F * scale if np.abs(scaled - F @ F.T).max() <= 2 * slack else None
+
+
+@functools.cache
+def _gauss() -> tuple[np.ndarray, np.ndarray]:
+    """The Butcher matrix and the weights."""
+    legendre = np.polynomial.legendre
+    nodes, weights = legendre.leggauss(STAGES)
+    integrals = legendre.legval(nodes, legendre.legint(np.eye(STAGES), lbnd=-1)).T
+    return integrals @ np.linalg.inv(legendre.legvander(nodes, STAGES - 1)) / 2, weights / 2
