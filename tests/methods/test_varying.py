@@ -8,7 +8,7 @@ import dense
 import hpclr
 import varying
 from hpclr import LowRank
-from hpclr.methods.projection import general_run
+from hpclr.methods.projection.general import run as general_run
 from hpclr.small import piecewise
 
 PROJECTION = hpclr.Projection()

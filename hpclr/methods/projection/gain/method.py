@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 from hpclr.equations.base import Form
 from hpclr.equations.terms import Noise
-from hpclr.errors import ConvergenceError
-from hpclr.methods.base import Method, Run, Step, Task
-from hpclr.methods.projection.cost import Expenses
+from hpclr.methods.base import Method, Run, Task
+from hpclr.methods.fallback import Fallback
 from hpclr.methods.projection.gain.run import GainRun
 from hpclr.methods.projection.method import MOST_COLUMNS, Dense
-from hpclr.methods.projection.whole_space import WholeSpace
 
 
 def applies_to(form: Form) -> bool:
@@ -37,25 +35,4 @@ class GainProjectionThenDense(GainProjection):
     """As `ProjectionThenDense`."""
 
     def start(self, task: Task) -> Run:
-        return _ThenDense(task, self._most(task))
-
-
-class _ThenDense(GainRun):
-    def __init__(self, task: Task, most: int) -> None:
-        super().__init__(task, most)
-        self._expenses = Expenses(self._problem, task.span)
-
-    def advance(self, index: int) -> Step:
-        try:
-            step = super().advance(index)
-            self._expenses.add_round(step.rank)
-            forecast = self._team.agree(self._judge.convergence.forecast())
-            if not self.failure and (self.output(0) or not self._expenses.dense_is_cheaper(0, forecast)):
-                return step
-        except ConvergenceError:
-            pass
-        reason = "projection failed, or its basis was heading for d"
-        self.news.append(f"going over to the dense route: {reason}")
-        result, self.cost = WholeSpace(self.task).solve(None), None
-        result.details |= {"method": Dense.name, "reason": reason}
-        return self._conclude(result, self.form.shape[0])
+        return Fallback(task, lambda: GainRun(task, self._most(task)), Dense())

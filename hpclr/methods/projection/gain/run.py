@@ -18,8 +18,10 @@ import numpy as np
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, width
 from hpclr.methods.base import Output, Step, Task
+from hpclr.methods.fallback import FirstRun
 from hpclr.methods.projection.check import Check
 from hpclr.methods.projection.continuous import Continuous
+from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.gain.growth import GainGrowth
 from hpclr.methods.projection.gain.probes import Probes, draw_probes
 from hpclr.methods.projection.gain.problem import GainProblem
@@ -56,7 +58,7 @@ class _GainJudge(Judge):
         return 0.0 if self._space.basis.is_whole else excess
 
 
-class GainRun(WholeHorizonRun):
+class GainRun(WholeHorizonRun, FirstRun):
     """With `observed` states, their costs are held to the tolerance too, and the finished run's `states` give them."""
 
     states: Continuous
@@ -69,12 +71,14 @@ class GainRun(WholeHorizonRun):
         self._judge = _GainJudge(task, self._problem, self._growth, self._small)
         self._equation: SmallRiccati | None = None  # of the last round, unless the basis has changed since
         self._has_solution = False
+        self._expenses = Expenses(self._problem, task.span)
 
     def advance(self, index: int) -> Step:
         growth = self._growth
         growth.grow(self._probes if self._equation else None)
         size, projected = growth.basis.size, self._problem.project(growth.basis)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)
+        self._expenses.add_round(size)
         self._equation, self._has_solution = projected.equation, not isinstance(outcome, Breakdown)
         is_invariant = growth.basis.is_whole or (growth.is_exhausted and size < growth.basis.most)
         verdict = self._judge.verdict(projected, outcome, is_invariant)
@@ -84,6 +88,12 @@ class GainRun(WholeHorizonRun):
             growth.add(verdict.missing)
             self._equation = None
         return self._step(size, float(verdict.excess.max()) * self.task.rtol)
+
+    def reason_to_leave(self) -> str:
+        """For the dense route."""
+        size, forecast = self._growth.basis.size, self._team.agree(self._judge.convergence.forecast())
+        is_cheaper = size > 0 and self._expenses.dense_is_cheaper(0, forecast)
+        return f"at {size} columns the basis was heading for d, or for its cost" if is_cheaper else ""
 
     def _probes(self, poles: list[complex], count: int) -> Probes:
         def draw() -> Probes:

@@ -22,6 +22,7 @@ from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import kept_count
 from hpclr.methods.base import Step, Task
+from hpclr.methods.fallback import FirstRun
 from hpclr.methods.projection.breakdowns import SETTLED_ROUNDS
 from hpclr.methods.projection.check import Modes
 from hpclr.methods.projection.convergence import Convergence
@@ -51,7 +52,7 @@ MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000  # in a round; more would take 
 MOVING_FROM, MOVING_RATIO, MOVING_GOAL = 300, 6, 1000
 
 
-class GeneralRun(WholeHorizonRun):
+class GeneralRun(WholeHorizonRun, FirstRun):
     """`is_whole` takes the whole space for the basis. With `has_rival`, it gives up where a stepper does better."""
 
     def __init__(self, task: Task, most: int, max_rank: int | None, is_whole: bool, has_rival: bool) -> None:
@@ -171,8 +172,7 @@ class GeneralRun(WholeHorizonRun):
             }
         del self._growth.solver  # frees the factorisations before the results take their room
         result = finish(self.task, basis.V, self._small, excess, cause, self._max_rank)
-        if result.failure and self._has_rival and not result.is_rank_capped:
-            raise ConvergenceError(result.failure)
+        self.is_beyond_help = result.is_rank_capped
         with profile.checking():
             result.residual = guards.residual(result.last_state)
         result.rightmost_pole, result.details = modes.rightmost, details

@@ -1,0 +1,94 @@
+"""The hand-over from a run to its reserve, with scripted runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from hpclr.errors import ConvergenceError
+from hpclr.methods.base import Method, Output, Step, Task
+from hpclr.methods.fallback import Fallback, FirstRun
+
+TASK = Task(None, 0.0, np.array([0.0, 1.0]), 1e-6, 0.0)
+
+
+class Scripted(FirstRun):
+    """Ends after two steps with this error, which is a failure from 1e-3 on; None raises instead."""
+
+    def __init__(self, error, is_beyond_help=False, excuse=""):
+        super().__init__(TASK)
+        self.error, self.left, self.is_beyond_help, self.excuse = error, 2, is_beyond_help, excuse
+
+    def reason_to_leave(self):
+        return self.excuse if self.left == 1 else ""
+
+    def advance(self, index):
+        self.left -= 1
+        if not self.left and self.error is None:
+            raise ConvergenceError("no way")
+        if not self.left and self.error >= 1e-3:
+            self.failure = f"error {self.error}"
+        return Step(1.0, 0.0, 1, self.error or 1.0)
+
+    def output(self, index):
+        return None if self.left else Output(None, None, self.error)
+
+    def progress(self):
+        return 0.0
+
+    def state(self):
+        return {"left": self.left}
+
+    def restore(self, state):
+        self.left = state["left"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reserve(Method):
+    error: float | None
+    name = "reserve"
+
+    def start(self, task):
+        return Scripted(self.error)
+
+
+def finished(run):
+    while (output := run.output(0)) is None:
+        run.advance(0)
+    return output.error, run.failure, run.details.get("reason", "")
+
+
+@pytest.mark.parametrize(
+    ("first", "reserve", "expected"),
+    [
+        (1e-7, None, (1e-7, "", "")),
+        (None, 1e-8, (1e-8, "", "projection stopped (no way)")),
+        (0.1, 1e-8, (1e-8, "", "projection missed the tolerance (error 0.1)")),
+        (0.1, 0.01, (0.01, "error 0.01", "projection missed the tolerance (error 0.1)")),
+        (0.1, 0.5, (0.1, "error 0.1", "")),
+        (0.1, None, (0.1, "error 0.1", "")),
+    ],
+)
+def test_the_better_result_stands(first, reserve, expected):
+    assert finished(Fallback(TASK, lambda: Scripted(first), Reserve(error=reserve))) == expected
+
+
+def test_an_error_of_both_is_raised():
+    with pytest.raises(ConvergenceError, match="no way"):
+        finished(Fallback(TASK, lambda: Scripted(None), Reserve(error=None)))
+
+
+def test_a_failure_that_is_beyond_help_is_final():
+    run = Fallback(TASK, lambda: Scripted(0.1, is_beyond_help=True), Reserve(error=1e-8))
+    assert finished(run) == (0.1, "error 0.1", "")
+
+
+def test_a_run_that_names_a_reason_is_left_and_resumes_in_the_reserve():
+    first = Fallback(TASK, lambda: Scripted(1e-7, excuse="dear"), Reserve(error=1e-8))
+    first.advance(0)
+    assert first.state() == {"left": 1}
+    first.advance(0)
+    second = Fallback(TASK, lambda: Scripted(1e-7), Reserve(error=1e-8))
+    second.restore(first.state())
+    second.advance(0)
+    assert second.output(0) and finished(second) == (1e-8, "", "dear")
