@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from hpclr.linalg.lowrank import LowRank as LowRank
     from hpclr.linalg.operators import Operator as Operator
     from hpclr.linalg.operators import Propagator as Propagator
+    from hpclr.methods.adi.method import ADI as ADI
     from hpclr.methods.backward_euler.method import BackwardEuler as BackwardEuler
     from hpclr.methods.collocation.method import Collocation as Collocation
     from hpclr.methods.projection.method import Dense as Dense
@@ -52,6 +53,7 @@ else:
         "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
         "equations.terms": ("Action",),
         "methods.projection.method": ("Projection", "Dense"),
+        "methods.adi.method": ("ADI",),
         "methods.collocation.method": ("Collocation",),
         "methods.splitting.method": ("Lie", "Strang"),
         "methods.backward_euler.method": ("BackwardEuler",),

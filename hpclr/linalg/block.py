@@ -99,7 +99,7 @@ class Block:
     def __sub__(self, other: Block) -> Block:
         return self.with_local(self.local - other.local)
 
-    def __mul__(self, factor: float | np.ndarray) -> Block:
+    def __mul__(self, factor: complex | np.ndarray) -> Block:
         """Scale by a number, or column by column."""
         return self.with_local(self.local * factor)
 

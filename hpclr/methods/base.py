@@ -29,6 +29,7 @@ class Task:
     rtol: float
     atol: float
     jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
+    residual: float | None = None  # the most that a steady state may leave, relative to the source
 
     def physical(self, elapsed: float) -> float:
         """The user's time. A regulator's equation runs against it."""

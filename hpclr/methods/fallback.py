@@ -51,9 +51,9 @@ class Fallback(Run):
         yield
         for name in STATUS + RESULTS:
             setattr(self, name, getattr(self._run, name))
-        self.details = self._run.details | (
+        self.details = (
             {"method": self._reserve.name, "reason": self._reason} if self._reason else {}
-        )
+        ) | self._run.details
         self._take_news()
 
     def advance(self, index: int) -> Step:
@@ -69,7 +69,7 @@ class Fallback(Run):
             else:
                 if not run.failure or run.is_beyond_help:
                     return step
-                reason, self._missed = f"projection missed the tolerance ({run.failure})", (run, step)
+                reason, self._missed = f"the first method missed the tolerance ({run.failure})", (run, step)
         self._take_news()
         self._go_over(reason)
         if self._run.output(index) is None:
@@ -122,4 +122,4 @@ class Fallback(Run):
 
 
 def _stopped(error: ConvergenceError) -> str:
-    return f"projection stopped ({error})"
+    return f"the first method stopped ({error})"

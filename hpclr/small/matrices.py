@@ -58,6 +58,20 @@ def right_divided(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return transposed.T * np.nan if failed else transposed.T
 
 
+def left_singular_vectors(wide: np.ndarray) -> np.ndarray:
+    """All of them, by descending singular value, in a third of the time of an SVD.
+
+    A Gram matrix holds only half the digits, so the vectors that it leaves in doubt are sorted out by a second one.
+    """
+    wide = wide / (np.abs(wide).max(initial=0) or 1.0)
+    values, vectors = (part[..., ::-1].copy() for part in np.linalg.eigh(wide @ wide.T))
+    doubtful = values < np.sqrt(EPS) * values[0]
+    if doubtful.sum() > 1:
+        rest = vectors[:, doubtful].T @ wide
+        vectors[:, doubtful] = vectors[:, doubtful] @ np.linalg.eigh(rest @ rest.T)[1][:, ::-1]
+    return vectors
+
+
 def expm(small: np.ndarray) -> np.ndarray:
     """The matrix exponential; NaN if the matrix is not finite."""
     if not np.isfinite(small).all():

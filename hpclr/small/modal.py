@@ -28,21 +28,33 @@ class ModalSolution:
         self._equation, self._times, self._rates, self._Z = equation, times, rates, Z
         self._sums = rates[:, None] + rates
         self._Q, self._Y0 = (Z.T @ M @ Z if M.any() else M for M in (equation.Q, equation.Y0))
-        # Pairs with a mode that is gone by the first time are the same ever after.
-        self._first = times[times > 0].min()
+        # Pairs with a mode that is gone by the first of the ascending times are the same ever after.
+        self._first = times[times > 0][0]
         self._gone = int(np.searchsorted(rates + max(rates[-1], 0), -GONE / self._first))
         settled = self._modal(self._first, 0)
         settled[self._gone :, self._gone :] = 0
         self._settled = symmetric_part(Z @ settled @ Z.T)
-        self.Y = np.array([self.at(t) for t in times])
+        self.Y = np.empty((len(times), *Z.shape))
+        for index, t in enumerate(times):
+            self.Y[index] = self._state(t)
 
     def _modal(self, t: float, first: int) -> np.ndarray:
-        exponents = t * self._sums[first:, first:]
-        return (
-            np.exp(exponents) * self._Y0[first:, first:] + t * scipy.special.exprel(exponents) * self._Q[first:, first:]
-        )
+        """Ŷ(t), from the mode `first` on."""
+        part, changes = (slice(first, None),) * 2, np.expm1(t * self._rates[first:])
+        changes = changes[:, None] * (1 + changes) + changes  # exp(sᵢⱼ t) − 1, without an exponential for each entry
+        integrals = changes / self._sums[part]
+        slow = slice(np.searchsorted(t * self._rates[first:], -2 * MOST_GROWTH), None)  # where sᵢⱼ may cancel
+        integrals[slow, slow] = t * scipy.special.exprel(t * self._sums[part][slow, slow])
+        if not self._equation.Y0.any():
+            return integrals * self._Q[part]
+        decays = np.exp(t * self._rates[first:])
+        return integrals * self._Q[part] + np.outer(decays, decays) * self._Y0[part]
 
     def at(self, elapsed: float) -> np.ndarray:
+        known = np.flatnonzero(self._times == elapsed)
+        return self.Y[known[0]] if len(known) else self._state(elapsed)
+
+    def _state(self, elapsed: float) -> np.ndarray:
         if not elapsed:
             return self._equation.Y0
         first, settled = (self._gone, self._settled) if elapsed >= self._first else (0, 0.0)

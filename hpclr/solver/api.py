@@ -39,6 +39,7 @@ def solve(
     method: Method | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
+    residual: float | None = None,
     times: int | ArrayLike = 10,
     jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
@@ -100,7 +101,9 @@ def solve(
     named = tuple((direction * _jumps(jumps, t0, T))[::direction].tolist())
     team, stopwatch = equation.team(start), Stopwatch()
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        posed = Task(equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named)
+        posed = Task(
+            equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named, residual
+        )
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
         method, reason = choose(method, task, checkpoint)
@@ -156,6 +159,7 @@ def lqr(
     method: Method | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
+    residual: float | None = None,
     times: int | ArrayLike = 10,
     jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
@@ -217,6 +221,7 @@ def lqr(
         method=method,
         rtol=rtol,
         atol=atol,
+        residual=residual,
         times=times,
         jumps=jumps,
         callback=callback,

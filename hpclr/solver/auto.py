@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpclr.equations.terms import Source
+from hpclr.methods.adi.method import ADIThenProjection, ADIThenProjectionThenDense, adi_obstacle
 from hpclr.methods.base import Method, Task
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import (
@@ -60,8 +61,10 @@ class Auto:
             return self._with_noise_or_variation(task, resumed, reason)
         may_be_dense = size <= LARGEST_DENSE and fits(task)
         projection = (ProjectionThenDense if may_be_dense else Projection)(max_rank=max_rank)
-        if resumed in (projection.name, stepper.name):
-            return projection if resumed == projection.name else stepper, "it wrote the checkpoint"
+        adi = (ADIThenProjectionThenDense if may_be_dense else ADIThenProjection)(max_rank=max_rank)
+        for method in (projection, stepper, adi):
+            if resumed == method.name:
+                return method, "it wrote the checkpoint"
         by_cost = may_be_dense and not solver_is_named()
         if by_cost and size <= ALWAYS_DENSE:
             return Dense(max_rank=max_rank), "the coefficients are constant and d is small"
@@ -76,6 +79,8 @@ class Auto:
                 return Dense(max_rank=max_rank), "the rank of the data is not small beside d"
         if is_wide:
             return stepper, "a steady state" if is_steady else WIDE_SOURCE
+        if not adi_obstacle(task):
+            return adi, "a steady state, and Q has low rank"
         return projection, "the coefficients are constant and Q has low rank"
 
     def _with_noise_or_variation(self, task: Task, resumed: str, reason: str) -> tuple[Method, str]:

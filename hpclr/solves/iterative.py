@@ -16,7 +16,8 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import PETSc
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.second_order import SecondOrder, SecondOrderSolver
+from hpclr.solves.shifted import PolynomialSolver, ShiftedSolver
 
 TOLERANCE = 1e-9  # rougher solves raise the rank of the basis's residual
 MOST_ITERATIONS, RESTART = 1500, 40
@@ -102,11 +103,13 @@ class IterativeSolver:
         return ksp
 
 
-DirectionSolver = ShiftedSolver | IterativeSolver
+DirectionSolver = PolynomialSolver | IterativeSolver
 
 
 def direction_solver(pencil: Pencil, slots: int) -> DirectionSolver:
     """Collective. For a caller that looks for directions, and so can do with rough solves."""
+    if form := SecondOrder.of(pencil):
+        return SecondOrderSolver(form, slots, exact=False)
     if isinstance(pencil.A, SparseMatrix):
         return ShiftedSolver(pencil, slots, exact=False)
     return IterativeSolver(pencil, slots)

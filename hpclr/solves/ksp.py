@@ -168,6 +168,15 @@ class GroupSolver:
         residual, right_side, solution = np.sqrt(team.sum([part @ part for part in parts]))
         return bool(residual <= allowed * (right_side + solution) < np.inf)
 
+    def is_definite(self) -> bool:
+        """True only with a proof: no negative pivot, or conjugate gradients that converged from a random right side."""
+        pc = self._ksp.getPC()
+        if self._ksp.getType() != "preonly" or pc.getType() != "cholesky":
+            return self._ksp.getType() == "cg"
+        if pc.getFactorSolverType() == "mumps":
+            return pc.getFactorMatrix().getMumpsInfog(12) == 0
+        return pc.getFactorSolverType() == "cholmod" or pc.getFactorMatrix().getInertia()[0] == 0
+
     def solve(self, local: np.ndarray) -> np.ndarray:
         """NaN marks a solve that did not converge."""
         ksp, layout = self._ksp, self._layout

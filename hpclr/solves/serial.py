@@ -6,6 +6,7 @@ three to five times faster. Where the separators are large, as in 3-D, UMFPACK's
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,73 +22,79 @@ MOST_WEAK = 1e-3  # the share of smaller ones that an ordering for diagonal pivo
 LEAN = {"relax": 1, "panel_size": 4}  # the defaults pad thin factors with up to twice as many zeros as entries
 
 
-class Ordering:
-    """What is known of the `pattern` that all matrices share."""
+class SerialPolynomial:
+    """Σ σᵏ `terms`[k], for whole matrices. They share one pattern, which the first factorisation puts in order."""
 
-    def __init__(self, pattern: Any) -> None:
-        self.widest_cut = _widest_level(pattern)
-        self.permutation: np.ndarray | None = None
+    def __init__(self, terms: Sequence[Any]) -> None:
+        with profile.FACTORISE:
+            self._terms, self._is_ordered = terms, False
+            self._arrange(np.arange(terms[0].shape[0]))
+            self._widest_cut = _widest_level(self._pattern)
+
+    def _arrange(self, order: np.ndarray) -> None:
+        terms = [term[order][:, order].tocsc() for term in self._terms]
+        self._order, self._pattern = order, sum(map(abs, terms[1:]), abs(terms[0]))
+        self._pattern.sort_indices()
+        self._values = np.array([(self._pattern + 1j * term).sorted_indices().data.imag for term in terms])
+
+    def factorised(self, shift: complex) -> SerialSolver | None:
+        """None if the matrix is singular, or if another solver suits it better."""
+        if self._widest_cut > (WIDEST_COMPLEX if shift.imag else WIDEST_REAL):
+            return None
+        with profile.FACTORISE:
+            rows, starts, size = self._pattern.indices, self._pattern.indptr, len(self._order)
+            values = np.polynomial.polynomial.polyval(shift, self._values)
+            sizes = np.abs(values)
+            row_norms = np.bincount(rows, sizes, size)
+            if not (row_norms.all() and np.diff(starts).all()):
+                return None
+            matrix = scipy.sparse.csc_matrix((values / row_norms[rows], rows, starts), shape=(size, size))
+            largest = np.maximum.reduceat(sizes / row_norms[rows], starts[:-1])
+            has_pivots = np.mean(np.abs(matrix.diagonal()) < LEAST_PIVOT * largest) <= MOST_WEAK
+            if not (has_pivots or shift.imag):
+                return None
+            try:
+                factors = self._factors(matrix, has_pivots)
+            except (RuntimeError, MemoryError):  # singular, or too large for SuperLU's 32-bit sizes
+                return None
+            solver = SerialSolver(factors, self._order, row_norms) if _solves(factors, matrix) else None
+            if has_pivots and not self._is_ordered:
+                self._arrange(np.argsort(factors.perm_c))
+                self._is_ordered = True
+            return solver
+
+    def _factors(self, matrix: Any, has_pivots: bool) -> Any:
+        if not has_pivots:  # this ordering bounds the fill whatever rows are swapped
+            return scipy.sparse.linalg.splu(matrix, "COLAMD", **LEAN)
+        ordering = "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A"
+        return scipy.sparse.linalg.splu(matrix, ordering, LEAST_PIVOT, options={"SymmetricMode": True}, **LEAN)
 
 
 class SerialSolver:
-    """As `GroupSolver`, for a whole matrix that may be complex."""
+    """As `GroupSolver`. The `factors` are those of the matrix with scaled rows, in the given `order`."""
 
     description = "superlu lu"
 
-    def __init__(self, ordering: Ordering) -> None:
-        self._ordering = ordering
-        self._order: Any = slice(None)
-
-    def set_matrix(self, rows: Any) -> bool:
-        """False if the matrix is singular, or if another solver suits it better."""
-        is_complex = rows.dtype.kind == "c"
-        if self._ordering.widest_cut > (WIDEST_COMPLEX if is_complex else WIDEST_REAL):
-            return False
-        with profile.FACTORISE:
-            sizes = abs(rows)
-            self._row_norms = np.asarray(sizes.sum(axis=1))
-            if not self._row_norms.all():
-                return False
-            matrix = rows.multiply(1 / self._row_norms).tocsc()
-            largest = abs(matrix).max(axis=0).toarray().ravel()
-            has_pivots = np.mean(np.abs(matrix.diagonal()) < LEAST_PIVOT * largest) <= MOST_WEAK
-            if not (has_pivots or is_complex):
-                return False
-            try:
-                self._factorise(matrix, has_pivots)
-            except (RuntimeError, MemoryError):  # singular, or too large for SuperLU's 32-bit sizes
-                return False
-            b = np.random.default_rng(0).standard_normal((rows.shape[0], 1)) * self._row_norms
-            x = self._solve(b)
-            residual, right_side = (np.linalg.norm(part / self._row_norms) for part in (rows @ x - b, b))
-            return bool(residual <= EXACT_BACKWARD_ERROR * (right_side + np.linalg.norm(x)) < np.inf)
-
-    def _factorise(self, matrix: Any, has_pivots: bool) -> None:
-        if not has_pivots:  # this ordering bounds the fill whatever rows are swapped
-            self._factors = scipy.sparse.linalg.splu(matrix, "COLAMD", **LEAN)
-            return
-        order, settings = self._ordering.permutation, LEAN | {"options": {"SymmetricMode": True}}
-        if order is None:
-            self._factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", LEAST_PIVOT, **settings)
-            self._ordering.permutation = np.argsort(self._factors.perm_c)
-        else:
-            self._factors = scipy.sparse.linalg.splu(matrix[order][:, order], "NATURAL", LEAST_PIVOT, **settings)
-            self._order = order
+    def __init__(self, factors: Any, order: np.ndarray, row_norms: np.ndarray) -> None:
+        self._factors, self._order, self._places = factors, order, np.argsort(order)
+        self._row_scales = 1 / row_norms[:, None]
 
     def solve(self, local: np.ndarray) -> np.ndarray:
         with profile.SOLVE:
-            return self._solve(local) if local.shape[1] else local
-
-    def _solve(self, local: np.ndarray) -> np.ndarray:
-        permuted = self._factors.solve((local / self._row_norms)[self._order])
-        result = np.empty_like(permuted)
-        result[self._order] = permuted
-        return result
+            return self._factors.solve(local[self._order] * self._row_scales)[self._places] if local.size else local
 
 
-def _widest_level(pattern: Any) -> int:
+def _solves(factors: Any, matrix: Any) -> bool:
+    """The test of `GroupSolver`, for rows that are already scaled."""
+    b = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    x = factors.solve(b)
+    return bool(
+        np.linalg.norm(matrix @ x - b) <= EXACT_BACKWARD_ERROR * (np.linalg.norm(b) + np.linalg.norm(x)) < np.inf
+    )
+
+
+def _widest_level(graph: Any) -> int:
     """Of a breadth-first search from the rim of the graph's largest part. Each level cuts the graph in two."""
-    graph = (pattern != 0).astype(float)
     parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     start = np.argmax(parts == np.argmax(np.bincount(parts)))
     for _ in range(2):

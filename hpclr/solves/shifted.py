@@ -19,7 +19,7 @@ from hpclr.solves.ksp import GroupSolver
 from hpclr.solves.options import has_solver_options, user_option
 from hpclr.solves.pencil import Arnoldi, Pencil
 from hpclr.solves.recipes import Recipe
-from hpclr.solves.serial import Ordering, SerialSolver
+from hpclr.solves.serial import SerialPolynomial, SerialSolver
 
 PREFIX = "hpclr_shift_"
 SOLVES_PER_FACTORISATION = 10  # at the least; the set-up of multigrid costs about one
@@ -34,9 +34,9 @@ def solver_is_named() -> bool:
 class _Paired:
     """A `GroupSolver` for a complex matrix, in the real form of twice the size."""
 
-    def __init__(self, layout: Layout, exact: bool) -> None:
+    def __init__(self, layout: Layout, prefix: str, exact: bool) -> None:
         self._layout = layout
-        self._solver = GroupSolver(Layout(layout.team, 2 * layout.offsets), PREFIX, exact)
+        self._solver = GroupSolver(Layout(layout.team, 2 * layout.offsets), prefix, exact)
 
     @property
     def description(self) -> str:
@@ -81,6 +81,11 @@ class PolynomialSolver:
         return self._groups.solver == "multigrid"
 
     @property
+    def at_once(self) -> int:
+        """How many poles can be solved for side by side."""
+        return self._groups.count
+
+    @property
     def work(self) -> int:
         """So far, in solves with one column."""
         return self._columns_solved + self.factorisations * (1 if self.is_iterative else SOLVES_PER_FACTORISATION)
@@ -113,10 +118,13 @@ class PolynomialSolver:
         if self._team.any(not all(np.isfinite(part.sum()) for part in parts)):
             raise self._failure()
         solutions = [groups.receive(part, owner) for part, owner in zip(parts, owners, strict=True)]
-        return [
-            x.with_local(np.ascontiguousarray(x.local).view(complex)) if pole.imag else x
-            for pole, x in zip(poles, solutions, strict=True)
-        ]
+        return [_as_complex(x) if pole.imag else x for pole, x in zip(poles, solutions, strict=True)]
+
+    def is_definite(self, pole: float) -> bool:
+        """Whether the solver for a symmetric matrix proves that it is."""
+        [slot] = self._prepare([pole])
+        solver = self._solvers.get(slot)
+        return not self._team.any(pole in self.moved or (isinstance(solver, GroupSolver) and not solver.is_definite()))
 
     def _prepare(self, poles: Sequence[complex]) -> list[int]:
         slot_of = {pole: slot for slot, pole in self._poles.items() if pole in poles}
@@ -143,32 +151,27 @@ class PolynomialSolver:
 
     def _factorise(self, pole: complex, slot: int) -> complex | None:
         """The pole that was really taken, or None."""
-        for nudge in NUDGES:
-            shift = nudge * (pole if pole.imag else pole.real)
-            first, *others = self._terms
-            if self._set_matrix(slot, sum((shift**k * M for k, M in enumerate(others, 1)), first), bool(pole.imag)):
-                return shift
-        return None
+        shifts = (nudge * (pole if pole.imag else pole.real) for nudge in NUDGES)
+        return next((shift for shift in shifts if self._set_shift(slot, shift)), None)
 
-    def _set_matrix(self, slot: int, rows: Any, is_complex: bool) -> bool:
-        groups, is_symmetric = self._groups, self._symmetric and not is_complex
-        earlier = self._solvers.pop(slot, None)
-        if groups.solver == "direct" and not is_symmetric and not has_solver_options(PREFIX):
-            earlier = None if isinstance(earlier, SerialSolver) else earlier  # its memory is needed
-            serial = self._solvers[slot] = SerialSolver(self._ordering)
-            if serial.set_matrix(rows):
-                return True
-        if not isinstance(earlier, _Paired if is_complex else GroupSolver):
-            earlier = (
-                _Paired(groups.layout, self._exact) if is_complex else GroupSolver(groups.layout, PREFIX, self._exact)
-            )
-        self._solvers[slot] = earlier
-        return earlier.set_matrix(rows, groups.recipes(is_symmetric))
+    def _set_shift(self, slot: int, shift: complex) -> bool:
+        groups, is_symmetric = self._groups, self._symmetric and not shift.imag
+        solver = self._solvers.pop(slot, None)
+        solver = None if isinstance(solver, SerialSolver) else solver  # its memory is needed
+        may_be_serial = groups.solver == "direct" and not is_symmetric and not has_solver_options(PREFIX)
+        if may_be_serial and (serial := self._serial.factorised(shift)):
+            self._solvers[slot] = serial
+            return True
+        kind = _Paired if shift.imag else GroupSolver
+        solver = self._solvers[slot] = solver if isinstance(solver, kind) else kind(groups.layout, PREFIX, self._exact)
+        first, *others = self._terms
+        return solver.set_matrix(
+            sum((shift**k * M for k, M in enumerate(others, 1)), first), groups.recipes(is_symmetric)
+        )
 
     @functools.cached_property
-    def _ordering(self) -> Ordering:
-        with profile.FACTORISE:
-            return Ordering(sum(map(abs, self._terms[1:]), abs(self._terms[0])))
+    def _serial(self) -> SerialPolynomial:
+        return SerialPolynomial(self._terms)
 
     def _failure(self) -> ConvergenceError:
         remedy = "-hpclr_solver distributed" if self.is_iterative else "other -hpclr_shift_ options"
@@ -190,8 +193,18 @@ def split_parts(block: Block) -> Block:
     return block.with_local(np.hstack([block.local.real, block.local.imag]))
 
 
+def complex_product(matrix: Any, block: Block) -> Block:
+    """Collective. A real matrix times a block that may be complex."""
+    product = matrix @ _as_real(block)
+    return _as_complex(product) if _is_complex(block) else product
+
+
 def _is_complex(block: Block) -> bool:
     return block.local.dtype.kind == "c"
+
+
+def _as_complex(block: Block) -> Block:
+    return block.with_local(np.ascontiguousarray(block.local).view(complex))
 
 
 def _as_real(block: Block) -> Block:

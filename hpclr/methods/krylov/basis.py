@@ -19,6 +19,8 @@ from hpclr.solves.pencil import Pencil
 Map = Callable[[Block], Block]
 
 DEFLATION = 1e-9  # a solve that adds less than this share of itself to the basis adds only its own errors
+START_DEFLATION = 20 * EPS  # the same for data, which are not the result of a solve
+SAME_METRIC = 1e-9  # a stored basis that is orthonormal to this stays as it is
 OVERSAMPLING = 2  # random probes of the residual beyond its rank
 AT_ONCE = 32  # columns of V in one product, where all would take much memory
 RESIDUAL_NOISE = 8 * EPS  # of the norm of H
@@ -51,12 +53,17 @@ class Basis:
         return self.size == self._pencil.dimension
 
     def restore(self, V: Block) -> None:
-        """Fill an empty basis from a checkpoint, whose cap may have been higher."""
+        """Fill an empty basis from a checkpoint, whose cap may have been higher and whose metric another."""
         if width(V) > self.most:
             self.most = width(V)
             self._store = np.empty((self._pencil.layout.local_size, self.most), order="F")
+        probe = np.random.default_rng(0).standard_normal((width(V), 1))
+        is_orthonormal = self._team.agree(
+            np.allclose(V.T @ (self.metric @ (V @ probe)), probe, rtol=0, atol=SAME_METRIC)
+        )
         for first in range(0, width(V), AT_ONCE):
-            self.append(columns(V, slice(first, first + AT_ONCE)))
+            part = columns(V, slice(first, first + AT_ONCE))
+            self.append(part) if is_orthonormal else self.extend(part, START_DEFLATION)
 
     def coordinates(self, block: Block) -> np.ndarray:
         return self.V.T @ (self.metric @ block)
@@ -147,8 +154,15 @@ class Basis:
         if metric.by_mass:
             test = metric.scaled(right_sides, -2)
             return (pencil.A.T @ test).T @ self.V - (pencil.times_mass(test).T @ self.V) @ self.H
-        test = metric @ (pencil.mass.solve(right_sides) if pencil.mass else right_sides)
+        directions = pencil.mass.solve(right_sides) if pencil.mass else right_sides
+        test = metric @ directions
+        test = test @ self._team.on_root(_inverse_root, directions.T @ test)  # the metric may be far from diagonal
         return pencil.transposed_times(test).T @ self.V - (test.T @ self.V) @ self.H
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """W with Wᵀ `gram` W = I, in which columns keep their order."""
+    return np.linalg.inv(np.linalg.cholesky(gram + len(gram) * EPS * np.diag(np.diag(gram)))).T
 
 
 def _orthonormaliser(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:

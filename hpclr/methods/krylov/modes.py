@@ -31,6 +31,7 @@ CHANCE = 1e-3  # δ above
 HARMLESS = 400.0  # growth up to this shows in the comparison of successive solutions
 LINE = 3.0  # over the horizon: a mode right of this line grows more than twentyfold
 COLUMNS_PER_MODE = 3  # each growing Ritz value earns the search this many more columns
+STRIDE = 0.3  # the growth of the space between two surveys, each of which costs a Schur form
 POINTS = 60  # on the line, besides those next to Ritz values
 MOST_COLUMNS = 600
 RESIDUAL_RANK = 3  # one in exact arithmetic; inexact solves and added vectors raise it
@@ -97,9 +98,11 @@ class ModeSearch:
                 data = self._basis.H, self._coupling, self._start, self._horizon, min(SLOTS, 2 * most_new_poles)
                 self._poles = self._team.on_root(greedy_poles, *data)
                 most_new_poles -= len(self._poles)
-            last = unexplained
+            last, goal = unexplained, self._basis.size + min(room, int(STRIDE * self._basis.size))
             if not self._extend(self._poles[:room]):
                 return
+            while self._basis.size < goal and self._extend(self._poles):
+                pass
 
     def _extend(self, poles: list[complex]) -> bool:
         if not width(self._residual):

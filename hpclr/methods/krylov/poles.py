@@ -14,6 +14,10 @@ HIGHEST = 1 / 8  # of the spectral radius; a pole serves the eigenvalues within 
 NARROW = 30.0  # two poles are enough for a range of this ratio
 NEARLY_REAL = 0.3  # a pole with a smaller ratio of imaginary to real part is not worth a complex factorisation
 OFF_EIGENVALUE = 1.2  # an unstable Ritz value is its own mirror image; this factor keeps the pole off it
+EARNING, MOST_PER_POLE = 0.2, 50  # the columns that a factorisation is worth: per √d, and at most
+MINOR = 0.03  # a direction with a smaller share of the residual can wait for a later round
+SKETCH = 6  # random combinations of many inputs or outputs
+CENTRES, WIDENINGS = 24, 2.0 ** np.arange(12)  # candidates for a pole: places, and factors on their real parts
 
 
 def outer_poles(radius: float, horizon: float) -> list[complex]:
@@ -31,28 +35,89 @@ def ladder(outer: list[complex], slowest: float) -> list[complex]:
     return [*outer, *np.geomspace(np.clip(slowest / 10, low, high / NARROW), high, SLOTS)[1:-1]]
 
 
-def greedy_poles(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, columns: int) -> list[complex]:
-    """Mirrored Ritz values where the projection's frequency response is worst, for about `columns` real solves.
+def greedy_poles(
+    H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, columns: int, share: int = 1
+) -> list[complex]:
+    """Where the projection's frequency response is worst, for about `columns` real solves, `share` of them by each.
 
-    After Druskin and Simoncini, Systems & Control Letters 60, 2011.
+    The response is sampled at the mirrored Ritz values, after Druskin and Simoncini, Systems & Control Letters 60, 2011.
     """
     # The errors only rank the candidates, so the diagonal will do for an H without eigenvectors.
     values, vectors, inverse = diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
-    floor = 1 / horizon if horizon < np.inf else 1e-12 * np.abs(values).max() or 1.0
-    real_parts = np.abs(values.real) * np.where(values.real > 0, OFF_EIGENVALUE, 1) + floor
-    candidates = real_parts + 1j * np.abs(values.imag)
-    candidates = np.where(candidates.imag < NEARLY_REAL * candidates.real, np.abs(candidates), candidates)
-    inputs, outputs = inverse @ start, coupling @ vectors
-    residuals = np.array([np.linalg.norm((outputs / (s - values)) @ inputs) for s in candidates])
-    errors = np.nan_to_num(residuals / np.sqrt(candidates.real)) + 1e-300
+    points = mirrored(values[values.imag >= 0], horizon)
+    inputs, outputs = inverse @ _leading(start), _leading(coupling.T).T @ vectors
+    pairs = (outputs.T[:, :, None] * inputs[:, None, :]).reshape(len(H), -1)
+    residuals = np.linalg.norm((1 / (points[:, None] - values)) @ pairs, axis=1)
+    errors = np.nan_to_num(residuals / np.sqrt(points.real), posinf=0) + 1e-300
+    return spread_poles(points, errors, columns, share)
+
+
+def columns_per_pole(size: int) -> int:
+    """How many a new pole should give to earn its factorisation. On a mesh that costs some √d solves."""
+    return min(int(np.sqrt(size) * EARNING), MOST_PER_POLE)
+
+
+def spread_poles(points: np.ndarray, errors: np.ndarray, columns: int, share: int) -> list[complex]:
+    """One after the other, each against the `errors` at the `points` that those before it leave."""
     poles: list[complex] = []
     while columns > 0 and errors.max() > 0:
-        pole = complex(candidates[np.argmax(errors)])
-        poles.append(pole if pole.imag else pole.real)
-        for point in {pole, pole.conjugate()}:
-            errors = errors * np.abs((candidates - point) / (candidates + point.conjugate()))
-            columns -= 1
+        errors = errors / errors.max()
+        pole = best_pole(points, errors, share) if share > 2 else as_pole(points[np.argmax(errors)])
+        solves = max(share, 2 if pole.imag else 1)
+        poles.append(pole)
+        errors, columns = errors * damping(pole, points) ** solves, columns - solves
     return poles
+
+
+def tangents(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, pole: complex) -> np.ndarray:
+    """Real combinations of the residual's directions that hold most of it at this pole.
+
+    See Druskin, Simoncini and Zaslavsky, SIAM Journal on Matrix Analysis and Applications 35, 2014.
+    """
+    try:
+        response = coupling @ np.linalg.solve(pole * np.eye(len(H)) - H, start)
+        W, sizes, _ = np.linalg.svd(np.hstack([response.real, response.imag]), full_matrices=False)
+    except np.linalg.LinAlgError:
+        return np.eye(len(coupling))
+    return W[:, sizes >= MINOR * sizes[0]]
+
+
+def _leading(factor: np.ndarray) -> np.ndarray:
+    """A few columns that stand for all."""
+    count = factor.shape[1]
+    return factor if count <= SKETCH else factor @ np.random.default_rng(0).standard_normal((count, SKETCH))
+
+
+def mirrored(values: np.ndarray, horizon: float) -> np.ndarray:
+    """Points in the first quadrant that stand for these eigenvalues."""
+    floor = LOWEST_PER_HORIZON / horizon if horizon < np.inf else 1e-12 * np.abs(values).max() or 1.0
+    points = np.abs(values.real) * np.where(values.real > 0, OFF_EIGENVALUE, 1) + floor + 1j * np.abs(values.imag)
+    return np.where(points.imag < NEARLY_REAL * points.real, np.abs(points), points)
+
+
+def as_pole(point: complex) -> complex:
+    return complex(point) if point.imag >= NEARLY_REAL * point.real else float(abs(point))
+
+
+def damping(poles: complex | np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The factor by which each real solve of a pole shrinks the residual at the `points`."""
+    first, second = (np.abs((points - pole) / (points + np.conj(pole))) for pole in (poles, np.conj(poles)))
+    return np.sqrt(first * second)
+
+
+def best_pole(points: np.ndarray, errors: np.ndarray, solves: int) -> complex:
+    """The one that leaves the least of the `errors` after so many real solves.
+
+    A pole that serves again and again does best away from the spectrum, where it sees more of it.
+    """
+    order = np.argsort(np.abs(points))
+    shares = np.cumsum(errors[order] ** 2)
+    centres = points[order[np.unique(np.searchsorted(shares, shares[-1] * (np.arange(CENTRES) + 0.5) / CENTRES))]]
+    widened = centres.real[:, None] * WIDENINGS + 1j * centres.imag[:, None]
+    candidates = np.unique(
+        [as_pole(point) for point in [*widened[widened.real <= np.abs(centres)[:, None]], *np.abs(centres)]]
+    )
+    return as_pole(candidates[np.argmin(damping(candidates[:, None], points) ** (2 * solves) @ errors**2)])
 
 
 class FrequencyResidual:

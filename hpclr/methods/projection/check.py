@@ -16,10 +16,12 @@ from hpclr.equations.terms import Noise, between
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, total, zero
 from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.krylov.modes import LINE, ModeSearch, may_grow
+from hpclr.methods.krylov.dissipation import is_dissipative
+from hpclr.methods.krylov.energy import EnergyMetric
+from hpclr.methods.krylov.modes import LINE, ModeSearch
 from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
-from hpclr.small.matrices import EPS, inverse, is_symmetric, symmetric_part
+from hpclr.small.matrices import EPS, is_symmetric, right_divided, symmetric_part
 from hpclr.solves.closed_loop import ClosedLoop
 from hpclr.solves.iterative import DirectionSolver
 
@@ -50,9 +52,10 @@ class Defect:
 
     def relative_norm(self, horizon: float) -> float:
         """Relative to the source or, for a finite horizon, to the largest of that, X' and X over the horizon."""
+        return self._steady_norm() if horizon == np.inf else self.sampled_norm(horizon)
+
+    def sampled_norm(self, horizon: float) -> float:
         problem = self._problem
-        if horizon == np.inf:
-            return self._steady_norm()
         probe = random_block(problem.layout, PROBES, seed=14)
         W = self._mass_transposed(probe)
         scale = max(problem.pencil.times_mass(M @ W).norm() for M in (problem.Q, self._slope, self._X / horizon))
@@ -109,9 +112,9 @@ class Check:
             self._poles = self._poles[: max(self._columns - LEAST_LOOK, 1)]
 
     def _is_dissipative(self, solver: DirectionSolver) -> bool:
-        """The open loop: by Gershgorin's theorem or, if it is self-adjoint, by a search of the real axis."""
+        """The open loop: by a proof or, if it is self-adjoint, by a search of the real axis."""
         pencil = self._problem.pencil
-        if not may_grow(pencil, self._horizon):
+        if is_dissipative(pencil, self._problem.metric, solver, self._horizon):
             return True
         if not pencil.self_adjoint:
             return False
@@ -171,7 +174,8 @@ class Check:
             missing = missing if is_steady else missing * problem.excited[:, None]
         below = 0.0 if is_steady and not is_unstable else np.inf
         pole = search.rightmost(self._hints, problem.pencil.self_adjoint, below)
-        is_complete = search.is_complete or not self._may_grow
+        # The search counts on a vector that is random in the metric, which it cannot draw for an energy.
+        is_complete = (search.is_complete and not isinstance(problem.metric, EnergyMetric)) or not self._may_grow
         return Modes(pole, is_complete, missing if missing and width(missing) else None, is_unstable)
 
     def _accounts_for(self, search: ModeSearch) -> bool:
@@ -194,6 +198,6 @@ def _spectrum(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def damped(H: np.ndarray, pole: complex, start: np.ndarray) -> np.ndarray:
     """(σ − H)⁻¹ start, with real and imaginary parts side by side."""
     if not pole.imag:
-        return np.nan_to_num(inverse(pole.real * np.eye(len(H)) - H) @ start)
+        return np.nan_to_num(right_divided(start.T, pole.real * np.eye(len(H)) - H.T).T)
     solution = np.linalg.solve(pole.conjugate() * np.eye(len(H)) - H, start)
     return np.hstack([solution.real, solution.imag])

@@ -9,12 +9,13 @@ import numpy as np
 
 from hpclr.linalg.lowrank import eigen_by_size
 from hpclr.linalg.qr import kept_count
-from hpclr.methods.base import TINY, Task
+from hpclr.methods.base import Task
 from hpclr.methods.projection.measure import Measure
-from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.small.matrices import frobenius, left_singular_vectors, symmetric_part
 
 SHARE = 0.5  # of the tolerance, which compression may use
-WIDEST_STACK = 3000  # columns of the states side by side; more are sketched
+PROBES = 8  # the errors of a cut lie in many directions, so a few vectors give their norm well
+WIDEST_STACK = 1500  # columns of the states side by side; more are sketched
 MOST_WHOLE_STATES = 400  # and unless that takes less time than making the states did
 WORTHWHILE = 0.4  # the whole space is left as it is unless less than this share of it is needed
 
@@ -32,6 +33,8 @@ def compress(
 ) -> Compressed:
     """R turns the basis into an orthonormal one. The gain from the compressed X also keeps to the tolerance."""
     size = len(states[0])
+    if task.residual and not most:  # the least cut would show in it
+        return Compressed(None if R is None else np.eye(size), [Y if R is None else R @ Y @ R.T for Y in states], 0.0)
     if is_whole and not most and R is None:
         values = np.sort(np.abs(np.linalg.eigvalsh(states[-1])))[::-1]
         if (
@@ -39,47 +42,58 @@ def compress(
             or kept_count(values, SHARE * task.allowed(frobenius(values))) > WORTHWHILE * size
         ):
             return Compressed(None, states, 0.0)
-    W = _directions(task, states, np.eye(size) if R is None else R)
-    into = W.T if R is None else W.T @ R
-    cores = [symmetric_part(into @ Y @ into.T) for Y in states]
-    tails = np.array([_tails(core) for core in cores])
-    excesses = (tails / task.allowed(tails[:, :1])).max(axis=0)
-    rank = int(np.argmax(excesses <= SHARE))
-    if gain := measure.norms.gain:
-        back = W if R is None else np.linalg.solve(R, W)
-        B = back.T @ gain.B
-        exact = [core @ B for core in cores]
-
-        def keeps_gain(rank: int) -> bool:
-            return all(
-                gain.of(back @ YB - back[:, :rank] @ (core[:rank, :rank] @ B[:rank])) <= SHARE * measure.allowed_gain
-                for core, YB in zip(cores, exact, strict=True)
-            )
-
-        rank = bisect.bisect_left(range(size), True, lo=rank, key=keeps_gain)
-    rank = min(rank, most or size)
-    return Compressed(W[:, :rank], [core[:rank, :rank].copy() for core in cores], float(excesses[rank]))
+    cuts = _Cuts(task, states, R, measure)
+    rank = min(bisect.bisect_left(range(size), True, key=cuts.is_enough), most or size)
+    into = cuts.into[:rank]
+    return Compressed(cuts.W[:, :rank], [symmetric_part(into @ Y @ into.T) for Y in states], cuts.excess(rank))
 
 
-def _directions(task: Task, states: list[np.ndarray], R: np.ndarray) -> np.ndarray:
+class _Cuts:
+    """What each rank would lose. It is measured on a few vectors, so that only the chosen rank costs full products."""
+
+    def __init__(self, task: Task, states: list[np.ndarray], R: np.ndarray | None, measure: Measure) -> None:
+        size, self._states, self._measure = len(states[0]), states, measure
+        self._allowed = task.allowed(np.array([measure.norms.of(Y) for Y in states]))
+        self.W = _directions(states, self._allowed, R)
+        self.into: np.ndarray = self.W.T if R is None else self.W.T @ R
+        self._probes = np.eye(size) if size <= 4 * PROBES else _signs(size, PROBES)
+        if gain := measure.norms.gain:
+            self._back = self.W if R is None else np.linalg.solve(R, self.W)
+            self._inputs = self._back.T @ gain.B
+
+    def _images(self, vectors: np.ndarray) -> list[np.ndarray]:
+        """Each state times the `vectors`, all in the coordinates of W."""
+        lifted = self.into.T @ vectors
+        return np.hsplit(self.into @ np.hstack([Y @ lifted for Y in self._states]), len(self._states))
+
+    def _errors(self, rank: int, vectors: np.ndarray) -> list[np.ndarray]:
+        count, beyond = vectors.shape[1], np.arange(len(vectors))[:, None] >= rank
+        images = self._images(np.hstack([vectors * beyond, vectors * ~beyond]))
+        return [image[:, :count] + image[:, count:] * beyond for image in images]
+
+    def excess(self, rank: int) -> float:
+        return float(np.max(list(map(frobenius, self._errors(rank, self._probes))) / self._allowed))
+
+    def is_enough(self, rank: int) -> bool:
+        gain, allowed = self._measure.norms.gain, SHARE * self._measure.allowed_gain
+        if gain and any(gain.of(self._back @ error) > allowed for error in self._errors(rank, self._inputs)):
+            return False
+        return self.excess(rank) <= SHARE
+
+
+def _signs(rows: int, count: int, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (rows, count)) / np.sqrt(count)
+
+
+def _directions(states: list[np.ndarray], allowed: np.ndarray, R: np.ndarray | None) -> np.ndarray:
     """Orthonormal, in the order in which the states need them."""
+    size = len(states[0])
     if len(states) == 1:
-        return eigen_by_size(R @ states[0] @ R.T)[1]
-    size, rng = len(R), np.random.default_rng(0)
-    count = -(-max(WIDEST_STACK, 2 * size) // len(states))
-    parts = []
-    for Y in states:
-        probe = R.T if count >= size else R.T @ rng.standard_normal((size, count)) / np.sqrt(count)
-        part = R @ (Y @ probe)
-        parts.append(
-            part.T * (max(task.rtol, 1e-16) / max(task.allowed(frobenius(part)), TINY)) if part.any() else part.T
-        )
-    return np.linalg.svd(np.linalg.qr(np.vstack(parts), mode="r"))[2].T
-
-
-def _tails(core: np.ndarray) -> np.ndarray:
-    """The norm of what a cut to each rank, from 0 to the size, leaves out."""
-    scale = np.abs(core).max() or 1.0
-    squares = (core / scale) ** 2
-    shells = 2 * np.tril(squares).sum(axis=1) - np.diag(squares)
-    return scale * np.sqrt(np.append(np.cumsum(shells[::-1])[::-1], 0))
+        return eigen_by_size(states[0] if R is None else R @ states[0] @ R.T)[1]
+    count, parts = -(-max(WIDEST_STACK, 2 * size) // len(states)), []
+    for seed, (Y, tolerance) in enumerate(zip(states, allowed, strict=True), 1):
+        if Y.any():
+            probe = np.eye(size) if count >= size else _signs(size, count, seed)
+            parts.append(Y @ (probe if R is None else R.T @ probe) / tolerance)
+    stack = np.hstack([np.zeros((size, 0)), *parts])
+    return left_singular_vectors(stack if R is None else R @ stack)

@@ -10,6 +10,7 @@ SAFETY = 2.5  # on the sum of a geometric series of changes
 LEAST_SHARE = 0.2  # of the last change, however fast the changes fall
 LUCKIEST_DROP = 30.0  # where convergence is irregular, a change that falls by more than this may be luck
 STALL_ROUNDS, STALL_GAIN = 4, 10.0  # so many changes that fall by less than this have stalled
+FAR = 300.0  # no round gains so much
 TREND_ROUNDS = 4
 
 
@@ -29,15 +30,26 @@ class Convergence:
         if len(self.changes) < 3:
             return np.full(len(latest), np.inf)
         before, last = self.changes[-2:]
-        rate = min(last / before, WORST_RATE) if 0 < before < np.inf else WORST_RATE
+        rate = min((last / before) ** self._last_share, WORST_RATE) if 0 < before < np.inf else WORST_RATE
         remainder = rate / (1 - rate)
         if is_regular:
             return latest * max(SAFETY * remainder, LEAST_SHARE)
-        return np.maximum(latest * max(remainder, 1), before / LUCKIEST_DROP)
+        return np.maximum(latest * max(remainder, 1), before / LUCKIEST_DROP ** (1 / self._last_share))
+
+    @property
+    def _last_share(self) -> float:
+        """The growth of the last round as a share of that before, if it was less."""
+        steps = np.diff(self.sizes[-3:])
+        return float(steps[1] / steps[0]) if len(steps) == 2 and 0 < 2 * steps[1] < 1.5 * steps[0] else 1.0
 
     @property
     def is_slow(self) -> bool:
         return len(self.changes) >= 4 and not self.changes[-1] < SLOW**2 * self.changes[-3]
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the next round will surely not be the last."""
+        return len(self.changes) >= 2 and FAR < self.changes[-1] < np.inf
 
     @property
     def has_stalled(self) -> bool:
@@ -51,10 +63,10 @@ class Convergence:
 
     def forecast(self) -> float:
         """The size of the basis at which the tolerance will be met, if the last rounds are any guide."""
-        count = min(TREND_ROUNDS, len(self.sizes))
-        changes, sizes = np.array(self.changes[len(self.changes) - count :]), np.array(self.sizes[-count:])
+        count = min(TREND_ROUNDS, max(len(self.sizes) - 1, 0))  # a change is the error at the size before it
+        changes, sizes = np.array(self.changes[len(self.changes) - count :]), np.array(self.sizes[-count - 1 : -1])
         known = (changes > 0) & (changes < np.inf)
         if len(set(sizes[known])) < 2:
             return np.inf
         slope, intercept = np.polyfit(sizes[known], np.log(changes[known]), 1)
-        return float(max(-intercept / slope, sizes[-1])) if slope < 0 else np.inf
+        return float(max(-intercept / slope, self.sizes[-1])) if slope < 0 else np.inf

@@ -1,6 +1,7 @@
 """Grow the basis: each round adds (σ E − A)⁻¹ R for a few poles σ, where R spans the residual of the basis so far.
 
-The poles begin as a fixed ladder, which is factorised once. If that converges slowly, they adapt to the Ritz values.
+The poles begin as a fixed ladder, which is factorised once. If that converges slowly, they adapt to the Ritz values,
+and each serves until it has earned its factorisation.
 """
 
 from __future__ import annotations
@@ -10,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from hpclr.linalg.block import Block, join, random_block, width
-from hpclr.methods.krylov.poles import SLOTS, greedy_poles, ladder, outer_poles
+from hpclr.methods.krylov.basis import START_DEFLATION
+from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, greedy_poles, ladder, outer_poles, tangents
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.solves.iterative import direction_solver
 
 GROWTH = 0.1  # the least growth of the basis in a round; with less, the change would say little about the error
-START_DEFLATION = 20 * EPS  # the start block is data, not the result of a solve
 INVARIANT = 1e3 * EPS  # a residual below this share of H is rounding error
-# A factorisation of order d costs about d / 1000 columns of the basis, up to a limit. Poles must first earn that.
-ROWS_PER_COLUMN, LONGEST_WAIT = 1000, 80
+# Where convergence is slow, a round goes this share of the way to the forecast, but grows the basis by at most STRIDE.
+CAUTION, STRIDE = 0.5, 0.4
+MANY = 8  # directions in the residual, from which it pays to pick among them
 
 
 class Growth:
@@ -33,6 +35,8 @@ class Growth:
         self._adapted_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
         self._residual_rank = 0
         self._rounds = 0
+        self._has_tangents = True  # until all directions have turned out to matter alike
+        self.was_narrowed = False  # in the last round, whose change then does not show all of the error
         self.is_exhausted = False  # at the cap, or with nothing left to add
 
     @property
@@ -45,22 +49,35 @@ class Growth:
         if self.basis.size == 0:  # the solution may be zero, in any basis
             self._residual_rank = self.basis.extend(random_block(self._problem.layout, 1))
 
-    def grow(self, is_slow: bool) -> None:
-        """One round of poles, or more if that adds too little."""
+    def grow(self, is_slow: bool, forecast: float = 0.0, may_narrow: bool = False) -> None:
+        """One round of poles, or more if that adds too little. `forecast` is the size that will probably do.
+
+        With `may_narrow`, each pole takes only the directions of the residual that matter most at its frequency.
+        """
         basis = self.basis
         self._take_start()
-        before = basis.size
-        goal = min(before + max(1, int(GROWTH * before)), basis.most)
-        waiting: list[complex] = []
-        while basis.size < goal and width(right_sides := self.residual()):
-            waiting = waiting or self._next_poles(right_sides, goal - basis.size, is_slow)
-            poles, waiting = waiting[:SLOTS], waiting[SLOTS:]
-            solutions = join(self.solver.solve(poles, [right_sides] * len(poles)))
+        before, self.was_narrowed = basis.size, False
+        wanted = CAUTION * (forecast - before) if is_slow or self.has_adapted else 0.0
+        goal = min(before + max(1, int(np.clip(wanted, GROWTH * before, STRIDE * before))), basis.most)
+        poles: list[complex] = []
+        while basis.size < goal and width(residual := self.residual()):
+            poles = poles or self._next_poles(residual, goal - basis.size, is_slow)
+            right_sides = self._tangents(residual, poles) if may_narrow else [residual] * len(poles)
+            solutions = join(self.solver.solve(poles, right_sides))
             # If the solves bring nothing new, the pole at infinity does.
-            if not (basis.extend(solutions) or basis.extend(self._problem.form.left.solve_mass(right_sides))):
+            if not (basis.extend(solutions) or basis.extend(self._problem.form.left.solve_mass(residual))):
                 break
         self._rounds += 1
         self.is_exhausted = basis.size in (before, basis.most)
+
+    def _tangents(self, residual: Block, poles: list[complex]) -> list[Block]:
+        if width(residual) < MANY or not self._has_tangents:
+            return [residual] * len(poles)
+        coupling, start = self.basis.coupling(residual), self._problem.start_in(self.basis)
+        directions = self._team.on_root(lambda: [tangents(self.basis.H, coupling, start, pole) for pole in poles])
+        self._has_tangents = any(W.shape[1] < width(residual) for W in directions)
+        self.was_narrowed |= self._has_tangents
+        return [residual @ W for W in directions]
 
     def add(self, directions: Block) -> bool:
         """Take in what the check has found. Whether any of it is new."""
@@ -88,11 +105,11 @@ class Growth:
             self._poles = self._team.agree(outer_poles(problem.pencil.radius, self._horizon))
         elif self._rounds == 1 and len(self._poles) == 2:
             self._poles = self._team.on_root(lambda: ladder(self._poles, np.abs(np.linalg.eigvals(basis.H)).min()))
-        wait = min(problem.layout.size // ROWS_PER_COLUMN, LONGEST_WAIT)
-        if (is_slow or self.has_adapted) and basis.size - self._adapted_at >= wait:
-            count = max(SLOTS, -(-wanted // width(right_sides))) if wait < wanted else SLOTS
-            coupling, start = basis.coupling(right_sides), problem.start_in(basis)
-            self._poles = self._team.on_root(greedy_poles, basis.H, coupling, start, self._horizon, count)
+        earning = SLOTS * columns_per_pole(problem.layout.size)
+        if (is_slow or self.has_adapted) and basis.size - self._adapted_at >= earning:
+            share = -(-max(wanted, earning) // (SLOTS * width(right_sides)))
+            data = basis.H, basis.coupling(right_sides), problem.start_in(basis), self._horizon
+            self._poles = self._team.on_root(greedy_poles, *data, SLOTS * share, share)
             self._adapted_at = basis.size
         return self._poles
 

@@ -14,11 +14,12 @@ import numpy as np
 
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block
+from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.methods.base import Task
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.breakdowns import Breakdowns
-from hpclr.methods.projection.check import Check, Modes
-from hpclr.methods.projection.convergence import Convergence
+from hpclr.methods.projection.check import Check, Defect, Modes
+from hpclr.methods.projection.convergence import FAR, STALL_ROUNDS, Convergence
 from hpclr.methods.projection.evidence import Evidence
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.outputs import ROUNDING_LIMITS
@@ -65,6 +66,7 @@ class Judge(ABC):
         self.convergence, self._breakdowns = Convergence(), Breakdowns(task)
         self._probed_at, self._noisy_probes = FIRST_PROBE // 2, 0
         self._rejections = 0
+        self._residuals: list[float] = []
         self._added_at: int | None = None  # the round after which growing modes were last added
 
     @abstractmethod
@@ -79,6 +81,10 @@ class Judge(ABC):
     def _shown_by_defect(self, check: Check) -> float:
         """The excess that the defect on the full matrices shows."""
 
+    def _meets_residual(self) -> bool:
+        """Whether it is as small as the user asks, or falls no further."""
+        return True
+
     def verdict(self, projected: Projected, outcome: np.ndarray | Breakdown, is_invariant: bool) -> Verdict:
         space = self._space
         if isinstance(outcome, Breakdown):
@@ -86,7 +92,7 @@ class Judge(ABC):
         self.convergence.record(float(outcome.max()), space.basis.size)
         self._breakdowns = Breakdowns(self._task)
         excess = np.zeros_like(outcome) if is_invariant else self._estimate(outcome)
-        may_stop = space.is_exhausted or excess.max() <= self.enough
+        may_stop = space.is_exhausted or (excess.max() <= self.enough and self._meets_residual())
         rounding = self._final_rounding(projected) if may_stop else self._rounding_that_stalls(projected)
         if rounding is None:
             return Verdict(excess)
@@ -183,7 +189,19 @@ class SolutionJudge(Judge):
     def _estimate(self, changes: np.ndarray) -> np.ndarray:
         is_regular = self._problem.pencil.self_adjoint and not self._space.has_adapted
         excess = self.convergence.estimate(changes, is_regular)
+        if self._space.was_narrowed and not self._space.is_exhausted:
+            return np.maximum(excess, self.convergence.changes[-2] / FAR)
         return np.maximum(excess, self._unseen_resonance()) if excess.max() <= 1 else excess
+
+    def _meets_residual(self) -> bool:
+        if not (goal := self._task.residual):
+            return True
+        X = LowRank(self._space.basis.V, self._team.on_root(lambda: self._small.solved.solution.Y[0]))
+        self._residuals.append(Defect(self._problem, X, zero(X.U.layout)).sampled_norm(np.inf))
+        has_stalled = (
+            len(self._residuals) > STALL_ROUNDS and self._residuals[-1] > self._residuals[-STALL_ROUNDS - 1] / 2
+        )
+        return self._team.agree(has_stalled or self._residuals[-1] <= goal / 2)
 
     def _unseen_resonance(self) -> float:
         basis, span, schedule = self._space.basis, self._task.span, self._small.schedule

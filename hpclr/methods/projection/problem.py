@@ -18,6 +18,7 @@ from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.base import Task
 from hpclr.methods.krylov.basis import Basis, Map
+from hpclr.methods.krylov.energy import energy_metric
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.small_solver import Projected
 from hpclr.parallel.layout import Layout
@@ -118,7 +119,9 @@ class Problem(ClosedLoopProblem):
         self._weighted_start = join([scaled_factor(self.Q), scaled_factor(self.X0) * task.span**-0.5])
         self._P_factors, self._P_lost = self._factors(self.P, WIDEST)
         self._mass_error = self.pencil.mass.solve_error if self.pencil.mass else 0.0
-        self.metric = Metric(self.pencil, self._weighted_start, scaled_factor(self._P_factors))
+        energy = None if obstacle(self.form) else energy_metric(self.pencil, task.span)
+        self._product_error = EPS * energy.spread if energy else 0.0
+        self.metric = energy or Metric(self.pencil, self._weighted_start, scaled_factor(self._P_factors))
 
     def factors(self, matrix: Any, name: str) -> LowRank:
         allowed = 0.1 * self._rtol + NEGLIGIBLE
@@ -174,9 +177,8 @@ class Problem(ClosedLoopProblem):
             R_inverse = self.form.feedback.weights(0).R_inverse
             cross = coordinates[:, -len(R_inverse) :] @ R_inverse if self.drift else 0.0
             gain = GainNorm(basis.grams.get("gain", basis.grams.get("norm")), equation.G @ R_inverse, cross)
-        rounding = Rounding(
-            0.0, 2 * EPS + leak / (frobenius(basis.H) or 1.0) + self._mass_error, EPS + self._mass_error
-        )
+        of_H = 2 * EPS + self._product_error + leak / (frobenius(basis.H) or 1.0)
+        rounding = Rounding(0.0, of_H + self._mass_error, EPS + self._mass_error)
         return Projected(equation, Norms(basis.grams.get("norm"), gain), rounding)
 
     def measured_rounding(self, basis: Basis, assumed: Rounding) -> Rounding:
@@ -184,7 +186,7 @@ class Problem(ClosedLoopProblem):
         H, grams, skew = basis.recomputed(TWIST)
         coordinates = basis.coordinates(self.start * TWIST) / TWIST
         sample = self._equation(basis.V, H - skew @ H, grams, coordinates - skew @ coordinates, TWIST)
-        return Rounding(EPS, max(assumed.norm - 2 * EPS, 0.0), self._mass_error, sample)
+        return Rounding(EPS, max(assumed.norm - 2 * EPS - self._product_error, 0.0), self._mass_error, sample)
 
     def _equation(
         self, V: Block, H: np.ndarray, grams: dict[str, np.ndarray], start: np.ndarray, twist: float

@@ -78,7 +78,8 @@ class SmallSolver:
     def _solve(self, projected: Projected, care: int) -> Solved | Breakdown:
         task, schedule = self._task, self.schedule
         if task.span == np.inf:
-            found: SmallSolution | Breakdown = steady.solve_steady(projected.equation, NEWTON_MARGIN * task.rtol, care)
+            accuracy = NEWTON_MARGIN * min(task.rtol, task.residual or 1.0)
+            found: SmallSolution | Breakdown = steady.solve_steady(projected.equation, accuracy, care)
         else:
             found = horizon.solve_horizon(projected.equation, schedule.times, schedule.unit, care)
         if isinstance(found, Breakdown):

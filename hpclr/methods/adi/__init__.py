@@ -1,0 +1,1 @@
+"""Steady states by low-rank ADI and RADI."""

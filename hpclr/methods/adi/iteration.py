@@ -1,0 +1,106 @@
+"""Low-rank ADI for A X Eᵀ + E X Aᵀ + R Rᵀ − E X G Gᵀ X Eᵀ = 0, which with a G is RADI.
+
+What X still lacks solves the same equation, with the closed loop Â = A − K Gᵀ for A, where K = E X G. So each step
+
+    solves (σ E − Â) W = R for one or more poles, which in real form is    Â W = E W Λ − R hᵀ,
+    solves Λᵀ Y + Y Λ = h hᵀ + Wᵀ G Gᵀ W,
+    adds W Y⁻¹ Wᵀ to X, and takes E W Y⁻¹ h from R.
+
+See Benner, Bujanović, Kürschner and Saak, Numerische Mathematik 138 (2018).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import Block, column_norms, columns, join, width, zeros
+from hpclr.linalg.qr import Factorised, kept_count, require_finite
+from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import PolynomialSolver, split_parts
+
+
+class Iteration:
+    """Collective, as are all methods. X = Z Zᵀ, with the columns of Z in `parts`."""
+
+    def __init__(self, pencil: Pencil, solver: PolynomialSolver, R: Block, G: Block) -> None:
+        self.pencil, self.solver, self.R, self.G, self.K = pencil, solver, R, G, 0 * G
+        self.parts: list[Block] = [zeros(pencil.layout)]
+        self._team = pencil.layout.team
+
+    @property
+    def width(self) -> int:
+        return sum(map(width, self.parts))
+
+    def responses(self, poles: Sequence[complex]) -> list[Block]:
+        """(σ E − Â)⁻¹ R by Woodbury's formula, with the real parts first."""
+        count, responses = width(self.R), []
+        for pole, both in zip(
+            poles, self.solver.solve_complex(poles, [join([self.R, self.K])] * len(poles)), strict=True
+        ):
+            W = columns(both, slice(count))
+            if width(self.G):
+                seen = self.G.T @ (split_parts(both) if pole.imag else both)
+                seen = seen[:, : width(both)] + 1j * seen[:, width(both) :] if pole.imag else seen
+                W = W - columns(both, slice(count, None)) @ self._team.on_root(_loop_weights, seen, count)
+            responses.append(split_parts(W) if pole.imag else W)
+        return responses
+
+    def step(self, poles: Sequence[complex]) -> Block:
+        """Returns the new columns of Z."""
+        W = join(self.responses(poles))
+        used = [self.solver.moved.get(pole, pole) for pole in poles]
+        root, h, seen = self._team.on_root(_weights, used, width(self.R), self.G.T @ W)
+        Z = W @ root
+        changes = self.pencil.times_mass(Z @ np.hstack([h, seen]))
+        self.R = self.R - columns(changes, slice(width(self.R)))
+        self.K = self.K + columns(changes, slice(width(self.R), None))
+        self.parts.append(Z)
+        return Z
+
+    def compress(self, tolerance: float) -> np.ndarray:
+        """Make Z one part with orthogonal columns, and return their lengths. X changes by up to `tolerance`.
+
+        Z is only multiplied from the right, so each row keeps its own relative accuracy, and the residual its floor.
+        """
+        Z = self._short_columns_first()
+
+        def rotation(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            _, lengths, rows = scipy.linalg.svd(require_finite(R), full_matrices=False)
+            count = kept_count(lengths**2, tolerance)
+            return rows[:count].T, lengths[:count]
+
+        W, lengths = self._team.on_root(rotation, Factorised(Z).R)
+        self.parts = [Z @ W]
+        return lengths
+
+    def _short_columns_first(self) -> Block:
+        """All parts as one block. A sum that ends on its largest terms has a quarter of the rounding error."""
+        places = np.argsort(np.argsort(np.concatenate([column_norms(part) for part in self.parts]), kind="stable"))
+        local = np.empty((self.pencil.layout.local_size, len(places)), order="F")
+        while self.parts:
+            part = self.parts.pop()
+            places, own = np.split(places, [len(places) - width(part)])
+            local[:, own] = part.local
+        return self.R.with_local(local)
+
+
+def _loop_weights(seen: np.ndarray, count: int) -> np.ndarray:
+    return np.linalg.lstsq(np.eye(len(seen)) + require_finite(seen)[:, count:], seen[:, :count], rcond=1e-30)[0]
+
+
+def _weights(poles: Sequence[complex], count: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """L with L Lᵀ = Y⁻¹, and Lᵀ times h and times Wᵀ G."""
+    blocks = [[[p.real, p.imag], [-p.imag, p.real]] if p.imag else [[p.real]] for p in poles]
+    shifts = np.kron(scipy.linalg.block_diag(*blocks), np.eye(count))
+    h = np.kron(np.vstack([np.eye(len(block), 1) for block in blocks]), np.eye(count))
+    Y = scipy.linalg.solve_continuous_lyapunov(shifts.T, h @ h.T + require_finite(seen).T @ seen)
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(symmetric_part(Y))).T
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(f"a step is lost to rounding, with a feedback of {frobenius(seen):.1e}") from None
+    return root, root.T @ h, root.T @ seen.T

@@ -1,0 +1,177 @@
+"""Rounds of ADI steps, until three estimates agree that what X lacks is within the tolerance.
+
+1. So far, a residual of any size has gone on to add at most some multiple of itself to X and to the gain.
+2. The `Outlook` shows no more, also after a solve next to zero has brought out the slowest modes.
+3. Where modes can oscillate, the residual is too small to hide one that rings `LONGEST_LIFE` times as long.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.coefficients import scaled_factor
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.methods.adi.finish import Finish
+from hpclr.methods.adi.iteration import Iteration
+from hpclr.methods.adi.outlook import Outlook, outlook
+from hpclr.methods.base import TINY, Step, Task
+from hpclr.methods.fallback import FirstRun
+from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
+from hpclr.methods.projection.outputs import WholeHorizonRun
+from hpclr.methods.projection.problem import Problem
+from hpclr.methods.projection.resonance import FAINTEST, LONGEST_LIFE
+from hpclr.small.matrices import frobenius
+from hpclr.solves.iterative import direction_solver
+from hpclr.solves.shifted import PolynomialSolver
+
+WINDOW = 64  # the latest columns, on which the outlook projects
+FLATTENING = 0.25  # the power of the errors that poles are placed against: lesser ones must fall too, later
+PROBES = 6  # random vectors give the norm of X to within a third
+MARGIN = 0.3  # of each tolerance; compression takes most of the rest
+LEAST_RESIDUAL = 1e-17  # rounding hides any less
+DIVERGED = 1e8  # the growth of the residual's norm that rounding could no longer take back
+WELL_APART = 0.7  # the least damping of one pole at another, for both to share a step without loss of digits
+LEAST_BATCH = 400  # new columns before a compression, or as many as are kept
+MOST_COLUMNS = 6000  # ever made; a system that needs more is lightly damped, and better served by projection
+FIRST_LOOK, PATIENCE = 0.1, 2.0  # times that or d: columns before a forecast counts, and the most that it may foresee
+
+
+class AdiRun(WholeHorizonRun, FirstRun):
+    def __init__(self, task: Task, problem: Problem, most: int, max_rank: int | None) -> None:
+        super().__init__(task)
+        self._problem, self._most, self._max_rank, self._team = problem, most, max_rank, task.form.team
+        pencil = problem.pencil
+        solver = direction_solver(pencil, SLOTS)
+        assert isinstance(solver, PolynomialSolver)
+        R = pencil.times_mass(scaled_factor(problem.Q))
+        self._iteration = Iteration(pencil, solver, R, scaled_factor(problem.P))
+        self._finish = Finish(task, problem, self._iteration, max_rank)
+        self._lowest, self._highest = self._team.agree(outer_poles(pencil.radius, np.inf))
+        rows = pencil.mass.E.row_sums()[:, None] if pencil.mass else 1.0
+        self._balance = problem.metric.scaled(R.with_local(np.ones((len(R.local), 1)))).local / np.where(rows, rows, 1)
+        self._probe = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5
+        self._sketch = 0 * self._probe  # X times the probe
+        self._window = columns(R, slice(0))
+        self._made = 0
+        # For each step: the residual after it, in the user's and in balanced units, and its changes of X and the gain.
+        self._log = [[*self._residual_norms(), 0.0, 0.0]]
+
+    def _residual_norms(self) -> tuple[float, float]:
+        R = self._iteration.R
+        plain, balanced = (frobenius(part.T @ part) for part in (R, R * self._balance))
+        return self._team.agree((plain, balanced))
+
+    def advance(self, index: int) -> Step:
+        iteration = self._iteration
+        if self._made:
+            self._round(self._next_poles())
+        else:
+            self._round([self._highest, np.sqrt(self._lowest * self._highest).real])
+        if self._excess() <= MARGIN:
+            self._remember(*iteration.responses([self._lowest]))
+            if (excess := max(self._excess(), self._team.agree(self._weights(self._outlook(), False).sum()))) <= MARGIN:
+                result = self._finish.result(excess, self._sketch.norm())
+                result.details["columns"], self.is_beyond_help = self._made, result.is_rank_capped
+                return self._conclude(result, self._made)
+        self._require_hope()
+        return self._step(self._made, self._shortfalls()[0] * self.task.rtol)
+
+    def _round(self, poles: list[complex]) -> None:
+        while poles and self._excess() > MARGIN:
+            batch = [poles.pop(0)]
+            for pole in list(dict.fromkeys(poles)):
+                is_apart = damping(pole, np.array(batch)).min() > WELL_APART
+                if is_apart and len(batch) < self._iteration.solver.at_once:
+                    batch.append(poles.pop(poles.index(pole)))
+            self._take(self._team.agree(batch))
+
+    def _take(self, poles: list[complex]) -> None:
+        iteration, before = self._iteration, self._iteration.K
+        Z = iteration.step(poles)
+        self._made += width(Z)
+        self._sketch = self._sketch + Z @ (Z.T @ self._probe)
+        self._remember(Z)
+        self._log.append([*self._residual_norms(), frobenius(Z.T @ Z), self._finish.gain_norm(iteration.K - before)])
+        if iteration.width > max(2 * width(iteration.parts[0]), width(iteration.parts[0]) + LEAST_BATCH):
+            self._finish.compress(self._sketch.norm())
+
+    def _remember(self, W: Block) -> None:
+        kept = max(WINDOW, 2 * width(self._iteration.R)) - width(W)
+        self._window = join([columns(self._window, slice(max(width(self._window) - kept, 0), None)), W])
+
+    def _outlook(self) -> Outlook:
+        return outlook(self._iteration, self._window)
+
+    def _allowed(self) -> tuple[float, float]:
+        """The errors of X and of the gain."""
+        gain = self.task.rtol * self._finish.gain_norm(self._iteration.K) + TINY
+        return self.task.allowed(self._sketch.norm()), gain if self.form.feedback and self.task.rtol else np.inf
+
+    def _shortfalls(self) -> tuple[float, float, float]:
+        """The excess that the log predicts, that of the residual, and that of a faint mode."""
+        plain, balanced, *changes = np.array(self._log).T
+        if not plain[-1]:
+            return 0.0, 0.0, 0.0
+        allowed, errors = self._allowed(), []
+        for change, tolerance in zip(changes, allowed, strict=True):
+            added_since = np.cumsum(change[::-1])[::-1][1:]
+            errors.append(np.max(added_since / balanced[:-1], initial=0) * balanced[-1] / tolerance)
+        excess = max(errors) if self._made else np.inf
+        goal = max(self.task.residual or np.inf, LEAST_RESIDUAL)
+        faint = max(allowed[0] / (self._sketch.norm() + TINY) / LONGEST_LIFE, FAINTEST**2) / MARGIN
+        ringing = balanced[-1] / balanced[0] / faint if self._problem.pencil.height else 0.0
+        return self._team.agree((excess, plain[-1] / plain[0] / goal, ringing))
+
+    def _excess(self) -> float:
+        return max(self._shortfalls())
+
+    def _weights(self, modes: Outlook, with_residual: bool) -> np.ndarray:
+        """Each mode's part in the excess."""
+        for_X, for_gain = self._allowed()
+        weights = modes.of_X / for_X + modes.of_K * self._finish.gain_scale / for_gain
+        return weights + with_residual * modes.of_residual / (self._log[-1][0] + TINY) * self._excess()
+
+    def _next_poles(self) -> list[complex]:
+        modes, count = self._outlook(), width(self._iteration.R)
+        errors = np.nan_to_num(self._weights(modes, True)) ** FLATTENING
+        if not errors.any():
+            raise ConvergenceError("its latest columns show nothing of the residual")
+        share = -(-columns_per_pole(self.form.shape[0]) // count)
+        poles = self._team.on_root(spread_poles, modes.points, errors, SLOTS * max(share, 2), share)
+        return [pole for pole in poles for _ in range(max(share // (2 if pole.imag else 1), 1))]
+
+    def _require_hope(self) -> None:
+        residuals = np.array(self._log)[:, 1]
+        if not residuals[-1] < DIVERGED * residuals[0]:
+            raise ConvergenceError("the residual of ADI grows, as it does where A is unstable or far from normal")
+        if self._made > MOST_COLUMNS or width(self._iteration.parts[0]) > self._most:
+            raise ConvergenceError(
+                f"after {self._made} columns, ADI has a relative residual of {residuals[-1] / residuals[0]:.1e}"
+            )
+
+    def reason_to_leave(self) -> str:
+        """The forecast is from the later half of the steps, since the residual may first linger or grow."""
+        budget, least = min(self.form.shape[0], MOST_COLUMNS), np.minimum.accumulate(np.array(self._log)[:, 1])
+        if self._made < FIRST_LOOK * budget:
+            return ""
+        rate, missing = np.log(least[len(least) // 2] / least[-1]) / (self._made / 2), np.log(self._excess() / MARGIN)
+        is_slow = self._team.agree(missing > rate * (PATIENCE * budget - self._made))
+        return f"after {self._made} columns ADI was converging slowly, as it does with light damping" if is_slow else ""
+
+    def progress(self) -> float:
+        residuals, digits = np.array(self._log)[:, 1], -np.log(max(self.task.rtol, 1e-16))
+        return float(np.clip(-np.log(residuals.min() / (residuals[0] + TINY) + TINY) / digits, 0, 1))
+
+    def state(self) -> dict[str, Any]:
+        iteration = self._iteration
+        blocks = {"Z": join(iteration.parts), "R": iteration.R, "K": iteration.K, "window": self._window}
+        return blocks | {"log": np.array(self._log), "columns": self._made}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        iteration, Z = self._iteration, state["Z"]
+        iteration.parts, iteration.R, iteration.K = [*iteration.parts, Z], state["R"], state["K"]
+        self._window, self._log, self._made = state["window"], state["log"].tolist(), state["columns"]
+        self._sketch = Z @ (Z.T @ self._probe)

@@ -1,0 +1,39 @@
+"""Proofs that an open loop does not grow, which cost less than a search for its modes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.methods.krylov.energy import EnergyMetric
+from hpclr.methods.krylov.modes import HARMLESS, may_grow
+from hpclr.methods.krylov.poles import LOWEST_STEADY
+from hpclr.small.matrices import EPS
+from hpclr.solves.cholesky import has_cholesky
+from hpclr.solves.iterative import DirectionSolver
+from hpclr.solves.metric import Metric
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import ShiftedSolver
+
+
+def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, horizon: float) -> bool:
+    """Collective. By Gershgorin's theorem, by the energy, or by a Cholesky factor of σ E − (A + Aᵀ) / 2.
+
+    For a steady state, modes within rounding of zero are left to a short search next to zero, which finds them at once.
+    """
+    A, mass = pencil.A, pencil.mass
+    if not may_grow(pencil, horizon):
+        return True
+    if isinstance(metric, EnergyMetric):
+        return metric.is_dissipative(horizon)
+    if not isinstance(solver, ShiftedSolver) or solver.is_iterative or (mass and not mass.definite):
+        return False
+    assert isinstance(A, SparseMatrix)
+    harmless = np.log(HARMLESS) / horizon
+    if pencil.self_adjoint and (held := solver.poles) and not held[0].imag:
+        lowest = held[0].real
+        if pencil.layout.team.agree(lowest <= (harmless or LOWEST_STEADY * pencil.radius)):
+            return solver.is_definite(lowest)
+    E = mass.E if mass else diagonal_matrix(A.layout, 1.0)
+    shift = A.layout.team.agree(harmless or EPS * pencil.radius)
+    return has_cholesky(SparseMatrix(A.layout, shift * E.rows - (A.rows + A.T.rows) / 2))

@@ -1,0 +1,109 @@
+"""Recognise M p'' + D p' + K p in a first-order pencil, or in its transpose, and solve with σ² M + σ D + K.
+
+The unknowns may come in any order. Half of them are positions q = J p, whose rows say only that q' = J v for the
+velocities v. All matrices here keep the order d: M, D and K lie in the rows and columns of the velocities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpclr.linalg.block import Block
+from hpclr.linalg.mats import local_rows
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.shifted import PolynomialSolver, complex_product
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """`position_mass` is E's diagonal in this rank's position rows, and 0 in the others."""
+
+    M: SparseMatrix
+    D: SparseMatrix
+    K: SparseMatrix
+    J: SparseMatrix
+    position_mass: np.ndarray
+    is_dual: bool  # the pencil is the transposed one, as in a regulator's equation
+
+    @classmethod
+    def of(cls, pencil: Pencil) -> SecondOrder | None:
+        """Collective."""
+        A, mass, layout = pencil.A, pencil.mass, pencil.layout
+        if not isinstance(A, SparseMatrix) or layout.size % 2 or A.symmetric or (mass and not mass.definite):
+            return None
+        E = mass.E if mass else diagonal_matrix(layout, 1.0)
+        return _recognised(A, E, False) or _recognised(A.T, E, True)
+
+    def padded(self, matrix: SparseMatrix) -> SparseMatrix:
+        """With ones on the diagonal of the positions, so that it can be factorised."""
+        ones = diagonal_matrix(matrix.layout, 1.0 * (self.position_mass[:, 0] > 0))
+        return SparseMatrix(matrix.layout, matrix.rows + ones.rows)
+
+    def inverse_pairing(self) -> SparseMatrix:
+        """Collective. q ↦ p."""
+        rows = self.J.T.rows.copy()
+        rows.data = 1 / rows.data
+        return SparseMatrix(self.J.layout, rows)
+
+
+def _recognised(A: SparseMatrix, E: SparseMatrix, is_dual: bool) -> SecondOrder | None:
+    layout, team = A.layout, A.layout.team
+    is_position = (_entries(A) == 1) & (A.diagonal() == 0) & (_entries(E) == 1)
+    if 2 * team.sum(np.count_nonzero(is_position)) != layout.size:
+        return None
+    J = A.scaled_rows(is_position / E.diagonal())
+    J.rows.eliminate_zeros()
+    if team.any((_entries(J.T) != ~is_position).any()):
+        return None
+    forces, velocities = A.scaled_rows(-1.0 * ~is_position), diagonal_matrix(layout, 1.0 * ~is_position)
+    D, K, M = _product(forces, velocities), _product(forces, J), _product(E, velocities)
+    return SecondOrder(M, D, K, J, (is_position * E.diagonal())[:, None], is_dual)
+
+
+def _entries(matrix: SparseMatrix) -> np.ndarray:
+    """How many each row has."""
+    return np.diff((matrix.rows != 0).indptr)
+
+
+def _product(left: SparseMatrix, right: SparseMatrix) -> SparseMatrix:
+    rows = local_rows(left.to_petsc().matMult(right.to_petsc())).copy()
+    rows.eliminate_zeros()
+    return SparseMatrix(left.layout, rows)
+
+
+class SecondOrderSolver(PolynomialSolver):
+    """As `ShiftedSolver`, with the positions eliminated. A real pole then has a Cholesky factor."""
+
+    def __init__(self, form: SecondOrder, slots: int, exact: bool) -> None:
+        self._form, self._unpair = form, form.inverse_pairing()
+        self._D, K = (form.D.T, form.K.T) if form.is_dual else (form.D, form.K)
+        self._per_mass = np.divide(1, form.position_mass, where=form.position_mass > 0, out=0 * form.position_mass)
+        K = form.padded(K)
+        super().__init__(K, (K, self._D, form.M), form.K.symmetric and form.D.symmetric, slots, exact)
+
+    def solve_complex(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
+        self._prepare(poles)
+        shifts = [self.moved.get(pole, pole if pole.imag else pole.real) for pole in poles]
+        forces = list(map(self._force, shifts, blocks))
+        return list(map(self._state, shifts, blocks, super().solve_complex(poles, forces)))
+
+    def _resistance(self, shift: complex, v: Block) -> Block:
+        """(σ M + D) v."""
+        return complex_product(self._form.M, v) * shift + complex_product(self._D, v)
+
+    def _velocity_part(self, b: Block) -> Block:
+        return b * (self._form.position_mass == 0)
+
+    def _force(self, shift: complex, b: Block) -> Block:
+        if self._form.is_dual:
+            return complex_product(self._form.J.T, b) + self._velocity_part(b) * shift
+        return self._velocity_part(b) + self._resistance(shift, complex_product(self._unpair, b * self._per_mass))
+
+    def _state(self, shift: complex, b: Block, p: Block) -> Block:
+        if self._form.is_dual:
+            return p + complex_product(self._unpair.T, self._resistance(shift, p) - b) * self._per_mass
+        return complex_product(self._form.J, p) + p * shift - complex_product(self._unpair, b * self._per_mass)
