@@ -16,7 +16,7 @@ from hpclr.small.riccati import Rounding, SmallRiccati
 
 LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
 MOST_GROWTH = 3.0  # powers of e; beyond this, the errors of one mode could swamp the others
-GONE = 50.0  # powers of e
+GONE = 50.0  # powers of e, beside the slowest mode
 
 
 class ModalSolution:
@@ -30,8 +30,8 @@ class ModalSolution:
         self._Q, self._Y0 = (Z.T @ M @ Z if M.any() else M for M in (equation.Q, equation.Y0))
         # Pairs with a mode that is gone by the first of the ascending times are the same ever after.
         self._first = times[times > 0][0]
-        self._gone = int(np.searchsorted(rates + max(rates[-1], 0), -GONE / self._first))
-        settled = self._modal(self._first, 0)
+        self._gone = int(np.searchsorted(rates + max(rates[-1], 0), 2 * min(rates[-1], 0) - GONE / self._first))
+        settled = -self._Q / self._sums
         settled[self._gone :, self._gone :] = 0
         self._settled = symmetric_part(Z @ settled @ Z.T)
         self.Y = np.empty((len(times), *Z.shape))

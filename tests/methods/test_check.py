@@ -42,7 +42,7 @@ def test_the_steady_gain_stabilises_a_double_mode_that_the_sensor_misses(has_mas
     a, b, c = np.diag(RATES[slow] + shift), modal(B)[slow], modal(C.T)[slow].T
     gain = np.zeros((N * N, 2))
     gain[slow] = scipy.linalg.solve_continuous_are(a, b, c.T @ c, np.eye(2), balanced=False) @ b
-    assert control.settings["method"] == "projection"
+    assert control.settings["method"] in ("adi", "projection")
     assert dense.relative(control.gain(), modal(gain).T) < 3e-6
     assert control.rightmost_pole.real == pytest.approx(np.linalg.eigvals(a - b @ gain[slow].T).real.max(), rel=1e-2)
 

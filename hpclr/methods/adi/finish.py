@@ -77,7 +77,7 @@ class Finish:
         output = Output(X, gain, excess * task.allowed(norm) / (norm or 1.0))
         with profile.checking():
             residual = Defect(problem, X, zero(problem.layout)).relative_norm(np.inf)
-        details = {"linear_solver": self._iteration.solver.description} | modes.details
+        details = {"basis": len(lengths), "linear_solver": self._iteration.solver.description} | modes.details
         return Result([output], failure, None, bool(failure), residual, modes.rightmost, details)
 
     def _rank(self, Z: Block, lengths: np.ndarray, share: float) -> int:

@@ -71,7 +71,7 @@ class ADI(Method):
             raise InputError(f"ADI is not available: {reason}")
         most = task.most_columns(4, MOST_COLUMNS)
         problem = Problem(task, max(most, min(task.form.shape[0], LEAST_FACTORED)))
-        return AdiRun(task, problem, most, self.max_rank)
+        return AdiRun(task, problem, most, self.max_rank, self._reserve is ProjectionThenDense)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,12 +20,13 @@ from hpclr.methods.adi.outlook import Outlook, outlook
 from hpclr.methods.base import TINY, Step, Task
 from hpclr.methods.fallback import FirstRun
 from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
+from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.outputs import WholeHorizonRun
 from hpclr.methods.projection.problem import Problem
 from hpclr.methods.projection.resonance import FAINTEST, LONGEST_LIFE
 from hpclr.small.matrices import frobenius
 from hpclr.solves.iterative import direction_solver
-from hpclr.solves.shifted import PolynomialSolver
+from hpclr.solves.shifted import PolynomialSolver, solver_is_named
 
 WINDOW = 64  # the latest columns, on which the outlook projects
 FLATTENING = 0.25  # the power of the errors that poles are placed against: lesser ones must fall too, later
@@ -34,13 +35,14 @@ MARGIN = 0.3  # of each tolerance; compression takes most of the rest
 LEAST_RESIDUAL = 1e-17  # rounding hides any less
 DIVERGED = 1e8  # the growth of the residual's norm that rounding could no longer take back
 WELL_APART = 0.7  # the least damping of one pole at another, for both to share a step without loss of digits
+MOST_DOUBTS = 5  # rounds that only the outlook asks for
 LEAST_BATCH = 400  # new columns before a compression, or as many as are kept
 MOST_COLUMNS = 6000  # ever made; a system that needs more is lightly damped, and better served by projection
 FIRST_LOOK, PATIENCE = 0.1, 2.0  # times that or d: columns before a forecast counts, and the most that it may foresee
 
 
 class AdiRun(WholeHorizonRun, FirstRun):
-    def __init__(self, task: Task, problem: Problem, most: int, max_rank: int | None) -> None:
+    def __init__(self, task: Task, problem: Problem, most: int, max_rank: int | None, may_go_dense: bool) -> None:
         super().__init__(task)
         self._problem, self._most, self._max_rank, self._team = problem, most, max_rank, task.form.team
         pencil = problem.pencil
@@ -55,7 +57,8 @@ class AdiRun(WholeHorizonRun, FirstRun):
         self._probe = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5
         self._sketch = 0 * self._probe  # X times the probe
         self._window = columns(R, slice(0))
-        self._made = 0
+        self._made = self._doubts = 0
+        self._expenses = Expenses(problem, np.inf) if may_go_dense and not solver_is_named() else None
         # For each step: the residual after it, in the user's and in balanced units, and its changes of X and the gain.
         self._log = [[*self._residual_norms(), 0.0, 0.0]]
 
@@ -74,13 +77,17 @@ class AdiRun(WholeHorizonRun, FirstRun):
             self._remember(*iteration.responses([self._lowest]))
             if (excess := max(self._excess(), self._team.agree(self._weights(self._outlook(), False).sum()))) <= MARGIN:
                 result = self._finish.result(excess, self._sketch.norm())
-                result.details["columns"], self.is_beyond_help = self._made, result.is_rank_capped
+                self.is_beyond_help = result.is_rank_capped
                 return self._conclude(result, self._made)
+            self._doubts += 1
         self._require_hope()
+        if self._expenses:
+            self._expenses.add_round(2 * WINDOW)
         return self._step(self._made, self._shortfalls()[0] * self.task.rtol)
 
     def _round(self, poles: list[complex]) -> None:
-        while poles and self._excess() > MARGIN:
+        is_for_outlook = self._excess() <= MARGIN
+        while poles and (is_for_outlook or self._excess() > MARGIN):
             batch = [poles.pop(0)]
             for pole in list(dict.fromkeys(poles)):
                 is_apart = damping(pole, np.array(batch)).min() > WELL_APART
@@ -147,6 +154,8 @@ class AdiRun(WholeHorizonRun, FirstRun):
         residuals = np.array(self._log)[:, 1]
         if not residuals[-1] < DIVERGED * residuals[0]:
             raise ConvergenceError("the residual of ADI grows, as it does where A is unstable or far from normal")
+        if self._doubts > MOST_DOUBTS:
+            raise ConvergenceError("ADI has met a mode that barely decays, if at all")
         if self._made > MOST_COLUMNS or width(self._iteration.parts[0]) > self._most:
             raise ConvergenceError(
                 f"after {self._made} columns, ADI has a relative residual of {residuals[-1] / residuals[0]:.1e}"
@@ -155,6 +164,8 @@ class AdiRun(WholeHorizonRun, FirstRun):
     def reason_to_leave(self) -> str:
         """The forecast is from the later half of the steps, since the residual may first linger or grow."""
         budget, least = min(self.form.shape[0], MOST_COLUMNS), np.minimum.accumulate(np.array(self._log)[:, 1])
+        if self._expenses and self._expenses.dense_is_cheaper(self._iteration.solver.factorisations, 0.0):
+            return f"at {self._made} columns ADI was heading for the cost of the dense route"
         if self._made < FIRST_LOOK * budget:
             return ""
         rate, missing = np.log(least[len(least) // 2] / least[-1]) / (self._made / 2), np.log(self._excess() / MARGIN)

@@ -15,11 +15,13 @@ from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
+CLEAR = 1e3 * EPS  # of the spectral radius: the least decay that rounding cannot feign
+
 
 def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, horizon: float) -> bool:
     """Collective. By Gershgorin's theorem, by the energy, or by a Cholesky factor of σ E − (A + Aᵀ) / 2.
 
-    For a steady state, modes within rounding of zero are left to a short search next to zero, which finds them at once.
+    For a steady state, real modes within rounding of zero are left to a short search next to zero, which finds them at once.
     """
     A, mass = pencil.A, pencil.mass
     if not may_grow(pencil, horizon):
@@ -35,5 +37,5 @@ def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, hori
         if pencil.layout.team.agree(lowest <= (harmless or LOWEST_STEADY * pencil.radius)):
             return solver.is_definite(lowest)
     E = mass.E if mass else diagonal_matrix(A.layout, 1.0)
-    shift = A.layout.team.agree(harmless or EPS * pencil.radius)
+    shift = A.layout.team.agree(harmless or -CLEAR * pencil.radius)
     return has_cholesky(SparseMatrix(A.layout, shift * E.rows - (A.rows + A.T.rows) / 2))

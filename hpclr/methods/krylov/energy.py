@@ -13,7 +13,6 @@ from hpclr.equations.definite import is_semidefinite
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.small.matrices import EPS
 from hpclr.solves.cholesky import has_cholesky
 from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
@@ -45,11 +44,13 @@ class EnergyMetric(Metric):
         return (self._unpair.T @ force) * self._scale + self._form.M @ block
 
     def is_dissipative(self, horizon: float) -> bool:
-        """Whether a proof shows that no mode grows much faster than 1 / `horizon`."""
+        """Whether a proof shows that no mode grows much faster than 1 / `horizon`, or for a steady state stays undamped."""
         D, M, layout = self._form.D, self._form.M, self._form.M.layout
         D = SparseMatrix(layout, (D.rows + D.T.rows) / 2)
-        slack = max(1 / horizon, 1e3 * EPS * _largest_ratio(D, M))
-        return is_semidefinite(D, layout) or has_cholesky(
+        if horizon < np.inf and is_semidefinite(D, layout):
+            return True
+        slack = 1 / horizon or -LEAST_SHIFT**2 * _largest_ratio(D, M)
+        return has_cholesky(
             self._form.padded(SparseMatrix(layout, D.rows + slack * M.rows))
         )
 

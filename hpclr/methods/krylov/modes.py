@@ -99,8 +99,13 @@ class ModeSearch:
                 self._poles = self._team.on_root(greedy_poles, *data)
                 most_new_poles -= len(self._poles)
             last, goal = unexplained, self._basis.size + min(room, int(STRIDE * self._basis.size))
-            if not self._extend(self._poles[:room]):
-                return
+            try:
+                if not self._extend(self._poles[:room]):
+                    return
+            except ConvergenceError:  # an iterative solver may fail next to an eigenvalue
+                if self._poles is poles:
+                    raise
+                self._poles = poles
             while self._basis.size < goal and self._extend(self._poles):
                 pass
 

@@ -40,7 +40,7 @@ def greedy_poles(
 ) -> list[complex]:
     """Where the projection's frequency response is worst, for about `columns` real solves, `share` of them by each.
 
-    The response is sampled at the mirrored Ritz values, after Druskin and Simoncini, Systems & Control Letters 60, 2011.
+    It is sampled at the mirrored Ritz values, after Druskin and Simoncini, Systems & Control Letters 60, 2011.
     """
     # The errors only rank the candidates, so the diagonal will do for an H without eigenvectors.
     values, vectors, inverse = diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
