@@ -19,6 +19,16 @@ def symmetric_part(small: np.ndarray) -> np.ndarray:
     return (small + small.T) / 2
 
 
+def congruence(Z: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
+    """Z `symmetric` Zᵀ. Half of the matrix and its transpose give the whole, for three quarters of the work."""
+    if not Z.size:
+        return np.zeros((len(Z), len(Z)))
+    half = np.array(symmetric, order="C")
+    half.flat[:: len(half) + 1] /= 2
+    product = scipy.linalg.blas.dtrmm(1.0, half.T, Z, side=1) @ Z.T
+    return product + product.T
+
+
 def is_symmetric(small: np.ndarray) -> bool:
     """Up to the rounding of the products that made it."""
     return frobenius(small - small.T) <= 1e-14 * frobenius(small)
@@ -30,6 +40,19 @@ def is_semidefinite(small: np.ndarray) -> bool:
     diagonal = np.diag(small)
     slack = 100 * len(small) * EPS * (np.abs(diagonal) + EPS * np.abs(diagonal).max(initial=0))
     return not small.any() or scipy.linalg.lapack.dpotrf(small + np.diag(slack))[1] == 0
+
+
+def semidefinite_root(M: np.ndarray) -> np.ndarray | None:
+    """F with F Fᵀ = M up to rounding in each entry, with the fewest columns. None if M is indefinite."""
+    if not M.any():
+        return np.zeros((len(M), 0))
+    scale = np.sqrt(np.abs(np.diag(M)))
+    scale = np.maximum(scale, EPS * scale.max())[:, None]
+    scaled, slack = M / scale / scale.T, 4 * len(M) * EPS
+    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=slack, lower=1)
+    F = np.empty((len(M), rank))
+    F[pivots - 1] = np.tril(triangle[:, :rank])
+    return F * scale if np.abs(scaled - F @ F.T).max() <= 2 * slack else None
 
 
 def balancing(small: np.ndarray) -> np.ndarray:
@@ -68,7 +91,7 @@ def left_singular_vectors(wide: np.ndarray) -> np.ndarray:
     doubtful = values < np.sqrt(EPS) * values[0]
     if doubtful.sum() > 1:
         rest = vectors[:, doubtful].T @ wide
-        vectors[:, doubtful] = vectors[:, doubtful] @ np.linalg.eigh(rest @ rest.T)[1][:, ::-1]
+        vectors[:, doubtful] = (vectors[:, doubtful] @ np.linalg.eigh(rest @ rest.T)[1])[:, ::-1]
     return vectors
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.special
 
-from hpclr.small.matrices import EPS, is_symmetric, symmetric_part
+from hpclr.small.matrices import EPS, congruence, is_symmetric, semidefinite_root, symmetric_part
 from hpclr.small.riccati import Rounding, SmallRiccati
 
 LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
@@ -27,13 +27,13 @@ class ModalSolution:
     def __init__(self, equation: SmallRiccati, times: np.ndarray, rates: np.ndarray, Z: np.ndarray) -> None:
         self._equation, self._times, self._rates, self._Z = equation, times, rates, Z
         self._sums = rates[:, None] + rates
-        self._Q, self._Y0 = (Z.T @ M @ Z if M.any() else M for M in (equation.Q, equation.Y0))
+        self._Q, self._Y0 = (_rotated(M, Z) for M in (equation.Q, equation.Y0))
         # Pairs with a mode that is gone by the first of the ascending times are the same ever after.
         self._first = times[times > 0][0]
         self._gone = int(np.searchsorted(rates + max(rates[-1], 0), 2 * min(rates[-1], 0) - GONE / self._first))
         settled = -self._Q / self._sums
         settled[self._gone :, self._gone :] = 0
-        self._settled = symmetric_part(Z @ settled @ Z.T)
+        self._settled = congruence(Z, settled)
         self.Y = np.empty((len(times), *Z.shape))
         for index, t in enumerate(times):
             self.Y[index] = self._state(t)
@@ -59,14 +59,14 @@ class ModalSolution:
             return self._equation.Y0
         first, settled = (self._gone, self._settled) if elapsed >= self._first else (0, 0.0)
         Z = self._Z[:, first:]
-        return settled + symmetric_part(Z @ self._modal(elapsed, first) @ Z.T)
+        return settled + congruence(Z, self._modal(elapsed, first))
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:
         alive = slice(self._gone, None)
         sums, Z = self._sums[alive, alive], self._Z[:, alive]
         slope = np.exp(self._times.max() * sums) * (self._Q[alive, alive] + sums * self._Y0[alive, alive])
-        return symmetric_part(Z @ slope @ Z.T)
+        return congruence(Z, slope)
 
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         return self.at(stop)
@@ -90,6 +90,13 @@ class ModalSolution:
         for seed in range(3):
             other = self._equation.perturbed(rounding, seed)
             yield ModalSolution(other, self._times, *np.linalg.eigh(symmetric_part(other.H))).Y - self.Y
+
+
+def _rotated(M: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    if (F := semidefinite_root(M)) is None:
+        return Z.T @ M @ Z
+    F = Z.T @ F
+    return F @ F.T
 
 
 def solve_modal(equation: SmallRiccati, times: np.ndarray) -> ModalSolution | None:

@@ -16,10 +16,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from hpclr.small.flow import TAYLOR_DEGREE, Flow, exponential_less_identity, product_near_identity
-from hpclr.small.matrices import EPS, inverse, right_divided, symmetric_part
+from hpclr.small.matrices import EPS, inverse, right_divided, semidefinite_root, symmetric_part
 from hpclr.small.riccati import SmallRiccati
 
 STAGES = 7  # of order 14, which is exact to rounding within `TAYLOR_REACH`
@@ -41,8 +40,8 @@ class Factors(NamedTuple):
         size = len(equation.H)
         if size < LEAST_ORDER or equation.H.dtype != float or equation.may_escape:
             return None
-        F, root = _root(equation.Q), _root(equation.S)
-        if F is None or root is None or STAGES * max(F.shape[1], root.shape[1]) > size:
+        F, root = semidefinite_root(equation.Q), semidefinite_root(equation.S)
+        if F is None or root is None or STAGES * max(F.shape[1], root.shape[1]) > 3 * WIDEST * size:
             return None
         return cls(F, equation.G @ root)
 
@@ -141,19 +140,6 @@ def _cut(Z: np.ndarray) -> np.ndarray:
         return Z
     values, vectors = np.linalg.eigh(Z.T @ Z)
     return Z @ vectors[:, values > NOISE * values[-1]]
-
-
-def _root(M: np.ndarray) -> np.ndarray | None:
-    """F with F Fᵀ = M up to rounding in each entry, with the fewest columns. None if M is indefinite."""
-    if not M.any():
-        return np.zeros((len(M), 0))
-    scale = np.sqrt(np.abs(np.diag(M)))
-    scale = np.maximum(scale, EPS * scale.max())[:, None]
-    scaled, slack = M / scale / scale.T, 4 * len(M) * EPS
-    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=slack, lower=1)
-    F = np.empty((len(M), rank))
-    F[pivots - 1] = np.tril(triangle[:, :rank])
-    return F * scale if np.abs(scaled - F @ F.T).max() <= 2 * slack else None
 
 
 @functools.cache

@@ -21,7 +21,7 @@ CLEAR = 1e3 * EPS  # of the spectral radius: the least decay that rounding canno
 def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, horizon: float) -> bool:
     """Collective. By Gershgorin's theorem, by the energy, or by a Cholesky factor of σ E − (A + Aᵀ) / 2.
 
-    For a steady state, real modes within rounding of zero are left to a short search next to zero, which finds them at once.
+    For a steady state, real modes within rounding of zero are left to a short search there.
     """
     A, mass = pencil.A, pencil.mass
     if not may_grow(pencil, horizon):

@@ -44,15 +44,13 @@ class EnergyMetric(Metric):
         return (self._unpair.T @ force) * self._scale + self._form.M @ block
 
     def is_dissipative(self, horizon: float) -> bool:
-        """Whether a proof shows that no mode grows much faster than 1 / `horizon`, or for a steady state stays undamped."""
+        """Whether it is proved that no mode grows much within the horizon; for a steady state, that all decay."""
         D, M, layout = self._form.D, self._form.M, self._form.M.layout
         D = SparseMatrix(layout, (D.rows + D.T.rows) / 2)
         if horizon < np.inf and is_semidefinite(D, layout):
             return True
-        slack = 1 / horizon or -LEAST_SHIFT**2 * _largest_ratio(D, M)
-        return has_cholesky(
-            self._form.padded(SparseMatrix(layout, D.rows + slack * M.rows))
-        )
+        slack = 1 / horizon or -(LEAST_SHIFT**2) * _largest_ratio(D, M)
+        return has_cholesky(self._form.padded(SparseMatrix(layout, D.rows + slack * M.rows)))
 
 
 def energy_metric(pencil: Pencil, horizon: float) -> EnergyMetric | None:

@@ -102,12 +102,14 @@ class ModeSearch:
             try:
                 if not self._extend(self._poles[:room]):
                     return
+                while self._basis.size < goal and self._extend(self._poles):
+                    pass
             except ConvergenceError:  # an iterative solver may fail next to an eigenvalue
                 if self._poles is poles:
+                    poles = sorted(poles, key=lambda pole: pole.real)[1:]
+                if not poles:
                     raise
                 self._poles = poles
-            while self._basis.size < goal and self._extend(self._poles):
-                pass
 
     def _extend(self, poles: list[complex]) -> bool:
         if not width(self._residual):

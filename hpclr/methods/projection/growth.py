@@ -21,7 +21,7 @@ GROWTH = 0.1  # the least growth of the basis in a round; with less, the change 
 INVARIANT = 1e3 * EPS  # a residual below this share of H is rounding error
 # Where convergence is slow, a round goes this share of the way to the forecast, but grows the basis by at most STRIDE.
 CAUTION, STRIDE = 0.5, 0.4
-MANY = 8  # directions in the residual, from which it pays to pick among them
+MANY, WORTH_NARROWING = 8, 0.8  # it pays to pick among so many directions, if no more than this share is kept
 
 
 class Growth:
@@ -35,7 +35,6 @@ class Growth:
         self._adapted_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
         self._residual_rank = 0
         self._rounds = 0
-        self._has_tangents = True  # until all directions have turned out to matter alike
         self.was_narrowed = False  # in the last round, whose change then does not show all of the error
         self.is_exhausted = False  # at the cap, or with nothing left to add
 
@@ -71,12 +70,13 @@ class Growth:
         self.is_exhausted = basis.size in (before, basis.most)
 
     def _tangents(self, residual: Block, poles: list[complex]) -> list[Block]:
-        if width(residual) < MANY or not self._has_tangents:
+        if width(residual) < MANY:
             return [residual] * len(poles)
         coupling, start = self.basis.coupling(residual), self._problem.start_in(self.basis)
         directions = self._team.on_root(lambda: [tangents(self.basis.H, coupling, start, pole) for pole in poles])
-        self._has_tangents = any(W.shape[1] < width(residual) for W in directions)
-        self.was_narrowed |= self._has_tangents
+        if sum(W.shape[1] for W in directions) > WORTH_NARROWING * len(poles) * width(residual):
+            return [residual] * len(poles)
+        self.was_narrowed = True
         return [residual @ W for W in directions]
 
     def add(self, directions: Block) -> bool:

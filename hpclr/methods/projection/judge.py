@@ -189,7 +189,7 @@ class SolutionJudge(Judge):
     def _estimate(self, changes: np.ndarray) -> np.ndarray:
         is_regular = self._problem.pencil.self_adjoint and not self._space.has_adapted
         excess = self.convergence.estimate(changes, is_regular)
-        if self._space.was_narrowed and not self._space.is_exhausted:
+        if self._task.form.feedback and self._space.was_narrowed and not self._space.is_exhausted:
             return np.maximum(excess, self.convergence.changes[-2] / FAR)
         return np.maximum(excess, self._unseen_resonance()) if excess.max() <= 1 else excess
 

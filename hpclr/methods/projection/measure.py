@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +82,7 @@ class Measure:
         if (gain := norms.gain) and task.rtol:
             self.allowed_gain = task.rtol * max(gain.of(state @ gain.B + gain.cross) for state in Y[:outputs]) + TINY
 
-    def excess(self, errors: np.ndarray) -> np.ndarray:
+    def excess(self, errors: Iterable[np.ndarray]) -> np.ndarray:
         """Of one error for each of the Y."""
         return np.array([self._excess(error, allowed) for error, allowed in zip(errors, self.allowed, strict=True)])
 
@@ -98,9 +99,13 @@ class Measure:
 
     def change_from(self, earlier: np.ndarray) -> np.ndarray:
         """The excess of the solutions in a smaller basis."""
-        difference = self._Y.copy()
-        difference[:, : earlier.shape[1], : earlier.shape[1]] -= earlier
-        return self.excess(difference)
+
+        def difference(Y: np.ndarray, before: np.ndarray) -> np.ndarray:
+            Y = Y.copy()
+            Y[: len(before), : len(before)] -= before
+            return Y
+
+        return self.excess(map(difference, self._Y, earlier))
 
     def excess_of_size(self, sizes: np.ndarray) -> float:
         """For errors in Y of unknown shape and of these norms, one for each output."""

@@ -54,7 +54,9 @@ class KrylovRun(WholeHorizonRun, FirstRun):
 
     def _round(self) -> Verdict:
         growth, judge = self._growth, self._judge
-        growth.grow(judge.convergence.is_slow, self._forecast(), may_narrow=judge.convergence.is_far)
+        # A gain may hang on directions that hardly count in X, so its last rounds must take them all.
+        may_narrow = judge.convergence.is_far or not self.form.feedback
+        growth.grow(judge.convergence.is_slow, self._forecast(), may_narrow)
         leak = growth.leak()
         projected = self._problem.project(growth.basis, leak or 0.0)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)

@@ -12,7 +12,7 @@ from hpclr.methods.projection.measure import Measure, Norms
 from hpclr.small import horizon, steady
 from hpclr.small.riccati import Breakdown, Rounding, SmallRiccati, SmallSolution
 
-EARLY = np.array([1 / 16, 1 / 4, 1 / 2])  # shares of the first interval that are checked too
+EARLY = np.array([1 / 16, 1 / 4])  # shares of the first interval that are checked too
 MOST_CHECKED = 16  # outputs; of more, those at doubling and at even distances are checked
 NEWTON_MARGIN = 1e-4  # of the tolerance; the gain may be this much more sensitive than Y
 SURELY_SMALL = 0.1  # an excess that needs no second look
