@@ -12,20 +12,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-import scipy.io
-import scipy.linalg
 
 from bench import heat, process
-
-
-def residual(model: Path, U: np.ndarray, S: np.ndarray) -> float:
-    """‖Aᵀ X E + Eᵀ X A + Cᵀ C − Eᵀ X B Bᵀ X E‖ / ‖Cᵀ C‖ for X = U S Uᵀ, by the same code for both solvers."""
-    matrices = scipy.io.loadmat(model)
-    A, E, B, C = (matrices[name].astype(float) for name in "AEBC")
-    gain = S @ (U.T @ B)
-    middle = scipy.linalg.block_diag(np.block([[-gain @ gain.T, S], [S, 0 * S]]), np.eye(len(C)))
-    R = np.linalg.qr(np.hstack([E.T @ U, A.T @ U, C.T]), mode="r")
-    return float(np.linalg.norm(R @ middle @ R.T) / np.linalg.norm(C @ C.T))
+from bench.residual import residual
 
 
 def compare(data: Path, size: int, peer: str | None, scratch: Path) -> None:
@@ -42,14 +31,11 @@ def compare(data: Path, size: int, peer: str | None, scratch: Path) -> None:
     Z = np.load(scratch / "Z.npy")
     goal = residual(model, Z, np.eye(Z.shape[1]))
     print(f"  steady, pyMOR:   {radi.seconds:6.1f} s {radi.gigabytes:5.2f} GB  residual {goal:.1e}, rank {Z.shape[1]}")
-    for rtol in (1e-9, 1e-10, 3e-11, 1e-11, 3e-12):
-        steady = process.hpclr(2, *solve, "-T", "inf", "--rtol", rtol, statuses=(0, 3))
-        with h5py.File(result) as file:
-            reached = residual(model, file["X/0/U"][()], file["X/0/S"][()])
-        if reached <= goal or reached < 1e-11:  # RADI asks for 1e-10, and can overshoot by luck
-            break
-    facts = f"residual {reached:.1e}, rank {steady.json['rank'][0]}, rtol {rtol:g}"
-    facts += "" if steady.json["converged"] else " (not certified: exit status 3)"
+    steady = process.hpclr(2, *solve, "-T", "inf", "--residual", goal, statuses=(0, 3))
+    with h5py.File(result) as file:
+        reached = residual(model, file["X/0/U"][()], file["X/0/S"][()])
+    facts = f"residual {reached:.1e}, rank {steady.json['rank'][0]}"
+    facts += "" if steady.json["converged"] else " (exit status 3)"
     print(f"  steady, hpclr:   {steady.seconds:6.1f} s {steady.gigabytes:5.2f} GB  {facts}")
     print(f"  speed-up: {radi.seconds / finite.seconds:.1f}× (T = 4500), {radi.seconds / steady.seconds:.1f}× (steady)")
 

@@ -1,20 +1,34 @@
-"""The peer in benchmark_rail.py: pyMOR's RADI for the steady state. Run it with a Python that has pyMOR 2026.1.
+"""The peer in the benchmarks: pyMOR's RADI, or its ADI, at their defaults. Run it with a Python that has pyMOR 2026.1.
 
-python drivers/pymor_radi.py RAIL.mat [FACTOR.npy]
+python drivers/pymor_radi.py SYSTEM.mat [FACTOR.npy] [--lyapunov]
+
+It prints the seconds of the solve alone.
 """
 
-import sys
+import argparse
+import time
 
 import numpy as np
 import scipy.io
 from pymor.core.logger import set_log_levels
-from pymor.solvers.matrix_equations.equations import RiccatiEquation
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.equations import LyapunovEquation, RiccatiEquation
 from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
 if __name__ == "__main__":
-    set_log_levels({"pymor": "WARNING"})
-    model = scipy.io.loadmat(sys.argv[1])
-    A, E, B, C = (model[name].astype(float) for name in "AEBC")
-    Z = RiccatiEquation.from_matrices(A, E, B, C, trans=True).solve_lr(RADIRiccatiSolver())
-    if len(sys.argv) > 2:
-        np.save(sys.argv[2], Z.to_numpy())
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("system")
+    parser.add_argument("factor", nargs="?")
+    parser.add_argument("--lyapunov", action="store_true", help="the Gramian of B, not the regulator")
+    arguments = parser.parse_args()
+    set_log_levels({"pymor": "ERROR"})
+    model = scipy.io.loadmat(arguments.system)
+    A, E, B, C = (model[name].astype(float) if name in model else None for name in "AEBC")
+    start = time.perf_counter()
+    if arguments.lyapunov:
+        Z = LyapunovEquation.from_matrices(A, E, B).solve_lr(ADILyapunovSolver())
+    else:
+        Z = RiccatiEquation.from_matrices(A, E, B, C, trans=True).solve_lr(RADIRiccatiSolver())
+    print(time.perf_counter() - start)
+    if arguments.factor:
+        np.save(arguments.factor, Z.to_numpy())

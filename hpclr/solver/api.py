@@ -20,6 +20,7 @@ from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
 from hpclr.linalg.block import real_array
 from hpclr.linalg.operators import MatrixLike
 from hpclr.methods.base import Method, Output, Run, Step, Task
+from hpclr.methods.projection.problem import obstacle
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import Comm
@@ -53,11 +54,13 @@ def solve(
     equation : Lyapunov, Riccati, Semilinear or Sylvester
     span : pair of numbers
         (t₀, T). T = inf gives the steady state.
-    method : Projection, Dense, Collocation, Lie, Strang or BackwardEuler, optional
+    method : Projection, ADI, Dense, Collocation, Lie, Strang or BackwardEuler, optional
         By default one is chosen, and `settings["reason"]` says why.
     rtol, atol : float
         At every output the error of X is at most 10 (rtol ‖X‖ + atol) in the Frobenius norm, unless `method` fixes
         the steps.
+    residual : float, optional
+        For a steady state, also the most that the residual may be, relative to the source in the Frobenius norm.
     times : int or list of numbers
         A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
         by rounding count as one.
@@ -104,6 +107,7 @@ def solve(
         posed = Task(
             equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named, residual
         )
+        _require_fitting_residual(posed)
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
         method, reason = choose(method, task, checkpoint)
@@ -124,6 +128,7 @@ def solve(
         "T": T,
         "rtol": task.rtol,
         "atol": task.atol,
+        **({"residual": residual} if residual else {}),
         "ranks": team.size,
         **_description(method),
         **({"reason": reason} if reason else {}),
@@ -138,6 +143,12 @@ def solve(
         estimate = np.max(solution.error_estimate)
         solution.converged = False
         solution.message = f"the tolerance was not reached (estimated error {estimate:.1e}): {run.failure}"
+        raise ConvergenceError(solution.message, solution)
+    if residual and not (solution.residual or 0.0) <= residual:
+        solution.converged = False
+        solution.message = (
+            f"the residual is {solution.residual:.1e}, not {residual:g}: rounding or a cap allows no less"
+        )
         raise ConvergenceError(solution.message, solution)
     return solution
 
@@ -197,7 +208,7 @@ def lqr(
     gain_only : bool
         Promise the gain to `rtol`, and return no X. That is fast for a Q or a `terminal` of any rank. It is also taken
         unasked where X is not of low rank and d is too large for `Dense`.
-    method, rtol, atol, times, jumps, callback, checkpoint, progress
+    method, rtol, atol, residual, times, jumps, callback, checkpoint, progress
         As for `solve`.
 
     Returns
@@ -238,6 +249,15 @@ def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
     if times.ndim > 1 or not np.isfinite(times).all():
         raise InputError("jumps must be a finite time or a list of them")
     return np.unique(times[(t0 < times) & (times < T)])
+
+
+def _require_fitting_residual(task: Task) -> None:
+    if task.residual is None:
+        return
+    if not 0 < task.residual < 1:
+        raise InputError(f"residual is {task.residual}, but must lie between 0 and 1")
+    if task.span < np.inf or obstacle(task.form):
+        raise InputError("a residual can be asked only for a steady Lyapunov or Riccati equation without noise")
 
 
 def _without_fixed_rows(task: Task) -> Simplified:

@@ -169,10 +169,10 @@ class GroupSolver:
         return bool(residual <= allowed * (right_side + solution) < np.inf)
 
     def is_definite(self) -> bool:
-        """True only with a proof: no negative pivot, or conjugate gradients that converged from a random right side."""
+        """True only with a proof: a Cholesky factor with no negative pivot."""
         pc = self._ksp.getPC()
         if self._ksp.getType() != "preonly" or pc.getType() != "cholesky":
-            return self._ksp.getType() == "cg"
+            return False
         if pc.getFactorSolverType() == "mumps":
             return pc.getFactorMatrix().getMumpsInfog(12) == 0
         return pc.getFactorSolverType() == "cholmod" or pc.getFactorMatrix().getInertia()[0] == 0

@@ -1,5 +1,7 @@
 """Property tests: no run is wrong, no reason is false, and `auto` refuses nothing that SciPy can do."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -33,6 +35,20 @@ def judge(case):
 def test_every_run_is_right_or_honest(kind, is_steady, seeds, largest):
     for seed in seeds:
         judge(hard_systems.Case(kind, seed, is_steady, largest))
+
+
+@pytest.mark.parametrize("kind", hard_systems.KINDS)
+@pytest.mark.parametrize(
+    "seeds", [range(3, 4), pytest.param(range(4, 12), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_the_ways_of_large_problems_are_right_or_honest_too(kind, seeds, monkeypatch):
+    """ADI, and thin flows at an order that has exact answers."""
+    monkeypatch.setattr("hpclr.small.thin_flow.LEAST_ORDER", 2)
+    monkeypatch.setattr("hpclr.small.thin_flow.WIDEST", 20)
+    for seed in seeds:
+        judge(hard_systems.Case(kind, seed, False, 12))
+        with contextlib.suppress(hpclr.ConvergenceError):
+            assert kind == "indefinite" or hard_systems.Case(kind, 3 * seed, True, 12).excess(hpclr.ADI()) < 10
 
 
 @pytest.mark.mpi

@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 
 import dense
 from hpclr.linalg.block import as_block
 from hpclr.linalg.operators import as_matrix
+from hpclr.parallel.team import WORLD
+from hpclr.solves.cholesky import has_cholesky
 from hpclr.solves.mass import Mass
+from hpclr.solves.options import solver_options
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
@@ -19,6 +23,27 @@ def test_shifted_solves_match_dense(mass, linear_solver):
         for pole, found in zip(poles, solver.solve(poles, [as_block(B, "B")] * 2), strict=True):
             x = np.linalg.solve(pole * (E.toarray() if mass else np.eye(30)) - A.toarray(), B)
             assert dense.relative(found.gather(), np.hstack([x.real, x.imag]) if pole.imag else x) < 1e-7
+
+
+@pytest.mark.parametrize(("option", "name"), [({}, "superlu"), ({"pc_factor_mat_solver_type": "petsc"}, "petsc")])
+def test_complex_poles_have_complex_factors_unless_the_user_chooses(option, name, monkeypatch):
+    orderings, splu = [], scipy.sparse.linalg.splu
+    monkeypatch.setattr("scipy.sparse.linalg.splu", lambda M, *a, **k: orderings.append(a[0]) or splu(M, *a, **k))
+    A, _, B, _ = dense.system(30)
+    with solver_options("", option | {"hpclr_solver": "direct"}, {}):
+        solver = ShiftedSolver(Pencil(as_matrix(A, "A"), None), slots=1)
+        for pole in (2 + 3j, 1 + 1j):
+            [found] = solver.solve_complex([pole], [as_block(B, "B") * (1 + 2j)])
+            x = np.linalg.solve(pole * np.eye(30) - A, B * (1 + 2j))
+            assert np.abs(found.local - x[found.rows]).max() < 1e-12
+    assert solver.description == f"{name} lu"
+    assert orderings == (["MMD_AT_PLUS_A", "NATURAL"] if WORLD.rank == 0 and not option else [])
+
+
+@pytest.mark.parametrize(("shift", "is_definite"), [(9.0, True), (11.0, False)])
+def test_a_cholesky_factor_proves_a_matrix_definite(shift, is_definite, linear_solver):
+    matrix = as_matrix(-dense.laplacian(40) - shift * scipy.sparse.eye(40), "A")  # the least eigenvalue was π²
+    assert has_cholesky(matrix) == (is_definite and linear_solver != "multigrid")
 
 
 def test_a_pole_on_an_eigenvalue_moves():

@@ -11,7 +11,7 @@ import bisect
 import numpy as np
 
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import Block, column_norms, columns
+from hpclr.linalg.block import Block, column_norms, columns, random_block, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, zero
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.qr import kept_count
@@ -104,8 +104,8 @@ class Finish:
     def _check(self, Z: Block) -> tuple[float, Modes]:
         """The excess that shows, and the modes of the closed loop."""
         problem, team = self._problem, self._team
-        basis = problem.basis(Z.shape[1] + 1)
-        basis.extend(Z, START_DEFLATION) or basis.extend(problem.start, START_DEFLATION)
+        basis = problem.basis(width(Z) + 1)
+        basis.extend(Z if width(Z) else random_block(problem.layout, 1), START_DEFLATION)
         factor = basis.coordinates(Z)
         (equation, norms, _), Y = problem.project(basis), factor @ factor.T
 

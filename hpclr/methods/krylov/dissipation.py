@@ -7,7 +7,6 @@ import numpy as np
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.methods.krylov.energy import EnergyMetric
 from hpclr.methods.krylov.modes import HARMLESS, may_grow
-from hpclr.methods.krylov.poles import LOWEST_STEADY
 from hpclr.small.matrices import EPS
 from hpclr.solves.cholesky import has_cholesky
 from hpclr.solves.iterative import DirectionSolver
@@ -19,10 +18,7 @@ CLEAR = 1e3 * EPS  # of the spectral radius: the least decay that rounding canno
 
 
 def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, horizon: float) -> bool:
-    """Collective. By Gershgorin's theorem, by the energy, or by a Cholesky factor of σ E − (A + Aᵀ) / 2.
-
-    For a steady state, real modes within rounding of zero are left to a short search there.
-    """
+    """Collective. By Gershgorin's theorem, by the energy, or by a Cholesky factor of σ E − (A + Aᵀ) / 2."""
     A, mass = pencil.A, pencil.mass
     if not may_grow(pencil, horizon):
         return True
@@ -32,10 +28,8 @@ def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, hori
         return False
     assert isinstance(A, SparseMatrix)
     harmless = np.log(HARMLESS) / horizon
-    if pencil.self_adjoint and (held := solver.poles) and not held[0].imag:
-        lowest = held[0].real
-        if pencil.layout.team.agree(lowest <= (harmless or LOWEST_STEADY * pencil.radius)):
-            return solver.is_definite(lowest)
+    if pencil.self_adjoint and (held := solver.poles) and not held[0].imag and held[0].real <= harmless:
+        return solver.is_definite(held[0].real)
     E = mass.E if mass else diagonal_matrix(A.layout, 1.0)
     shift = A.layout.team.agree(harmless or -CLEAR * pencil.radius)
     return has_cholesky(SparseMatrix(A.layout, shift * E.rows - (A.rows + A.T.rows) / 2))

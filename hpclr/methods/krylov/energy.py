@@ -58,28 +58,26 @@ def energy_metric(pencil: Pencil, horizon: float) -> EnergyMetric | None:
     form = SecondOrder.of(pencil)
     if form is None or not form.K.symmetric or not (highest := np.sqrt(_largest_ratio(form.K, form.M))):
         return None
-    shift = pencil.layout.team.agree(max(1 / horizon, LEAST_SHIFT * highest))
-    if (solver := _stiffness_solver(form, shift**2)) is None:
+    try:
+        return _if_definite(form, pencil.layout.team.agree(max(1 / horizon, LEAST_SHIFT * highest)), highest)
+    except ConvergenceError:  # the linear solver has failed on K̃
         return None
-    p = random_block(pencil.layout, 1, seed=18)
+
+
+def _if_definite(form: SecondOrder, shift: float, highest: float) -> EnergyMetric | None:
+    K, layout = form.padded(form.K), form.K.layout
+    solver = PolynomialSolver(K, (K, form.M), symmetric=True, slots=1, exact=True)
+    if not (solver.is_definite(shift**2) or is_semidefinite(form.K, layout)) or solver.moved:
+        return None
+    p = random_block(layout, 1, seed=18)
     for _ in range(INVERSE_ITERATIONS):
         before = p * (1 / np.sqrt((p.T @ (form.M @ p)).item()))
         [p] = solver.solve([shift**2], [form.M @ before])
     spread = highest * (p.T @ (form.M @ p)).item() ** 0.25
-    return EnergyMetric(form, shift, solver, spread) if pencil.layout.team.agree(spread < MOST_SPREAD) else None
+    return EnergyMetric(form, shift, solver, spread) if layout.team.agree(spread < MOST_SPREAD) else None
 
 
 def _largest_ratio(matrix: SparseMatrix, M: SparseMatrix) -> float:
     """Roughly, the largest eigenvalue of the pair."""
     masses = M.diagonal()
     return M.layout.team.max((np.abs(matrix.diagonal())[masses > 0] / masses[masses > 0]).max(initial=0))
-
-
-def _stiffness_solver(form: SecondOrder, shift: float) -> PolynomialSolver | None:
-    """For K + `shift` M, if that is proved definite."""
-    matrix = form.padded(form.K)
-    solver = PolynomialSolver(matrix, (matrix, form.M), symmetric=True, slots=1, exact=True)
-    try:
-        return solver if solver.is_definite(shift) else None
-    except ConvergenceError:
-        return None
