@@ -51,13 +51,13 @@ def membrane_modes(n: int, count: int) -> tuple[Matrices, Any]:
     damping = np.diag(MASS_DAMPING + STIFFNESS_DAMPING * squares[kept])
     modal = {
         "A": np.block([[0 * damping, frequencies], [-frequencies, -damping]]),
-        "B": np.r_[np.zeros(count), b[kept]][:, None],
-        "C": np.r_[c[kept] / np.diag(frequencies), np.zeros(count)][None],
+        "B": np.r_[np.zeros(len(kept)), b[kept]][:, None],
+        "C": np.r_[c[kept] / np.diag(frequencies), np.zeros(len(kept))][None],
     }
 
     def lifted(gain: np.ndarray) -> np.ndarray:
         parts = np.zeros((2, n * n))
-        parts[:, kept] = gain[0, :count] * np.diag(frequencies), gain[0, count:]
+        parts[:, kept] = gain[0, : len(kept)] * np.diag(frequencies), gain[0, len(kept) :]
         return np.concatenate([sines(part) for part in parts])[None]
 
     return modal, lifted
