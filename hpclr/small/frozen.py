@@ -1,12 +1,15 @@
 """(s − 𝓛) Z = R for 𝓛 Z = H Z + Z Hᵀ and many complex shifts s, from one decomposition of H.
 
-The solves only precondition an iteration. So ill-conditioned eigenvectors will do, and so will the symmetric part of an
-H that is nearly symmetric. Where the eigenvectors are too ill-conditioned, those of a randomly blurred H seldom are.
+The solves only precondition an iteration. So the first of these that is near enough to H will do:
+
+    its diagonal; its symmetric part; its eigenvectors, even if ill-conditioned; those of a randomly blurred H
+
 The Schur form is the last resort, since its solves are several times slower.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,51 +17,85 @@ import scipy.linalg
 
 from hpclr.small.general import mix, transposed
 from hpclr.small.lyapunov import solve_triangular
-from hpclr.small.matrices import diagonalise, frobenius, symmetric_part
+from hpclr.small.matrices import frobenius, inverse, symmetric_part
 
 WORST_CONDITION = 3e5  # of the eigenvectors; a solve loses its square in accuracy
 BLUR = 0.005  # of the shift
-SLIGHT_SKEW = 0.1  # beside the shifted symmetric part; to ignore it slows the iteration by about as much
+SLIGHT = 0.1  # a part of H, beside the shifted rest; to ignore it slows the iteration by about as much
 
 
 def _blur(size: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((size, size)) * (BLUR / np.sqrt(size))
 
 
+def _real_eigenvectors(H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The eigenvalues, and the right and left vectors, unless those are too ill-conditioned.
+
+    Real and imaginary parts of the pairs come first, then the real vectors: a complex product costs four real ones.
+    """
+    try:
+        values, vectors = np.linalg.eig(H)
+    except np.linalg.LinAlgError:
+        return None
+    upper, real = values.imag > 0, values.imag == 0
+    right = np.hstack([vectors[:, upper].real, -vectors[:, upper].imag, vectors[:, real].real])
+    left = inverse(right)
+    left[: 2 * upper.sum()] /= 2
+    if not all(frobenius(row) < WORST_CONDITION for row in left):
+        return None
+    return np.concatenate([values[upper], values[upper].conj(), values[real]]), right, left
+
+
+def _is_slight(rest: np.ndarray, diagonal: np.ndarray, shift: float) -> bool:
+    scales = 1 / np.sqrt(shift / 2 + np.maximum(-diagonal, 0))
+    return frobenius(scales[:, None] * rest * scales) <= SLIGHT
+
+
 class FrozenLyapunov:
     """For shifts of about the size `shift`. `abscissa` is the largest real part of an eigenvalue of H.
 
-    `log_norm` is that of its symmetric part.
+    It `is_rough` if a part of H was left out for being slight beside that shift.
     """
 
     def __init__(self, H: np.ndarray, shift: float) -> None:
         self.H, self.shift = H, shift
         self._triangle: np.ndarray | None = None
-        self._pairs = 0
-        values, vectors = np.linalg.eigh(symmetric_part(H))
-        self.log_norm = float(values[-1])
-        scaled = vectors / np.sqrt(shift / 2 + np.maximum(-values, 0))
-        self.is_rough = frobenius(scaled.T @ (H - H.T) @ scaled) / 2 <= SLIGHT_SKEW
+        self._pairs, diagonal, skew = 0, np.diag(H), (H - H.T) / 2
+        self._is_diagonal = self.is_rough = _is_slight(H - np.diag(diagonal), diagonal, shift)
+        if self._is_diagonal:
+            self._sums, self.abscissa = diagonal[:, None] + diagonal, self.log_norm
+            return
+        if _is_slight(skew, diagonal, shift):  # a first look, which seldom overrates it
+            values, vectors = np.linalg.eigh(symmetric_part(H))
+            self.is_rough = _is_slight(vectors.T @ skew @ vectors, values, shift)
         if self.is_rough:
             self._out, self._in = vectors, vectors.T
-        elif found := diagonalise(H, WORST_CONDITION) or diagonalise(H + shift * _blur(len(H)), WORST_CONDITION):
-            values = self._in_real_form(*found)
         else:
-            self._triangle, self._out = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
-            values, self._in = np.diag(self._triangle), self._out.conj().T
+            values = self._decompose(H, shift)
         self._sums, self.abscissa = values[:, None] + values, float(values.real.max())
 
-    def _in_real_form(self, values: np.ndarray, vectors: np.ndarray, duals: np.ndarray) -> np.ndarray:
-        """Real and imaginary parts of the pairs, then the real vectors: a complex product costs four real ones."""
-        upper, real = values.imag > 0, values.imag == 0
-        self._pairs = int(upper.sum())
-        self._out = np.hstack([vectors[:, upper].real, -vectors[:, upper].imag, vectors[:, real].real])
-        self._in = np.vstack([duals[upper].real, duals[upper].imag, duals[real].real])
-        return np.concatenate([values[upper], values[upper].conj(), values[real]])
+    @functools.cached_property
+    def log_norm(self) -> float:
+        """The largest eigenvalue of the symmetric part of H."""
+        return float(np.linalg.eigvalsh(symmetric_part(self.H))[-1])
+
+    def _decompose(self, H: np.ndarray, shift: float) -> np.ndarray:
+        """Returns the eigenvalues."""
+        for is_blurred in (False, True):
+            if found := _real_eigenvectors(H + shift * _blur(len(H)) if is_blurred else H):
+                values, self._out, self._in = found
+                self._pairs = int(np.sum(values.imag > 0))
+                return values
+        self._triangle, self._out = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
+        self._in = self._out.conj().T
+        return np.diag(self._triangle)
 
     def solver(self, shifts: np.ndarray, into: np.ndarray, back: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """For real stacks, R ↦ the real part of `back` (`shifts` − 𝓛)⁻¹ `into` R. Both matrices mix a stack."""
-        W, dual, factors = self._out, self._in, 1 / (shifts[:, None, None] - self._sums)
+        if self._is_diagonal:
+            return self._entrywise(shifts, into, back)
+        factors = 1 / (shifts[:, None, None] - self._sums)
+        W, dual = self._out, self._in
         first, second = slice(self._pairs), slice(self._pairs, 2 * self._pairs)
 
         def in_eigenvectors(R: np.ndarray) -> np.ndarray:
@@ -83,3 +120,15 @@ class FrozenLyapunov:
             return mix(back, W @ modal @ W.T).real
 
         return in_eigenvectors if self._triangle is None else in_schur_vectors
+
+    def _entrywise(self, shifts: np.ndarray, into: np.ndarray, back: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """With real and imaginary parts side by side, so that both mixtures are real products."""
+        factors = 1 / (shifts.astype(complex) - self._sums.reshape(-1, 1))
+        into, back = (np.array(M, complex, order="C").view(float) for M in (into.T, back.conj()))
+
+        def solve(R: np.ndarray) -> np.ndarray:
+            modal = R.reshape(len(R), -1).T @ into
+            modal.view(complex)[:] *= factors
+            return (back @ modal.T).reshape(-1, *R.shape[1:])
+
+        return solve

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.small.matrices import frobenius
+from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.piecewise import Piecewise
 from hpclr.small.riccati import Rounding, SmallRiccati
+
+ROUNDING = 4 * EPS  # of a projected matrix, times the fourth root of its order
 
 
 class Series(NamedTuple):
@@ -41,10 +43,11 @@ class Instants(NamedTuple):
     G: np.ndarray
     S: np.ndarray
     noise: list[np.ndarray]
+    is_diagonal: bool  # H is
 
     def slopes(self, Y: np.ndarray) -> np.ndarray:
         """Y' for a stack of Y, one for each time."""
-        half = self.H @ Y
+        half = self.H.diagonal(axis1=1, axis2=2)[:, :, None] * Y if self.is_diagonal else self.H @ Y
         if self.G.size:
             YG = Y @ self.G
             half -= YG @ (self.S / 2) @ transposed(YG)
@@ -80,6 +83,13 @@ class GeneralRiccati:
         """The times at which a coefficient may not be smooth."""
         return sorted({t for series in self._all for t in series.weights.edges[1:-1]})
 
+    @functools.cached_property
+    def _is_diagonal(self) -> bool:
+        """H, up to errors that are no larger than those of its projection."""
+        size = len(self.Y0)
+        noise, outside = ROUNDING * size**0.25, 1 - np.eye(size)
+        return all(frobenius(H * outside) <= noise * frobenius(H) for part in self.H for H in part.matrices)
+
     def spacing(self, inside: float) -> float:
         return min(series.weights.spacing(inside) for series in self._all)
 
@@ -88,15 +98,25 @@ class GeneralRiccati:
         H, Q = (
             functools.reduce(operator.add, (part.at(times, inside) for part in parts)) for parts in (self.H, self.Q)
         )
-        return Instants(H, Q, self.G, self.S.at(times, inside), [N.at(times, inside) for N in self.noise])
+        return Instants(
+            H, Q, self.G, self.S.at(times, inside), [N.at(times, inside) for N in self.noise], self._is_diagonal
+        )
 
     def just_before(self, t: float) -> Instants:
         return self.at(np.array([t]), t)
 
     def frozen(self, t: float) -> tuple[SmallRiccati, list[np.ndarray]]:
         """The equation without its noise, and the N."""
-        H, Q, G, S, noise = self.just_before(t)
+        H, Q, G, S, noise, _ = self.just_before(t)
         return SmallRiccati(H[0], Q[0], G, S[0], self.Y0), [N[0] for N in noise]
+
+    def rotated(self, U: np.ndarray) -> GeneralRiccati:
+        """For Uᵀ Y U, where U has orthonormal columns."""
+        H, Q, noise = (
+            [part._replace(matrices=U.T @ part.matrices @ U) for part in parts]
+            for parts in (self.H, self.Q, self.noise)
+        )
+        return replace(self, H=H, Q=Q, G=U.T @ self.G, noise=noise, Y0=U.T @ self.Y0 @ U)
 
     def perturbed(self, rounding: Rounding, seed: int) -> GeneralRiccati:
         """The same equation with other rounding errors in H, as `SmallRiccati.perturbed` makes them."""

@@ -16,7 +16,7 @@ from hpclr.errors import ConvergenceError
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius
 from hpclr.small.radau import Radau
-from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding
+from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown
 
 SAFETY = 0.9  # aim below the tolerance, because a rejected step is wasted
 MIN_FACTOR, MAX_FACTOR = 0.1, 5.0  # the estimate does not predict the error of a very different step size
@@ -28,6 +28,7 @@ SPACINGS = 8.0  # a step covers at most so many degrees of a coefficient's polyn
 MOST_GROWTH = 3.0  # of the logarithm of a growing mode in a step; beyond this, an implicit method damps it
 CREDIBLE = 0.1  # a rejected step with a smaller relative error still tells how large Y is about to be
 THROUGH_ZERO = 1e-3  # of the norm before a step: no smaller norm after it sets the tolerance
+INNER = {3: (0, 1), 5: (1, 2)}  # for each number of stages, those that divide a step about in three
 KEPT_BYTES = 5e8  # beyond this, only Y at the times that were asked for is kept
 
 
@@ -43,6 +44,7 @@ class State(NamedTuple):
     t: float
     Y: np.ndarray
     size: float  # that the error was held to: ‖Y‖ or, while Y grows out of nothing, what it is about to reach
+    is_inner: bool = False  # a stage: less accurate than the end of a step, but it shows where Y passes through
 
 
 class _Broken(Exception):
@@ -51,12 +53,7 @@ class _Broken(Exception):
 
 
 class SteppedSolution:
-    """A `SmallSolution`, unless it has a `breakdown`. `states` are the ends of its steps, as far as it came.
-
-    Its errors show in the comparison with a solution at another tolerance, so it offers no estimates of its own.
-    """
-
-    may_improve = False
+    """It has `Y` at the `times`, unless it has a `breakdown`."""
 
     def __init__(self, equation: GeneralRiccati, times: np.ndarray, control: Control) -> None:
         self.equation, self._control = equation, control
@@ -66,23 +63,33 @@ class SteppedSolution:
         self._most_growth = min(
             (control.rtol / MOST_GROWTH**4 / rule.error_constant) ** (0.5 / rule.stages), MOST_GROWTH
         )
-        self.states = [State(0.0, equation.Y0, frobenius(equation.Y0))]
+        self._states = [State(0.0, equation.Y0, frobenius(equation.Y0))]
         self.breakdown: Breakdown | None = None
         stops = sorted(times)
         try:
             for state in self._steps(equation.Y0, 0.0, stops):
-                if state.t in stops or len(self.states) * state.Y.nbytes < KEPT_BYTES:
-                    self.states.append(state)
+                room = KEPT_BYTES / 2 if state.is_inner else KEPT_BYTES
+                if state.t in stops or len(self._states) * state.Y.nbytes < room:
+                    self._states.append(state)
         except _Broken as broken:
             self.breakdown = broken.breakdown
             return
-        reached = {state.t: state.Y for state in self.states}
-        self.Y = np.array([self._tidy(reached[t]) for t in times])
+        reached = {state.t: state.Y for state in self._states}
+        self.Y = np.array([reached[t] for t in times])
         self.final_slope = equation.just_before(stops[-1]).slopes(reached[stops[-1]][None])[0]
-        self._starts = [state for state in self.states if state.t in stops or state.size <= frobenius(state.Y)]
+        self._starts = [
+            state
+            for state in self._states
+            if state.t in stops or (not state.is_inner and state.size <= frobenius(state.Y))
+        ]
+
+    def take_states(self) -> list[State]:
+        """Along the steps, as far as they came. They are large, so they are handed over once."""
+        states, self._states = self._states, []
+        return states
 
     def _steps(self, Y: np.ndarray, t: float, stops: list[float]) -> Iterator[State]:
-        """At each stop, and after each step."""
+        """At each stop, and in and after each step."""
         control, radau, breaks = self._control, self._radau, self.equation.breaks
         breaks = breaks[bisect.bisect_right(breaks, t) : bisect.bisect_left(breaks, stops[-1])]
         wanted, left = np.inf, control.most_steps + 10 * (len(breaks) + len(stops))
@@ -125,6 +132,9 @@ class SteppedSolution:
                     wanted, rejections = h * factor, rejections + 1
                     continue
                 size = scale(attempt.Y)
+                for node in INNER[radau.tableau.stages]:
+                    inner = Y + attempt.Z[node]
+                    yield State(t + h * radau.tableau.nodes[node], inner, scale(inner), True)
                 wanted = max(h * factor, wanted if factor == MAX_FACTOR and wanted < np.inf else 0.0)
                 t, Y, last, rejections = t + h, attempt.Y, (h, attempt.Z), 0
                 if not size < OVERFLOW:
@@ -155,7 +165,7 @@ class SteppedSolution:
 
     def at(self, elapsed: float) -> np.ndarray:
         index = bisect.bisect_right(self._starts, elapsed * (1 + SAME_TIME), key=lambda state: state.t)
-        start, Y, _ = self._starts[max(index - 1, 0)]
+        start, Y, *_ = self._starts[max(index - 1, 0)]
         return self.advance(Y, start, max(elapsed, start))
 
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
@@ -165,12 +175,3 @@ class SteppedSolution:
         except _Broken as broken:
             raise ConvergenceError(f"the projected solution {broken.breakdown.kind} between two outputs") from None
         return self._tidy(Y)
-
-    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
-        return []
-
-    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
-        return []
-
-    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
-        return iter(())

@@ -5,19 +5,22 @@ With Π the projector on the basis, the defect at a time is R = (I − Π)(Â X 
     2 σ (σ − Â)⁻¹ R (σ − H)⁻ᵀ    with the mean Â and H,
 
 is the part of the error that decays at about the rate σ. A random sketch of it, over the times and a few poles,
-estimates the error, and its leading directions join the basis.
+estimates the error, and its leading directions join the basis. The damping is one step of ADI, as in `check.py`.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.errors import ConvergenceError
+from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.qr import dominant_range
+from hpclr.methods.krylov.basis import DEFLATION
 from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.check import damped
+from hpclr.methods.projection.general.history import History
 from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.growth import GROWTH, Growth
 from hpclr.methods.projection.problem import whole_identity
@@ -27,19 +30,10 @@ FIRST_ROUNDS = 2  # of the Krylov space of the mean A, if the data are narrow, b
 MOST_GROWTH, LEAST_ROOM = 0.4, 12  # in a round: a share of the basis, and a number of columns
 PROBE_SHARE = 0.5  # of that growth, for each pole
 DEPTH = 0.01  # directions this far below the first wait for a better solution to confirm them
-NEGLIGIBLE = 0.05  # of the tolerance
+NEGLIGIBLE = 0.05  # of the tolerance: a direction that is not worth a column
+LOST_DATA, DATA_ROUNDING = 0.1, 1e-12  # what a basis at its cap may leave out of the data: of rtol, and at any rtol
+UNRESOLVED = 1e-8  # of the strongest direction: weaker ones are the errors of the solves
 OSCILLATING = 2.0  # the ratio of frequency to damping from which real poles serve a mode badly
-
-
-class Moment(NamedTuple):
-    t: float  # since the start
-    Y: np.ndarray
-    shares: tuple[float, float]  # of the tolerances, that an error of norm one in X and in the gain would be
-
-
-class History(NamedTuple):
-    moments: list[Moment]
-    inputs: np.ndarray  # an error of Y, times this, is about that of the gain
 
 
 class Finding(NamedTuple):
@@ -52,7 +46,7 @@ class Enrichment(Growth):
 
     _problem: GeneralProblem
 
-    def begin(self, is_whole: bool) -> None:
+    def begin(self, is_whole: bool, rtol: float) -> None:
         basis, layout = self.basis, self._problem.layout
         if is_whole:  # triangular, so that states which are separate stay so
             identity = whole_identity(layout)
@@ -63,6 +57,13 @@ class Enrichment(Growth):
         for _ in range(FIRST_ROUNDS if basis.size <= LEAST_ROOM else 0):
             self.grow(is_slow=False)
         self.is_exhausted = False  # noise, or another A, may lead out of an invariant subspace
+        if basis.size == basis.most:
+            start = self._problem.start
+            lost, whole = (basis.metric.scaled(part).norm() for part in (basis.outside(start), start))
+            if lost > max(LOST_DATA * rtol, DATA_ROUNDING) * whole:
+                raise ConvergenceError(
+                    f"the data at all times need more than {basis.most} columns, the cap of the basis"
+                )
 
     def examine(self, equation: GeneralRiccati, history: History, is_slow: bool) -> Finding:
         """The `history` is needed on rank 0 only."""
@@ -78,7 +79,7 @@ class Enrichment(Growth):
         poles, self._rounds = self._poles[:SLOTS], self._rounds + 1
         sketches = self._team.on_root(self._sketches, equation, history, poles, self._beyond(count), count)
         errors = join(self.solver.solve(poles, [self._leaving(sketch) for sketch in sketches]))
-        directions, sizes = dominant_range(basis.metric.scaled(basis.outside(errors)), rtol=1e-8)
+        directions, sizes = dominant_range(basis.metric.scaled(basis.outside(errors)), rtol=UNRESOLVED)
         wanted = int(np.sum(sizes > max(DEPTH * sizes.max(initial=0), NEGLIGIBLE)))
         taken = np.clip(wanted, np.ceil(GROWTH * basis.size) + SLOTS, max(room, SLOTS))
         excess, taken = self._team.agree((float(np.linalg.norm(sizes)), int(taken)))
@@ -86,6 +87,28 @@ class Enrichment(Growth):
 
     def take(self, directions: Block) -> None:
         self.is_exhausted = not (width(directions) and self.basis.extend(directions))
+
+    def would_take(self, directions: Block) -> bool:
+        basis = self.basis
+        new, whole = (column_norms(basis.metric.scaled(part)) for part in (basis.outside(directions), directions))
+        return basis.size < basis.most and bool((new > DEFLATION * whole).any())
+
+    def keep(self, W: np.ndarray) -> None:
+        """Replace V by V W."""
+        V, self.basis = self.basis.V @ W, self._problem.basis(self.basis.most)
+        self.basis.restore(V)
+        self._adapted_at = min(self._adapted_at, self.basis.size)
+
+    def release(self) -> None:
+        """Free the factorisations, before the results take their room."""
+        del self.solver
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"exhausted": self.is_exhausted}
+
+    def restore(self, state: dict[str, Any], rounds: int) -> None:
+        super().restore(state, rounds)
+        self.is_exhausted = state.get("exhausted", False)
 
     def _oscillates(self) -> bool:
         values = np.linalg.eigvals(self.basis.H)
@@ -112,6 +135,8 @@ class Enrichment(Growth):
         images = [transposed(N.matrices)[:, None] @ tests for N in equation.noise]
         for image, far in zip(images, beyond, strict=True):
             image[:, 0] += np.tile(far, tests.shape[2] // count)
+        U = history.axes
+        tests, images = U.T @ tests, [U.T @ image for image in images]
         sums = [np.zeros((len(part.matrices), *tests.shape[1:])) for part in series]
         for t, Y, shares in history.moments:
             signs = rng.choice([-1.0, 1.0], tests.shape[2]) / np.sqrt(count)
@@ -119,7 +144,7 @@ class Enrichment(Growth):
                 weights = part.weights.at(t)
                 both = tests if image is None else np.tensordot(weights, image, 1)
                 total += np.multiply.outer(weights, Y @ (np.tensordot(shares, both, 1) * signs))
-        return np.split(np.concatenate(sums), np.cumsum([part.shape[2] for part in parts[:-1]]), axis=2)
+        return np.split(U @ np.concatenate(sums), np.cumsum([part.shape[2] for part in parts[:-1]]), axis=2)
 
     def _leaving(self, coordinates: np.ndarray) -> Block:
         """E (I − Π) Σ E⁻¹ Mⱼ V `coordinates`[j], over the problem's pencils (Mⱼ, E)."""

@@ -11,7 +11,7 @@ from hpclr.methods.base import TINY, Task
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.breakdowns import SETTLED_ROUNDS
 from hpclr.methods.projection.evidence import Evidence, no_steady_state
-from hpclr.methods.projection.general.enrichment import History, Moment
+from hpclr.methods.projection.general.history import History, Moment
 from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.small_solver import NEWTON_MARGIN, Projected, Solved
@@ -46,9 +46,9 @@ class NoisySteadySolver(GeneralSolver):
         guess = None if self.Y is None else np.pad(self.Y[0], (0, len(general.Y0) - len(self.Y[0])))
         equation, noise = general.frozen(0.0)
         found = solve_mean_square(equation, noise, NEWTON_MARGIN * self._task.rtol, guess)
-        norms = projected.norms
+        norms, axes = projected.norms, np.eye(len(general.Y0))
         if isinstance(found, Unstable):
-            self._unstable, self.history = found, History([], general.Y0[:, :0])
+            self._unstable, self.history = found, History([], general.Y0[:, :0], axes)
             if found.Y is not None:
                 allowed = FAITHFUL * np.clip(1 - 1 / max(found.factor, TINY), FAITHFUL, 1) * frobenius(found.Y)
                 self.history.moments.append(Moment(0.0, found.Y, (1 / allowed, 0.0)))
@@ -56,7 +56,7 @@ class NoisySteadySolver(GeneralSolver):
         measure, size = self._measure(norms, found.Y), frobenius(found.Y)
         shares = 1 / (self._relative(norms, size) * size + TINY), 1 / self.allowed_gain
         self.history = History(
-            [Moment(0.0, found.Y[0], shares)] if size else [], self._gain_directions(norms, len(general.Y0))
+            [Moment(0.0, found.Y[0], shares)] if size else [], self._gain_directions(norms, len(axes)), axes
         )
         return Solved(projected, found, measure)
 

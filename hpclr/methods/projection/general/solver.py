@@ -1,4 +1,7 @@
-"""Solve the small equation with noise or varying coefficients, on rank 0, to a tolerance that the caller chooses."""
+"""Solve the small equation with noise or varying coefficients, on rank 0, to a tolerance that the caller chooses.
+
+A step may err by `looseness` times what the tolerance allows, in Y and in the gain. `small/radau.py` has the method.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from hpclr.linalg.block import join
+from hpclr.linalg.qr import kept_count
 from hpclr.methods.base import TINY, Task
 from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.projection.general.enrichment import History, Moment
+from hpclr.methods.projection.general.history import NO_HISTORY, History, Moment
 from hpclr.methods.projection.measure import GainNorm, Measure, Norms
 from hpclr.methods.projection.small_solver import EARLY, Projected, SmallSolver, Solved
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import Breakdown, Rounding
+from hpclr.small.rotated import RotatedSolution, principal_axes
 from hpclr.small.stepped import Control, State, SteppedSolution
 
 TIGHTEST = 1e-13  # local tolerance; below it a step sees only rounding errors
@@ -23,6 +28,8 @@ LOOSEST = 1e-2  # and above it the estimate does not follow its order
 ROUGH = 100.0  # the looseness below which even that is tightened, so that successive rounds differ
 USUAL_RTOL = 1e-6  # chooses the order of the steps if only atol is given
 MEMORY = 1 / 4  # of the span: a defect that lasts so long counts in full
+UNOCCUPIED = 0.02  # of the tolerance, for what a narrower basis leaves out: Galerkin's error is tens of times that
+HARMLESS = 3.0  # tolerances by which Y may change in a narrower basis, if only through other steps
 LEAST_GAIN = 1e-3  # of what the inputs of other times would give: a smaller gain is held to this
 
 
@@ -32,7 +39,7 @@ class GeneralSolver(SmallSolver):
     def __init__(self, task: Task, breaks: list[float], most_steps: int) -> None:
         super().__init__(task)
         self.breaks, self._most_steps = breaks, most_steps
-        self.history = History([], np.zeros((0, 0)))
+        self.history = NO_HISTORY
         self.allowed_gain = np.inf  # by the last solution
         self._inputs, self._crosses = None, None
         if feedback := task.form.feedback:
@@ -62,10 +69,51 @@ class GeneralSolver(SmallSolver):
 
     def _solve(self, projected: Projected, care: int) -> Solved | Breakdown:
         equation: Any = projected.equation
-        found = SteppedSolution(equation, self.schedule.times, self._control(projected.norms))
-        outcome = found.breakdown or Solved(projected, found, self._measure(projected.norms, found.Y))
-        self.history = self._history(found.states, projected.norms)
+        norms, size, self.history = projected.norms, len(equation.Y0), NO_HISTORY
+        # In the whole space, states that are separate should stay so.
+        U = np.eye(size) if size == self._task.form.shape[0] else principal_axes(equation)
+        stepped = self._stepped(equation, norms, U)
+        outcome: Solved | Breakdown | None = stepped.breakdown
+        if outcome is None:
+            found = RotatedSolution(stepped, U)
+            outcome = Solved(projected, found, self._measure(norms, found.Y))
+        self.history = History(self._moments(stepped.take_states(), norms), self._gain_directions(norms, size), U)
         return outcome
+
+    def _stepped(self, equation: GeneralRiccati, norms: Norms, U: np.ndarray) -> SteppedSolution:
+        return SteppedSolution(equation.rotated(U), self.schedule.times, self._control(norms, U))
+
+    def narrowed(self, data: np.ndarray, most: int) -> np.ndarray | None:
+        """W of up to `most` columns such that V W serves as well as V, if there is one. `Y` is then for V W."""
+
+        def narrow() -> np.ndarray | None:
+            W, (projected, solution, measure) = self.history.occupied(data, UNOCCUPIED), self.solved
+            if not 0 < W.shape[1] <= most:
+                return None
+            # A direction in which Y is faint can feed one in which it is not, so only a solution shows that W serves.
+            equation: Any = projected.equation
+            stepped = self._stepped(equation, projected.norms, W)
+            if stepped.breakdown or not measure.excess(W @ stepped.Y @ W.T - solution.Y).max() <= HARMLESS:
+                return None
+            self.Y = stepped.Y
+            return W
+
+        return self._team.on_root(narrow)
+
+    def largest_rank(self) -> int:
+        """Of Y at one time, to the tolerance."""
+
+        def rank(Y: np.ndarray) -> int:
+            sizes = np.sort(np.abs(np.linalg.eigvalsh(Y)))[::-1]
+            return kept_count(sizes, (self._task.rtol or USUAL_RTOL) * frobenius(sizes))
+
+        return self._team.on_root(lambda: 0 if self.Y is None else max(map(rank, self.Y)))
+
+    def state(self) -> dict[str, Any]:
+        return self._team.agree({"Y": self.Y, "allowed_gain": self.allowed_gain})
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.Y, self.allowed_gain = state["Y"], state["allowed_gain"]
 
     def _measure(self, norms: Norms, Y: np.ndarray) -> Measure:
         outputs = len(self.schedule.checked)
@@ -80,7 +128,7 @@ class GeneralSolver(SmallSolver):
         stretch = 1.0 if norms.R is None else frobenius(norms.R) ** 2
         return float(self._task.allowed(size * stretch) / max(size * stretch, TINY))
 
-    def _control(self, norms: Norms) -> Control:
+    def _control(self, norms: Norms, U: np.ndarray) -> Control:
         looseness, gain, allowed_gain = self._looseness, norms.gain, self.allowed_gain
         loosest = LOOSEST * min(looseness / ROUGH, 1)
 
@@ -89,21 +137,23 @@ class GeneralSolver(SmallSolver):
             own = frobenius(error) / (relative * size + TINY)
             if not gain or looseness == np.inf:
                 return own
-            return max(own, min(gain.of(error @ gain.B) / (looseness * allowed_gain), own * relative / TIGHTEST))
+            return max(
+                own, min(gain.of(U @ (error @ (U.T @ gain.B))) / (looseness * allowed_gain), own * relative / TIGHTEST)
+            )
 
         return Control(
             excess, float(np.clip(looseness * (self._task.rtol or USUAL_RTOL), TIGHTEST, loosest)), self._most_steps
         )
 
-    def _history(self, states: list[State], norms: Norms) -> History:
+    def _moments(self, states: list[State], norms: Norms) -> list[Moment]:
         """A state counts by how long it lasts, beside the time since the start."""
         elapsed, moments = self.schedule.elapsed, []
         earliest = EARLY[0] * elapsed[1]
-        for before, (t, Y, size) in itertools.pairwise(states):
+        for before, (t, Y, size, _) in itertools.pairwise(states):
             share = np.sqrt(min((t - before.t) / max(min(t, MEMORY * elapsed[-1]), earliest), 1))
             if size > TINY / EPS:
                 moments.append(Moment(t, Y, (share / (self._relative(norms, size) * size), share / self.allowed_gain)))
-        return History(moments, self._gain_directions(norms, len(states[0].Y)))
+        return moments
 
     def _gain_directions(self, norms: Norms, size: int) -> np.ndarray:
         gain = norms.gain
