@@ -1,0 +1,103 @@
+"""LU factors on one rank by SciPy's SuperLU, in real or complex arithmetic, with one ordering for all poles.
+
+A real PETSc has no complex factors, and its UMFPACK solves one column at a time. On thin meshes SuperLU is therefore
+three to five times faster. Where the separators are large, as in 3-D, UMFPACK's dense kernels win.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from hpclr.parallel import profile
+from hpclr.solves.ksp import EXACT_BACKWARD_ERROR
+
+WIDEST_REAL, WIDEST_COMPLEX = 700, 1500  # unknowns in a cut through the mesh, up to which SuperLU is the faster
+LEAST_PIVOT = 0.01  # a diagonal entry of this share of its column serves as the pivot, and keeps the ordering
+MOST_WEAK = 1e-3  # the share of smaller ones that an ordering for diagonal pivots bears
+LEAN = {"relax": 1, "panel_size": 4}  # the defaults pad thin factors with up to twice as many zeros as entries
+
+
+class SerialPolynomial:
+    """Σ σᵏ `terms`[k], for whole matrices. They share one pattern, which the first factorisation puts in order."""
+
+    def __init__(self, terms: Sequence[Any]) -> None:
+        with profile.FACTORISE:
+            self._terms, self._is_ordered = terms, False
+            self._arrange(np.arange(terms[0].shape[0]))
+            self._widest_cut = _widest_level(self._pattern)
+
+    def _arrange(self, order: np.ndarray) -> None:
+        terms = [term[order][:, order].tocsc() for term in self._terms]
+        self._order, self._pattern = order, sum(map(abs, terms[1:]), abs(terms[0]))
+        self._pattern.sort_indices()
+        self._values = np.array([(self._pattern + 1j * term).sorted_indices().data.imag for term in terms])
+
+    def factorised(self, shift: complex) -> SerialSolver | None:
+        """None if the matrix is singular, or if another solver suits it better."""
+        if self._widest_cut > (WIDEST_COMPLEX if shift.imag else WIDEST_REAL):
+            return None
+        with profile.FACTORISE:
+            rows, starts, size = self._pattern.indices, self._pattern.indptr, len(self._order)
+            values = np.polynomial.polynomial.polyval(shift, self._values)
+            sizes = np.abs(values)
+            row_norms = np.bincount(rows, sizes, size)
+            if not (row_norms.all() and np.diff(starts).all()):
+                return None
+            matrix = scipy.sparse.csc_matrix((values / row_norms[rows], rows, starts), shape=(size, size))
+            largest = np.maximum.reduceat(sizes / row_norms[rows], starts[:-1])
+            has_pivots = np.mean(np.abs(matrix.diagonal()) < LEAST_PIVOT * largest) <= MOST_WEAK
+            if not (has_pivots or shift.imag):
+                return None
+            try:
+                factors = self._factors(matrix, has_pivots)
+            except (RuntimeError, MemoryError):  # singular, or too large for SuperLU's 32-bit sizes
+                return None
+            solver = SerialSolver(factors, self._order, row_norms) if _solves(factors, matrix) else None
+            if has_pivots and not self._is_ordered:
+                self._arrange(np.argsort(factors.perm_c))
+                self._is_ordered = True
+            return solver
+
+    def _factors(self, matrix: Any, has_pivots: bool) -> Any:
+        if not has_pivots:  # this ordering bounds the fill whatever rows are swapped
+            return scipy.sparse.linalg.splu(matrix, "COLAMD", **LEAN)
+        ordering = "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A"
+        return scipy.sparse.linalg.splu(matrix, ordering, LEAST_PIVOT, options={"SymmetricMode": True}, **LEAN)
+
+
+class SerialSolver:
+    """As `GroupSolver`. The `factors` are those of the matrix with scaled rows, in the given `order`."""
+
+    description = "superlu lu"
+
+    def __init__(self, factors: Any, order: np.ndarray, row_norms: np.ndarray) -> None:
+        self._factors, self._order, self._places = factors, order, np.argsort(order)
+        self._row_scales = 1 / row_norms[:, None]
+
+    def solve(self, local: np.ndarray) -> np.ndarray:
+        with profile.SOLVE:
+            return self._factors.solve(local[self._order] * self._row_scales)[self._places] if local.size else local
+
+
+def _solves(factors: Any, matrix: Any) -> bool:
+    """The test of `GroupSolver`, for rows that are already scaled."""
+    b = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    x = factors.solve(b)
+    return bool(
+        np.linalg.norm(matrix @ x - b) <= EXACT_BACKWARD_ERROR * (np.linalg.norm(b) + np.linalg.norm(x)) < np.inf
+    )
+
+
+def _widest_level(graph: Any) -> int:
+    """Of a breadth-first search from the rim of the graph's largest part. Each level cuts the graph in two."""
+    parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    start = np.argmax(parts == np.argmax(np.bincount(parts)))
+    for _ in range(2):
+        distances = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
+        start = np.argmax(np.nan_to_num(distances, posinf=-1))
+    return int(np.bincount(distances[np.isfinite(distances)].astype(int)).max())
