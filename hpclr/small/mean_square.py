@@ -8,10 +8,14 @@ method
 stays stabilising. GMRES solves for Δ, with 𝓛 as its preconditioner. The first Y comes from repeating Y ← Φ(c Y), where
 Φ(Y) solves the equation without noise for the source I + Π(Y), and c > 1. If instead Φ(Y) ⪰ ρ Y for a ρ > 1, at a size
 where feedback costs nothing, then noise returns more than any feedback can remove, and there is no solution.
+
+Noise that acts much like α I is first moved into H, where it needs no iteration: N − α I and H + α N − α² I / 2 give
+the same equation.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,6 +34,7 @@ HUGE = 1e14  # times the size from which the weakest input outweighs H
 SEARCH_STEPS, POWER_STEPS = 80, 400  # with and without feedback, where they are much cheaper
 CLEAR_MARGIN = 1e-5  # the least ρ − 1 that counts as evidence
 BLEMISH = 1e-4  # of ρ − 1: the negative part that Φ(Y) − Y may have, beside Y
+WORTH_CENTRING = 0.5  # the share of the noise that may be left
 INNER_ACCURACY = 1e-4  # of GMRES in a step of Newton's method
 
 
@@ -39,6 +44,7 @@ class Unstable(NamedTuple):
     Y: np.ndarray | None = None
     factor: float = np.nan
     is_evident: bool = False
+    is_vain: bool = False  # the search ran its course, and found neither a solution nor evidence
 
 
 class _Loop:
@@ -71,14 +77,16 @@ def solve_mean_square(
     units = posed.balanced_units()
     equation, scales = posed.in_units(units), np.outer(units, units)
     noise = [N / units[:, None] * units for N in noise]
+    guess = None if guess is None else guess / scales
     search = _Search(equation, noise)
-    for Y in search.starts(None if guess is None else guess / scales):
-        if (loop := _Loop(equation.closed_loop(Y), noise)).is_stable():
-            if found := _newton(equation, noise, Y, loop, accuracy):
-                Y, correction, loop = found
-                return SteadySolution(posed, units, (Y * scales)[None], correction * scales, loop.solver)
-            if is_semidefinite(equation.S):  # then any other stabilising start ends in the same way
-                return Unstable()
+    centred = None if equation.is_linear else search.centred(guess)
+    # The verdict is about the noise as it was given, so that is searched in the end.
+    for attempt in (centred, search) if centred else (search,):
+        if found := attempt.solution(guess, accuracy):
+            Y, correction, loop = found
+            return SteadySolution(posed, units, (Y * scales)[None], correction * scales, loop.solver)
+        if attempt.has_stabilised:
+            return Unstable(is_vain=True)
     return search.verdict if search.verdict.Y is None else search.verdict._replace(Y=search.verdict.Y * scales)
 
 
@@ -99,12 +107,40 @@ def _newton(
 
 
 class _Search:
-    """`verdict` says what the search has learnt if none of its `starts` is stabilising."""
+    """`verdict` says what the search has learnt if it finds no solution."""
 
     def __init__(self, equation: SmallRiccati, noise: list[np.ndarray]) -> None:
         self._equation, self._noise, self.verdict = equation, noise, Unstable()
+        self.has_stabilised = False  # yet Newton's method failed, as it then would from any other start
 
-    def starts(self, guess: np.ndarray | None) -> Iterator[np.ndarray]:
+    @functools.cached_property
+    def _without_noise(self) -> np.ndarray | None:
+        return self._noise_free(self._equation.Q, LEVELS_OF_CARE)
+
+    def centred(self, guess: np.ndarray | None) -> _Search | None:
+        """For the same equation with the least noise on about its solution, if that is much less."""
+        Y = self._without_noise if guess is None else guess
+        if Y is None or not (np.trace(Y) > 0 and is_semidefinite(self._equation.S)):
+            return None
+        identity, means = np.eye(len(Y)), [np.sum(N * Y) / np.trace(Y) for N in self._noise]
+        noise = [N - mean * identity for N, mean in zip(self._noise, means, strict=True)]
+        if not np.trace(_spread(noise, Y)) < WORTH_CENTRING * np.trace(_spread(self._noise, Y)):
+            return None
+        drift = sum(mean * (N - mean / 2 * identity) for N, mean in zip(self._noise, means, strict=True))
+        return _Search(replace(self._equation, H=self._equation.H + drift), noise)
+
+    def solution(self, guess: np.ndarray | None, accuracy: float) -> tuple[np.ndarray, np.ndarray, _Loop] | None:
+        """Y, its last correction and its closed loop."""
+        equation, noise = self._equation, self._noise
+        for Y in self._starts(guess):
+            if (loop := _Loop(equation.closed_loop(Y), noise)).is_stable():
+                found = _newton(equation, noise, Y, loop, accuracy)
+                if found or is_semidefinite(equation.S):
+                    self.has_stabilised = True
+                    return found
+        return None
+
+    def _starts(self, guess: np.ndarray | None) -> Iterator[np.ndarray]:
         equation = self._equation
         if equation.is_linear:
             yield np.zeros_like(equation.H)
@@ -112,10 +148,13 @@ class _Search:
             return
         if guess is not None:
             yield guess
-        if (Y := self._noise_free(equation.Q, LEVELS_OF_CARE)) is not None:
+        if (Y := self._without_noise) is not None:
             yield Y
         if is_semidefinite(equation.S):
             yield from self._with_ever_cheaper_feedback()
+            self.verdict = self.verdict._replace(
+                is_vain=self.verdict.is_vain or (Y is not None and self.verdict.Y is None)
+            )
             return
         for _ in range(SEARCH_STEPS):  # a larger source would only help the opponent
             if Y is None or (Y := self._noise_free(equation.Q + _spread(self._noise, Y))) is None:
@@ -149,7 +188,8 @@ class _Search:
         for _ in range(SEARCH_STEPS):
             if (image := self._noise_free(source + _spread(self._noise, Y))) is None:
                 return
-            yield image
+            if not self.verdict.factor > 1:  # else noise still outgrows this feedback
+                yield image
             Y = self._power_step(Y, image) if frobenius(Y) > largest / 2 else BOOST * image
             idle += self.verdict.factor < 1  # a solution exists, but rounding hides that these gains stabilise
             if self.verdict.is_evident or idle > IDLE_STEPS:
@@ -164,7 +204,6 @@ class _Search:
             return image
         least = np.linalg.eigvalsh((image - Y) / size)[0]
         is_settled = frobenius(image / size - factor * Y / size) <= BLEMISH * (factor - 1)
-        self.verdict = Unstable(
-            Y / size, factor, factor > 1 + CLEAR_MARGIN and is_settled and -least <= BLEMISH**2 * (factor - 1)
-        )
+        is_evident = factor > 1 + CLEAR_MARGIN and is_settled and -least <= BLEMISH**2 * (factor - 1)
+        self.verdict = Unstable(Y / size, factor, is_evident, not is_evident)
         return image + min(factor, 1.0) / 2 * Y

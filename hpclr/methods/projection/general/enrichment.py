@@ -25,6 +25,7 @@ from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.growth import GROWTH, Growth
 from hpclr.methods.projection.problem import whole_identity
 from hpclr.small.general import GeneralRiccati, transposed
+from hpclr.solves.pencil import Pencil
 
 FIRST_ROUNDS = 2  # of the Krylov space of the mean A, if the data are narrow, before anything is known of Y
 MOST_GROWTH, LEAST_ROOM = 0.4, 12  # in a round: a share of the basis, and a number of columns
@@ -77,7 +78,8 @@ class Enrichment(Growth):
         if width(residual) or not self.has_adapted:
             self._next_poles(residual, SLOTS, is_slow=width(residual) > 0)
         poles, self._rounds = self._poles[:SLOTS], self._rounds + 1
-        sketches = self._team.on_root(self._sketches, equation, history, poles, self._beyond(count), count)
+        beyond = [self.beyond(N.snapshots, count) for N in self._problem.noise]
+        sketches = self._team.on_root(self._sketches, equation, history, poles, beyond, count)
         errors = join(self.solver.solve(poles, [self._leaving(sketch) for sketch in sketches]))
         directions, sizes = dominant_range(basis.metric.scaled(basis.outside(errors)), rtol=UNRESOLVED)
         wanted = int(np.sum(sizes > max(DEPTH * sizes.max(initial=0), NEGLIGIBLE)))
@@ -114,13 +116,11 @@ class Enrichment(Growth):
         values = np.linalg.eigvals(self.basis.H)
         return bool((np.abs(values.imag) > OSCILLATING * (np.abs(values.real) + 1 / self._horizon)).any())
 
-    def _beyond(self, count: int) -> list[np.ndarray]:
-        """For each N and each of its snapshots, how N̂ V meets random vectors outside the basis."""
-        basis, problem = self.basis, self._problem
-        if not problem.noise:
-            return []
-        probe = basis.outside(basis.metric.scaled(random_block(problem.layout, count, seed=40 + basis.size), -1))
-        return [np.array([basis.tested(N, probe) for N in part.snapshots]) for part in problem.noise]
+    def beyond(self, pencils: list[Pencil], count: int) -> np.ndarray:
+        """For each pencil, how its E⁻¹ A V meets `count` random vectors outside the basis."""
+        basis = self.basis
+        probe = basis.outside(basis.metric.scaled(random_block(self._problem.layout, count, seed=40 + basis.size), -1))
+        return np.array([basis.tested(pencil, probe) for pencil in pencils])
 
     def _sketches(
         self, equation: GeneralRiccati, history: History, poles: list[complex], beyond: list[np.ndarray], count: int

@@ -1,8 +1,9 @@
 """What a basis may have missed although its solutions agree, where there is noise or the coefficients vary.
 
 1. Growing modes of the closed loop, frozen at the last time and at snapshots of A that Gershgorin's theorem fails on.
+   `check.py` searches each.
 2. States on which the noise outweighs the damping: x with 2 (σ − Â) x = μ Σ N̂ᵀ N̂ x for a μ below 1.
-3. A faint mode that rings for long. It is excited by no more than the residual of the mean A's frequency response.
+3. A faint mode that rings for long. `resonance.py` bounds it, for the mean A.
 """
 
 from __future__ import annotations
@@ -16,13 +17,12 @@ from hpclr.methods.base import Task
 from hpclr.methods.krylov.modes import may_grow
 from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.methods.projection.check import SAME_MODE, Check, Defect, Modes, damped
-from hpclr.methods.projection.general.enrichment import Enrichment, Finding
+from hpclr.methods.projection.general.enrichment import DEPTH, UNRESOLVED, Enrichment, Finding
 from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.problem import Problem
-from hpclr.methods.projection.resonance import FAINTEST, LONGEST_LIFE
+from hpclr.methods.projection.resonance import unseen_resonance
 from hpclr.small.general import GeneralRiccati
-from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.piecewise import TIME_ROUNDING
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
@@ -30,7 +30,8 @@ from hpclr.solves.shifted import ShiftedSolver
 SCREENED, SEARCHED = 8, 3  # snapshots of A that Gershgorin's theorem is tried on, and of those that it fails on
 NOISE_COLUMNS, NOISE_SWEEPS = 4, 6  # of the subspace iteration for 2.
 LOUD = 0.5  # 1 / μ from which a state counts; the iteration approaches it from below
-FREQUENCIES, RINGING_PROBES = 12, 2  # for 3.; each pair costs two products with A
+COUPLING_PROBES = 8  # for 3.: random vectors give the norm of a residual to within a quarter
+FREQUENCIES, RINGING_PROBES = 12, 2  # for the directions against it; each pair costs two products with A
 
 
 class Guards:
@@ -88,7 +89,7 @@ class Guards:
         for _ in range(NOISE_SWEEPS if problem.noise else 0):
             pushed = sum((self._outweighing(N, x) for part in problem.noise for N in part.snapshots), x * 0.0)
             [x] = solver.solve([pole], [pushed])
-            directions, sizes = dominant_range(metric.scaled(basis.outside(x) if is_outside else x), rtol=1e-8)
+            directions, sizes = dominant_range(metric.scaled(basis.outside(x) if is_outside else x), rtol=UNRESOLVED)
             x = metric.scaled(directions, -1)
             if not width(x):
                 break
@@ -106,33 +107,25 @@ class Guards:
         basis, pencil = growth.basis, problem.pencil
         if basis.size == self._size or not (height := pencil.height):
             return Finding(0.0, columns(basis.V, slice(0)))
-        start = problem.start_in(basis)
-
-        def responses() -> tuple[np.ndarray, float]:
-            life = span
-            if span == np.inf:
-                life = LONGEST_LIFE / max(np.abs(np.linalg.eigvals(basis.H).real).min(), EPS * frobenius(basis.H))
-            mixture = np.random.default_rng(0).standard_normal((start.shape[1], RINGING_PROBES))
-            probes = start @ mixture / np.sqrt(RINGING_PROBES)
-            points = 1 / life + 1j * np.geomspace(min(1 / life, height), height, FREQUENCIES)
-            return np.hstack([damped(basis.H, s, probes) for s in points]), life
-
-        y, life = self._team.on_root(responses)
-        residual = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))
-        metric = basis.metric
-        scaled = (
-            metric.scaled(residual, -1) if metric.by_mass else metric.scaled(problem.form.left.solve_mass(residual))
-        )
-        excitation = np.linalg.norm(column_norms(scaled).reshape(FREQUENCIES, -1), axis=1).max()
+        start, [coupling] = problem.start_in(basis), growth.beyond([pencil], COUPLING_PROBES)
         shares = np.ones(1) if span == np.inf else schedule.elapsed[schedule.checked] / span
-        excess = self._team.on_root(
-            lambda: 0.0
-            if excitation <= FAINTEST * frobenius(start)
-            else self._small.solved.measure.excess_of_size(excitation**2 * life * shares)
-        )
-        if excess <= 1:
+
+        def bound() -> float:
+            size = unseen_resonance(basis.H, coupling.T / np.sqrt(COUPLING_PROBES), start, span, height)
+            return self._small.solved.measure.excess_of_size(size * shares)
+
+        if (excess := self._team.on_root(bound)) <= 1:
             return Finding(excess, columns(basis.V, slice(0)))
-        leading = columns(dominant_range(residual, rtol=1e-2)[0], slice(SLOTS))
+
+        def responses() -> np.ndarray:
+            low = 1 / span or outer_poles(pencil.radius, span)[0].real
+            probes = start @ np.random.default_rng(0).standard_normal((start.shape[1], RINGING_PROBES))
+            points = low + 1j * np.geomspace(min(low, height), height, FREQUENCIES)
+            return np.hstack([damped(basis.H, s, probes) for s in points])
+
+        y = self._team.on_root(responses)
+        residual = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))
+        leading = columns(dominant_range(residual, rtol=DEPTH)[0], slice(SLOTS))
         poles = growth.solver.poles
         return Finding(
             excess, join([*growth.solver.solve(poles, [leading] * len(poles)), problem.form.left.solve_mass(leading)])

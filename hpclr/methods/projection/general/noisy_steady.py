@@ -1,4 +1,8 @@
-"""The steady state with noise: the solver of its small equation, and the evidence that there is none."""
+"""The steady state with noise: the solver of its small equation, and the evidence that there is none.
+
+`small/mean_square.py` solves H Y + Y Hᵀ + Q − Y P Y + Σ N Y Nᵀ = 0, or finds a second moment that grows. The basis is
+then enriched for that moment, until its factor of growth has settled and its defect is small.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,9 @@ from hpclr.small.riccati import HAS_NO_LIMIT, Breakdown
 FAITHFUL = 1e-3  # the error of a growing second moment, and the spread of its factor, beside the factor's excess over 1
 MOST_BREAKDOWNS = 30  # rounds with no solution
 PATIENCE, LARGEST_SEARCH = 5, 150  # after so many of them, a basis of this size without evidence ends the search
+# Searches that find neither a solution nor evidence. A factor that is below 1, or the same as before, says that rounding
+# is to blame, which more columns seldom mend, so of those there are only as many as the patience allows.
+MOST_VAIN = 10
 
 
 class NoisySteadySolver(GeneralSolver):
@@ -32,7 +39,7 @@ class NoisySteadySolver(GeneralSolver):
         super().__init__(task, [], 0)
         self._unstable = Unstable()
         self._factors: list[float] = []
-        self._vain = 0  # rounds in which the search ran its course, and found neither
+        self._vain, self._last_factor = 0.0, np.nan
 
     def _solve_and_compare(self, projected: Projected, insist: bool) -> np.ndarray | Breakdown:
         changes = super()._solve_and_compare(projected, insist)
@@ -64,7 +71,7 @@ class NoisySteadySolver(GeneralSolver):
         self, problem: GeneralProblem, basis: Basis, equation: GeneralRiccati, defect: float, is_final: bool
     ) -> None:
         """Raise if the last breakdown is that of the whole equation, or if no more can be learnt."""
-        factor, is_evident = self._team.agree(self._unstable[1:])
+        factor, is_evident, is_vain = self._team.agree(self._unstable[1:])
         evidence = Evidence(self._task, problem, equation.frozen(0.0)[0], basis.V, basis.metric @ basis.V)
         if not is_evident and (error := evidence.against_stability()):
             raise error
@@ -79,9 +86,11 @@ class NoisySteadySolver(GeneralSolver):
             raise no_steady_state(
                 f"the system is not mean-square {fault}: {cause} {factor:.4g} times the variance that decays"
             )
-        self._vain += not is_evident and np.isfinite(factor)
+        is_repeated = abs(factor - self._last_factor) <= FAITHFUL * factor
+        self._vain += is_vain * (MOST_VAIN / PATIENCE if factor < 1 or is_repeated else 1)
+        self._last_factor = factor
         is_large = not is_evident and len(self._factors) >= PATIENCE and basis.size > LARGEST_SEARCH
-        is_hopeless = is_large or self._vain > 2 * PATIENCE
+        is_hopeless = is_large or self._vain >= MOST_VAIN
         if is_final or is_hopeless or len(self._factors) >= MOST_BREAKDOWNS:
             raise ConvergenceError(
                 f"no mean-square stabilising solution was found in a basis of size {basis.size}, and no proof "
