@@ -1,11 +1,18 @@
-"""What noise and a varying A cost, beside the same model's constant, noise-free LQR problem.
+"""What a weight of full rank, noise and a varying A cost, beside the same model's constant, noise-free LQR problem.
 
 python drivers/benchmark_lqr.py --grids 100 316 --rails DATA/rail/rail_79841.mat
+python drivers/benchmark_lqr.py --grids 100 316 --scaling
+
+With --scaling, start it without mpirun. It compares each model with the next larger one of its kind, and two ranks with
+one on the larger. Each solve is a process of its own: the time is the wall time of `lqr`, and the memory the peak of
+the whole process, Python included.
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
+import json
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,8 +26,10 @@ import scipy.sparse.linalg
 from mpi4py import MPI
 
 import hpclr
+from bench import process
 
 RAIL_NOISE = 0.065  # per √second, where the boundary acts most
+TIME_TARGET, MEMORY_TARGET, RANKS_TARGET = 15, 12, 1.5  # for ten times the size, and for two ranks
 
 
 @dataclass(frozen=True)
@@ -98,6 +107,49 @@ def compare(model: Model, rows: list[Row], rtol: float, repeats: int) -> Iterato
         yield f"{line(row.name, seconds, control)}: {facts}"
 
 
+def solve_once(model: Model, row: Row, rtol: float) -> str:
+    arguments = model.plain | row.changes(model) | {"rtol": rtol}
+    MPI.COMM_WORLD.Barrier()
+    start = time.perf_counter()
+    hpclr.lqr(**arguments)
+    return json.dumps({"name": model.name, "size": len(model.plain["B"]), "seconds": time.perf_counter() - start})
+
+
+def scaling(flag: str, pair: tuple[Any, Any], row: Row, rtol: float, repeats: int) -> Iterator[str]:
+    """`pair` holds two values of the `flag` that names a model."""
+
+    def measured(value: Any, ranks: int) -> process.Measured:
+        # An empty --grids clears its default.
+        words = (__file__, "--once", "--grids", flag, value, "--rows", row.name, "--rtol", rtol)
+        return min((process.python(ranks, *words) for _ in range(repeats)), key=lambda run: run.json["seconds"])
+
+    runs = small, large, shared = measured(pair[0], 1), measured(pair[1], 1), measured(pair[1], 2)
+    yield f"{row.name}, rtol {rtol:g}"
+    for run, ranks in zip(runs, ("one rank", "one rank", "two ranks"), strict=True):
+        yield f"  {run.json['name']:36} {ranks:9} {run.json['seconds']:7.2f} s {run.gigabytes:6.2f} GB"
+    size, seconds = (large.json[key] / small.json[key] for key in ("size", "seconds"))
+    yield (
+        f"  {size:.1f}× the size takes {seconds:.1f}× the time and {large.gigabytes / small.gigabytes:.1f}× the memory "
+        f"(targets at 10×: {TIME_TARGET}× and {MEMORY_TARGET}×)"
+    )
+    yield f"  two ranks are {large.json['seconds'] / shared.json['seconds']:.2f}× one (target {RANKS_TARGET}×)"
+
+
+def report(arguments: argparse.Namespace) -> Iterator[str]:
+    rows = [row for row in ROWS if not arguments.rows or row.name in arguments.rows]
+    if arguments.scaling:
+        for flag, values in (("--grids", arguments.grids), ("--rails", arguments.rails)):
+            for pair, rtol, row in itertools.product(itertools.pairwise(values), arguments.rtol, rows):
+                yield from scaling(flag, pair, row, rtol, arguments.repeats)
+        return
+    for model in [*map(advection_diffusion, arguments.grids), *map(rail, arguments.rails)]:
+        for rtol in arguments.rtol:
+            if arguments.once:
+                yield solve_once(model, rows[0], rtol)
+            else:
+                yield from compare(model, rows, rtol, arguments.repeats)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--grids", type=int, nargs="*", default=[100], help="points a side of the paper's example")
@@ -105,13 +157,14 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=[row.name for row in ROWS], help="default: all")
     parser.add_argument("--rtol", type=float, nargs="+", default=[1e-4])
     parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--scaling", action="store_true", help="time and memory by size, and two ranks against one")
+    parser.add_argument("--once", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    rows = [row for row in ROWS if not arguments.rows or row.name in arguments.rows]
-    for model in [*map(advection_diffusion, arguments.grids), *map(rail, arguments.rails)]:
-        for rtol in arguments.rtol:
-            for line in compare(model, rows, rtol, arguments.repeats):
-                if MPI.COMM_WORLD.rank == 0:
-                    print(line, flush=True)
+    if arguments.scaling and (MPI.COMM_WORLD.size > 1 or max(len(arguments.grids), len(arguments.rails)) < 2):
+        parser.error("--scaling needs two grids or two rails, and launches its own ranks")
+    for line in report(arguments):
+        if MPI.COMM_WORLD.rank == 0:
+            print(line, flush=True)
 
 
 if __name__ == "__main__":

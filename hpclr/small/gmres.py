@@ -1,4 +1,4 @@
-"""Restarted GMRES for a linear map of symmetric matrices."""
+"""Restarted GMRES for a linear map of symmetric matrices (Saad and Schultz, SIAM J. Sci. Stat. Comput. 7, 1986)."""
 
 from __future__ import annotations
 

@@ -11,6 +11,8 @@ where feedback costs nothing, then noise returns more than any feedback can remo
 
 Noise that acts much like α I is first moved into H, where it needs no iteration: N − α I and H + α N − α² I / 2 give
 the same equation.
+
+See Damm, Rational Matrix Equations in Stochastic Control (2004), for the stability test and for Newton's method.
 """
 
 from __future__ import annotations
@@ -34,6 +36,7 @@ HUGE = 1e14  # times the size from which the weakest input outweighs H
 SEARCH_STEPS, POWER_STEPS = 80, 400  # with and without feedback, where they are much cheaper
 CLEAR_MARGIN = 1e-5  # the least ρ − 1 that counts as evidence
 BLEMISH = 1e-4  # of ρ − 1: the negative part that Φ(Y) − Y may have, beside Y
+PROOF_ACCURACY = 0.1  # of GMRES for Z, in the spectral norm: anything below 1 keeps 𝓛 Z + Π(Z) negative
 WORTH_CENTRING = 0.5  # the share of the noise that may be left
 INNER_ACCURACY = 1e-4  # of GMRES in a step of Newton's method
 
@@ -60,7 +63,7 @@ class _Loop:
 
     def is_stable(self) -> bool:
         size = len(self._F)
-        if not self.solver.abscissa < 0 or (Z := self.solve(np.eye(size), 0.1 / np.sqrt(size))) is None:
+        if not self.solver.abscissa < 0 or (Z := self.solve(np.eye(size), PROOF_ACCURACY / np.sqrt(size))) is None:
             return False
         decay = -symmetric_part(2 * self._F @ Z) - _spread(self._noise, Z)
         return all(np.isfinite(M).all() and scipy.linalg.lapack.dpotrf(M)[1] == 0 for M in (Z, decay))

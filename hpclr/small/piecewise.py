@@ -2,6 +2,7 @@
 
 A piece doubles its degree until its last coefficients are negligible and it meets the function at some further `looks`.
 Otherwise it is cut: at a jump or a kink, if closing in on the largest second difference finds one, and else in half.
+Compare Pachón, Platte and Trefethen, IMA Journal of Numerical Analysis 30 (2010).
 """
 
 from __future__ import annotations

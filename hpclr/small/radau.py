@@ -7,6 +7,8 @@ The polynomial u with u(t) = Y meets the equation at s nodes, the last of which 
 D differentiates the polynomial, and 𝓛 is the Lyapunov operator of the closed loop, frozen in mid-step. In the
 eigenvectors of D that is one shifted Lyapunov equation for each pair of nodes. The error is estimated by
 (γ / h − 𝓛)⁻¹ (F(t, Y) − u'(t)), where γ is D's real eigenvalue. The method is L-stable and of order 2 s − 1.
+
+See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8.
 """
 
 from __future__ import annotations

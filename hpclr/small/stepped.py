@@ -23,13 +23,16 @@ MIN_FACTOR, MAX_FACTOR = 0.1, 5.0  # the estimate does not predict the error of 
 FAILURE_FACTOR = 0.3  # after a step whose iteration failed
 STRETCH = 1.1  # a step grows by up to this, rather than leave a sliver before a stop
 SAME_TIME = 1e-13  # relative to the time elapsed
+COLLAPSED, COLLAPSED_AT_START = 1e-14, EPS**3  # of the time elapsed, and of the next stop: a step that gets nowhere
+STEPS_PER_STOP = 10  # beyond the limit on steps, since each break starts a layer
 FEW_STAGES_FROM = 2e-3  # from this tolerance on three stages cost less than five
 SPACINGS = 8.0  # a step covers at most so many degrees of a coefficient's polynomial
 MOST_GROWTH = 3.0  # of the logarithm of a growing mode in a step; beyond this, an implicit method damps it
 CREDIBLE = 0.1  # a rejected step with a smaller relative error still tells how large Y is about to be
+SURGE = 2.0  # and is heeded if Y grows by more than this factor in it
 THROUGH_ZERO = 1e-3  # of the norm before a step: no smaller norm after it sets the tolerance
 INNER = {3: (0, 1), 5: (1, 2)}  # for each number of stages, those that divide a step about in three
-KEPT_BYTES = 5e8  # beyond this, only Y at the times that were asked for is kept
+KEPT_BYTES = 5e8  # beyond this, only Y at the times that were asked for is kept; stages get half of it
 
 
 class Control(NamedTuple):
@@ -92,7 +95,7 @@ class SteppedSolution:
         """At each stop, and in and after each step."""
         control, radau, breaks = self._control, self._radau, self.equation.breaks
         breaks = breaks[bisect.bisect_right(breaks, t) : bisect.bisect_left(breaks, stops[-1])]
-        wanted, left = np.inf, control.most_steps + 10 * (len(breaks) + len(stops))
+        wanted, left = np.inf, control.most_steps + STEPS_PER_STOP * (len(breaks) + len(stops))
         ahead = State(t, Y, 0.0)  # the credible end of a rejected step
         last: tuple[float, np.ndarray] | None = None  # the step before, which predicts the next
         size = frobenius(Y)
@@ -109,7 +112,7 @@ class SteppedSolution:
                         "or its noise is too stiff"
                     )
                 h = self._length(t, stop, wanted, Y)
-                if h < SAME_TIME * t / 10 or h < EPS**3 * stop:
+                if h < COLLAPSED * t or h < COLLAPSED_AT_START * stop:
                     raise _Broken(Breakdown(ESCAPES, t))
                 guess = radau.tableau.continued(last[1], h / last[0]) if last and h <= MAX_FACTOR * last[0] else None
                 attempt = radau.step(t, h, Y, guess, lambda error, new: control.excess(error, scale(new)))
@@ -126,7 +129,7 @@ class SteppedSolution:
                     if (
                         t >= ahead.t
                         and frobenius(attempt.error) < CREDIBLE * frobenius(attempt.Y)
-                        and 2 * frobenius(Y) < frobenius(attempt.Y)
+                        and SURGE * frobenius(Y) < frobenius(attempt.Y)
                     ):
                         ahead = State(t + h, attempt.Y, frobenius(attempt.Y))
                     wanted, rejections = h * factor, rejections + 1

@@ -63,7 +63,7 @@ def test_the_gain_meets_the_tolerance_with_a_part_of_the_space(mass, rtol, T):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("T", [0.3, np.inf])
+@pytest.mark.parametrize("T", [0.3, pytest.param(np.inf, marks=pytest.mark.slow)])
 def test_the_cost_and_the_simulation_of_any_state(T):
     (control, _), (X, E) = solve("definite", T, rtol=1e-5), answer("definite", T)
     x0 = np.sign(np.sin(np.arange(D) / 7))

@@ -1,6 +1,8 @@
 """Projection for an A that is known by its products, with and without a solve of the user's."""
 
 import functools
+import os
+import signal
 
 import numpy as np
 import pytest
@@ -46,12 +48,30 @@ SLOW = pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "T", "rtol"),
     [("exact", 0.5, 1e-7), ("rough", np.inf, 1e-4), pytest.param(None, 0.02, 1e-4, marks=pytest.mark.uneven)]
-    + [pytest.param(*case, marks=SLOW) for case in (("rough", 0.5, 1e-7), (None, np.inf, 1e-7), (None, 0.5, 1e-7))],
+    + [pytest.param(*case, marks=SLOW) for case in (("rough", 0.5, 1e-7), (None, np.inf, 1e-7), (None, 0.5, 1e-7))]
+    + [pytest.param(*case, marks=SLOW) for case in (("exact", np.inf, 1e-7), ("exact", 0.5, 1e-4))],
 )
 def test_the_regulator_meets_the_tolerance(kind, T, rtol):
     control = hpclr.lqr(operator(kind), B, C, E=E, T=T, times=2, rtol=rtol, method=hpclr.Projection())
     assert control.settings["basis"] < D
     assert dense.worst_excess(control, regulator(T)[: len(control)], rtol) < 3
+
+
+@SLOW
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7])
+def test_it_resumes(rtol, shared_path):
+    checkpoint, steps = hpclr.Checkpoint(shared_path / "c.h5", resume=True), []
+
+    def stop(step):
+        steps.append(step)
+        if len(steps) == 2:
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    options = {"T": 0.5, "times": 2, "rtol": rtol, "method": hpclr.Projection(), "checkpoint": checkpoint}
+    with pytest.raises(hpclr.Interrupted):
+        hpclr.lqr(operator("rough"), B, C, E=E, callback=stop, **options)
+    control = hpclr.lqr(operator("rough"), B, C, E=E, callback=steps.append, **options)
+    assert steps[2].rank > steps[1].rank and dense.worst_excess(control, regulator(0.5), rtol) < 3
 
 
 def test_an_exact_solve_is_called_once_a_column_and_the_right_way_round():

@@ -1,7 +1,11 @@
 """Projection with noise and with coefficients that vary, against dense integration."""
 
+import os
+import signal
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import dense
@@ -9,6 +13,7 @@ import hpclr
 import varying
 from hpclr import LowRank
 from hpclr.methods.projection.general import run as general_run
+from hpclr.parallel.runtime import MPI
 from hpclr.small import piecewise
 
 PROJECTION = hpclr.Projection()
@@ -51,6 +56,44 @@ def test_other_units_of_time_cost_and_states(kind, seed, route):
 
 
 @pytest.mark.mpi
+@pytest.mark.uneven
+@pytest.mark.parametrize(
+    ("kind", "rtol"),
+    [("transport noise", 1e-4)]
+    + [pytest.param(kind, 1e-7, marks=pytest.mark.slow) for kind in ("transport noise", "stiff", "kink")],
+)
+def test_a_pruned_basis_meets_the_tolerance_and_resumes(kind, rtol, monkeypatch, shared_path):
+    for name, value in (("LEAST_PRUNED", 0), ("WORTH_PRUNING", 0.95)):
+        monkeypatch.setattr(general_run, name, value)
+    problem, widths = varying.regulator(kind, d=50), []
+    checkpoint, keep = hpclr.Checkpoint(shared_path / "c.h5", resume=True), general_run.Enrichment.keep
+
+    def keep_and_stop(growth, W):
+        keep(growth, W)
+        widths.append(W.shape)
+        os.kill(os.getpid(), signal.SIGUSR1)
+
+    monkeypatch.setattr(general_run.Enrichment, "keep", keep_and_stop)
+    with pytest.raises(hpclr.Interrupted):
+        solved(problem, rtol=rtol, checkpoint=checkpoint)
+    control = solved(problem, rtol=rtol, checkpoint=checkpoint, comm=MPI.COMM_SELF)
+    [(before, after)] = widths
+    assert after < before and varying.excess(problem, control, rtol) < 3
+
+
+@pytest.mark.slow
+def test_a_gain_that_is_small_beside_x_is_not_blamed_on_rounding():
+    n = 10
+    x, one, slope = np.arange(1, n + 1) / (n + 1), np.eye(n), (np.eye(n, k=1) - np.eye(n, k=-1)) * (n + 1) / 2
+    diffusion, wind = scipy.sparse.kronsum(*[dense.laplacian(n)] * 2).toarray() / 20, np.kron(slope, one)
+    B, C = (np.kron(*[1.0 * (abs(x - centre) < 0.15)] * 2) for centre in (0.2, 0.8))
+    problem = varying.Regulator(A=lambda t: diffusion + (0.6 + t / 4) * wind, B=B[:, None], C=C[None], T=0.5)
+    control = solved(problem, rtol=1e-2)
+    assert np.linalg.norm(control.gain()) < 1e-5 * control[0].norm() and varying.excess(problem, control, 1e-2) < 3
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
 def test_the_gain_and_the_cost_hold_between_many_outputs():
     problem, x0 = varying.regulator("jumps", d=24), np.sin(np.linspace(0, 3, 24))
     control = solved(problem, rtol=1e-5, times=30, jumps=problem.edges)
@@ -208,6 +251,15 @@ def test_the_steady_state_is_the_stabilising_one(kind, shift):
             control = solved(problem, method=method, rtol=rtol)
             assert varying.excess(problem, control, rtol, [0.0], expected) < 3
             assert control.residual < 100 * rtol and control.rightmost_pole.real < 0
+
+
+@pytest.mark.mpi
+def test_noise_on_all_states_alike_is_a_shift_of_a():
+    A, x = dense.laplacian(60).toarray(), np.linspace(0, 1, 62)[1:-1, None]
+    B, C = np.exp(-40 * (x - 0.3) ** 2), np.exp(-40 * (x.T - 0.6) ** 2)
+    X = scipy.linalg.solve_continuous_are(A + 200 * np.eye(60), B, C.T @ C, 1)
+    control = hpclr.lqr(A, B, C, noise=20 * np.eye(60), T=np.inf, method=PROJECTION)
+    assert dense.relative(control.gain(), B.T @ X) < 3e-6
 
 
 @pytest.mark.mpi

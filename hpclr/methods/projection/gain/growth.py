@@ -1,4 +1,7 @@
-"""Grow the basis on two sides: along the states that the input reaches, and along the gain that they cause."""
+"""Grow the basis on two sides: along the states that the input reaches, and along the gain that they cause.
+
+The error of the gain is a product of the two sides' residuals, so each round serves both. run.py has the formulas.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from hpclr.methods.projection.growth import START_DEFLATION
 from hpclr.solves.iterative import DirectionSolver, direction_solver
 
 GROWTH = 0.15  # of the basis in a round, by corrections to the gain
-LEAST_GROWTH, LEAST_PER_INPUT = 8, 2  # columns
+LEAST_GROWTH, LEAST_PER_INPUT = 8, 2  # columns; with fewer, the change would say little about the error
 CHOICE = 1.5  # corrections that are computed for each one that is kept
 FAINT = 1e-3  # a direction below this share of the strongest is left for a later round
 

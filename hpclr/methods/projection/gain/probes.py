@@ -16,8 +16,10 @@ import scipy.linalg
 from hpclr.small.matrices import expm
 from hpclr.small.riccati import SmallRiccati
 
-NODES_PER_DECADE = 3
-MOST_RESONANCES = 60
+NODES_PER_DECADE = 3  # of frequency, where the response is smooth
+RINGING = 2.0  # the ratio of frequency to damping from which a resonance can fall between those nodes
+MOST_RESONANCES = 60  # the least damped ones get nodes of their own; each costs a triangular solve
+LARGEST_STATE = 1e70  # its product with a Y that has not overflowed is still finite
 FAR_BELOW = 1e-2  # a pole this far below the closed loop would magnify the modes that the feedback has moved
 BAND = 3.0  # a pole stands for the modes that decay up to this many times more slowly
 
@@ -71,7 +73,7 @@ def _trajectory(loop: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> np.nd
             is_multiple = ratio and np.isclose(gap, ratio * length, rtol=1e-6, atol=0)
             length, flow = gap, np.linalg.matrix_power(flow, ratio) if is_multiple else expm(gap * loop)
         states.append(flow @ states[-1])
-    return np.clip(np.nan_to_num(np.array(states)), -1e70, 1e70)
+    return np.clip(np.nan_to_num(np.array(states)), -LARGEST_STATE, LARGEST_STATE)
 
 
 def _frequency_response(loop: np.ndarray, inputs: np.ndarray, horizon: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -82,7 +84,7 @@ def _frequency_response(loop: np.ndarray, inputs: np.ndarray, horizon: float) ->
     lowest = max(np.abs(values - line).min() / BAND, 1e-300)
     highest = max(BAND * np.abs(values).max(), 10 * lowest)
     frequencies = np.geomspace(lowest, highest, int(NODES_PER_DECADE * np.log10(highest / lowest)) + 2)
-    ringing = values[values.imag > 2 * (line - values.real)]
+    ringing = values[values.imag > RINGING * (line - values.real)]
     ringing = ringing[np.argsort(-ringing.real)][:MOST_RESONANCES]
     nodes = line + 1j * np.append(frequencies, ringing.imag)
     weights = np.append(frequencies * np.log(frequencies[1] / frequencies[0]) / np.pi, line - ringing.real)

@@ -31,7 +31,7 @@ from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.small.riccati import Breakdown, Rounding, SmallRiccati
 from hpclr.small.samples import Samples
 
-CHECK_PROBES = 2  # for each pole
+CHECK_PROBES = 2  # for each pole; together they give the norm of a residual to within a quarter
 
 
 class _GainJudge(Judge):

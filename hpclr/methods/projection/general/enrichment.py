@@ -29,7 +29,7 @@ from hpclr.solves.pencil import Pencil
 
 FIRST_ROUNDS = 2  # of the Krylov space of the mean A, if the data are narrow, before anything is known of Y
 MOST_GROWTH, LEAST_ROOM = 0.4, 12  # in a round: a share of the basis, and a number of columns
-PROBE_SHARE = 0.5  # of that growth, for each pole
+PROBE_SHARE = 0.5  # of that growth, for each pole: together, twice the directions that can be taken
 DEPTH = 0.01  # directions this far below the first wait for a better solution to confirm them
 NEGLIGIBLE = 0.05  # of the tolerance: a direction that is not worth a column
 LOST_DATA, DATA_ROUNDING = 0.1, 1e-12  # what a basis at its cap may leave out of the data: of rtol, and at any rtol

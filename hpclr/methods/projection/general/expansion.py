@@ -2,6 +2,7 @@
 
 Each evaluation is multiplied with a few random vectors, and only the coordinates of that sketch are kept. The fit in
 time is made to them, and a pivoted QR factorisation picks the snapshots. So A₀ + f(t) A₁ has two, whatever f is.
+This is empirical interpolation, with the choice of Drmač and Gugercin, SIAM Journal on Scientific Computing 38 (2016).
 """
 
 from __future__ import annotations
@@ -22,9 +23,10 @@ from hpclr.small.piecewise import ONE, ZERO, Demands, Fitter, Piecewise
 
 SHARE = 0.01  # of the tolerance, for the error of a coefficient
 ROUNDING = 1e-13  # of an evaluation and its sketch
+MARGIN = 10.0  # between an error and a tolerance that must not mistake it for a signal
 LOOKS = 100  # over the span, besides the outputs; a pulse that is shorter than their distance can go unseen
 PROBES = (3, 12, 48, 200)  # more are needed if a few rows change in many independent ways
-MOST_SNAPSHOTS = 200
+MOST_SNAPSHOTS = 200  # each is a whole matrix, and is projected on the basis
 SLACK = 100.0  # other probes, and weights above one, show a somewhat larger error than the fit does
 SIZE_BIAS = 0.01  # the power of its size by which a snapshot is preferred, so that weights do not overflow
 GENERIC = 0.3719  # a share of an interval at which nothing special happens
@@ -42,9 +44,9 @@ class Expander:
     def __init__(self, task: Task, rate: float) -> None:
         self._task, self._team, self._layout = task, task.form.team, task.form.left.layout
         mass = task.form.left.mass
-        floor, share = ROUNDING + (10 * mass.solve_error if mass else 0.0), SHARE * task.rtol
+        floor, share = ROUNDING + (MARGIN * mass.solve_error if mass else 0.0), SHARE * task.rtol
         self._relative: Callable[[float], float] = lambda length: max(share / (1 + rate * length), floor)
-        self._at_marks = max(share, 10 * floor)
+        self._at_marks = max(share, MARGIN * floor)
 
     def expand(
         self, coefficient: Coefficient[Any], name: str, apply: Callable[[Any, Block], Block], is_source: bool = False
@@ -61,7 +63,7 @@ class Expander:
             return sketches.coordinates(apply(coefficient(t), sketches.probe))
 
         for count in PROBES:
-            sketches = _Sketches(random_block(self._layout, count, seed=30), self._relative(task.span) / 10, name)
+            sketches = _Sketches(random_block(self._layout, count, seed=30), self._relative(task.span) / MARGIN, name)
             fitter = Fitter(functools.partial(sketched, sketches), demands, self._team.agree, name)
             fit = fitter.fit([task.start, *task.jumps, task.times[-1]])
             chosen, weights = self._team.on_root(self._choose, fitter.values(fitter.nodes), fit)

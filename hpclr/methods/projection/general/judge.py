@@ -18,6 +18,7 @@ from hpclr.linalg.block import Block, join
 from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.general.enrichment import Enrichment, Finding
 from hpclr.methods.projection.general.guards import Guards
+from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.judge import DEFECT_LIMIT, MOST_REJECTIONS, Verdict
 from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS
 from hpclr.parallel import profile
@@ -34,8 +35,8 @@ PROGRESS, MOST_IDLE_ROUNDS = 2.0, 5  # so many accurate rounds may fail to cut t
 class GeneralJudge:
     """Collective, as are all methods. `looseness` is that of the present round."""
 
-    def __init__(self, growth: Enrichment, guards: Guards, is_steady: bool) -> None:
-        self._growth, self._guards, self._is_steady = growth, guards, is_steady
+    def __init__(self, growth: Enrichment, small: GeneralSolver, guards: Guards, is_steady: bool) -> None:
+        self._growth, self._small, self._guards, self._is_steady = growth, small, guards, is_steady
         self.looseness, self.defects = np.inf, Convergence()
         self.breakdowns = 0  # in a row
         self._changes: list[float] = []  # of the rounds since the last breakdown or pruning
@@ -89,7 +90,7 @@ class GeneralJudge:
         # The change says nothing of a basis that has not grown.
         excess = np.maximum(excess, finding.excess * (DEFECT_LIMIT if is_capped else 1))
         has_gained = changes.max() < min(self._changes[-2 - self._idle : -1], default=np.inf) / PROGRESS
-        self._idle = 0 if has_gained or (finding.excess > 1 and not is_closed) else self._idle + 1
+        self._idle = 0 if has_gained or (not is_closed and self._basis_is_to_blame()) else self._idle + 1
         is_stuck = self._idle >= MOST_IDLE_ROUNDS or (is_capped and changes.max() <= max(finding.excess, 1))
         if not (excess.max() <= GOOD_ENOUGH or is_stuck):
             return Verdict(excess, missing=finding.directions)
@@ -98,6 +99,12 @@ class GeneralJudge:
             cause = f"the basis is at its cap of {basis.most} columns: the solution is not of low rank, or needs more"
         with profile.checking():
             return self._guarded(equation, excess, cause, finding)
+
+    def _basis_is_to_blame(self) -> bool:
+        """For changes that do not fall. The defect is blind to inputs which the basis has hardly reached."""
+        defects = self.defects.changes
+        is_falling = len(defects) > 1 and defects[-1] < defects[-2] / PROGRESS
+        return defects[-1] > 1 or (is_falling and defects[-1] * self._small.gain_magnification() > 1)
 
     def _guarded(self, equation: GeneralRiccati, excess: np.ndarray, cause: str, finding: Finding) -> Verdict:
         has_failed, ringing = excess.max() > ACCEPTED, self._guards.ringing()

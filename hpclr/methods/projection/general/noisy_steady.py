@@ -27,8 +27,8 @@ from hpclr.small.riccati import HAS_NO_LIMIT, Breakdown
 FAITHFUL = 1e-3  # the error of a growing second moment, and the spread of its factor, beside the factor's excess over 1
 MOST_BREAKDOWNS = 30  # rounds with no solution
 PATIENCE, LARGEST_SEARCH = 5, 150  # after so many of them, a basis of this size without evidence ends the search
-# Searches that find neither a solution nor evidence. A factor that is below 1, or the same as before, says that rounding
-# is to blame, which more columns seldom mend, so of those there are only as many as the patience allows.
+# Searches that find neither a solution nor evidence. A factor that is below 1, or the same as before, blames rounding,
+# which more columns seldom mend, so of those there are only as many as the patience allows.
 MOST_VAIN = 10
 
 

@@ -61,7 +61,7 @@ class GeneralRun(WholeHorizonRun, FirstRun):
             GeneralSolver(task, self._problem.breaks, most_steps) if task.span < np.inf else NoisySteadySolver(task)
         )
         self._guards = Guards(task, self._problem, self._growth, self._small)
-        self._judge = GeneralJudge(self._growth, self._guards, task.span == np.inf)
+        self._judge = GeneralJudge(self._growth, self._small, self._guards, task.span == np.inf)
 
     def advance(self, index: int) -> Step:
         growth, small, judge = self._growth, self._small, self._judge

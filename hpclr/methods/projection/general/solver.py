@@ -26,6 +26,7 @@ from hpclr.small.stepped import Control, State, SteppedSolution
 TIGHTEST = 1e-13  # local tolerance; below it a step sees only rounding errors
 LOOSEST = 1e-2  # and above it the estimate does not follow its order
 ROUGH = 100.0  # the looseness below which even that is tightened, so that successive rounds differ
+ROUGH_GAIN = 100.0  # above that, the most by which the gain tightens a step: the last may have been next to zero
 USUAL_RTOL = 1e-6  # chooses the order of the steps if only atol is given
 MEMORY = 1 / 4  # of the span: a defect that lasts so long counts in full
 UNOCCUPIED = 0.02  # of the tolerance, for what a narrower basis leaves out: Galerkin's error is tens of times that
@@ -100,6 +101,20 @@ class GeneralSolver(SmallSolver):
 
         return self._team.on_root(narrow)
 
+    def gain_magnification(self) -> float:
+        """The most by which an error of X is a larger excess in the gain, which may be small beside X and B."""
+        inputs = 0.0 if self._inputs is None else self._inputs.norm()
+
+        def magnification() -> float:
+            (_, norms, _), solution, measure = self.solved
+            if not norms.gain:
+                return 1.0
+            size = len(solution.Y[0])
+            stretch = norms.gain.of(np.eye(size)) / norms.of(np.eye(size))
+            return max(float(measure.allowed.max()) * stretch * inputs / self.allowed_gain, 1.0)
+
+        return self._team.on_root(magnification)
+
     def largest_rank(self) -> int:
         """Of Y at one time, to the tolerance."""
 
@@ -131,15 +146,15 @@ class GeneralSolver(SmallSolver):
     def _control(self, norms: Norms, U: np.ndarray) -> Control:
         looseness, gain, allowed_gain = self._looseness, norms.gain, self.allowed_gain
         loosest = LOOSEST * min(looseness / ROUGH, 1)
+        most_stricter = ROUGH_GAIN if looseness > ROUGH else np.inf
 
         def excess(error: np.ndarray, size: float) -> float:
             relative = np.clip(looseness * self._relative(norms, size), TIGHTEST, loosest)
             own = frobenius(error) / (relative * size + TINY)
             if not gain or looseness == np.inf:
                 return own
-            return max(
-                own, min(gain.of(U @ (error @ (U.T @ gain.B))) / (looseness * allowed_gain), own * relative / TIGHTEST)
-            )
+            of_gain = gain.of(U @ (error @ (U.T @ gain.B))) / (looseness * allowed_gain)
+            return max(own, min(of_gain, own * min(relative / TIGHTEST, most_stricter)))
 
         return Control(
             excess, float(np.clip(looseness * (self._task.rtol or USUAL_RTOL), TIGHTEST, loosest)), self._most_steps

@@ -1,0 +1,55 @@
+"""Benchmarks run to their conclusions, on models that are too small for their times to mean anything."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+import dense
+import launch
+
+DRIVERS = Path(__file__).parents[2] / "drivers"
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def rails(tmp_path):
+    """A data folder with two short rods in the place of steel profiles."""
+    (tmp_path / "rail").mkdir()
+    for name, d in ((371, 70), (1357, 140)):
+        A, E, B, C = dense.system(d, mass="definite")
+        scipy.io.savemat(tmp_path / "rail" / f"rail_{name}.mat", {"A": 1e-6 * A, "E": E, "B": 1e-4 * B, "C": C})
+    return tmp_path
+
+
+def numbers(pattern, output):
+    found = np.array(re.findall(pattern, output), float)
+    assert found.size, output
+    return found
+
+
+def test_the_ratios_of_all_three_kinds_of_lqr_problem(rails):
+    output = launch.python(DRIVERS / "benchmark_lqr.py", "--grids", "--rails", rails / "rail/rail_371.mat").stdout
+    assert list(numbers(r"× \(target (\d+)×\)", output)) == [8, 15, 25]
+
+
+def test_lqr_by_size_and_by_ranks(rails):
+    files = [rails / "rail" / f"rail_{name}.mat" for name in (371, 1357)]
+    words = ("--scaling", "--grids", 8, 16, "--rails", *files, "--rows", "noise", "--rtol", 1e-2)
+    output = launch.python(DRIVERS / "benchmark_lqr.py", *words).stdout
+    assert list(numbers(r"([\d.]+)× the size", output)) == [4, 2]
+    assert (numbers(r"([\d.]+) GB", output) > 0).sum() == 6 and len(numbers(r"two ranks are ([\d.]+)×", output)) == 2
+
+
+def test_the_comparison_with_a_plain_dense_solution(rails):
+    output = launch.python(DRIVERS / "benchmark_dense.py", rails, "--models", "rail/rail_371").stdout
+    assert "d = 70" in output and "1,000 outputs" in output and numbers(r"difference (\S+)", output).max() < 1e-5
+
+
+def test_the_comparison_of_the_time_steppers(rails):
+    words = (rails, "--rail", 371, "--n", 6, "--earlier", DRIVERS.parent)
+    output = launch.python(DRIVERS / "benchmark_steppers.py", *words).stdout
+    assert output.count("at no larger an error") == 2 and numbers(r"gain error (\S+)", output).max() < 0.1
