@@ -62,9 +62,9 @@ def finished(run):
     ("first", "reserve", "expected"),
     [
         (1e-7, None, (1e-7, "", "")),
-        (None, 1e-8, (1e-8, "", "projection stopped (no way)")),
-        (0.1, 1e-8, (1e-8, "", "projection missed the tolerance (error 0.1)")),
-        (0.1, 0.01, (0.01, "error 0.01", "projection missed the tolerance (error 0.1)")),
+        (None, 1e-8, (1e-8, "", "the first method stopped (no way)")),
+        (0.1, 1e-8, (1e-8, "", "the first method missed the tolerance (error 0.1)")),
+        (0.1, 0.01, (0.01, "error 0.01", "the first method missed the tolerance (error 0.1)")),
         (0.1, 0.5, (0.1, "error 0.1", "")),
         (0.1, None, (0.1, "error 0.1", "")),
     ],

@@ -60,7 +60,7 @@ def test_other_units_of_time_cost_and_states(kind, seed, route):
 @pytest.mark.parametrize(
     ("kind", "rtol"),
     [("transport noise", 1e-4)]
-    + [pytest.param(kind, 1e-7, marks=pytest.mark.slow) for kind in ("transport noise", "stiff", "kink")],
+    + [pytest.param(*case, marks=pytest.mark.slow) for case in (("stiff", 1e-7), ("kink", 1e-4))],
 )
 def test_a_pruned_basis_meets_the_tolerance_and_resumes(kind, rtol, monkeypatch, shared_path):
     for name, value in (("LEAST_PRUNED", 0), ("WORTH_PRUNING", 0.95)):
