@@ -99,7 +99,7 @@ class Enrichment(Growth):
         """Replace V by V W."""
         V, self.basis = self.basis.V @ W, self._problem.basis(self.basis.most)
         self.basis.restore(V)
-        self._adapted_at = min(self._adapted_at, self.basis.size)
+        self._adapted_at, self.is_exhausted = min(self._adapted_at, self.basis.size), False
 
     def release(self) -> None:
         """Free the factorisations, before the results take their room."""

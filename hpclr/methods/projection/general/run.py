@@ -41,7 +41,7 @@ from hpclr.small.matrices import OVERFLOW
 from hpclr.small.riccati import OVERFLOWS, Breakdown
 
 MOST_STEPS, MOST_STEPS_WITH_RIVAL = 20_000, 1000  # in a round; more would take minutes, or longer than the rival
-LEAST_PRUNED = 100  # columns; the steps of a smaller basis cost little more than their overhead
+LEAST_PRUNED = 150  # columns; in a smaller basis the steps cost less than the round that pruning adds
 WORTH_PRUNING = 0.65  # the share that may stay: the rounds then cost a quarter, but there is one more of them
 # The solution moves too much for a basis of this size, that is so many times the rank at any one time, and that heads
 # for a size at which a round takes minutes. Short of that, collocation is seldom faster.
@@ -77,17 +77,19 @@ class GeneralRun(WholeHorizonRun, FirstRun):
         verdict = judge.verdict(equation, outcome, finding)
         if verdict.missing is None:
             return self._finish(verdict)
-        if judge.may_prune and growth.basis.size >= LEAST_PRUNED and not growth.basis.is_whole:
-            self._prune()
-        growth.take(verdict.missing)
+        if not self._prunes():  # else the directions are of little use, without those that have gone
+            growth.take(verdict.missing)
         return self._round_step(finding.excess * self.task.rtol)
 
-    def _prune(self) -> None:
+    def _prunes(self) -> bool:
         basis = self._growth.basis
+        if not self._judge.may_prune or basis.size < LEAST_PRUNED or basis.is_whole:
+            return False
         W = self._small.narrowed(basis.coordinates(self._problem.start), int(WORTH_PRUNING * basis.size))
         if W is not None:
             self._growth.keep(W)
             self._judge.note_pruning()
+        return W is not None
 
     def _round_step(self, error: float) -> Step:
         V, last = self._growth.basis.V, len(self._small.schedule.checked) - 1
