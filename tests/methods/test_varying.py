@@ -57,15 +57,11 @@ def test_other_units_of_time_cost_and_states(kind, seed, route):
 
 @pytest.mark.mpi
 @pytest.mark.uneven
-@pytest.mark.parametrize(
-    ("kind", "rtol"),
-    [("transport noise", 1e-4)]
-    + [pytest.param(*case, marks=pytest.mark.slow) for case in (("stiff", 1e-7), ("kink", 1e-4))],
-)
-def test_a_pruned_basis_meets_the_tolerance_and_resumes(kind, rtol, monkeypatch, shared_path):
+@pytest.mark.parametrize("rtol", [1e-2, *(pytest.param(rtol, marks=pytest.mark.slow) for rtol in (1e-4, 1e-7))])
+def test_a_pruned_basis_meets_the_tolerance_and_resumes(rtol, monkeypatch, shared_path):
     for name, value in (("LEAST_PRUNED", 0), ("WORTH_PRUNING", 0.95)):
         monkeypatch.setattr(general_run, name, value)
-    problem, widths = varying.regulator(kind, d=50), []
+    problem, widths = varying.windy_square(lambda t: [1 + np.sin(9 * t) / 2] * 2), []
     checkpoint, keep = hpclr.Checkpoint(shared_path / "c.h5", resume=True), general_run.Enrichment.keep
 
     def keep_and_stop(growth, W):
@@ -83,11 +79,7 @@ def test_a_pruned_basis_meets_the_tolerance_and_resumes(kind, rtol, monkeypatch,
 
 @pytest.mark.slow
 def test_a_gain_that_is_small_beside_x_is_not_blamed_on_rounding():
-    n = 10
-    x, one, slope = np.arange(1, n + 1) / (n + 1), np.eye(n), (np.eye(n, k=1) - np.eye(n, k=-1)) * (n + 1) / 2
-    diffusion, wind = scipy.sparse.kronsum(*[dense.laplacian(n)] * 2).toarray() / 20, np.kron(slope, one)
-    B, C = (np.kron(*[1.0 * (abs(x - centre) < 0.15)] * 2) for centre in (0.2, 0.8))
-    problem = varying.Regulator(A=lambda t: diffusion + (0.6 + t / 4) * wind, B=B[:, None], C=C[None], T=0.5)
+    problem = varying.windy_square(lambda t: (-0.75 - t / 4, 0))
     control = solved(problem, rtol=1e-2)
     assert np.linalg.norm(control.gain()) < 1e-5 * control[0].norm() and varying.excess(problem, control, 1e-2) < 3
 

@@ -119,6 +119,19 @@ def regulator(kind, d=60, seed=0, mass="general"):
     return Regulator(**{"A": A, "B": B, "C": C, "E": E, "T": 0.5} | changes[kind])
 
 
+def windy_square(wind, n=10):
+    """Diffusion on a square, with the input and the output in opposite corners, and the velocity `wind(t)`."""
+    x, one, slope = np.arange(1, n + 1) / (n + 1), np.eye(n), (np.eye(n, k=1) - np.eye(n, k=-1)) * (n + 1) / 2
+    line = dense.laplacian(n).toarray() / 20
+    B, C = (np.kron(*[1.0 * (abs(x - centre) < 0.15)] * 2) for centre in (0.2, 0.8))
+
+    def A(t):
+        first, second = (line - speed * slope for speed in wind(t))
+        return np.kron(first, one) + np.kron(one, second)
+
+    return Regulator(A=A, B=B[:, None], C=C[None], T=0.5)
+
+
 KINDS = (
     "noise", "transport noise", "varying A", "everything", "rotating source", "moving source", "unstable", "stiff",
     "oscillating", "cheap control", "indefinite", "jumps", "kink", "pulse", "smooth pulse", "late start",
