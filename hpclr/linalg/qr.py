@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, join, random_block, team_of, width, zeros
 from hpclr.parallel import profile
+from hpclr.small.matrices import EPS
 
-EPS = float(np.finfo(float).eps)
 CACHED_ENTRIES = 60_000  # a panel of this size is factorised within a core's own cache
 
 Expand = Callable[[np.ndarray], np.ndarray]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from hpclr.small.horizon import SAME_TIME
 from hpclr.small.matrices import symmetric_part
 from hpclr.small.riccati import SmallSolution
 
@@ -22,7 +23,6 @@ FEW = 12  # so many outputs cost no more than a polynomial and its test
 ERROR_WEIGHTS = 0.02 * np.array([(-1) ** k * math.comb(DEGREE, k) for k in range(DEGREE + 1)])
 LONGEST_MARCH = 64  # outputs; a polynomial that fails on so few will hardly do on fewer
 AT_ONCE = 32  # outputs in one matrix product
-SAME_TIME = 1e-13
 
 Judgement = Callable[[np.ndarray, np.ndarray], bool]
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from hpclr.errors import InputError
 from hpclr.methods.base import Method, Task
+from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.gain.method import GainProjection, GainProjectionThenDense, applies_to
 from hpclr.methods.projection.method import Projection
 from hpclr.methods.projection.whole_space import fits
@@ -30,6 +32,12 @@ def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | Non
         if not (auto.max_rank or may_be_dense) and is_of_high_rank(task):
             return for_the_gain, "X is not of low rank and too large to be dense, so only the gain is computed"
     method, reason = auto.choose(task, resumed)
-    if reason == WIDE_SOURCE and is_of_high_rank(task):
+    is_wide = reason == WIDE_SOURCE or (isinstance(method, Collocation) and reason.endswith("not of low rank"))
+    if is_wide and is_of_high_rank(task):
+        if is_asked and not (resumed or auto.max_rank or applies_to(form)):
+            raise InputError(
+                "the gain alone needs constant coefficients and no noise, and X, from which it would otherwise come, "
+                f"seems to need a rank above {HIGH_RANK}; weight fewer outputs, or ask for collocation and expect hours"
+            )
         reason += f"; X seems to need a rank above {HIGH_RANK}, so expect a long run that may miss the tolerance"
     return method, reason

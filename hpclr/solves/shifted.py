@@ -97,9 +97,7 @@ class PolynomialSolver:
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         """The solution for each pair. A complex σ gives the real parts and then the imaginary parts."""
-        return [
-            split_parts(x) if pole.imag else x for pole, x in zip(poles, self.solve_complex(poles, blocks), strict=True)
-        ]
+        return list(map(split_parts, self.solve_complex(poles, blocks)))
 
     def solve_complex(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         """As `solve`, but the solution for a complex σ is a complex block, and so may its right side be."""
@@ -189,8 +187,8 @@ class ShiftedSolver(PolynomialSolver):
 
 
 def split_parts(block: Block) -> Block:
-    """The real parts of a complex block, and then its imaginary parts."""
-    return block.with_local(np.hstack([block.local.real, block.local.imag]))
+    """The real parts of a complex block, and then its imaginary parts. A real block stays as it is."""
+    return block.with_local(np.hstack([block.local.real, block.local.imag])) if _is_complex(block) else block
 
 
 def complex_product(matrix: Any, block: Block) -> Block:

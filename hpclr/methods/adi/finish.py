@@ -19,6 +19,7 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.adi.iteration import Iteration
 from hpclr.methods.base import TINY, Output, Task
 from hpclr.methods.krylov.basis import START_DEFLATION
+from hpclr.methods.krylov.modes import random_state
 from hpclr.methods.projection.check import Check, Defect, Modes
 from hpclr.methods.projection.compression import SHARE
 from hpclr.methods.projection.judge import DEFECT_LIMIT
@@ -33,6 +34,7 @@ from hpclr.small.obstacles import NEAR_AXIS
 FINE = 1e-4  # of the tolerance, for each compression on the way; the gain may be this much more sensitive than X
 FINE_RESIDUAL = 0.05  # the same, of the residual that is asked for
 FINEST = 1e-24  # of ‖X‖: a smaller eigenvalue has a vector that is mostly rounding error
+TRACE = 1e-9  # of a fresh vector, since nothing at all may be left of the witness
 CHECKED = 0.02  # of the tolerance: the cut for the check, which then costs less
 
 
@@ -117,7 +119,7 @@ class Finish:
         H, excess, allowed = team.on_root(newton_step)
         check = Check(problem, basis, Y, H, self._iteration.solver, np.inf)
         shown = team.agree(check.error(np.zeros_like(Y), allowed) / allowed)
-        modes = check.modes(seed=0)
+        modes = check.modes(self._iteration.witness + TRACE * random_state(problem.pencil, problem.metric, 1))
         if modes.missing is not None or team.agree(modes.rightmost.real > -NEAR_AXIS * frobenius(H)):
             raise ConvergenceError(f"ADI leaves the closed loop with a mode near {modes.rightmost:.3g}")
         return max(excess, 0.0 if shown <= DEFECT_LIMIT else shown), modes

@@ -7,6 +7,9 @@ What X still lacks solves the same equation, with the closed loop Â = A − K G
     adds W Y⁻¹ Wᵀ to X, and takes E W Y⁻¹ h from R.
 
 See Benner, Bujanović, Kürschner and Saak, Numerische Mathematik 138 (2018).
+
+A random `witness` goes through the same steps. They cannot shrink its part in a mode that does not decay and that the
+source misses, so what is left of it is the best start for the search for such modes.
 """
 
 from __future__ import annotations
@@ -27,33 +30,34 @@ from hpclr.solves.shifted import PolynomialSolver, split_parts
 class Iteration:
     """Collective, as are all methods. X = Z Zᵀ, with the columns of Z in `parts`."""
 
-    def __init__(self, pencil: Pencil, solver: PolynomialSolver, R: Block, G: Block) -> None:
+    def __init__(self, pencil: Pencil, solver: PolynomialSolver, R: Block, G: Block, witness: Block) -> None:
         self.pencil, self.solver, self.R, self.G, self.K = pencil, solver, R, G, 0 * G
         self.parts: list[Block] = [zeros(pencil.layout)]
-        self._team = pencil.layout.team
+        self._team, self.witness = pencil.layout.team, witness
 
     @property
     def width(self) -> int:
         return sum(map(width, self.parts))
 
-    def responses(self, poles: Sequence[complex]) -> list[Block]:
-        """(σ E − Â)⁻¹ R by Woodbury's formula, with the real parts first."""
-        count, responses = width(self.R), []
-        for pole, both in zip(
-            poles, self.solver.solve_complex(poles, [join([self.R, self.K])] * len(poles)), strict=True
-        ):
+    def responses(self, poles: Sequence[complex], block: Block) -> list[Block]:
+        """(σ E − Â)⁻¹ block, by Woodbury's formula."""
+        count, responses = width(block), []
+        for both in self.solver.solve_complex(poles, [join([block, self.K])] * len(poles)):
             W = columns(both, slice(count))
             if width(self.G):
-                seen = self.G.T @ (split_parts(both) if pole.imag else both)
-                seen = seen[:, : width(both)] + 1j * seen[:, width(both) :] if pole.imag else seen
+                seen = self.G.T @ split_parts(both)
+                seen = seen[:, : width(both)] + 1j * seen[:, width(both) :] if seen.shape[1] > width(both) else seen
                 W = W - columns(both, slice(count, None)) @ self._team.on_root(_loop_weights, seen, count)
-            responses.append(split_parts(W) if pole.imag else W)
+            responses.append(W)
         return responses
 
     def step(self, poles: Sequence[complex]) -> Block:
         """Returns the new columns of Z."""
-        W = join(self.responses(poles))
+        responses = self.responses(poles, join([self.R, self.pencil.times_mass(self.witness)]))
+        W, echo = (join([split_parts(columns(x, part)) for x in responses]) for part in (slice(-1), slice(-1, None)))
         used = [self.solver.moved.get(pole, pole) for pole in poles]
+        root, h, _ = self._team.on_root(_weights, used, 1, np.zeros((0, width(echo))))
+        self.witness = self.witness - echo @ (root @ h)
         root, h, seen = self._team.on_root(_weights, used, width(self.R), self.G.T @ W)
         Z = W @ root
         changes = self.pencil.times_mass(Z @ np.hstack([h, seen]))

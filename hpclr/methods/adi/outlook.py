@@ -13,11 +13,12 @@ import numpy as np
 from hpclr.linalg.block import Block, column_norms, join, width
 from hpclr.linalg.qr import require_finite
 from hpclr.methods.adi.iteration import Iteration
-from hpclr.methods.krylov.poles import mirrored
-from hpclr.small.matrices import diagonalise, symmetric_part
+from hpclr.methods.krylov.poles import any_modes, mirrored
+from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.small.riccati import SmallRiccati
 from hpclr.small.steady import rough_steady
 
+STILL = 1.0  # below this ratio of its rate to the slowest decay, the feedback that is still to come moves no mode far
 DEPENDENT = 1e-11  # of a Gram matrix: smaller eigenvalues have too few digits to give Ritz values
 
 
@@ -51,9 +52,10 @@ def _modes(
     if not len(H):
         return Outlook(*np.zeros((4, 0)))
     equation = SmallRiccati(H, R @ R.T, G, np.eye(G.shape[1]), 0 * H)
-    if not equation.is_linear and (Y := rough_steady(equation)) is not None:
-        H = equation.closed_loop(Y)
-    values, vectors, inverse = diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
+    values, vectors, inverse = any_modes(H)
+    may_move = not equation.is_linear and frobenius(R) * frobenius(G) > -STILL * values.real.max()
+    if may_move and (Y := rough_steady(equation)) is not None:
+        values, vectors, inverse = any_modes(equation.closed_loop(Y))
     lifted = T @ vectors
     plain, with_mass = (np.abs(np.sum(lifted.conj() * (M @ lifted), axis=0)) for M in grams)
     excited, points = np.linalg.norm(inverse @ R, axis=1) ** 2, mirrored(values, np.inf)

@@ -19,6 +19,7 @@ from hpclr.methods.adi.iteration import Iteration
 from hpclr.methods.adi.outlook import Outlook, outlook
 from hpclr.methods.base import TINY, Step, Task
 from hpclr.methods.fallback import FirstRun
+from hpclr.methods.krylov.modes import random_state
 from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.outputs import WholeHorizonRun
@@ -49,7 +50,9 @@ class AdiRun(WholeHorizonRun, FirstRun):
         solver = direction_solver(pencil, SLOTS)
         assert isinstance(solver, PolynomialSolver)
         R = pencil.times_mass(scaled_factor(problem.Q))
-        self._iteration = Iteration(pencil, solver, R, scaled_factor(problem.P))
+        self._iteration = Iteration(
+            pencil, solver, R, scaled_factor(problem.P), random_state(pencil, problem.metric, 0)
+        )
         self._finish = Finish(task, problem, self._iteration, max_rank)
         self._lowest, self._highest = self._team.agree(outer_poles(pencil.radius, np.inf))
         rows = pencil.mass.E.row_sums()[:, None] if pencil.mass else 1.0
@@ -74,7 +77,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
         else:
             self._round([self._highest, np.sqrt(self._lowest * self._highest).real])
         if self._excess() <= MARGIN:
-            self._remember(*iteration.responses([self._lowest]))
+            self._remember(*iteration.responses([self._lowest], iteration.R))
             if (excess := max(self._excess(), self._team.agree(self._weights(self._outlook(), False).sum()))) <= MARGIN:
                 result = self._finish.result(excess, self._sketch.norm())
                 self.is_beyond_help = result.is_rank_capped
@@ -179,10 +182,10 @@ class AdiRun(WholeHorizonRun, FirstRun):
     def state(self) -> dict[str, Any]:
         iteration = self._iteration
         blocks = {"Z": join(iteration.parts), "R": iteration.R, "K": iteration.K, "window": self._window}
-        return blocks | {"log": np.array(self._log), "columns": self._made}
+        return blocks | {"witness": iteration.witness, "log": np.array(self._log), "columns": self._made}
 
     def restore(self, state: dict[str, Any]) -> None:
         iteration, Z = self._iteration, state["Z"]
         iteration.parts, iteration.R, iteration.K = [*iteration.parts, Z], state["R"], state["K"]
         self._window, self._log, self._made = state["window"], state["log"].tolist(), state["columns"]
-        self._sketch = Z @ (Z.T @ self._probe)
+        self._sketch, iteration.witness = Z @ (Z.T @ self._probe), state["witness"]

@@ -52,21 +52,29 @@ def may_grow(pencil: Pencil, horizon: float) -> bool:
     return pencil.growth_rate > np.log(HARMLESS) / horizon
 
 
+def random_state(pencil: Pencil, metric: Metric, seed: int) -> Block:
+    """Collective."""
+    return metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1)
+
+
 class _Survey(NamedTuple):
     growing: np.ndarray  # the Ritz values right of the line
     unexplained: float  # the largest residual on the line
 
 
 class ModeSearch:
-    """Collective, as are all methods. `solver` solves with σ E − A for this pencil, whose spectral radius is given."""
+    """Collective, as are all methods. `solver` solves with σ E − A for this pencil, whose spectral radius is given.
+
+    The `seed` may be a `random_state` itself, or one that has been filtered with no loss to any growing mode.
+    """
 
     def __init__(
-        self, pencil: Pencil, metric: Metric, solver: Solver, radius: float, horizon: float, seed: int
+        self, pencil: Pencil, metric: Metric, solver: Solver, radius: float, horizon: float, seed: int | Block
     ) -> None:
         self._solver, self._radius, self._horizon = solver, radius, horizon
         self._team, self._has_real_spectrum = pencil.layout.team, pencil.self_adjoint
         self._basis = Basis(pencil, metric, min(MOST_COLUMNS, pencil.layout.size), {})
-        z = metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1)
+        z = seed if isinstance(seed, Block) else random_state(pencil, metric, seed)
         self._basis.extend(z)
         self._length = self._basis.coordinates(z).item()
         self._poles: list[complex] = []

@@ -42,14 +42,18 @@ def greedy_poles(
 
     It is sampled at the mirrored Ritz values, after Druskin and Simoncini, Systems & Control Letters 60, 2011.
     """
-    # The errors only rank the candidates, so the diagonal will do for an H without eigenvectors.
-    values, vectors, inverse = diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
+    values, vectors, inverse = any_modes(H)
     points = mirrored(values[values.imag >= 0], horizon)
     inputs, outputs = inverse @ _leading(start), _leading(coupling.T).T @ vectors
     pairs = (outputs.T[:, :, None] * inputs[:, None, :]).reshape(len(H), -1)
     residuals = np.linalg.norm((1 / (points[:, None] - values)) @ pairs, axis=1)
     errors = np.nan_to_num(residuals / np.sqrt(points.real), posinf=0) + 1e-300
     return spread_poles(points, errors, columns, share)
+
+
+def any_modes(H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `diagonalise`. To place poles, the diagonal will do for an H without eigenvectors."""
+    return diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
 
 
 def columns_per_pole(size: int) -> int:

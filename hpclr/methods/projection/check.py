@@ -160,7 +160,7 @@ class Check:
         rounded = Y * (1 + 4 * EPS * symmetric_part(np.random.default_rng(0).standard_normal(Y.shape)))
         return 0.0 if self._team.agree(size < ABOVE_NOISE * damped_size(defect - sketch(rounded))) else size
 
-    def modes(self, seed: int) -> Modes:
+    def modes(self, seed: int | Block) -> Modes:
         problem, is_steady = self._problem, self._horizon == np.inf
         search = ModeSearch(self._loop.pencil, problem.metric, self._solver, problem.pencil.radius, self._horizon, seed)
         if self._may_grow:
