@@ -10,6 +10,7 @@ SAFETY = 2.5  # on the sum of a geometric series of changes
 LEAST_SHARE = 0.2  # of the last change, however fast the changes fall
 LUCKIEST_DROP = 30.0  # where convergence is irregular, a change that falls by more than this may be luck
 STALL_ROUNDS, STALL_GAIN = 4, 10.0  # so many changes that fall by less than this have stalled
+SHORT = 0.25, 0.75  # a round of less than the second share of the one before gains less; the first is the least assumed
 FAR = 300.0  # no round gains so much
 TREND_ROUNDS = 4
 
@@ -38,9 +39,10 @@ class Convergence:
 
     @property
     def _last_share(self) -> float:
-        """The growth of the last round as a share of that before, if it was less."""
+        """The growth of the last round as a share of that before, if it was clearly less."""
         steps = np.diff(self.sizes[-3:])
-        return float(steps[1] / steps[0]) if len(steps) == 2 and 0 < 2 * steps[1] < 1.5 * steps[0] else 1.0
+        share = float(steps[1] / steps[0]) if len(steps) == 2 and steps.all() else 1.0
+        return max(share, SHORT[0]) if 0 < share < SHORT[1] else 1.0
 
     @property
     def is_slow(self) -> bool:
