@@ -19,6 +19,16 @@ def symmetric_part(small: np.ndarray) -> np.ndarray:
     return (small + small.T) / 2
 
 
+def congruence(Z: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
+    """Z `symmetric` Zᵀ. Half of the matrix and its transpose give the whole, for three quarters of the work."""
+    if not Z.size:
+        return np.zeros((len(Z), len(Z)))
+    half = np.array(symmetric, order="C")
+    half.flat[:: len(half) + 1] /= 2
+    product = scipy.linalg.blas.dtrmm(1.0, half.T, Z, side=1) @ Z.T
+    return product + product.T
+
+
 def is_symmetric(small: np.ndarray) -> bool:
     """Up to the rounding of the products that made it."""
     return frobenius(small - small.T) <= 1e-14 * frobenius(small)
@@ -30,6 +40,19 @@ def is_semidefinite(small: np.ndarray) -> bool:
     diagonal = np.diag(small)
     slack = 100 * len(small) * EPS * (np.abs(diagonal) + EPS * np.abs(diagonal).max(initial=0))
     return not small.any() or scipy.linalg.lapack.dpotrf(small + np.diag(slack))[1] == 0
+
+
+def semidefinite_root(M: np.ndarray) -> np.ndarray | None:
+    """F with F Fᵀ = M up to rounding in each entry, with the fewest columns. None if M is indefinite."""
+    if not M.any():
+        return np.zeros((len(M), 0))
+    scale = np.sqrt(np.abs(np.diag(M)))
+    scale = np.maximum(scale, EPS * scale.max())[:, None]
+    scaled, slack = M / scale / scale.T, 4 * len(M) * EPS
+    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=slack, lower=1)
+    F = np.empty((len(M), rank))
+    F[pivots - 1] = np.tril(triangle[:, :rank])
+    return F * scale if np.abs(scaled - F @ F.T).max() <= 2 * slack else None
 
 
 def balancing(small: np.ndarray) -> np.ndarray:
@@ -56,6 +79,20 @@ def right_divided(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
         return numerator @ inverse(denominator)
     _, _, transposed, failed = scipy.linalg.lapack.dgesv(denominator.T, numerator.T)
     return transposed.T * np.nan if failed else transposed.T
+
+
+def left_singular_vectors(wide: np.ndarray) -> np.ndarray:
+    """All of them, by descending singular value, in a third of the time of an SVD.
+
+    A Gram matrix holds only half the digits, so the vectors that it leaves in doubt are sorted out by a second one.
+    """
+    wide = wide / (np.abs(wide).max(initial=0) or 1.0)
+    values, vectors = (part[..., ::-1].copy() for part in np.linalg.eigh(wide @ wide.T))
+    doubtful = values < np.sqrt(EPS) * values[0]
+    if doubtful.sum() > 1:
+        rest = vectors[:, doubtful].T @ wide
+        vectors[:, doubtful] = (vectors[:, doubtful] @ np.linalg.eigh(rest @ rest.T)[1])[:, ::-1]
+    return vectors
 
 
 def expm(small: np.ndarray) -> np.ndarray:

@@ -52,6 +52,7 @@ def lqr(
     method: Method | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
+    residual: float | None = None,
     times: int | ArrayLike = 10,
     jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
@@ -97,7 +98,7 @@ def lqr(
     gain_only : bool
         Promise the gain to `rtol`, and return no X. That is fast for a Q or a `terminal` of any rank. It is also taken
         unasked where X is not of low rank and d is too large for `Dense`.
-    method, rtol, atol, times, jumps, callback, checkpoint, progress
+    method, rtol, atol, residual, times, jumps, callback, checkpoint, progress
         As for `solve`.
 
     Returns
@@ -128,6 +129,7 @@ def lqr(
         method=method,
         rtol=rtol,
         atol=atol,
+        residual=residual,
         times=times,
         jumps=jumps,
         callback=callback,
@@ -155,6 +157,7 @@ def kalman(
     method: Method | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
+    residual: float | None = None,
     times: int | ArrayLike = 10,
     jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
@@ -185,7 +188,7 @@ def kalman(
         Each N adds N X Nᵀ to the equation.
     comm, gain_only
         As for `lqr`. The gain alone is fast for a Q or an X0 of any rank.
-    method, rtol, atol, times, jumps, callback, checkpoint, progress
+    method, rtol, atol, residual, times, jumps, callback, checkpoint, progress
         As for `solve`.
 
     Returns
@@ -210,6 +213,7 @@ def kalman(
         method=method,
         rtol=rtol,
         atol=atol,
+        residual=residual,
         times=times,
         jumps=jumps,
         callback=callback,

@@ -31,6 +31,7 @@ CHANCE = 1e-3  # δ above
 HARMLESS = 400.0  # growth up to this shows in the comparison of successive solutions
 LINE = 3.0  # over the horizon: a mode right of this line grows more than twentyfold
 COLUMNS_PER_MODE = 3  # each growing Ritz value earns the search this many more columns
+STRIDE = 0.3  # the growth of the space between two surveys, each of which costs a Schur form
 POINTS = 60  # on the line, besides those next to Ritz values
 MOST_COLUMNS = 600
 RESIDUAL_RANK = 3  # one in exact arithmetic; inexact solves and added vectors raise it
@@ -51,21 +52,29 @@ def may_grow(pencil: Pencil, horizon: float) -> bool:
     return pencil.growth_rate > np.log(HARMLESS) / horizon
 
 
+def random_state(pencil: Pencil, metric: Metric, seed: int) -> Block:
+    """Collective."""
+    return metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1)
+
+
 class _Survey(NamedTuple):
     growing: np.ndarray  # the Ritz values right of the line
     unexplained: float  # the largest residual on the line
 
 
 class ModeSearch:
-    """Collective, as are all methods. `solver` solves with σ E − A for this pencil, whose spectral radius is given."""
+    """Collective, as are all methods. `solver` solves with σ E − A for this pencil, whose spectral radius is given.
+
+    The `seed` may be a `random_state` itself, or one that has been filtered with no loss to any growing mode.
+    """
 
     def __init__(
-        self, pencil: Pencil, metric: Metric, solver: Solver, radius: float, horizon: float, seed: int
+        self, pencil: Pencil, metric: Metric, solver: Solver, radius: float, horizon: float, seed: int | Block
     ) -> None:
         self._solver, self._radius, self._horizon = solver, radius, horizon
         self._team, self._has_real_spectrum = pencil.layout.team, pencil.self_adjoint
         self._basis = Basis(pencil, metric, min(MOST_COLUMNS, pencil.layout.size), {})
-        z = metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1)
+        z = seed if isinstance(seed, Block) else random_state(pencil, metric, seed)
         self._basis.extend(z)
         self._length = self._basis.coordinates(z).item()
         self._poles: list[complex] = []
@@ -97,9 +106,18 @@ class ModeSearch:
                 data = self._basis.H, self._coupling, self._start, self._horizon, min(SLOTS, 2 * most_new_poles)
                 self._poles = self._team.on_root(greedy_poles, *data)
                 most_new_poles -= len(self._poles)
-            last = unexplained
-            if not self._extend(self._poles[:room]):
-                return
+            last, goal = unexplained, self._basis.size + min(room, int(STRIDE * self._basis.size))
+            try:
+                if not self._extend(self._poles[:room]):
+                    return
+                while self._basis.size < goal and self._extend(self._poles):
+                    pass
+            except ConvergenceError:  # an iterative solver may fail next to an eigenvalue
+                if self._poles is poles:
+                    poles = sorted(poles, key=lambda pole: pole.real)[1:]
+                if not poles:
+                    raise
+                self._poles = poles
 
     def _extend(self, poles: list[complex]) -> bool:
         if not width(self._residual):

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpclr.methods.base import TINY, Task
 from hpclr.small.matrices import EPS, frobenius
+
+PROBES = 48  # random vectors give a norm to within about a tenth
 
 
 def _root(gram: np.ndarray) -> np.ndarray:
@@ -53,7 +56,16 @@ class Norms:
 
     def of(self, Y: np.ndarray) -> float:
         R = self.R if self.observed is None else self.observed
-        return frobenius(Y if R is None else R @ Y @ R.T)
+        return frobenius(Y if R is None else R @ (Y @ self._probes))
+
+    @functools.cached_property
+    def _probes(self) -> np.ndarray:
+        """Rᵀ, or for a large one random combinations of its columns."""
+        R = self.R if self.observed is None else self.observed
+        assert R is not None
+        if len(R) <= 2 * PROBES:
+            return R.T
+        return R.T @ np.random.default_rng(0).choice([-1.0, 1.0], (len(R), PROBES)) / np.sqrt(PROBES)
 
 
 class Measure:
@@ -70,7 +82,7 @@ class Measure:
         if (gain := norms.gain) and task.rtol:
             self.allowed_gain = task.rtol * max(gain.of(state @ gain.B + gain.cross) for state in Y[:outputs]) + TINY
 
-    def excess(self, errors: np.ndarray) -> np.ndarray:
+    def excess(self, errors: Iterable[np.ndarray]) -> np.ndarray:
         """Of one error for each of the Y."""
         return np.array([self._excess(error, allowed) for error, allowed in zip(errors, self.allowed, strict=True)])
 
@@ -87,9 +99,13 @@ class Measure:
 
     def change_from(self, earlier: np.ndarray) -> np.ndarray:
         """The excess of the solutions in a smaller basis."""
-        difference = self._Y.copy()
-        difference[:, : earlier.shape[1], : earlier.shape[1]] -= earlier
-        return self.excess(difference)
+
+        def difference(Y: np.ndarray, before: np.ndarray) -> np.ndarray:
+            Y = Y.copy()
+            Y[: len(before), : len(before)] -= before
+            return Y
+
+        return self.excess(map(difference, self._Y, earlier))
 
     def excess_of_size(self, sizes: np.ndarray) -> float:
         """For errors in Y of unknown shape and of these norms, one for each output."""

@@ -12,7 +12,7 @@ from hpclr.methods.projection.measure import Measure, Norms
 from hpclr.small import horizon, steady
 from hpclr.small.riccati import Breakdown, Rounding, SmallRiccati, SmallSolution
 
-EARLY = np.array([1 / 16, 1 / 4, 1 / 2])  # shares of the first interval that are checked too
+EARLY = np.array([1 / 16, 1 / 4])  # shares of the first interval that are checked too
 MOST_CHECKED = 16  # outputs; of more, those at doubling and at even distances are checked
 NEWTON_MARGIN = 1e-4  # of the tolerance; the gain may be this much more sensitive than Y
 SURELY_SMALL = 0.1  # an excess that needs no second look
@@ -78,7 +78,8 @@ class SmallSolver:
     def _solve(self, projected: Projected, care: int) -> Solved | Breakdown:
         task, schedule = self._task, self.schedule
         if task.span == np.inf:
-            found: SmallSolution | Breakdown = steady.solve_steady(projected.equation, NEWTON_MARGIN * task.rtol, care)
+            accuracy = NEWTON_MARGIN * min(task.rtol, task.residual or 1.0)
+            found: SmallSolution | Breakdown = steady.solve_steady(projected.equation, accuracy, care)
         else:
             found = horizon.solve_horizon(projected.equation, schedule.times, schedule.unit, care)
         if isinstance(found, Breakdown):

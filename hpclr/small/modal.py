@@ -1,0 +1,107 @@
+"""A Lyapunov equation with a symmetric H = Z Λ Zᵀ, in closed form. With sᵢⱼ = λᵢ + λⱼ and Ŷ = Zᵀ Y Z,
+
+Ŷᵢⱼ(t) = exp(sᵢⱼ t) Ŷᵢⱼ(0) + (exp(sᵢⱼ t) − 1) Q̂ᵢⱼ / sᵢⱼ.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.special
+
+from hpclr.small.matrices import EPS, congruence, is_symmetric, semidefinite_root, symmetric_part
+from hpclr.small.riccati import Rounding, SmallRiccati
+
+LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
+MOST_GROWTH = 3.0  # powers of e; beyond this, the errors of one mode could swamp the others
+GONE = 50.0  # powers of e, beside the slowest mode
+
+
+class ModalSolution:
+    """A `SmallSolution`."""
+
+    may_improve = True
+
+    def __init__(self, equation: SmallRiccati, times: np.ndarray, rates: np.ndarray, Z: np.ndarray) -> None:
+        self._equation, self._times, self._rates, self._Z = equation, times, rates, Z
+        self._sums = rates[:, None] + rates
+        self._Q, self._Y0 = (_rotated(M, Z) for M in (equation.Q, equation.Y0))
+        # Pairs with a mode that is gone by the first of the ascending times are the same ever after.
+        self._first = times[times > 0][0]
+        self._gone = int(np.searchsorted(rates + max(rates[-1], 0), 2 * min(rates[-1], 0) - GONE / self._first))
+        settled = -self._Q / self._sums
+        settled[self._gone :, self._gone :] = 0
+        self._settled = congruence(Z, settled)
+        self.Y = np.empty((len(times), *Z.shape))
+        for index, t in enumerate(times):
+            self.Y[index] = self._state(t)
+
+    def _modal(self, t: float, first: int) -> np.ndarray:
+        """Ŷ(t), from the mode `first` on."""
+        part, changes = (slice(first, None),) * 2, np.expm1(t * self._rates[first:])
+        changes = changes[:, None] * (1 + changes) + changes  # exp(sᵢⱼ t) − 1, without an exponential for each entry
+        integrals = changes / self._sums[part]
+        slow = slice(np.searchsorted(t * self._rates[first:], -2 * MOST_GROWTH), None)  # where sᵢⱼ may cancel
+        integrals[slow, slow] = t * scipy.special.exprel(t * self._sums[part][slow, slow])
+        if not self._equation.Y0.any():
+            return integrals * self._Q[part]
+        decays = np.exp(t * self._rates[first:])
+        return integrals * self._Q[part] + np.outer(decays, decays) * self._Y0[part]
+
+    def at(self, elapsed: float) -> np.ndarray:
+        known = np.flatnonzero(self._times == elapsed)
+        return self.Y[known[0]] if len(known) else self._state(elapsed)
+
+    def _state(self, elapsed: float) -> np.ndarray:
+        if not elapsed:
+            return self._equation.Y0
+        first, settled = (self._gone, self._settled) if elapsed >= self._first else (0, 0.0)
+        Z = self._Z[:, first:]
+        return settled + congruence(Z, self._modal(elapsed, first))
+
+    @functools.cached_property
+    def final_slope(self) -> np.ndarray:
+        alive = slice(self._gone, None)
+        sums, Z = self._sums[alive, alive], self._Z[:, alive]
+        slope = np.exp(self._times.max() * sums) * (self._Q[alive, alive] + sums * self._Y0[alive, alive])
+        return congruence(Z, slope)
+
+    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
+        return self.at(stop)
+
+    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
+        return []
+
+    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
+        if rounding.sample:
+            return []
+        relative = rounding.total * (1 + np.abs(self._rates).max() * self._times.max()) * np.exp(2 * self._growth)
+        sizes = np.abs(self.Y).max(axis=(1, 2)) + np.abs(self._equation.Y0).max()
+        return [np.multiply.outer(relative * sizes, np.random.default_rng(0).choice([-1.0, 1.0], self._sums.shape))]
+
+    @property
+    def _growth(self) -> float:
+        return max(self._rates[-1], 0) * self._times.max()
+
+    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
+        rounding = rounding._replace(norm=max(rounding.norm, EPS), factors=max(rounding.factors, EPS))  # of Z
+        for seed in range(3):
+            other = self._equation.perturbed(rounding, seed)
+            yield ModalSolution(other, self._times, *np.linalg.eigh(symmetric_part(other.H))).Y - self.Y
+
+
+def _rotated(M: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    if (F := semidefinite_root(M)) is None:
+        return Z.T @ M @ Z
+    F = Z.T @ F
+    return F @ F.T
+
+
+def solve_modal(equation: SmallRiccati, times: np.ndarray) -> ModalSolution | None:
+    """None if this way does not apply."""
+    if len(equation.H) < LEAST_ORDER or not equation.is_linear or not is_symmetric(equation.H):
+        return None
+    rates, Z = np.linalg.eigh(symmetric_part(equation.H))
+    return ModalSolution(equation, times, rates, Z) if rates[-1] * times.max() < MOST_GROWTH else None
