@@ -1,11 +1,11 @@
 """The peer in the benchmarks: pyMOR's RADI, or its ADI, at their defaults. Run it with a Python that has pyMOR 2026.1.
 
-python drivers/pymor_radi.py SYSTEM.mat [FACTOR.npy] [--lyapunov]
+python drivers/pymor_radi.py SYSTEM.mat [FACTOR.npy [--lyapunov]]
 
-It prints the seconds of the solve alone.
+It solves for the regulator, or for the Gramian of B, and prints the seconds of the solve alone.
 """
 
-import argparse
+import sys
 import time
 
 import numpy as np
@@ -16,19 +16,14 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation, RiccatiEq
 from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("system")
-    parser.add_argument("factor", nargs="?")
-    parser.add_argument("--lyapunov", action="store_true", help="the Gramian of B, not the regulator")
-    arguments = parser.parse_args()
     set_log_levels({"pymor": "ERROR"})
-    model = scipy.io.loadmat(arguments.system)
+    model = scipy.io.loadmat(sys.argv[1])
     A, E, B, C = (model[name].astype(float) if name in model else None for name in "AEBC")
     start = time.perf_counter()
-    if arguments.lyapunov:
+    if "--lyapunov" in sys.argv:
         Z = LyapunovEquation.from_matrices(A, E, B).solve_lr(ADILyapunovSolver())
     else:
         Z = RiccatiEquation.from_matrices(A, E, B, C, trans=True).solve_lr(RADIRiccatiSolver())
     print(time.perf_counter() - start)
-    if arguments.factor:
-        np.save(arguments.factor, Z.to_numpy())
+    if len(sys.argv) > 2:
+        np.save(sys.argv[2], Z.to_numpy())

@@ -18,7 +18,7 @@ EQUATIONS = {
     "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
 }
 SIMULATE = "solve what lqr does, and run the closed loop beside the open one"
-METHODS = ("auto", "projection", "dense", "collocation", "lie", "strang", "backward-euler")
+METHODS = ("auto", "projection", "adi", "dense", "collocation", "lie", "strang", "backward-euler")
 EPILOGUE = """MATRIX is FILE[:name][@mark]. PETSc options such as -log_view go after the others.
 Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint, 130 interrupted."""
 
@@ -103,6 +103,7 @@ def _add_method(parser: Any) -> None:
     group.add_argument("--method", default="auto", choices=METHODS)
     group.add_argument("--rtol", type=float, default=1e-6, help="the relative tolerance (default 1e-6)")
     group.add_argument("--atol", type=float, default=0.0, help="the absolute tolerance (default 0)")
+    group.add_argument("--residual", type=float, help="for a steady state, also a bound on the relative residual")
     group.add_argument("--steps", type=int, help="take this many equal steps, instead of meeting the tolerance")
     rank = group.add_mutually_exclusive_group()
     rank.add_argument("--rank", type=int, help="the fixed rank of lie and strang; a cap for the other methods")

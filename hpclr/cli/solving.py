@@ -16,6 +16,7 @@ from hpclr.exponential.leja import Leja
 from hpclr.exponential.mfn import MFN
 from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.files import check_writable
+from hpclr.methods.adi.method import ADI
 from hpclr.methods.backward_euler.method import BackwardEuler
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import Dense, Projection
@@ -50,6 +51,7 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
                 method=method,
                 rtol=arguments.rtol,
                 atol=arguments.atol,
+                residual=arguments.residual,
                 times=arguments.times,
                 jumps=problem.jumps,
                 checkpoint=checkpoint,
@@ -94,7 +96,7 @@ def chosen_method(arguments: Namespace) -> Any:
     if steps is not None and math.isinf(arguments.T):
         raise InputError("--steps does not apply to a steady state")
     for flag, is_misplaced in (
-        ("--steps", steps is not None and name in ("projection", "dense")),
+        ("--steps", steps is not None and name in ("projection", "adi", "dense")),
         ("--exponential", exponential and name not in ("lie", "strang")),
         ("--max-basis", arguments.max_basis is not None and name != "projection"),
         ("--rank" if arguments.max_rank is None else "--max-rank", cap is not None and name == "backward-euler"),
@@ -107,8 +109,8 @@ def chosen_method(arguments: Namespace) -> Any:
         return BackwardEuler(steps=steps)
     if name == "projection":
         return Projection(max_basis=arguments.max_basis, max_rank=cap)
-    if name == "dense":
-        return Dense(max_rank=cap)
+    if name in ("adi", "dense"):
+        return (ADI if name == "adi" else Dense)(max_rank=cap)
     if name in ("auto", "collocation"):
         checked = Collocation(steps=steps, max_rank=cap)
         return Auto(steps, cap) if name == "auto" else checked

@@ -31,7 +31,7 @@ def _require_no_impostor(value: object, name: str) -> None:
     if any(all(hasattr(value, attribute) for attribute in group) for group in SYSTEM_ATTRIBUTES):
         raise InputError(
             f"{name} is a whole system (a {type(value).__name__}), not a matrix or a function of t; "
-            "pass its state-space matrices one by one, as in lqr(system.A, system.B, system.C, T=…)"
+            "pass its matrices one by one, or give it to lqr or kalman as their first argument"
         )
     if hasattr(getattr(value, "__self__", None), "T") and getattr(value, "__name__", "") in PRODUCT_METHODS:
         raise InputError(f"{name} is a matrix's product method, not a function of t; pass the matrix itself")

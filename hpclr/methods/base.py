@@ -17,6 +17,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.memory import memory_per_rank
 
 TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
+LAYER_RATIO, LAYER_DEPTH = 8.0, 8  # between two times that stand for an initial layer, and the most of them
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ class Task:
     @property
     def span(self) -> float:
         return float(self.times[-1] - self.start)
+
+    def layer(self, earliest: float) -> np.ndarray:
+        """Collective. Times since the start, before `earliest`, in which a gain from X₀ may change entirely."""
+        form = self.form
+        if not form.feedback or (isinstance(form.X0, LowRank) and not form.X0.rank):
+            return np.zeros(0)
+        times = earliest * LAYER_RATIO ** -np.arange(1.0, LAYER_DEPTH + 1)
+        return times[times * form.team.agree(form.left.pencil(self.start).radius) > 1 / LAYER_RATIO]
 
     def allowed(self, norm: Any) -> Any:
         return self.rtol * norm + self.atol + TINY

@@ -31,3 +31,8 @@ def test_the_gain_alone_for_a_weight_on_the_whole_state(run, method):
     assert "the gain only" in run("info k.h5").out and "identity" in run("info k.h5").out
     run("export k.h5 k.npz"), run("plot k.h5")
     assert set(np.load("k.npz")) == {"t", "converged", "gain"}
+
+
+def test_a_residual_on_request(run):
+    summary = run("lqr system.npz -T inf --method adi --rtol 1e-2 --residual 1e-10 --json").json
+    assert summary["settings"]["method"] == "adi" and summary["residual"] < 1e-10

@@ -188,6 +188,14 @@ def test_public_models(name, T, data, shared_path):
 
 
 @slow
+def test_the_layer_after_a_terminal_value_of_full_rank(tmp_path):
+    a, e, b, _ = map(dense.array, dense.system(200))
+    control = hpclr.lqr(a, b, E=e, T=0.5, terminal=1, gain_only=True, method=hpclr.Projection())
+    expected = exact_gains(0.5, a, b, None, e, np.eye(200), np.eye(200))
+    assert excess(reloaded(control, tmp_path).gain(0.5 * (1 - SHARES)), expected, 1e-6) < 10
+
+
+@slow
 def test_the_curve_adds_less_than_a_quarter_to_the_file(data, tmp_path):
     system = hpclr.read_system(data / "rail/rail_5177.mat", comm=MPI.COMM_SELF)
     hpclr.lqr(system, T=4500).save(tmp_path / "x.h5")

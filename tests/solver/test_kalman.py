@@ -72,6 +72,11 @@ def test_the_covariance_is_that_of_a_seeded_ensemble():
     )
 
 
+def test_a_growing_mode_that_no_sensor_sees():
+    with pytest.raises(hpclr.InputError, match="not detectable"):
+        hpclr.kalman(np.diag([1, -1]), C=[0, 1], T=np.inf)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("changes", "cause"),

@@ -50,7 +50,7 @@ class Evidence:
 
     def against_stability(self) -> Error | None:
         """This holds whatever the noise is."""
-        is_regulator = self._task.form.feedback is not None
+        is_regulator = self._task.is_regulator
         if mode := self._unchecked_mode():
             if self._coefficients.is_linear:
                 return no_steady_state(f"A has the eigenvalue {_number(mode.value)}, which does not decay{_hint(mode)}")
@@ -67,7 +67,7 @@ class Evidence:
         if error := self.against_stability():
             return error
         if mode := self._unexcited_mode():
-            cause = "the cost does not see" if self._task.form.feedback else "Q does not excite"
+            cause = "the cost does not see" if self._task.is_regulator else "Q does not excite"
             return no_steady_state(f"{cause} the undamped mode with the eigenvalue {_number(mode.value)}")
         return None
 

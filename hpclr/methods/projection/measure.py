@@ -78,23 +78,25 @@ class Measure:
         # Early on, X is held to its size at the first output after the start.
         scales[outputs:] = np.maximum(scales[outputs:], self.sizes[: min(outputs, 2)].max())
         self.allowed = task.allowed(scales)
-        self.allowed_gain = np.inf
+        self.allowed_gain, self._allowed_gains = np.inf, np.full(len(Y), np.inf)
         if (gain := norms.gain) and task.rtol:
-            self.allowed_gain = task.rtol * max(gain.of(state @ gain.B + gain.cross) for state in Y[:outputs]) + TINY
+            allowed = task.rtol * np.array([gain.of(state @ gain.B + gain.cross) for state in Y]) + TINY
+            self.allowed_gain = allowed[:outputs].max()
+            self._allowed_gains = np.where(np.arange(len(Y)) < outputs, self.allowed_gain, allowed.max())
 
     def excess(self, errors: Iterable[np.ndarray]) -> np.ndarray:
         """Of one error for each of the Y."""
-        return np.array([self._excess(error, allowed) for error, allowed in zip(errors, self.allowed, strict=True)])
+        return np.array([self._excess(*each) for each in zip(errors, self.allowed, self._allowed_gains, strict=True)])
 
     def excess_at(self, Y: np.ndarray, error: np.ndarray) -> float:
         """Of an error at any other time."""
-        return self._excess(error, self._task.allowed(self.norms.of(Y)))
+        return self._excess(error, self._task.allowed(self.norms.of(Y)), self.allowed_gain)
 
-    def _excess(self, error: np.ndarray, allowed: float) -> float:
+    def _excess(self, error: np.ndarray, allowed: float, allowed_gain: float) -> float:
         if not error.any():
             return 0.0
         gain = self.norms.gain
-        excess = np.max([self.norms.of(error) / allowed, gain.of(error @ gain.B) / self.allowed_gain if gain else 0.0])
+        excess = np.max([self.norms.of(error) / allowed, gain.of(error @ gain.B) / allowed_gain if gain else 0.0])
         return float(np.inf if np.isnan(excess) else excess)
 
     def change_from(self, earlier: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from hpclr.linalg.qr import Factorised
 from hpclr.methods.base import Output, Run, Step, Task
 from hpclr.methods.projection.compression import compress
 from hpclr.methods.projection.continuous import Continuous
+from hpclr.methods.projection.problem import obstacle
 from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.small.matrices import frobenius
 from hpclr.small.samples import Samples, sample
@@ -113,7 +114,8 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
     solution = small.solved.solution if team.rank == 0 else None
     is_varying = task.form.feedback and not task.form.feedback.weights.constant
     inputs = team.on_root(lambda: np.linalg.qr(small.solved.projected.equation.G)[0]) if is_varying else None
-    continuous = Continuous(task, V, solution, schedule, small.breaks, inputs) if task.span < np.inf else None
+    equation = small.solved.projected.equation if team.rank == 0 and not obstacle(task.form) else None
+    continuous = Continuous(task, V, solution, schedule, small.breaks, inputs, equation) if task.span < np.inf else None
     return Result(list(map(Output, states, gains, errors)), failure, continuous, is_rank_capped)
 
 

@@ -112,7 +112,7 @@ class Problem(ClosedLoopProblem):
     def __init__(self, task: Task, most: int, t: float = 0.0) -> None:
         super().__init__(task.form, t)
         self._most, self._rtol = most, task.rtol
-        self.X0 = self.factors(self.form.X0, "the terminal value" if self.form.feedback else "the initial value")
+        self.X0 = self.factors(self.form.X0, "the terminal value" if task.is_regulator else "the initial value")
         self.Q = total([zero(self.layout), *(self.factors(Q, "Q") for Q in self.sources)])
         self.start = join([self.Q.U, self.X0.U, *([self.drift.U] if self.drift else [])])
         # The initial value counts as a source that is spread over the span.

@@ -39,7 +39,8 @@ class Schedule:
         if self.unit < np.inf and np.allclose(np.diff(self.elapsed), self.unit, rtol=1e-10, atol=0):
             self.elapsed = self.unit * np.arange(count)  # a late start leaves rounding in equal gaps
         early = EARLY * self.elapsed[1] if checks_early and self.unit < np.inf else []
-        self.times = np.append(self.elapsed[self.checked], early)
+        layer = task.layer(early[0]) if len(early) else np.zeros(0)
+        self.times = np.concatenate([self.elapsed[self.checked], early, layer])
 
 
 class Solved(NamedTuple):

@@ -111,11 +111,13 @@ class GainRun(WholeHorizonRun, FirstRun):
         assert verdict.modes is not None
         with self._team.together():
             samples = sample_outputs(self._small) if is_root else Samples([], None)
-        worst = float(verdict.excess[: len(schedule.checked)].max())
+        worst = float(verdict.excess.max())
         outputs = [Output(None, gain, worst * task.rtol) for gain in gains_of(task, growth.basis.V, samples)]
         details = {"basis": growth.basis.size, "linear_solver": growth.solver.description} | verdict.modes.details
         self.cost = _Cost(task, self._most, growth.state())
-        self.states = Continuous(task, growth.basis.V, self._small.solved.solution if is_root else None, schedule)
+        solution = self._small.solved.solution if is_root else None
+        equation = self._small.solved.projected.equation if is_root else None
+        self.states = Continuous(task, growth.basis.V, solution, schedule, equation=equation)
         growth.release()
         failure, continuous = "" if worst <= ACCEPTED else verdict.cause, self.states if task.span < np.inf else None
         return Result(outputs, failure, continuous, False, self._judge.defect, verdict.modes.rightmost, details)

@@ -81,7 +81,7 @@ class NoisySteadySolver(GeneralSolver):
         if is_evident and defect <= 1 and (is_settled or is_final):
             fault, cause = ("stable", "the noise returns")
             if not problem.is_linear:
-                fault = "stabilisable" if self._task.form.feedback else "detectable"
+                fault = "stabilisable" if self._task.is_regulator else "detectable"
                 cause = "under any feedback, to working precision, the noise returns"
             raise no_steady_state(
                 f"the system is not mean-square {fault}: {cause} {factor:.4g} times the variance that decays"

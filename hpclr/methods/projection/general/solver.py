@@ -16,7 +16,7 @@ from hpclr.methods.base import TINY, Task
 from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.general.history import NO_HISTORY, History, Moment
 from hpclr.methods.projection.measure import GainNorm, Measure, Norms
-from hpclr.methods.projection.small_solver import EARLY, Projected, SmallSolver, Solved
+from hpclr.methods.projection.small_solver import Projected, SmallSolver, Solved
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import Breakdown, Rounding
@@ -163,7 +163,7 @@ class GeneralSolver(SmallSolver):
     def _moments(self, states: list[State], norms: Norms) -> list[Moment]:
         """A state counts by how long it lasts, beside the time since the start."""
         elapsed, moments = self.schedule.elapsed, []
-        earliest = EARLY[0] * elapsed[1]
+        earliest = self.schedule.times[len(self.schedule.checked) :].min()
         for before, (t, Y, size, _) in itertools.pairwise(states):
             share = np.sqrt(min((t - before.t) / max(min(t, MEMORY * elapsed[-1]), earliest), 1))
             if size > TINY / EPS:
