@@ -14,6 +14,7 @@ source misses, so what is left of it is the best start for the search for such m
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ import scipy.linalg
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, column_norms, columns, join, width, zeros
 from hpclr.linalg.qr import Factorised, kept_count, require_finite
+from hpclr.small.lyapunov import solve_triangular
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import PolynomialSolver, split_parts
@@ -55,7 +57,7 @@ class Iteration:
         """Returns the new columns of Z."""
         responses = self.responses(poles, join([self.R, self.pencil.times_mass(self.witness)]))
         W, echo = (join([split_parts(columns(x, part)) for x in responses]) for part in (slice(-1), slice(-1, None)))
-        used = [self.solver.moved.get(pole, pole) for pole in poles]
+        used = tuple(self.solver.moved.get(pole, pole) for pole in poles)
         root, h, _ = self._team.on_root(_weights, used, 1, np.zeros((0, width(echo))))
         self.witness = self.witness - echo @ (root @ h)
         root, h, seen = self._team.on_root(_weights, used, width(self.R), self.G.T @ W)
@@ -97,14 +99,21 @@ def _loop_weights(seen: np.ndarray, count: int) -> np.ndarray:
     return np.linalg.lstsq(np.eye(len(seen)) + require_finite(seen)[:, count:], seen[:, :count], rcond=1e-30)[0]
 
 
-def _weights(poles: Sequence[complex], count: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """L with L Lᵀ = Y⁻¹, and Lᵀ times h and times Wᵀ G."""
+@functools.lru_cache(maxsize=8)
+def _real_form(poles: tuple[complex, ...], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Schur form and vectors of Λᵀ, and h."""
     blocks = [[[p.real, p.imag], [-p.imag, p.real]] if p.imag else [[p.real]] for p in poles]
-    shifts = np.kron(scipy.linalg.block_diag(*blocks), np.eye(count))
-    h = np.kron(np.vstack([np.eye(len(block), 1) for block in blocks]), np.eye(count))
-    Y = scipy.linalg.solve_continuous_lyapunov(shifts.T, h @ h.T + require_finite(seen).T @ seen)
+    triangle, Z = scipy.linalg.schur(np.kron(scipy.linalg.block_diag(*blocks).T, np.eye(count)))
+    return triangle, Z, np.kron(np.vstack([np.eye(len(block), 1) for block in blocks]), np.eye(count))
+
+
+def _weights(poles: tuple[complex, ...], count: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """L with L Lᵀ = Y⁻¹, and Lᵀ times h and times Wᵀ G."""
+    triangle, Z, h = _real_form(poles, count)
+    factor = Z.T @ np.hstack([h, require_finite(seen).T])
+    solve_triangular(triangle, triangle, Y := factor @ factor.T)
     try:
-        root = np.linalg.inv(np.linalg.cholesky(symmetric_part(Y))).T
+        root = np.linalg.inv(np.linalg.cholesky(symmetric_part(Z @ Y @ Z.T))).T
     except np.linalg.LinAlgError:
         raise ConvergenceError(f"a step is lost to rounding, with a feedback of {frobenius(seen):.1e}") from None
     return root, root.T @ h, root.T @ seen.T

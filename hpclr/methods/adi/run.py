@@ -13,7 +13,7 @@ import numpy as np
 
 from hpclr.equations.coefficients import scaled_factor
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.linalg.block import Block, join, random_block, width
 from hpclr.methods.adi.finish import Finish
 from hpclr.methods.adi.iteration import Iteration
 from hpclr.methods.adi.outlook import Outlook, outlook
@@ -37,7 +37,7 @@ LEAST_RESIDUAL = 1e-17  # rounding hides any less
 DIVERGED = 1e8  # the growth of the residual's norm that rounding could no longer take back
 WELL_APART = 0.7  # the least damping of one pole at another, for both to share a step without loss of digits
 MOST_DOUBTS = 5  # rounds that only the outlook asks for
-LEAST_BATCH = 400  # new columns before a compression, or as many as are kept
+LEAST_BATCH = 600  # new columns before a compression, or as many as are kept
 MOST_COLUMNS = 6000  # ever made; a system that needs more is lightly damped, and better served by projection
 FIRST_LOOK, PATIENCE = 0.1, 2.0  # times that or d: columns before a forecast counts, and the most that it may foresee
 
@@ -59,11 +59,12 @@ class AdiRun(WholeHorizonRun, FirstRun):
         self._balance = problem.metric.scaled(R.with_local(np.ones((len(R.local), 1)))).local / np.where(rows, rows, 1)
         self._probe = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5
         self._sketch = 0 * self._probe  # X times the probe
-        self._window = columns(R, slice(0))
+        self._window: list[Block] = []
         self._made = self._doubts = 0
         self._expenses = Expenses(problem, np.inf) if may_go_dense and not solver_is_named() else None
         # For each step: the residual after it, in the user's and in balanced units, and its changes of X and the gain.
         self._log = [[*self._residual_norms(), 0.0, 0.0]]
+        self._shortfalls = self._predicted()
 
     def _residual_norms(self) -> tuple[float, float]:
         R = self._iteration.R
@@ -86,7 +87,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
         self._require_hope()
         if self._expenses:
             self._expenses.add_round(2 * WINDOW)
-        return self._step(self._made, self._shortfalls()[0] * self.task.rtol)
+        return self._step(self._made, self._shortfalls[0] * self.task.rtol)
 
     def _round(self, poles: list[complex]) -> None:
         is_for_outlook = self._excess() <= MARGIN
@@ -105,22 +106,26 @@ class AdiRun(WholeHorizonRun, FirstRun):
         self._sketch = self._sketch + Z @ (Z.T @ self._probe)
         self._remember(Z)
         self._log.append([*self._residual_norms(), frobenius(Z.T @ Z), self._finish.gain_norm(iteration.K - before)])
+        self._shortfalls = self._predicted()
         if iteration.width > max(2 * width(iteration.parts[0]), width(iteration.parts[0]) + LEAST_BATCH):
             self._finish.compress(self._sketch.norm())
 
     def _remember(self, W: Block) -> None:
-        kept = max(WINDOW, 2 * width(self._iteration.R)) - width(W)
-        self._window = join([columns(self._window, slice(max(width(self._window) - kept, 0), None)), W])
+        self._window.append(W)
+        while (
+            sum(map(width, self._window[1:])) > max(WINDOW, 2 * width(self._iteration.R)) - width(self._window[0]) / 2
+        ):
+            del self._window[0]
 
     def _outlook(self) -> Outlook:
-        return outlook(self._iteration, self._window)
+        return outlook(self._iteration, join(self._window))
 
     def _allowed(self) -> tuple[float, float]:
         """The errors of X and of the gain."""
         gain = self.task.rtol * self._finish.gain_norm(self._iteration.K) + TINY
         return self.task.allowed(self._sketch.norm()), gain if self.form.feedback and self.task.rtol else np.inf
 
-    def _shortfalls(self) -> tuple[float, float, float]:
+    def _predicted(self) -> tuple[float, float, float]:
         """The excess that the log predicts, that of the residual, and that of a faint mode."""
         plain, balanced, *changes = np.array(self._log).T
         if not plain[-1]:
@@ -136,7 +141,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
         return self._team.agree((excess, plain[-1] / plain[0] / goal, ringing))
 
     def _excess(self) -> float:
-        return max(self._shortfalls())
+        return max(self._shortfalls)
 
     def _weights(self, modes: Outlook, with_residual: bool) -> np.ndarray:
         """Each mode's part in the excess."""
@@ -189,3 +194,4 @@ class AdiRun(WholeHorizonRun, FirstRun):
         iteration.parts, iteration.R, iteration.K = [*iteration.parts, Z], state["R"], state["K"]
         self._window, self._log, self._made = state["window"], state["log"].tolist(), state["columns"]
         self._sketch, iteration.witness = Z @ (Z.T @ self._probe), state["witness"]
+        self._shortfalls = self._predicted()
