@@ -11,6 +11,7 @@ import numpy as np
 from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric, factors_of
 from hpclr.equations.control import Feedback
 from hpclr.equations.definite import Signs
+from hpclr.equations.descriptor import admissible_value, restricted_terms
 from hpclr.equations.functions import require_constant
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Small, Term
@@ -60,6 +61,14 @@ class Form:
         else:
             self.X0 = as_general(X0, initial, left.layout, right.layout)
         self._signs.watch(self.X0)
+        if mass := left.singular or right.singular:
+            self.terms, self.feedback = restricted_terms(name, left, terms, feedback)
+            self.X0 = admissible_value(self.X0, initial, mass, is_terminal=name == "lqr")
+
+    @property
+    def dimension(self) -> int:
+        """Of the space in which the columns of X move."""
+        return self.left.singular.dimension if self.left.singular else self.shape[0]
 
     @property
     def definite(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hpclr.equations.coefficients import Coefficient, Congruence, as_symmetric, require_small_skew
+from hpclr.equations.coefficients import Coefficient, Congruence, Difference, as_symmetric, require_small_skew
 from hpclr.equations.side import Side
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, Transposed, as_block, is_number, real_array, width, zeros
@@ -33,6 +33,7 @@ class Weights:
     R: np.ndarray
     R_inverse: np.ndarray
     S: Block | None
+    direct: Block | None = None  # Z, if E is singular: the state is x + Z u, and the weights are for x
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,14 @@ def checked_weights(layout: Layout, B: Any, Q: Any, R: Any, S: Any) -> Weights:
         S = zeros(layout, width(B)) if is_number(S) and S == 0 else as_block(S, "the cross weight", layout)
         if width(S) != width(B):
             raise InputError(f"the cross weight has {width(S)} columns, but B has {width(B)}")
-    return Weights(B, Q, R, layout.team.on_root(_inverse, R, "R"), S)
+    return Weights(B, Q, R, layout.team.on_root(inverse_weight, R, "R"), S)
+
+
+def reduced_weight(weights: Weights) -> LowRank | Difference:
+    """Q − S R⁻¹ Sᵀ."""
+    assert weights.S is not None
+    part = LowRank(weights.S, weights.R_inverse)
+    return weights.Q - part if isinstance(weights.Q, LowRank) else Difference(weights.Q, part)
 
 
 def weighted_square(
@@ -72,7 +80,7 @@ def weighted_square(
     if factor is not None and not stays_sparse:
         F = _tall_factor(factor, names[0], layout, transposed)
         W = layout.team.on_root(_small_weight, weight, names[1], width(F))
-        return LowRank(F, layout.team.on_root(_inverse, W, names[1]) if inverse else W)
+        return LowRank(F, layout.team.on_root(inverse_weight, W, names[1]) if inverse else W)
     middle = _large_weight(weight, names, layout, inverse)
     if factor is None:
         return middle
@@ -147,7 +155,7 @@ def _small_weight(value: Any, name: str, size: int) -> np.ndarray:
     return symmetric_part(weight)
 
 
-def _inverse(weight: np.ndarray, name: str) -> np.ndarray:
+def inverse_weight(weight: np.ndarray, name: str) -> np.ndarray:
     if np.abs(np.linalg.eigvalsh(_equilibrated(weight))).min(initial=1) < SINGULAR:
         raise InputError(f"{name} is singular, but its inverse is needed")
     return symmetric_part(np.linalg.inv(weight))

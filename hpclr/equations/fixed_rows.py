@@ -42,7 +42,7 @@ class Simplified(NamedTuple):
 def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> Simplified:
     """Collective. Coefficients that vary are looked at at the `times`."""
     has_known_terms = all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms)
-    if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])):
+    if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])) or form.left.singular:
         return Simplified(form, form, 0)
     if not all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0])):
         return Simplified(form, form, 0)

@@ -9,12 +9,13 @@ from typing import Any
 from hpclr.equations.coefficients import Coefficient, Product
 from hpclr.equations.functions import require_constant
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block
+from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import Propagator, as_matrix, is_function_of_time
+from hpclr.linalg.operators import Matrix, Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.team import Comm
-from hpclr.solves.mass import Mass
+from hpclr.solves.descriptor.mass import SingularMass
+from hpclr.solves.mass import Mass, SingularError
 from hpclr.solves.pencil import Pencil
 
 
@@ -28,6 +29,21 @@ class InverseMass:
     @property
     def T(self) -> InverseMass:
         return InverseMass(self._mass.T)
+
+
+def mass_of(E: Matrix, A: Matrix | None) -> Mass:
+    """Collective. A is None unless it is constant. It is needed only where E is singular."""
+    try:
+        return Mass.of(E)
+    except SingularError as error:
+        if not isinstance(A, SparseMatrix):
+            raise InputError(f"{error}; a descriptor system needs an A that is assembled and constant") from None
+    assert isinstance(E, SparseMatrix)
+    return SingularMass(E, A)
+
+
+def _pencil(A: Matrix, mass: Mass | None) -> Pencil:
+    return Pencil(mass.A if isinstance(mass, SingularMass) else A, mass)
 
 
 class Side:
@@ -52,12 +68,19 @@ class Side:
             return matrix.T if transposed else matrix
 
         require_constant(E, names[1])
-        mass = self.mass = None if E is None else Mass.of(oriented(E, names[1]))
-        self.constant = not is_function_of_time(A)
+        self.constant, self.mass = not is_function_of_time(A), None
+        if E is not None:
+            is_known = self.constant and self.propagator is None
+            self.mass = mass_of(oriented(E, names[1]), oriented(first, names[0]) if is_known else None)
+        mass = self.mass
         if self.propagator is None:
             self.pencil: Coefficient[Pencil] = Coefficient(
-                lambda value: Pencil(oriented(value, names[0]), mass), first if self.constant else A
+                lambda value: _pencil(oriented(value, names[0]), mass), first if self.constant else A
             )
+
+    @property
+    def singular(self) -> SingularMass | None:
+        return self.mass if isinstance(self.mass, SingularMass) else None
 
     def is_assembled(self, t: float) -> bool:
         """Collective. Whether the entries of A(t) are known, so that it can be factorised."""
@@ -66,8 +89,13 @@ class Side:
     def with_matrices(self, change: Callable[[SparseMatrix], SparseMatrix], mass: Mass | None) -> Side:
         """Collective. An assembled side, with `change` applied to A and with another mass matrix."""
         other = copy.copy(self)
-        other.mass, other.pencil = mass, Coefficient(lambda pencil: Pencil(change(pencil.A), mass), self.pencil)
+        other.mass, other.pencil = mass, Coefficient(lambda pencil: _pencil(change(pencil.A), mass), self.pencil)
         return other
+
+    def changed(self, change: Callable[[SparseMatrix], SparseMatrix]) -> Side:
+        """Collective. With `change` applied to both A and E."""
+        A = change(self.singular.A) if self.singular else None
+        return self.with_matrices(change, self.mass and mass_of(change(self.mass.E), A))
 
     def solve_mass(self, block: Block) -> Block:
         return self.mass.solve(block) if self.mass else block
@@ -76,8 +104,24 @@ class Side:
         return self.mass.E @ block if self.mass else block
 
 
+def require_consistent(matrix: Any, mass: SingularMass) -> None:
+    """Collective. The columns of a symmetric `matrix` must be right sides for which the equations have a solution."""
+    if not mass.pins:
+        return
+    samples = matrix.U if isinstance(matrix, LowRank) else matrix @ random_block(mass.E.layout, 2, seed=34)
+    if mass.pins.are_broken_by(samples):
+        raise InputError(
+            "the pencil is singular: its equations leave a level open, as that of the pressure in an enclosed flow, "
+            "and an output or a weight sees that level, or an input breaks the constraints; pin one such unknown"
+        )
+
+
 def without_mass(matrix: Any, left: Side, right: Side, once: bool = False) -> Any:
     """Collective. E⁻¹ matrix F⁻ᵀ, for the mass matrices E of `left` and F of `right`."""
+    if left.singular:
+        require_consistent(matrix, left.singular)
+        if not isinstance(matrix, LowRank):  # nested, so that nobody cancels E against E⁻
+            return Product(Product(InverseMass(left.singular), matrix, InverseMass(left.singular.T)))
     if not isinstance(matrix, LowRank):
         before, after = ([InverseMass(side.mass)] if side.mass else [] for side in (left, right))
         return Product(*before, matrix, *(inverse.T for inverse in after)) if before or after else matrix

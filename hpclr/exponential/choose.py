@@ -18,6 +18,8 @@ def choose_exponential(pencil: Pencil, tau: float, tolerance: float) -> Exponent
     """Collective. Leja takes about 5 √(τ‖A‖) products; shift-and-invert about 20 solves, if A is diffusive."""
     if not isinstance(pencil.A, SparseMatrix):
         return Leja(tolerance)
+    if pencil.singular:  # a product would take several solves
+        return ShiftInvert(tolerance)
     diffusive = pencil.self_adjoint or tau * pencil.box.height < MOST_PHASE
     break_even = BREAK_EVEN if pencil.explicit else BREAK_EVEN_WITH_MASS
     return ShiftInvert(tolerance) if diffusive and tau * pencil.radius > break_even else Leja(tolerance)

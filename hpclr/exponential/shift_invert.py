@@ -4,6 +4,8 @@ Arnoldi's process for that matrix, with the block W as one long vector, gives V 
 
     exp(τ E⁻¹ A) W ≈ ‖W‖ V exp(τ (σ I − H⁻¹)) e₁.
 
+If E is singular, the process runs on the unknowns that it sees, and the result is put back on the constraints.
+
 Van den Eshof and Hochbruck, Preconditioning Lanczos approximations to the matrix exponential, SIAM J. Sci. Comput. 27
 (2006).
 """
@@ -58,7 +60,11 @@ class ShiftInvert(Exponential):
 
         def attempt(tau: float, block: Block, tolerance: float) -> Block | None:
             pole = POLE_RATIO ** np.round(np.log(POLE_TIMES_STEP / tau) / np.log(POLE_RATIO))
-            arnoldi = Arnoldi(lambda W: solver.solve([pole], [pencil.times_mass(W)])[0], block, MOST_STEPS)
+
+            def inverted(W: Block) -> Block:
+                return pencil.dynamic_part(solver.solve([pole], [pencil.times_mass(W)])[0])
+
+            arnoldi = Arnoldi(inverted, pencil.dynamic_part(block), MOST_STEPS)
             coefficients, settled = np.zeros(0), 0
             while arnoldi.steps < MOST_STEPS:
                 arnoldi.step()
@@ -67,7 +73,7 @@ class ShiftInvert(Exponential):
                 change, size = team.agree((np.linalg.norm(coefficients - previous), np.linalg.norm(coefficients)))
                 settled = settled + 1 if change < max(tolerance, SOLVE_ERROR) * size < np.inf else 0
                 if settled == SETTLED_STEPS or arnoldi.exhausted:
-                    return arnoldi.combine(coefficients) if np.isfinite(size) else None
+                    return pencil.admissible(arnoldi.combine(coefficients)) if np.isfinite(size) else None
             return None
 
         height = 0.0 if pencil.self_adjoint else pencil.box.height

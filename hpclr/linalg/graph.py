@@ -1,13 +1,15 @@
-"""Which states can influence which."""
+"""The graph of a sparse matrix: which states can influence which, and which equations are too many."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
 from hpclr.linalg.block import Block
-from hpclr.linalg.sparse import SparseMatrix
+from hpclr.linalg.sparse import SparseMatrix, move_sparse_rows
 
 
 def reachable(matrices: list[SparseMatrix], seeds: np.ndarray) -> np.ndarray:
@@ -18,10 +20,40 @@ def reachable(matrices: list[SparseMatrix], seeds: np.ndarray) -> np.ndarray:
     graph = SparseMatrix(layout, sum(abs(matrix.rows) for matrix in matrices) != 0)
     local = graph.rows[:, layout.start : layout.stop].T
     while True:  # search within each rank, then cross to the next
-        if seeds.any():
-            distances = scipy.sparse.csgraph.dijkstra(local, indices=np.flatnonzero(seeds), min_only=True)
-            seeds = np.isfinite(distances)
+        seeds = _reached(local, seeds)
         beyond = ((graph @ Block(layout, seeds[:, None].astype(float))).local[:, 0] > 0) & ~seeds
         if not layout.team.any(beyond.any()):
             return seeds
         seeds = seeds | beyond
+
+
+def _reached(graph: Any, seeds: np.ndarray) -> np.ndarray:
+    if not seeds.any():
+        return seeds
+    return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(seeds), min_only=True))
+
+
+def pattern_on_root(matrix: SparseMatrix) -> Any:
+    """Collective. Ones in the places of the entries: all rows on rank 0, and none on the others."""
+    want = np.zeros_like(matrix.layout.ranges)
+    want[0, 1] = matrix.layout.size
+    return move_sparse_rows(matrix.layout, (matrix.rows != 0).astype(float), want)
+
+
+def overdetermined(matrix: SparseMatrix) -> np.ndarray:
+    """Collective. For this rank's rows, whether they are of the set that has entries in fewer columns than it has rows.
+
+    These are the rows that a largest matching can leave out (Dulmage and Mendelsohn). There are none if some values
+    in this pattern make a regular matrix. Rank 0 searches the graph.
+    """
+    pattern, layout = pattern_on_root(matrix), matrix.layout
+
+    def search() -> np.ndarray:
+        owners = scipy.sparse.csgraph.maximum_bipartite_matching(pattern, perm_type="row")
+        is_free = np.ones(layout.size, dtype=bool)
+        is_free[owners[owners >= 0]] = False
+        # Each column that the search meets has an owner, or the matching would not be the largest.
+        leads = pattern.data, np.maximum(owners, 0)[pattern.indices], pattern.indptr
+        return _reached(scipy.sparse.csr_matrix(leads, shape=pattern.shape), is_free)
+
+    return layout.team.on_root(search)[layout.start : layout.stop]

@@ -117,6 +117,27 @@ class SparseMatrix:
         rows.data *= np.repeat(factors, np.diff(rows.indptr))
         return SparseMatrix(self.layout, rows)
 
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> SparseMatrix:
+        """Both sets of factors are those of this rank's rows."""
+        return self.scaled_rows(rows).times(diagonal_matrix(self.layout, columns))
+
+    def times(self, other: SparseMatrix) -> SparseMatrix:
+        if self.layout.team.size == 1:
+            return SparseMatrix(self.layout, self.rows @ other.rows)
+        left, right = self.to_petsc(), other.to_petsc()
+        product = left.matMult(right)
+        rows = local_rows(product)
+        rows.eliminate_zeros()
+        for mat in (product, left, right):
+            mat.destroy()
+        return SparseMatrix(self.layout, rows)
+
+    def __add__(self, other: SparseMatrix) -> SparseMatrix:
+        return SparseMatrix(self.layout, self.rows + other.rows)
+
+    def __abs__(self) -> SparseMatrix:
+        return SparseMatrix(self.layout, abs(self.rows))
+
     def norm(self) -> float:
         return float(np.sqrt(self.layout.team.sum(self.rows.data @ self.rows.data)))
 

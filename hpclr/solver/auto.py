@@ -48,10 +48,11 @@ class Auto:
     def choose(self, task: Task, resumed: str = "") -> tuple[Method, str]:
         """Collective. `resumed` names the method of a checkpoint, which goes on whatever would be chosen today."""
         form, steps, max_rank = task.form, self.steps, self.max_rank
-        is_steady, size = task.span == np.inf, form.shape[0]
+        is_steady, size = task.span == np.inf, form.dimension
         if (form.left.propagator or form.right.propagator) and not is_steady:
             return Strang(steps=steps, max_rank=max_rank), "A is known only by its propagator"
-        stepper = Projection(max_rank=max_rank) if is_steady else Collocation(steps=steps, max_rank=max_rank)
+        in_time = Strang if form.left.singular else Collocation
+        stepper = Projection(max_rank=max_rank) if is_steady else in_time(steps=steps, max_rank=max_rank)
         if is_steady and not form.symmetric:
             return stepper, "a steady state"
         if reason := general_obstacle(task) or ("a number of steps is given" if steps else ""):
@@ -80,6 +81,8 @@ class Auto:
 
     def _with_noise_or_variation(self, task: Task, resumed: str, reason: str) -> tuple[Method, str]:
         form, max_rank, is_steady = task.form, self.max_rank, task.span == np.inf
+        if form.left.singular:
+            return Projection(max_rank=max_rank), f"{reason}, and E is singular"
         stepper = Collocation(max_rank=max_rank)
         dense = (Dense if is_steady else DenseThenCollocation)(max_rank=max_rank)
         projection = (Projection if is_steady else ProjectionThenCollocation)(max_rank=max_rank)

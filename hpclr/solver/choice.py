@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from hpclr.equations.base import Form
+from hpclr.errors import InputError
 from hpclr.methods.base import Method, Task
 from hpclr.methods.projection.gain.method import GainProjection, GainProjectionThenDense, applies_to
-from hpclr.methods.projection.method import Projection
+from hpclr.methods.projection.method import Dense, Projection
 from hpclr.methods.projection.whole_space import fits
+from hpclr.methods.splitting.method import Lie, Strang
 from hpclr.solver.auto import ALWAYS_DENSE, LARGEST_DENSE, WIDE_SOURCE, Auto
 from hpclr.solver.checkpoint import Checkpoint, stored_method
 from hpclr.solver.rank import HIGH_RANK, is_of_high_rank
@@ -18,8 +21,9 @@ def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | Non
     if isinstance(given, Projection) and is_asked and applies_to(form):
         return GainProjection(max_basis=given.max_basis), ""
     if isinstance(given, Method):
+        _require_support(given, form)
         return given, ""
-    auto, resumed, size = given or Auto(), stored_method(checkpoint, form.team), form.shape[0]
+    auto, resumed, size = given or Auto(), stored_method(checkpoint, form.team), form.dimension
     may_be_dense = size <= LARGEST_DENSE and fits(task)
     for_the_gain = GainProjectionThenDense() if may_be_dense else GainProjection()
     if resumed == GainProjection.name and applies_to(form):
@@ -33,3 +37,12 @@ def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | Non
     if reason == WIDE_SOURCE and is_of_high_rank(task):
         reason += f"; X seems to need a rank above {HIGH_RANK}, so expect a long run that may miss the tolerance"
     return method, reason
+
+
+def _require_support(method: Method, form: Form) -> None:
+    is_able = isinstance(method, Projection | Lie | Strang) or (isinstance(method, Dense) and not form.depends_on_time)
+    if form.left.singular and not is_able:
+        when = " and coefficients that vary" * isinstance(method, Dense)
+        raise InputError(
+            f"the method {method.name} does not support a singular E{when}; use auto, projection or strang"
+        )

@@ -94,7 +94,8 @@ def _choose_solver(matrix: SparseMatrix, jobs: int, prefix: str) -> str:
     fill = estimated_fill(matrix)
     factor_bytes = fill * (CHOLESKY_BYTES if matrix.symmetric else LU_BYTES)
     room = memory_per_rank(team) / 2  # the other half is for the basis
-    if jobs * factor_bytes > room * team.size or (matrix.symmetric and fill > MOST_FILL_A_ROW * size):
+    suits_multigrid = matrix.symmetric and not team.any(not matrix.diagonal().all())  # a saddle point does not
+    if jobs * factor_bytes > room * team.size or (suits_multigrid and fill > MOST_FILL_A_ROW * size):
         return "multigrid"
     fits_one_rank = -(-jobs // team.size) * factor_bytes < room
     if fits_one_rank and (team.size <= MOST_RANKS_FOR_COPIES or not has_parallel):

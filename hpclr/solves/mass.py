@@ -7,24 +7,23 @@ import functools
 import numpy as np
 
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.linalg.block import Block, columns, join, random_block, width
+from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
-from hpclr.parallel.layout import even_offsets
-from hpclr.solves.groups import Groups
-from hpclr.solves.ksp import GroupSolver
+from hpclr.solves.shared import PREFIX, SharedSolver
 
-PREFIX = "hpclr_mass_"
-SINGULAR = "E is singular to working precision{}; hpclr does not solve differential-algebraic systems"
+SINGULAR = "E is singular to working precision{}"
 MOST_SOLVE_ERROR = 1e-5  # an E whose solves keep fewer digits counts as singular
-SHARED_FROM = 1000  # unknowns; below this, two messages a group and solve cost more than the solves
-MOST_COPIES = 8  # of E's factor, each of which takes a share of a block's columns
 PROBE_ITERATIONS = 300  # a mass matrix needs a few dozen on any mesh; one that needs more is factorised
 SOLVE_ITERATIONS = 600  # room to spare for a right side that is harder than the probe
 ENERGY_DROP = 1e-28  # CG stops when rᵀ D⁻¹ r, for E's diagonal D, has fallen to rounding level
 ROW_DROP = 1e-26  # and ‖D⁻¹ r‖² nearly so: a few huge rows, as of a penalty, can hold all of the energy
 MOST_ENERGY_GROWTH = 1e6  # only a very ill-conditioned E lets the residual grow more
+
+
+class SingularError(InputError):
+    """A matrix that had to be regular is not."""
 
 
 class Mass:
@@ -37,11 +36,8 @@ class Mass:
         empty = np.flatnonzero(E.row_sums() == 0)
         row = self._team.max(empty[-1] + E.layout.start if len(empty) else -1)
         if row >= 0:
-            raise InputError(SINGULAR.format(f" (row {int(row) + 1} is zero)"))
-        positive = not self._team.any((self._diagonal <= 0).any())
-        # From a random right side, CG converges only for a definite matrix. So mass matrices need no factor to pass.
-        probe = random_block(E.layout, 1, seed=3) * np.sqrt(np.abs(self._diagonal))
-        self.definite = positive and E.symmetric and self._conjugate_gradients(probe, PROBE_ITERATIONS) is not None
+            raise SingularError(SINGULAR.format(f" (row {int(row) + 1} is zero)"))
+        self.definite = is_definite(E)
         if not self.definite and not E.is_diagonal:
             self._require_regular()
 
@@ -63,87 +59,84 @@ class Mass:
         """E⁻¹ block, with E factorised once."""
         if self.E.is_diagonal:
             return block.with_local(block.local / self._diagonal)
-        if self.definite and self._groups.solver == "multigrid":
+        if self.definite and self._plan.is_iterative:
             return self.solve_once(block)
-        groups, solver = self._groups, self._solver
-        if self._team.size == 1:
-            return block.with_local(solver.solve(block.local))
-        cuts = even_offsets(width(block), groups.count)
-        shares = [groups.send(columns(block, slice(cuts[g], cuts[g + 1])), g) for g in range(groups.count)]
-        if groups.mine < groups.count:
-            shares[groups.mine] = solver.solve(shares[groups.mine])
-        return join([groups.receive(share, group) for group, share in enumerate(shares)])
+        return self._solver.solve(block)
 
     def solve_once(self, block: Block) -> Block:
         """E⁻¹ block, for a caller with too few solves to pay for a factorisation."""
         if self.E.is_diagonal or not self.definite:
             return self.solve(block)
-        solution = self._conjugate_gradients(block, SOLVE_ITERATIONS)
+        solution = _conjugate_gradients(self.E, block, SOLVE_ITERATIONS)
         if solution is None:
             raise ConvergenceError("a solve with E did not converge")
         return solution
 
     @functools.cached_property
-    def _groups(self) -> Groups:
-        return Groups(self.E, 1 if self.E.layout.size < SHARED_FROM else min(self._team.size, MOST_COPIES), PREFIX)
+    def _plan(self) -> SharedSolver:
+        return SharedSolver(self.E)
 
     @functools.cached_property
-    def _solver(self) -> GroupSolver:
-        groups = self._groups
-        rows = groups.copy_of(self.E)
-        solver = GroupSolver(groups.layout, PREFIX, exact=True)
-        recipes = groups.recipes(self.definite)
-        with self._team.together():
-            failed = groups.mine < groups.count and not solver.set_matrix(rows, recipes)
-        if self._team.any(failed):
+    def _solver(self) -> SharedSolver:
+        if not self._plan.factorise(self.definite):
             if self.definite:
                 raise InputError(
                     f"E is definite, but the chosen linear solver fails on it; try other -{PREFIX} options"
                 )
-            raise InputError(SINGULAR.format(", or the chosen linear solver cannot solve with it"))
-        return solver
+            raise SingularError(SINGULAR.format(", or the chosen linear solver cannot solve with it"))
+        return self._plan
 
     def _require_regular(self) -> None:
         """Solve for a known answer, in variables scaled so that the units of E's rows and columns do not count."""
         scale = self.E.scaled_rows(1 / self.E.row_sums()).T.row_sums()[:, None]
         if self._team.any((scale == 0).any()):
-            raise InputError(SINGULAR.format(" (a column is zero)"))
+            raise SingularError(SINGULAR.format(" (a column is zero)"))
         answer = random_block(self.E.layout, 2, seed=4)
         self.solve_error = (self.solve(self.E @ (answer * (1 / scale))) * scale - answer).norm() / answer.norm()
         if not self.solve_error < MOST_SOLVE_ERROR:
-            raise InputError(SINGULAR.format(""))
+            raise SingularError(SINGULAR.format(""))
 
-    def _conjugate_gradients(self, block: Block, most: int) -> Block | None:
-        """Jacobi-preconditioned CG on all columns at once. None if E is indefinite or ill-conditioned."""
 
-        def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return self._team.sum(np.einsum("ij,ij->j", left, right))
+def is_definite(E: SparseMatrix) -> bool:
+    """Collective. From a random right side, CG converges only for a definite matrix. So no factor is needed."""
+    diagonal = E.diagonal()[:, None]
+    if E.layout.team.any((diagonal <= 0).any()) or not E.symmetric:
+        return False
+    return _conjugate_gradients(E, random_block(E.layout, 1, seed=3) * np.sqrt(diagonal), PROBE_ITERATIONS) is not None
 
-        with profile.SOLVE:
-            residual, solution = np.array(block.local, order="C"), np.zeros(block.local.shape)
-            scaled = residual / self._diagonal
-            direction = scaled.copy()
-            first_energy = energy = dots(residual, scaled)
-            row_goal = ROW_DROP * dots(scaled, scaled)
-            for _ in range(most):
-                active = energy > ENERGY_DROP * first_energy
-                if not active.any():
-                    active = dots(scaled, scaled) > row_goal
-                if not active.any():
-                    return block.with_local(solution)
-                image = self.E.kernel.multiply(direction)
-                curvature = dots(direction, image)
-                if (
-                    not (curvature[active] > 0).all()
-                    or not (energy[active] < MOST_ENERGY_GROWTH * first_energy[active]).all()
-                ):
-                    return None
-                length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active)
-                solution += length * direction
-                image *= length
-                residual -= image
-                np.divide(residual, self._diagonal, out=scaled)
-                previous, energy = energy, dots(residual, scaled)
-                direction *= np.divide(energy, previous, out=np.zeros_like(energy), where=active)
-                direction += scaled
-        return None
+
+def _conjugate_gradients(E: SparseMatrix, block: Block, most: int) -> Block | None:
+    """Jacobi-preconditioned CG on all columns at once. None if E is indefinite or ill-conditioned."""
+    diagonal = E.diagonal()[:, None]
+
+    def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return E.layout.team.sum(np.einsum("ij,ij->j", left, right))
+
+    with profile.SOLVE:
+        residual, solution = np.array(block.local, order="C"), np.zeros(block.local.shape)
+        scaled = residual / diagonal
+        direction = scaled.copy()
+        first_energy = energy = dots(residual, scaled)
+        row_goal = ROW_DROP * dots(scaled, scaled)
+        for _ in range(most):
+            active = energy > ENERGY_DROP * first_energy
+            if not active.any():
+                active = dots(scaled, scaled) > row_goal
+            if not active.any():
+                return block.with_local(solution)
+            image = E.kernel.multiply(direction)
+            curvature = dots(direction, image)
+            if (
+                not (curvature[active] > 0).all()
+                or not (energy[active] < MOST_ENERGY_GROWTH * first_energy[active]).all()
+            ):
+                return None
+            length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active)
+            solution += length * direction
+            image *= length
+            residual -= image
+            np.divide(residual, diagonal, out=scaled)
+            previous, energy = energy, dots(residual, scaled)
+            direction *= np.divide(energy, previous, out=np.zeros_like(energy), where=active)
+            direction += scaled
+    return None

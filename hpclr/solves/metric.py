@@ -13,13 +13,15 @@ MOST_SWEEPS = 40
 BALANCED = 1.5  # a squared norm within this factor of the least that one sweep could give
 PROBES = 8  # random columns, where E⁻¹ A is not at hand
 FLOOR = 1e-2  # of the mean row: a state that nothing feeds, or that feeds nothing, would be scaled without end
+LEAST_KEPT = 1e-4  # of a direction, by the constraints; a smaller rest would magnify its own rounding errors too much
 LONGEST_STRIDE = 1e2  # of a weight in one sweep
 
 
 class Metric:
     """Collective. ⟨x, y⟩ = xᵀ E y if `by_mass`, else Σ (wᵢ xᵢ)(wᵢ yᵢ). Either way `weights` w scales it to about I.
 
-    `source` and `sink` are factors of Q and P, or None.
+    `source` and `sink` are factors of Q and P, or None. Unknowns that a singular E does not see count for nothing:
+    scaling drops them, with either power, and `admissible` brings them back.
     """
 
     def __init__(self, pencil: Pencil, source: Block | None = None, sink: Block | None = None) -> None:
@@ -28,15 +30,26 @@ class Metric:
         self.by_mass = weights is None and mass is not None and mass.definite
         if self.by_mass and mass:
             weights = np.sqrt(mass.E.diagonal())[:, None]
+        if pencil.singular:
+            is_dynamic = pencil.singular.is_dynamic[:, None]
+            weights = np.ones(is_dynamic.shape) if weights is None else weights
+            least = -pencil.layout.team.max(-weights[is_dynamic].min(initial=np.inf))
+            weights = np.where(is_dynamic, weights, least)
         self.weights: np.ndarray | None = weights
 
     def __matmul__(self, block: Block) -> Block:
-        if self.by_mass:
-            return self._pencil.times_mass(block)
-        return block if self.weights is None else block * self.weights**2
+        return self._pencil.times_mass(block) if self.by_mass else self.scaled(block, 2)
 
     def scaled(self, block: Block, power: int = 1) -> Block:
-        return block if self.weights is None else block * self.weights**power
+        return block if self.weights is None else self._pencil.dynamic_part(block * self.weights**power)
+
+    def admissible(self, block: Block) -> Block:
+        """A block that is orthonormal when scaled, put back on the constraints, less the directions that lay off them."""
+        if not self._pencil.singular:
+            return block
+        block = self._pencil.admissible(block)
+        values, vectors = block.layout.team.on_root(np.linalg.eigh, block.T @ (self @ block))
+        return block @ vectors[:, values > LEAST_KEPT**2][:, ::-1]
 
 
 def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.ndarray | None:
@@ -51,7 +64,7 @@ def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.nda
             rows = w**2 * (squares @ Block(layout, w**-2)).local
             columns = w**-2 * (squares.T @ Block(layout, w**2)).local
         else:
-            probe = random_block(layout, PROBES, seed=20 + seed)
+            probe = pencil.dynamic_part(random_block(layout, PROBES, seed=20 + seed))
             rows = _row_squares((pencil @ (probe * (1 / w))) * w) / PROBES
             columns = _row_squares(pencil.transposed_times(probe * w) * (1 / w)) / PROBES
         if source is not None and sink is not None:  # Q and P couple the states too, at the rate √(‖Q‖ ‖P‖)
@@ -61,14 +74,15 @@ def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.nda
         return rows, columns
 
     weights = np.ones((layout.local_size, 1))
+    source, sink = (factor and pencil.dynamic_part(factor) for factor in (source, sink))
     for sweep in range(MOST_SWEEPS):
-        rows, columns = squared_norms(weights, sweep)
+        rows, columns = (pencil.dynamic_part(Block(layout, part)).local for part in squared_norms(weights, sweep))
         total, attainable = team.sum([rows.sum(), np.sqrt(rows * columns).sum()])
         if sweep == 0:
             original = total
         if not total > BALANCED * attainable:
             break
-        if floor := FLOOR * attainable / layout.size:
+        if floor := FLOOR * attainable / pencil.dimension:
             # Half of Osborne's step, since all states move at once.
             stride = ((columns + floor) / (rows + floor)) ** 0.125
             weights = weights * np.clip(stride, 1 / LONGEST_STRIDE, LONGEST_STRIDE)

@@ -14,6 +14,7 @@ from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS
+from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass
 
 RECENT = 2  # vectors of the Arnoldi process: all that a symmetric matrix couples the next one to
@@ -88,10 +89,11 @@ def ritz_values(action: Callable[[Block], Block], start: Block, steps: int, name
 
 
 class Pencil:
-    """All methods are collective. `pencil @ W` is E⁻¹ A W."""
+    """All methods are collective. `pencil @ W` is E⁻¹ A W. If E is `singular`, E⁻ stands for its inverse."""
 
     def __init__(self, A: Matrix, mass: Mass | None) -> None:
         self.A, self.mass, self.layout = A, mass, A.layout
+        self.singular = mass if isinstance(mass, SingularMass) else None
 
     def __matmul__(self, block: Block) -> Block:
         if self.explicit is not None:
@@ -109,16 +111,20 @@ class Pencil:
     @property
     def dimension(self) -> int:
         """Of the space in which the states move."""
-        return self.layout.size
+        return self.singular.dimension if self.singular else self.layout.size
 
     def admissible(self, block: Block) -> Block:
         """`block`, put back in that space."""
-        return block
+        return self.singular.project(block) if self.singular and width(block) else block
+
+    def dynamic_part(self, block: Block) -> Block:
+        """Without the unknowns that E does not see. They follow from the others, and may have any units."""
+        return block * self.singular.is_dynamic[:, None] if self.singular else block
 
     @functools.cached_property
     def explicit(self) -> SparseMatrix | None:
         """E⁻¹ A, if it is as sparse as A."""
-        if not isinstance(self.A, SparseMatrix) or (self.mass and not self.mass.E.is_diagonal):
+        if not isinstance(self.A, SparseMatrix) or self.singular or (self.mass and not self.mass.E.is_diagonal):
             return None
         return self.A.scaled_rows(1 / self.mass.E.diagonal()) if self.mass else self.A
 
@@ -132,14 +138,15 @@ class Pencil:
         if self.explicit is not None and self.gershgorin.right <= 1e-10 * self.gershgorin.radius:
             return self.gershgorin
         steps = 20 if self.self_adjoint else 60 if self.layout.size < 10_000 else 30
-        values = ritz_values(self.__matmul__, random_block(self.layout, 1, seed=5), steps, "A")
+        start = self.dynamic_part(self.admissible(random_block(self.layout, 1, seed=5)))
+        values = ritz_values(lambda W: self.dynamic_part(self @ W), start, min(steps, self.dimension), "A")
         height = 0.0 if self.self_adjoint else 1.05 * float(np.abs(values.imag).max())
         return Box(1.05 * min(float(values.real.min()), 0.0), 1.05 * max(float(values.real.max()), 0.0), height)
 
     @functools.cached_property
     def radius(self) -> float:
         """The size of the largest eigenvalue, roughly, without factorising a mass matrix."""
-        if isinstance(self.A, SparseMatrix) and self.self_adjoint:
+        if isinstance(self.A, SparseMatrix) and self.self_adjoint and not self.singular:
             lumped = self.A.scaled_rows(1 / self.mass.E.diagonal()) if self.mass else self.A
             values = ritz_values(lumped.__matmul__, random_block(self.layout, 1, seed=5), 6, "A")
             return float(np.abs(values).max()) * (1.1 if self.explicit else 2.0)
@@ -162,7 +169,10 @@ class Pencil:
         if rate > 0 and self.explicit is not None:
             rate = min(rate, *(_discs(M).right_beyond_rounding for M in (self.explicit, self.explicit.T)))
         if rate > 0 and isinstance(self.A, SparseMatrix) and self.mass and self.mass.definite:
-            return 0.0 if _field_of_values(self.A).right_beyond_rounding <= 0 else rate
+            forms = [self.A]
+            if self.singular:  # the constraints vanish on the states, so their sign is ours to choose
+                forms.append(self.A.scaled_rows(np.where(self.singular.is_dynamic, 1.0, -1.0)))
+            return 0.0 if any(_field_of_values(A).right_beyond_rounding <= 0 for A in forms) else rate
         return rate
 
 

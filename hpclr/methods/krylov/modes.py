@@ -65,7 +65,7 @@ class ModeSearch:
         self._solver, self._radius, self._horizon = solver, radius, horizon
         self._team, self._has_real_spectrum = pencil.layout.team, pencil.self_adjoint
         self._basis = Basis(pencil, metric, min(MOST_COLUMNS, pencil.layout.size), {})
-        z = metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1)
+        z = pencil.admissible(metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1))
         self._basis.extend(z)
         self._length = self._basis.coordinates(z).item()
         self._poles: list[complex] = []

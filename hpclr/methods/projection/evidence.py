@@ -115,7 +115,7 @@ class Evidence:
         pencil = self._coefficients.pencil
         if pencil.self_adjoint:
             return pair.x
-        if self._V.shape[1] < pencil.layout.size:
+        if self._V.shape[1] < pencil.dimension:
             return pair.other_side()
         w = (self._V if is_left else self._dual) @ _parts(suspect.partner)
         return pencil.mass.T.solve_once(w) if pencil.mass and not is_left else w
@@ -129,6 +129,8 @@ class _Eigenpair:
         A, mass = (pencil.A.T, pencil.mass and pencil.mass.T) if is_left else (pencil.A, pencil.mass)
         self._A, self._mass = A, mass
         x = self.x = mass.solve_once(vector) if is_left and mass else vector
+        if is_left and mass and pencil.singular:  # only this part of it acts on the states
+            vector = mass.E @ x
         Ex = self._Ex = vector if is_left else pencil.times_mass(vector)
         Ax = A @ x
         if drift:

@@ -1,0 +1,116 @@
+"""An equation with a singular E, restricted to the finite deflating subspace. Its size stays d.
+
+The state of a regulator is x + Z u, where x moves in that subspace and the constraints give Z. In terms of x, the cost
+has the weights Q, S + Q Z and R + Zᵀ Q Z + Zᵀ S + Sᵀ Z. See Bender and Laub, IEEE Trans. Automat. Control 32 (1987).
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.control import Feedback, Weights, inverse_weight, reduced_weight
+from hpclr.equations.side import InverseMass, Side, require_consistent, without_mass
+from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
+from hpclr.errors import AccuracyWarning, InputError
+from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.lowrank import LowRank
+from hpclr.small.matrices import symmetric_part
+from hpclr.solves.descriptor.mass import SingularMass
+
+
+def structure(side: Side) -> str:
+    """Collective. One line on a singular E, or nothing."""
+    if not (mass := side.singular):
+        return ""
+    layout = side.layout
+    facts = [f"{mass.dimension:,} of {layout.size:,} unknowns are free"]
+    if mass.hidden:
+        facts.append(f"E has {mass.hidden:,} more null vector{'s' * (mass.hidden > 1)} than zero rows")
+    if mass.pins:
+        first = layout.team.max(np.flatnonzero(mass.pins.columns.is_pivot).max(initial=-layout.size) + layout.start)
+        others = f" and {mass.pins.columns.count - 1:,} more" * (mass.pins.columns.count > 1)
+        facts.append(f"unknown {int(first) + 1}{others} pinned to 0, as the equations leave a level open")
+    return f"descriptor system of index {mass.index}: {'; '.join(facts)}"
+
+
+def restricted_terms(
+    name: str, side: Side, terms: list[Term], feedback: Feedback | None
+) -> tuple[list[Term], Feedback | None]:
+    """Collective. The sources have passed through E⁻ already; what reads the states is folded here."""
+    mass = side.singular
+    if mass is None or name in ("semilinear", "sylvester"):
+        raise InputError(f"E is singular, which Lyapunov, Riccati and LQR problems allow, but no {name} equation")
+    if any(isinstance(term, Noise) for term in terms):
+        raise InputError("E is singular, and hpclr does not solve descriptor systems with noise terms")
+    sources = [term for term in terms if isinstance(term, Source)]
+    if feedback is None:
+        sinks = [Coefficient(lambda P: _folded(P, mass), t.coefficient) for t in terms if isinstance(t, Quadratic)]
+        return [*sources, *map(Quadratic, sinks)], None
+
+    given = feedback.weights
+    whole = Coefficient(lambda w: _with_feedthrough(w, mass.T, not given.constant), given) if name == "lqr" else given
+    weights = Coefficient(lambda w: _folded_weights(w, mass), whole)
+    feedback = dataclasses.replace(feedback, weights=weights)
+    quadratic = Quadratic(Coefficient(lambda w: LowRank(w.B, w.R_inverse), weights))
+    if name != "lqr" or (whole.constant and whole(0).S is None):
+        return [*sources, quadratic], feedback
+    if not (whole.constant and whole(0).S is given(0).S):
+        sources = [Source(Coefficient(lambda w: without_mass(reduced_weight(w), side, side), whole))]
+    drift = Drift(Coefficient(lambda w: LowRank(mass.solve(w.S), -w.R_inverse, w.B), weights))
+    return [*sources, quadratic, drift], feedback
+
+
+def _folded(P: Any, mass: SingularMass) -> Any:
+    """With the unknowns that P reads expressed by the free ones."""
+    require_consistent(P, mass.T)
+    return LowRank(mass.E.T @ mass.T.solve(P.U), P.S) if isinstance(P, LowRank) else P
+
+
+def _folded_weights(weights: Weights, mass: SingularMass) -> Weights:
+    S = weights.S and mass.E @ mass.solve(weights.S)
+    return dataclasses.replace(weights, B=_folded(LowRank(weights.B), mass).U, S=S)
+
+
+def _with_feedthrough(weights: Weights, system: SingularMass, always: bool) -> Weights:
+    """A cross weight appears only if the cost sees Z, or if it `always` must, as that may happen at another time."""
+    Q, S = weights.Q, weights.S
+    if S is not None:
+        require_consistent(LowRank(S), system.T)
+
+    def seen(Z: Block) -> np.ndarray:
+        by_Q = Q.S @ (Q.U.T @ Z) if isinstance(Q, LowRank) else (Q @ Z).local
+        return by_Q if S is None else np.vstack([by_Q, S.T @ Z])
+
+    Z, order = system.direct_response(weights.B, seen)
+    if order > 0:
+        raise InputError(
+            f"the output depends on {'the derivative' if order == 1 else f'derivatives up to order {order}'} of the "
+            "input, through the constraints of the singular E, so no state feedback is optimal; leave that output or "
+            "that input out"
+        )
+    if order < 0 and not always:
+        return dataclasses.replace(weights, direct=Z)
+    cross = Q @ Z if S is None else Q @ Z + S
+    R = symmetric_part(weights.R + Z.T @ cross + (0 if S is None else S.T @ Z))
+    R_inverse = Z.layout.team.on_root(inverse_weight, R, "R, with the feedthrough of the constraints,")
+    return Weights(weights.B, Q, R, R_inverse, cross, Z)
+
+
+def admissible_value(X0: Any, name: str, mass: SingularMass, is_terminal: bool) -> Any:
+    """Collective. Of a terminal value only Eᵀ X E counts, so its other entries break nothing."""
+    if isinstance(X0, LowRank) and not X0.rank:
+        return X0
+    probe = random_block(mass.E.layout, 2, seed=33)
+    sample = X0 @ (mass.E.T @ probe if is_terminal else probe)
+    if mass.is_broken_by(sample, algebraic=not is_terminal) and mass.E.layout.team.rank == 0:
+        message = f"{name} breaks the constraints of the singular E, and was projected on them"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if isinstance(X0, LowRank):
+        return LowRank(mass.project(X0.U), X0.S)
+    projector = Product(InverseMass(mass), mass.E)
+    return Product(projector, X0, projector.T)

@@ -1,0 +1,121 @@
+"""What takes the place of E⁻¹ where E is singular: a coefficient of the resolvent at infinity,
+
+    (s E − A)⁻¹ = … + s F₋₁ + F₀ + E⁻ / s + E⁻ A E⁻ / s² + …
+
+E⁻ E and E E⁻ are the spectral projectors on the finite deflating subspaces, and E⁻ A moves the states in the right one.
+For E x' = A x + B u, the state is such a motion plus F₀ B u + F₋₁ B u' + …. See Stykel, Linear Algebra and its
+Applications 415 (2006). With the `Reduction` the resolvent is z R (J + z N₁ + …)⁻¹ L, so each coefficient of its
+product with a block takes one solve with J. No projector is formed.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block, join, random_block, width
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.solves.descriptor.pins import Pins
+from hpclr.solves.descriptor.reduction import Reduction, SingularPencil
+from hpclr.solves.mass import Mass, is_definite
+
+SHAKE = 1e-11  # a relative change of all terms that is well above their rounding, and that of the null vectors
+CLEAR = 1e2  # a result is no rounding error if it is this much larger than what the shaking does to it
+SHAKES = 6  # so many, since among a million entries a few changes are small by chance
+CONSISTENT = 1e-6  # of a state: one that was saved in single precision keeps its constraints so well
+NEARLY = 1e-9  # of its diagonal, added to E to tell a semidefinite matrix from an indefinite one
+
+
+class SingularMass(Mass):
+    """Collective, as are all methods. It belongs to one A, and `A` is that with its open unknowns pinned.
+
+    `definite` says that E is semidefinite, and so an inner product of the states. `is_dynamic` marks its columns that
+    are not zero: the states are known by those entries.
+    """
+
+    def __init__(self, E: SparseMatrix, A: SparseMatrix) -> None:
+        self.E, self.A, layout, everything = E, A, E.layout, np.ones(E.layout.local_size, dtype=bool)
+        self.pins: Pins | None = None
+        try:
+            found = Reduction(A, E, everything, everything)
+        except SingularPencil:
+            if not (pins := Pins.of(A, E)):
+                raise
+            self.pins, self.A = pins, pins.pinned(A)
+            found = Reduction(self.A, E, ~pins.rows.is_pivot, ~pins.columns.is_pivot)
+        if not found.dimension:
+            raise InputError("E is singular, and the constraints leave no state free: the system has no dynamics")
+        self._L, self._N, self._R, self._leading = found.L, found.N, found.R, found.leading
+        self.dimension, self.hidden, self.solve_error = found.dimension, found.hidden, found.leading.solve_error
+        self.is_dynamic = E.T.row_sums() > 0
+        self.definite = is_definite(E + diagonal_matrix(layout, NEARLY * E.diagonal() + ~self.is_dynamic))
+
+    @functools.cached_property
+    def T(self) -> SingularMass:  # type: ignore[override]
+        other = copy.copy(self)
+        other.E, other.A, other.pins = self.E.T, self.A.T, self.pins and self.pins.T
+        other.is_dynamic = self.E.row_sums() > 0
+        other._L, other._N, other._R, other._leading = self._R.T, self._N.T, self._L.T, self._leading.T
+        return other
+
+    def solve(self, block: Block) -> Block:
+        """E⁻ block."""
+        return self._coefficients(block, 1)[1]
+
+    solve_once = solve
+
+    def project(self, block: Block) -> Block:
+        return self.solve(self.E @ block)
+
+    def is_broken_by(self, states: Block, algebraic: bool = True) -> bool:
+        """Whether they break a constraint. Without `algebraic`, only E `states` counts.
+
+        Unknowns that no constraint holds directly, such as a pressure, may have any value.
+        """
+        sums, masses = self.A.row_sums()[:, None], self.E.row_sums()[:, None]
+        change = self.E @ (self.project(states) - states) * (1 / np.where(masses > 0, masses, np.inf))
+        defect = self.A @ states * (algebraic / np.where((masses == 0) & (sums > 0), sums, np.inf))
+        pairs = (change, states * self.is_dynamic[:, None]), (defect, states)
+        return self.E.layout.team.any(max(error.norm() - CONSISTENT * whole.norm() for error, whole in pairs) > 0)
+
+    def direct_response(self, block: Block, seen: Callable[[Block], np.ndarray]) -> tuple[Block, int]:
+        """F₀ block, and the highest k for which the linear map `seen` of F₋ₖ block is no rounding error, or −1."""
+        exact, count = self._coefficients(block, 0), width(block)
+        shaken = self._coefficients(join([block] * SHAKES), 0, SHAKE)
+        for power in sorted(exact):
+            signal = seen(exact[power])
+            others = seen(shaken[power]).reshape(len(signal), SHAKES, count)
+            if block.layout.team.any((np.abs(signal) > CLEAR * np.abs(others - signal[:, None]).max(axis=1)).any()):
+                return exact[0], -power
+        return exact[0], -1
+
+    @functools.cached_property
+    def index(self) -> int:
+        return 1 + max(self.direct_response(random_block(self.E.layout, 1, seed=32), lambda x: x.local)[1], 0)
+
+    def _coefficients(self, block: Block, highest: int, shake: float = 0.0) -> dict[int, Block]:
+        """Of the powers of z in the resolvent times `block`, up to the `highest`."""
+        L, N, R, team = self._L, self._N, self._R, block.layout.team
+        seeds = iter(range(40, 1000))
+
+        def shaken(terms: Block) -> Block:
+            return terms * (1 + shake * random_block(block.layout, width(block), next(seeds)).local) if shake else terms
+
+        def total(parts: list[Block]) -> Block:
+            return functools.reduce(operator.add, map(shaken, parts)) if parts else 0.0 * block
+
+        y: dict[int, Block] = {}
+        for power in range(L.lowest, highest - R.lowest):
+            right_side = total(L.coefficient(power, {0: shaken(block)}) + [-part for part in N.coefficient(power, y)])
+            if team.any(right_side.local.any()):
+                y[power] = self._leading.solve(right_side)
+                if shake:
+                    sizes = abs(N[0]) @ y[power].with_local(np.abs(y[power].local))
+                    y[power] = shaken(y[power] + self._leading.solve(shaken(sizes) - sizes))
+        lowest = 1 if highest == 1 else min(L.lowest + R.lowest + 1, 0)
+        return {power: total(R.coefficient(power - 1, y)) for power in range(lowest, highest + 1)}

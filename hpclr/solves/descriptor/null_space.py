@@ -1,0 +1,105 @@
+"""Sparse combinations of the rows of a matrix M that cancel, such as the sum over a floating part of a circuit.
+
+The regular matrix [δ I, M; Mᵀ, −δ I] gives δ² (δ² + M Mᵀ)⁻¹, which projects random vectors on the left null space.
+Rows that share no column cancel separately, so a few vectors show any number of such combinations at once.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.graph import pattern_on_root
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.parallel.layout import Layout
+from hpclr.solves.descriptor.scaling import equilibrate
+from hpclr.solves.descriptor.series import CANCELLED
+from hpclr.solves.shared import SharedSolver
+
+NULL = 1e-12  # δ: well above rounding, and below the singular values of a matrix that counts as regular
+PASSES = 4  # of the projection, after which a singular value of 30 δ leaves no trace
+SWEEPS = 8  # of the scaling; more would fade the entries that no largest matching uses
+FIRST_PROBES, MOST_PROBES = 4, 1024  # more than the null vectors of one connected part
+PRESENT = 1e-3  # a singular value of the projected probes, whose entries are about 1, that shows a null vector
+
+
+class Combinations(NamedTuple):
+    matrix: SparseMatrix  # regular: the identity, but for a null vector in each pivot's row
+    is_pivot: np.ndarray
+    count: int
+
+
+def cancelling_rows(matrix: SparseMatrix) -> Combinations:
+    """Collective. Rows that are zero already are left alone."""
+    layout, team = matrix.layout, matrix.layout.team
+    rows, columns = equilibrate(matrix, SWEEPS)
+    projector, is_used = _Projector(matrix.scaled(rows, columns)), matrix.row_sums() > 0
+    tie_breakers = 2 + random_block(layout, 1, seed=31).local / np.sqrt(3)  # rounding must not choose the pivots
+    count, found = FIRST_PROBES, None
+    while found is None:
+        if count > MOST_PROBES:
+            raise InputError(
+                f"the structure of the singular E is not known: over {MOST_PROBES} of its equations depend on each "
+                "other in one connected part; order them so that they are zero rows of E"
+            )
+        probes = projector(random_block(layout, count, seed=30) * is_used[:, None]).local
+        own = np.flatnonzero(np.abs(probes).max(axis=1, initial=0) > CANCELLED)
+        parts = team.gather((own + layout.start, probes[own] * tie_breakers[own], rows[own] / tie_breakers[own, 0]))
+        support, values, units = (np.concatenate(part) for part in zip(*parts, strict=True))
+        pattern = pattern_on_root(matrix.scaled_rows(1.0 * np.isin(np.arange(layout.local_size), own)))
+        found, count = team.on_root(_null_vectors, pattern, support, values, units), 4 * count
+    vectors = SparseMatrix(layout, found[layout.start : layout.stop])
+    is_pivot = vectors.row_sums() > 0
+    return Combinations(vectors + diagonal_matrix(layout, 1.0 * ~is_pivot), is_pivot, int(team.sum(is_pivot.sum())))
+
+
+class _Projector:
+    """Collective. Unknown 2 i of the large matrix belongs to row i of M, and unknown 2 i + 1 to column i."""
+
+    def __init__(self, M: SparseMatrix) -> None:
+        layout = self._layout = Layout(M.layout.team, 2 * M.layout.offsets)
+        large = diagonal_matrix(layout, np.tile([NULL, -NULL], M.layout.local_size))
+        for parity, part in enumerate((M.rows.tocoo(), M.T.rows.tocoo())):
+            places = 2 * part.row + parity, 2 * part.col.astype(np.int64) + 1 - parity
+            large = large + SparseMatrix(layout, scipy.sparse.csr_matrix((part.data, places), shape=large.rows.shape))
+        self._solver = SharedSolver(large, most_copies=1)
+        if not self._solver.factorise(definite=False):
+            raise InputError(
+                "the chosen linear solver fails on the constraints of the singular E; try -hpclr_solver direct or "
+                "distributed, without a -pc_type"
+            )
+
+    def __call__(self, block: Block) -> Block:
+        both = np.zeros((self._layout.local_size, block.shape[1]))
+        for _ in range(PASSES):
+            both[::2] = NULL * block.local
+            block = block.with_local(self._solver.solve(Block(self._layout, both)).local[::2])
+        return block
+
+
+def _null_vectors(pattern: Any, support: np.ndarray, probes: np.ndarray, units: np.ndarray) -> Any:
+    """Each in the row of its pivot, where it is 1 and all others are 0. None if the probes are too few."""
+    size = pattern.shape[0]
+    graph = scipy.sparse.bmat([[None, pattern], [pattern.T, None]])
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][support]
+    order = np.argsort(labels, kind="stable")
+    entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else ():
+        _, sizes, span = np.linalg.svd(probes[part].T, full_matrices=False)
+        span = span[sizes > PRESENT]
+        if len(span) > probes.shape[1] // 2:  # with fewer to spare, a null vector could be faint by chance
+            return None
+        if len(span):
+            pivots = scipy.linalg.qr(span, mode="r", pivoting=True)[1][: len(span)]
+            vectors = np.linalg.solve(span[:, pivots], span)
+            which, place = np.nonzero(np.abs(vectors) > CANCELLED)
+            rows, columns = part[pivots[which]], part[place]
+            entries.append((vectors[which, place] * units[columns] / units[rows], support[rows], support[columns]))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return scipy.sparse.csr_matrix((values, (rows, columns)), shape=(size, size))

@@ -1,0 +1,50 @@
+"""Unknowns that the equations leave open, as they do the level of the pressure in an enclosed flow.
+
+For each of them one constraint follows from the others. It is replaced by one that pins the unknown to zero. That
+changes nothing else, provided that no input breaks the dropped constraint and no output sees the level.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+
+from hpclr.linalg.block import Block
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.solves.descriptor.null_space import Combinations, cancelling_rows
+
+CANCELLED = 1e-9  # of the terms of a sum; data that leave more of it are no rounding errors
+
+
+class Pins:
+    """Collective, as are all methods. `rows` are the combinations of constraints, and `columns` those of unknowns."""
+
+    def __init__(self, rows: Combinations, columns: Combinations) -> None:
+        self.rows, self.columns = rows, columns
+
+    @classmethod
+    def of(cls, A: SparseMatrix, E: SparseMatrix) -> Pins | None:
+        """None unless there are as many open unknowns as spare constraints."""
+        constraints, couplings = (M.scaled_rows(1.0 * (mass.row_sums() == 0)) for M, mass in ((A, E), (A.T, E.T)))
+        rows = cancelling_rows(constraints)
+        are_alike = not A.layout.team.any((constraints.rows != couplings.rows).nnz)
+        columns = rows if are_alike or not rows.count else cancelling_rows(couplings)
+        return cls(rows, columns) if rows.count == columns.count > 0 else None
+
+    @property
+    def T(self) -> Pins:
+        return Pins(self.columns, self.rows)
+
+    def pinned(self, A: SparseMatrix) -> SparseMatrix:
+        layout, rows = A.layout, np.flatnonzero(self.rows.is_pivot)
+        unknowns = np.concatenate(layout.team.gather(np.flatnonzero(self.columns.is_pivot) + layout.start))
+        first = sum(layout.team.gather(len(rows))[: layout.team.rank])
+        entries = -A.row_sums()[rows], (rows, unknowns[first : first + len(rows)])
+        pins = SparseMatrix(layout, scipy.sparse.csr_matrix(entries, shape=A.rows.shape))
+        return A.scaled(1.0 * ~self.rows.is_pivot, 1.0 * ~self.columns.is_pivot) + pins
+
+    def are_broken_by(self, right_sides: Block) -> bool:
+        """Whether the dropped constraints no longer follow from the others."""
+        sums = self.rows.matrix.scaled_rows(1.0 * self.rows.is_pivot)
+        terms = abs(sums) @ right_sides.with_local(np.abs(right_sides.local))
+        return sums.layout.team.any((np.abs((sums @ right_sides).local) > CANCELLED * terms.local).any())

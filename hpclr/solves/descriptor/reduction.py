@@ -1,0 +1,151 @@
+"""Bring a pencil with a singular E to a form whose leading matrix is regular. All matrices stay sparse.
+
+With z = 1 / s, it finds polynomials L and R in z and 1 / z for which
+
+    L (E − z A) R = J + z N₁ + z² N₂ + …,    J regular.
+
+Dividing a row by z differentiates that equation. Zero rows and columns of J are divided first, which is all that index
+1 and flows need: J is then E with the rows of A in its zero rows, or [M, G; Gᵀ, 0]. Next come sets of rows that have
+entries in too few columns, as the positions of a constrained mechanism do. Last, rows that cancel are combined.
+
+This is combinatorial relaxation: Murota, SIAM J. Comput. 24 (1995). J is the system Jacobian of Pryce, BIT 41 (2001).
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block
+from hpclr.linalg.graph import overdetermined
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.solves.descriptor.null_space import cancelling_rows
+from hpclr.solves.descriptor.scaling import equilibrate
+from hpclr.solves.descriptor.series import Series, cancelling_product
+from hpclr.solves.mass import Mass, SingularError, is_definite
+
+MOST_CHANGES = 40  # each level of the index takes up to four
+SINGULAR = "the pencil is singular: s E − A has no inverse for any s, because {}"
+
+
+class SingularPencil(InputError):
+    """The equations leave an unknown open."""
+
+
+class Reduction:
+    """Collective, as are all methods. Rows and columns that are not `kept` take no data and give no results.
+
+    `leading` solves with J, and `dimension` is the number of finite eigenvalues.
+    """
+
+    def __init__(self, A: SparseMatrix, E: SparseMatrix, kept_rows: np.ndarray, kept_columns: np.ndarray) -> None:
+        layout = self._layout = A.layout
+        self._team, self.dimension = layout.team, layout.size
+        self.N = Series(layout, {0: E, 1: SparseMatrix(layout, -A.rows)})
+        self.L, self.R = (
+            Series(layout, {0: diagonal_matrix(layout, 1.0 * kept)}) for kept in (kept_rows, kept_columns)
+        )
+        self._is_algebraic = E.row_sums() == 0
+        self.hidden = 0  # null vectors of E beyond its zero rows
+        if not is_definite(E + diagonal_matrix(layout, 1.0 * self._is_algebraic)):
+            self._expose_null_space()
+        for _ in range(MOST_CHANGES):
+            if self._divide_zero_lines():
+                continue
+            if self.dimension < 0:  # it bounds the degree of the determinant
+                raise SingularPencil(SINGULAR.format("the equations depend on each other"))
+            if leading := self._regular_leading():
+                self.leading = leading
+                return
+            if not (self._differentiate_overdetermined() or self._combine_rows()):
+                raise InputError(
+                    "the structure of the singular E is not known: the constraints are too near to depending on each "
+                    "other for double precision, or the chosen linear solver cannot solve with them"
+                )
+        raise InputError("the structure of the singular E is not known: the index is above ten")
+
+    def _expose_null_space(self) -> None:
+        """Make it zero rows and columns. Those of E alone are local; once A has a part in J, they no longer are."""
+        E = self.N[0]
+        rows = cancelling_rows(E)
+        columns = rows if E.T is E else cancelling_rows(E.T)
+        self.hidden, self._is_algebraic = rows.count, self._is_algebraic | rows.is_pivot
+        if rows.count:
+            self._combine(rows.matrix, rows.is_pivot)
+        if columns.count:
+            right = columns.matrix.T
+            terms = {0: self.N[0].times(diagonal_matrix(self._layout, 1.0 * ~columns.is_pivot))}
+            self.N = Series(self._layout, terms | {1: cancelling_product(self.N[1], right)})
+            self.R = self.R.changed(lambda term: term.times(right))
+
+    def _divide_zero_lines(self) -> bool:
+        J = self.N[0]
+        if self._team.any((is_zero := J.row_sums() == 0).any()):
+            self._require_entries(self.N, "equation {} is empty, or follows from others")
+            self._shift_rows(is_zero)
+        elif self._team.any((is_zero := J.T.row_sums() == 0).any()):
+            self._require_entries(self.N.T, "no equation determines unknown {}")
+            self._shift_columns(is_zero, -1)
+        else:
+            return False
+        return True
+
+    def _require_entries(self, N: Series, fault: str) -> None:
+        sums = sum((term.row_sums() for term in N.terms.values()), np.zeros(self._layout.local_size))
+        last = self._team.max(np.flatnonzero(sums == 0).max(initial=-self._layout.size - 1) + self._layout.start)
+        if last >= 0:
+            raise SingularPencil(SINGULAR.format(fault.format(int(last) + 1)))
+
+    def _regular_leading(self) -> Mass | None:
+        """Equilibrate J, and test it. A fixed row gets a positive diagonal, so that a mass matrix stays definite."""
+        J = self.N[0]
+        rows, columns = equilibrate(J)
+        rows = np.where(J.diagonal() == -J.row_sums(), -rows, rows)
+        try:
+            leading = Mass(J.scaled(rows, columns))
+        except SingularError:
+            return None
+        self.N = self.N.changed(lambda term: leading.E if term is J else term.scaled(rows, columns))
+        self.L = self.L.changed(lambda term: term.scaled_rows(rows))
+        self.R = self.R.changed(lambda term: term.times(diagonal_matrix(self._layout, columns)))
+        return leading
+
+    def _differentiate_overdetermined(self) -> bool:
+        J = self.N[0]
+        rows = overdetermined(J)
+        if not self._team.any(rows.any()):
+            return False
+        if count := int(self._team.sum(overdetermined(functools.reduce(_union, self.N.terms.values())).sum())):
+            raise SingularPencil(SINGULAR.format(f"{count} of the equations share fewer unknowns than that"))
+        self._shift_rows(rows)
+        self._shift_columns((abs(J.T) @ Block(self._layout, 1.0 * rows[:, None])).local[:, 0] > 0, 1)
+        return True
+
+    def _combine_rows(self) -> bool:
+        """Constraints that cancel among themselves come first, since those combinations are the sparsest."""
+        for matrix in (self.N[0].scaled_rows(1.0 * self._is_algebraic), self.N[0]):
+            if (found := cancelling_rows(matrix)).count:
+                self._combine(found.matrix, found.is_pivot)
+                return True
+        return False
+
+    def _combine(self, combinations: SparseMatrix, is_pivot: np.ndarray) -> None:
+        later = {k: cancelling_product(combinations, term) for k, term in self.N.terms.items() if k}
+        self.N = Series(self._layout, {0: self.N[0].scaled_rows(1.0 * ~is_pivot)} | later)
+        self.L = self.L.changed(lambda term: cancelling_product(combinations, term))
+
+    def _shift_rows(self, which: np.ndarray) -> None:
+        shift = Series.shift(self._layout, which, -1)
+        self.N, self.L = shift @ self.N, shift @ self.L
+        self.dimension -= int(self._team.sum(which.sum()))
+
+    def _shift_columns(self, which: np.ndarray, power: int) -> None:
+        shift = Series.shift(self._layout, which, power)
+        self.N, self.R = self.N @ shift, self.R @ shift
+        self.dimension += power * int(self._team.sum(which.sum()))
+
+
+def _union(first: SparseMatrix, second: SparseMatrix) -> SparseMatrix:
+    return abs(first) + abs(second)

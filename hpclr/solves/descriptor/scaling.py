@@ -1,0 +1,40 @@
+"""Units for the rows and columns of a sparse matrix that do not depend on those in which it was given.
+
+Sinkhorn's iteration scales the sums of the moduli to 1 in all rows and columns. Its limit is unique, whereas many
+scalings make the largest entries 1, and most of those hide the mass block of a saddle point.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpclr.linalg.block import Block
+from hpclr.linalg.sparse import SparseMatrix
+
+MOST_SWEEPS = 100  # each at least doubles a block that is too small, if constraints are fewer than half the states
+EVEN = 1.1  # the factor by which a sweep may still change a row
+LARGEST_FACTOR = 1e120  # without a perfect matching the factors grow for ever
+
+
+def equilibrate(matrix: SparseMatrix, sweeps: int = MOST_SWEEPS) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Powers of two for this rank's rows and columns. They are the same for a symmetric matrix."""
+    layout, moduli, transposed = matrix.layout, abs(matrix), abs(matrix.T)
+
+    def inverse_sums(M: SparseMatrix, factors: np.ndarray) -> np.ndarray:
+        sums = (M @ Block(layout, factors[:, None])).local[:, 0]
+        return 1 / np.clip(np.where(sums > 0, sums, 1.0), 1 / LARGEST_FACTOR, LARGEST_FACTOR)
+
+    rows = columns = np.ones(layout.local_size)
+    for _ in range(sweeps):
+        before, rows = rows, inverse_sums(moduli, columns)
+        columns = inverse_sums(transposed, rows)
+        if layout.team.max(np.abs(np.log(rows / before)).max(initial=0)) < np.log(EVEN):
+            break
+    if matrix.symmetric:
+        rows = columns = np.sqrt(rows * columns)
+    return _power_of_two(rows), _power_of_two(columns)
+
+
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    """Rounded off centre, so that round data are no ties which the number of ranks would decide."""
+    return np.exp2(np.floor(np.log2(values) + 0.47))

@@ -1,0 +1,42 @@
+"""One matrix, factorised once, of which several groups of ranks may each solve for a share of a block's columns."""
+
+from __future__ import annotations
+
+from hpclr.linalg.block import Block, columns, join, width
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel.layout import even_offsets
+from hpclr.solves.groups import Groups
+from hpclr.solves.ksp import GroupSolver
+
+PREFIX = "hpclr_mass_"
+SHARED_FROM = 1000  # unknowns; below this, two messages a group and solve cost more than the solves
+MOST_COPIES = 8  # of the factor, each of which takes a share of a block's columns
+
+
+class SharedSolver:
+    """Collective, as are all methods. Making one only plans the groups."""
+
+    def __init__(self, matrix: SparseMatrix, most_copies: int = MOST_COPIES) -> None:
+        self._matrix, self._team = matrix, matrix.layout.team
+        copies = 1 if matrix.layout.size < SHARED_FROM else min(self._team.size, most_copies)
+        self._groups = Groups(matrix, copies, PREFIX)
+        self.is_iterative = self._groups.solver == "multigrid"
+        self._solver = GroupSolver(self._groups.layout, PREFIX, exact=True)
+
+    def factorise(self, definite: bool) -> bool:
+        """Whether a solver was found that passes its test."""
+        groups = self._groups
+        rows = groups.copy_of(self._matrix)
+        with self._team.together():
+            failed = groups.mine < groups.count and not self._solver.set_matrix(rows, groups.recipes(definite))
+        return not self._team.any(failed)
+
+    def solve(self, block: Block) -> Block:
+        groups = self._groups
+        if self._team.size == 1:
+            return block.with_local(self._solver.solve(block.local))
+        cuts = even_offsets(width(block), groups.count)
+        shares = [groups.send(columns(block, slice(cuts[g], cuts[g + 1])), g) for g in range(groups.count)]
+        if groups.mine < groups.count:
+            shares[groups.mine] = self._solver.solve(shares[groups.mine])
+        return join([groups.receive(share, group) for group, share in enumerate(shares)])
