@@ -14,6 +14,7 @@ BALANCED = 1.5  # a squared norm within this factor of the least that one sweep 
 PROBES = 8  # random columns, where E⁻¹ A is not at hand
 FLOOR = 1e-2  # of the mean row: a state that nothing feeds, or that feeds nothing, would be scaled without end
 LEAST_KEPT = 1e-4  # of a direction, by the constraints; a smaller rest would magnify its own rounding errors too much
+LOUDEST = 30.0  # the most by which the constraints may raise the rounding errors of a projection
 LONGEST_STRIDE = 1e2  # of a weight in one sweep
 
 
@@ -31,6 +32,7 @@ class Metric:
         if self.by_mass and mass:
             weights = np.sqrt(mass.E.diagonal())[:, None]
         if pencil.singular:
+            self.by_mass = self.by_mass and _constraints_are_quiet(pencil)
             is_dynamic = pencil.singular.is_dynamic[:, None]
             weights = np.ones(is_dynamic.shape) if weights is None else weights
             least = -pencil.layout.team.max(-weights[is_dynamic].min(initial=np.inf))
@@ -50,6 +52,15 @@ class Metric:
         block = self._pencil.admissible(block)
         values, vectors = block.layout.team.on_root(np.linalg.eigh, block.T @ (self @ block))
         return block @ vectors[:, values > LEAST_KEPT**2][:, ::-1]
+
+
+def _constraints_are_quiet(pencil: Pencil) -> bool:
+    """Their part of xᵀ A x is zero for a state, but not its rounding errors, if they are in other units than A."""
+    assert isinstance(pencil.A, SparseMatrix)
+    x = pencil.admissible(random_block(pencil.layout, 1, seed=6))
+    sizes = x.with_local(np.abs(x.local))
+    terms = (abs(pencil.A) @ sizes) * sizes.local
+    return pencil.layout.team.agree(terms.norm() <= LOUDEST * pencil.dynamic_part(terms).norm())
 
 
 def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.ndarray | None:

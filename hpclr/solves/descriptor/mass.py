@@ -21,7 +21,7 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block, join, random_block, width
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.solves.descriptor.pins import Pins
-from hpclr.solves.descriptor.reduction import Reduction, SingularPencil
+from hpclr.solves.descriptor.reduction import UNCLEAR, Reduction, SingularPencil
 from hpclr.solves.mass import Mass, is_definite
 
 SHAKE = 1e-11  # a relative change of all terms that is well above their rounding, and that of the null vectors
@@ -54,6 +54,20 @@ class SingularMass(Mass):
         self.dimension, self.hidden, self.solve_error = found.dimension, found.hidden, found.leading.solve_error
         self.is_dynamic = E.T.row_sums() > 0
         self.definite = is_definite(E + diagonal_matrix(layout, NEARLY * E.diagonal() + ~self.is_dynamic))
+        if not found.is_exact:
+            self._verify()
+
+    def _verify(self) -> None:
+        """On the matrices themselves, since some sums were taken to be zero: the term 1 / s of (s E − A) x = b."""
+
+        def defect(block: Block, shake: float) -> Block:
+            x = self._coefficients(block, 2, shake)
+            return self.E @ x[2] - self.A @ x[1]
+
+        probe = random_block(self.E.layout, 1, seed=35)
+        exact = defect(probe, 0.0).local
+        if probe.layout.team.any(_is_signal(exact, defect(join([probe] * SHAKES), SHAKE).local)):
+            raise InputError(UNCLEAR)
 
     @functools.cached_property
     def T(self) -> SingularMass:  # type: ignore[override]
@@ -85,12 +99,10 @@ class SingularMass(Mass):
 
     def direct_response(self, block: Block, seen: Callable[[Block], np.ndarray]) -> tuple[Block, int]:
         """F₀ block, and the highest k for which the linear map `seen` of F₋ₖ block is no rounding error, or −1."""
-        exact, count = self._coefficients(block, 0), width(block)
+        exact = self._coefficients(block, 0)
         shaken = self._coefficients(join([block] * SHAKES), 0, SHAKE)
         for power in sorted(exact):
-            signal = seen(exact[power])
-            others = seen(shaken[power]).reshape(len(signal), SHAKES, count)
-            if block.layout.team.any((np.abs(signal) > CLEAR * np.abs(others - signal[:, None]).max(axis=1)).any()):
+            if block.layout.team.any(_is_signal(seen(exact[power]), seen(shaken[power]))):
                 return exact[0], -power
         return exact[0], -1
 
@@ -117,5 +129,11 @@ class SingularMass(Mass):
                 if shake:
                     sizes = abs(N[0]) @ y[power].with_local(np.abs(y[power].local))
                     y[power] = shaken(y[power] + self._leading.solve(shaken(sizes) - sizes))
-        lowest = 1 if highest == 1 else min(L.lowest + R.lowest + 1, 0)
+        lowest = 1 if highest else min(L.lowest + R.lowest + 1, 0)
         return {power: total(R.coefficient(power - 1, y)) for power in range(lowest, highest + 1)}
+
+
+def _is_signal(values: np.ndarray, shaken: np.ndarray) -> bool:
+    """`shaken` holds the same from each shaking, side by side."""
+    changes = shaken.reshape(len(values), SHAKES, values.shape[1]) - values[:, None]
+    return bool((np.abs(values) > CLEAR * np.abs(changes).max(axis=1)).any())

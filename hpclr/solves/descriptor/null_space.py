@@ -24,7 +24,6 @@ from hpclr.solves.shared import SharedSolver
 
 NULL = 1e-12  # δ: well above rounding, and below the singular values of a matrix that counts as regular
 PASSES = 4  # of the projection, after which a singular value of 30 δ leaves no trace
-SWEEPS = 8  # of the scaling; more would fade the entries that no largest matching uses
 FIRST_PROBES, MOST_PROBES = 4, 1024  # more than the null vectors of one connected part
 PRESENT = 1e-3  # a singular value of the projected probes, whose entries are about 1, that shows a null vector
 
@@ -38,7 +37,7 @@ class Combinations(NamedTuple):
 def cancelling_rows(matrix: SparseMatrix) -> Combinations:
     """Collective. Rows that are zero already are left alone."""
     layout, team = matrix.layout, matrix.layout.team
-    rows, columns = equilibrate(matrix, SWEEPS)
+    rows, columns = equilibrate(matrix, is_square=False)
     projector, is_used = _Projector(matrix.scaled(rows, columns)), matrix.row_sums() > 0
     tie_breakers = 2 + random_block(layout, 1, seed=31).local / np.sqrt(3)  # rounding must not choose the pivots
     count, found = FIRST_PROBES, None

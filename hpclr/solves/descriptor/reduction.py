@@ -6,7 +6,7 @@ With z = 1 / s, it finds polynomials L and R in z and 1 / z for which
 
 Dividing a row by z differentiates that equation. Zero rows and columns of J are divided first, which is all that index
 1 and flows need: J is then E with the rows of A in its zero rows, or [M, G; Gᵀ, 0]. Next come sets of rows that have
-entries in too few columns, as the positions of a constrained mechanism do. Last, rows that cancel are combined.
+entries in too few columns, as the positions of a constrained mechanism do. Last, columns that cancel are combined.
 
 This is combinatorial relaxation: Murota, SIAM J. Comput. 24 (1995). J is the system Jacobian of Pryce, BIT 41 (2001).
 """
@@ -21,12 +21,16 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.graph import overdetermined
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
-from hpclr.solves.descriptor.null_space import cancelling_rows
+from hpclr.solves.descriptor.null_space import Combinations, cancelling_rows
 from hpclr.solves.descriptor.scaling import equilibrate
 from hpclr.solves.descriptor.series import Series, cancelling_product
 from hpclr.solves.mass import Mass, SingularError, is_definite
 
 MOST_CHANGES = 40  # each level of the index takes up to four
+UNCLEAR = (
+    "the structure of the singular E is not known: its equations are too near to depending on each other for double "
+    "precision, or the chosen linear solver cannot solve with them"
+)
 SINGULAR = "the pencil is singular: s E − A has no inverse for any s, because {}"
 
 
@@ -47,7 +51,8 @@ class Reduction:
         self.L, self.R = (
             Series(layout, {0: diagonal_matrix(layout, 1.0 * kept)}) for kept in (kept_rows, kept_columns)
         )
-        self._is_algebraic = E.row_sums() == 0
+        self._is_algebraic = E.T.row_sums() == 0
+        self.is_exact = True  # no sums were made to cancel
         self.hidden = 0  # null vectors of E beyond its zero rows
         if not is_definite(E + diagonal_matrix(layout, 1.0 * self._is_algebraic)):
             self._expose_null_space()
@@ -59,11 +64,8 @@ class Reduction:
             if leading := self._regular_leading():
                 self.leading = leading
                 return
-            if not (self._differentiate_overdetermined() or self._combine_rows()):
-                raise InputError(
-                    "the structure of the singular E is not known: the constraints are too near to depending on each "
-                    "other for double precision, or the chosen linear solver cannot solve with them"
-                )
+            if not (self._differentiate_overdetermined() or self._combine_columns()):
+                raise InputError(UNCLEAR)
         raise InputError("the structure of the singular E is not known: the index is above ten")
 
     def _expose_null_space(self) -> None:
@@ -71,14 +73,10 @@ class Reduction:
         E = self.N[0]
         rows = cancelling_rows(E)
         columns = rows if E.T is E else cancelling_rows(E.T)
-        self.hidden, self._is_algebraic = rows.count, self._is_algebraic | rows.is_pivot
+        self.hidden, self._is_algebraic = rows.count, self._is_algebraic | columns.is_pivot
         if rows.count:
-            self._combine(rows.matrix, rows.is_pivot)
-        if columns.count:
-            right = columns.matrix.T
-            terms = {0: self.N[0].times(diagonal_matrix(self._layout, 1.0 * ~columns.is_pivot))}
-            self.N = Series(self._layout, terms | {1: cancelling_product(self.N[1], right)})
-            self.R = self.R.changed(lambda term: term.times(right))
+            self.N, self.L = _combined(rows, self.N, self.L)
+        self._take(columns)
 
     def _divide_zero_lines(self) -> bool:
         J = self.N[0]
@@ -123,18 +121,16 @@ class Reduction:
         self._shift_columns((abs(J.T) @ Block(self._layout, 1.0 * rows[:, None])).local[:, 0] > 0, 1)
         return True
 
-    def _combine_rows(self) -> bool:
-        """Constraints that cancel among themselves come first, since those combinations are the sparsest."""
-        for matrix in (self.N[0].scaled_rows(1.0 * self._is_algebraic), self.N[0]):
-            if (found := cancelling_rows(matrix)).count:
-                self._combine(found.matrix, found.is_pivot)
-                return True
-        return False
+    def _combine_columns(self) -> bool:
+        """Algebraic unknowns that cancel among themselves come first, since those combinations are the sparsest."""
+        columns = self.N[0].T
+        return any(self._take(cancelling_rows(M)) for M in (columns.scaled_rows(1.0 * self._is_algebraic), columns))
 
-    def _combine(self, combinations: SparseMatrix, is_pivot: np.ndarray) -> None:
-        later = {k: cancelling_product(combinations, term) for k, term in self.N.terms.items() if k}
-        self.N = Series(self._layout, {0: self.N[0].scaled_rows(1.0 * ~is_pivot)} | later)
-        self.L = self.L.changed(lambda term: cancelling_product(combinations, term))
+    def _take(self, columns: Combinations) -> bool:
+        if columns.count:
+            self.N, self.R = (series.T for series in _combined(columns, self.N.T, self.R.T))
+            self.is_exact = False
+        return columns.count > 0
 
     def _shift_rows(self, which: np.ndarray) -> None:
         shift = Series.shift(self._layout, which, -1)
@@ -145,6 +141,12 @@ class Reduction:
         shift = Series.shift(self._layout, which, power)
         self.N, self.R = self.N @ shift, self.R @ shift
         self.dimension += power * int(self._team.sum(which.sum()))
+
+
+def _combined(rows: Combinations, N: Series, L: Series) -> tuple[Series, Series]:
+    later = {k: cancelling_product(rows.matrix, term) for k, term in N.terms.items() if k}
+    leading = {0: N[0].scaled_rows(1.0 * ~rows.is_pivot)}
+    return Series(N.layout, leading | later), L.changed(lambda term: cancelling_product(rows.matrix, term))
 
 
 def _union(first: SparseMatrix, second: SparseMatrix) -> SparseMatrix:

@@ -8,24 +8,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.linalg.block import Block
+from hpclr.linalg.block import Block, zeros
 from hpclr.linalg.sparse import SparseMatrix
 
 MOST_SWEEPS = 100  # each at least doubles a block that is too small, if constraints are fewer than half the states
+FEW_SWEEPS, GEOMETRIC_SWEEPS = 4, 30  # the second kind undo units, and the first what tiny entries do to those
 EVEN = 1.1  # the factor by which a sweep may still change a row
 LARGEST_FACTOR = 1e120  # without a perfect matching the factors grow for ever
 
 
-def equilibrate(matrix: SparseMatrix, sweeps: int = MOST_SWEEPS) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. Powers of two for this rank's rows and columns. They are the same for a symmetric matrix."""
+def equilibrate(matrix: SparseMatrix, is_square: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Powers of two for this rank's rows and columns. They are the same for a symmetric matrix.
+
+    A matrix with zero rows or columns, which in effect is not square, has no such limit: its scaling would drift.
+    """
     layout, moduli, transposed = matrix.layout, abs(matrix), abs(matrix.T)
 
     def inverse_sums(M: SparseMatrix, factors: np.ndarray) -> np.ndarray:
         sums = (M @ Block(layout, factors[:, None])).local[:, 0]
         return 1 / np.clip(np.where(sums > 0, sums, 1.0), 1 / LARGEST_FACTOR, LARGEST_FACTOR)
 
-    rows = columns = np.ones(layout.local_size)
-    for _ in range(sweeps):
+    rows = columns = np.ones(layout.local_size) if is_square else _geometric_columns(moduli, transposed)
+    for _ in range(MOST_SWEEPS if is_square else FEW_SWEEPS):
         before, rows = rows, inverse_sums(moduli, columns)
         columns = inverse_sums(transposed, rows)
         if layout.team.max(np.abs(np.log(rows / before)).max(initial=0)) < np.log(EVEN):
@@ -33,6 +37,23 @@ def equilibrate(matrix: SparseMatrix, sweeps: int = MOST_SWEEPS) -> tuple[np.nda
     if matrix.symmetric:
         rows = columns = np.sqrt(rows * columns)
     return _power_of_two(rows), _power_of_two(columns)
+
+
+def _geometric_columns(moduli: SparseMatrix, transposed: SparseMatrix) -> np.ndarray:
+    """Towards a geometric mean of 1 in all rows and columns (Curtis and Reid)."""
+
+    def averager(M: SparseMatrix) -> tuple[SparseMatrix, np.ndarray]:
+        logarithms = M.rows.copy()
+        logarithms.eliminate_zeros()
+        logarithms.data = np.log(logarithms.data)
+        shares = 1 / np.maximum(np.diff(logarithms.indptr), 1)
+        return SparseMatrix(M.layout, M.rows != 0).scaled_rows(shares), shares[:, None] * np.asarray(logarithms.sum(1))
+
+    sides, exponents = (averager(moduli), averager(transposed)), zeros(moduli.layout, 1)
+    for _ in range(GEOMETRIC_SWEEPS):
+        for mean, own in sides:
+            exponents = exponents.with_local(-own - (mean @ exponents).local)
+    return np.exp(exponents.local[:, 0])
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
