@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.models import grids
+from hpclr.models import flow, grids
 from hpclr.parallel.runtime import require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
@@ -15,6 +15,9 @@ MODELS: dict[str, Callable[..., System]] = {
     "heat": grids.heat,
     "heat3d": grids.heat3d,
     "advection-diffusion": grids.advection_diffusion,
+    "membrane": grids.membrane,
+    "stokes": flow.stokes,
+    "oseen": flow.oseen,
 }
 
 
@@ -24,7 +27,8 @@ def model(spec: str, comm: Comm = None) -> System:
     Parameters
     ----------
     spec : str
-        Such as "heat:n=300,sources=2", "heat3d:n=50" or "advection-diffusion:n=20", with n points a side.
+        Such as "heat:n=300,sources=2", "heat3d:n=50", "advection-diffusion:n=20", "membrane:n=30", "stokes:n=40" or
+        "oseen:n=40,reynolds=200", with n points or cells a side.
     comm : communicator, optional
         By default all ranks.
 

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
+from hpclr.equations.second_order import second_order
 from hpclr.equations.system import System
 from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.team import Team
+
+BELL = 0.1  # the radius of the force on a membrane, and of its sensor
+RAYLEIGH = (0.05, 1e-4)  # its damping: 0.6% of the critical one in the lowest mode
 
 
 class _Grid:
@@ -25,7 +31,7 @@ class _Grid:
     def index(self, axis: int) -> np.ndarray:
         return self._rows // self.n**axis % self.n
 
-    def operator(self, speeds: tuple[float, ...]) -> object:
+    def operator(self, speeds: tuple[float, ...]) -> Any:
         """Δ − Σ speeds[i] xᵢ ∂ᵢ, by central differences."""
         n, axes = self.n, range(len(self.shape))
         curvature = (n + 1.0) ** 2
@@ -45,6 +51,10 @@ class _Grid:
         position = 10 * (self.index(0) + 1)
         inside = (first_tenth * (self.n + 1) < position) & (position <= last_tenth * (self.n + 1))
         return Block(self.layout, inside.astype(float)[:, None])
+
+    def bell(self, *centre: float) -> Block:
+        squares = sum(((self.index(axis) + 1) / (self.n + 1) - middle) ** 2 for axis, middle in enumerate(centre))
+        return Block(self.layout, np.exp(-squares / BELL**2)[:, None])
 
 
 def _heat(grid: _Grid, sources: int, seed: int) -> System:
@@ -66,3 +76,10 @@ def advection_diffusion(team: Team, n: int = 20) -> System:
     """w' = Δw − 10 x ∂ₓw − 100 y ∂ᵧw, driven in 0.1 < x ≤ 0.3 and observed in 0.7 < x ≤ 0.9."""
     grid = _Grid(n, 2, team, 2)
     return System(grid.operator((10, 100)), B=grid.strip(1, 3), C=grid.strip(7, 9).T, grid=grid.shape)
+
+
+def membrane(team: Team, n: int = 20) -> System:
+    """q'' + D q' = Δq + B u on the square, for x = [q; q']. One spot is pushed, and the mean of another is observed."""
+    grid = _Grid(n, 2, team, 2)
+    mean = grid.bell(0.7, 0.6) * (1 / (np.pi * (BELL * (n + 1)) ** 2))
+    return second_order(1, None, -grid.operator((0, 0)), grid.bell(0.3, 0.35), mean.T, rayleigh=RAYLEIGH)
