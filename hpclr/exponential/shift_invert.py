@@ -4,7 +4,8 @@ Arnoldi's process for that matrix, with the block W as one long vector, gives V 
 
     exp(τ E⁻¹ A) W ≈ ‖W‖ V exp(τ (σ I − H⁻¹)) e₁.
 
-If E is singular, the process runs on the unknowns that it sees, and the result is put back on the constraints.
+If E is singular, the process runs on the unknowns that it sees, and the result is put back on the constraints. What
+drifts off them meanwhile is held at rest: otherwise it would give H the eigenvalue 0.
 
 Van den Eshof and Hochbruck, Preconditioning Lanczos approximations to the matrix exponential, SIAM J. Sci. Comput. 27
 (2006).
@@ -57,12 +58,15 @@ class ShiftInvert(Exponential):
         if not isinstance(pencil.A, SparseMatrix):
             raise InputError("shift-and-invert needs the entries of A; use Leja or MFN for a matrix-free A")
         solver, team = ShiftedSolver(pencil, slots=2), pencil.layout.team
+        may_drift = pencil.singular and pencil.dimension < team.sum(pencil.singular.is_dynamic.sum())
 
         def attempt(tau: float, block: Block, tolerance: float) -> Block | None:
             pole = POLE_RATIO ** np.round(np.log(POLE_TIMES_STEP / tau) / np.log(POLE_RATIO))
 
             def inverted(W: Block) -> Block:
-                return pencil.dynamic_part(solver.solve([pole], [pencil.times_mass(W)])[0])
+                kept = pencil.admissible(W) if may_drift else W
+                [image] = solver.solve([pole], [pencil.times_mass(kept)])
+                return pencil.dynamic_part(image + (W - kept) * (1 / pole) if may_drift else image)
 
             arnoldi = Arnoldi(inverted, pencil.dynamic_part(block), MOST_STEPS)
             coefficients, settled = np.zeros(0), 0

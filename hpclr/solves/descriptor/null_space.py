@@ -18,7 +18,7 @@ from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.graph import pattern_on_root
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel.layout import Layout
-from hpclr.solves.descriptor.scaling import equilibrate
+from hpclr.solves.descriptor.scaling import Units
 from hpclr.solves.descriptor.series import CANCELLED
 from hpclr.solves.shared import SharedSolver
 
@@ -34,11 +34,14 @@ class Combinations(NamedTuple):
     count: int
 
 
-def cancelling_rows(matrix: SparseMatrix) -> Combinations:
-    """Collective. Rows that are zero already are left alone."""
-    layout, team = matrix.layout, matrix.layout.team
-    rows, columns = equilibrate(matrix, is_square=False)
-    projector, is_used = _Projector(matrix.scaled(rows, columns)), matrix.row_sums() > 0
+def cancelling_rows(matrix: SparseMatrix, units: Units, among: np.ndarray | bool = True) -> Combinations:
+    """Collective. Of the rows `among`; those that are zero already are left alone.
+
+    The `units` should be those of all rows. A column in which these few have only rounding errors must stay small.
+    """
+    layout, team, (rows, columns) = matrix.layout, matrix.layout.team, units
+    is_used = (matrix.row_sums() > 0) & among
+    projector = _Projector(matrix.scaled(rows * is_used, columns))
     tie_breakers = 2 + random_block(layout, 1, seed=31).local / np.sqrt(3)  # rounding must not choose the pivots
     count, found = FIRST_PROBES, None
     while found is None:

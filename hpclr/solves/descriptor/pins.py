@@ -12,6 +12,7 @@ import scipy.sparse
 from hpclr.linalg.block import Block
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.descriptor.null_space import Combinations, cancelling_rows
+from hpclr.solves.descriptor.scaling import equilibrate
 
 CANCELLED = 1e-9  # of the terms of a sum; data that leave more of it are no rounding errors
 
@@ -25,10 +26,13 @@ class Pins:
     @classmethod
     def of(cls, A: SparseMatrix, E: SparseMatrix) -> Pins | None:
         """None unless there are as many open unknowns as spare constraints."""
-        constraints, couplings = (M.scaled_rows(1.0 * (mass.row_sums() == 0)) for M, mass in ((A, E), (A.T, E.T)))
-        rows = cancelling_rows(constraints)
-        are_alike = not A.layout.team.any((constraints.rows != couplings.rows).nnz)
-        columns = rows if are_alike or not rows.count else cancelling_rows(couplings)
+        units, has_no_mass = equilibrate(abs(A) + abs(E)), [M.row_sums() == 0 for M in (E, E.T)]
+        rows = cancelling_rows(A, units, has_no_mass[0])
+        constraints, couplings = (
+            M.scaled_rows(1.0 * which).rows for M, which in zip((A, A.T), has_no_mass, strict=True)
+        )
+        are_alike = not A.layout.team.any((constraints != couplings).nnz)
+        columns = rows if are_alike or not rows.count else cancelling_rows(A.T, units[::-1], has_no_mass[1])
         return cls(rows, columns) if rows.count == columns.count > 0 else None
 
     @property

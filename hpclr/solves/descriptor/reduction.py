@@ -71,8 +71,9 @@ class Reduction:
     def _expose_null_space(self) -> None:
         """Make it zero rows and columns. Those of E alone are local; once A has a part in J, they no longer are."""
         E = self.N[0]
-        rows = cancelling_rows(E)
-        columns = rows if E.T is E else cancelling_rows(E.T)
+        units = equilibrate(E, is_square=False)
+        rows = cancelling_rows(E, units)
+        columns = rows if E.T is E else cancelling_rows(E.T, units[::-1])
         self.hidden, self._is_algebraic = rows.count, self._is_algebraic | columns.is_pivot
         if rows.count:
             self.N, self.L = _combined(rows, self.N, self.L)
@@ -124,7 +125,8 @@ class Reduction:
     def _combine_columns(self) -> bool:
         """Algebraic unknowns that cancel among themselves come first, since those combinations are the sparsest."""
         columns = self.N[0].T
-        return any(self._take(cancelling_rows(M)) for M in (columns.scaled_rows(1.0 * self._is_algebraic), columns))
+        units = equilibrate(columns)
+        return any(self._take(cancelling_rows(columns, units, among)) for among in (self._is_algebraic, True))
 
     def _take(self, columns: Combinations) -> bool:
         if columns.count:

@@ -16,8 +16,10 @@ FEW_SWEEPS, GEOMETRIC_SWEEPS = 4, 30  # the second kind undo units, and the firs
 EVEN = 1.1  # the factor by which a sweep may still change a row
 LARGEST_FACTOR = 1e120  # without a perfect matching the factors grow for ever
 
+Units = tuple[np.ndarray, np.ndarray]
 
-def equilibrate(matrix: SparseMatrix, is_square: bool = True) -> tuple[np.ndarray, np.ndarray]:
+
+def equilibrate(matrix: SparseMatrix, is_square: bool = True) -> Units:
     """Collective. Powers of two for this rank's rows and columns. They are the same for a symmetric matrix.
 
     A matrix with zero rows or columns, which in effect is not square, has no such limit: its scaling would drift.
