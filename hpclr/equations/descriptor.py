@@ -60,7 +60,7 @@ def restricted_terms(
     if name != "lqr" or (whole.constant and whole(0).S is None):
         return [*sources, quadratic], feedback
     if not (whole.constant and whole(0).S is given(0).S):
-        sources = [Source(Coefficient(lambda w: without_mass(reduced_weight(w), side, side), whole))]
+        sources = [Source(Coefficient(lambda w: without_mass(reduced_weight(w), side, side, once=True), whole))]
     drift = Drift(Coefficient(lambda w: LowRank(mass.solve(w.S), -w.R_inverse, w.B), weights))
     return [*sources, quadratic, drift], feedback
 
@@ -111,6 +111,6 @@ def admissible_value(X0: Any, name: str, mass: SingularMass, is_terminal: bool) 
         message = f"{name} breaks the constraints of the singular E, and was projected on them"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if isinstance(X0, LowRank):
-        return LowRank(mass.project(X0.U), X0.S)
+        return LowRank(mass.solve_once(mass.E @ X0.U), X0.S)
     projector = Product(InverseMass(mass), mass.E)
     return Product(projector, X0, projector.T)

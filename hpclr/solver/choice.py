@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from hpclr.equations.base import Form
 from hpclr.errors import InputError
+from hpclr.methods.backward_euler.method import BackwardEuler
 from hpclr.methods.base import Method, Task
+from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.gain.method import GainProjection, GainProjectionThenDense, applies_to
 from hpclr.methods.projection.method import Dense, Projection
 from hpclr.methods.projection.whole_space import fits
-from hpclr.methods.splitting.method import Lie, Strang
 from hpclr.solver.auto import ALWAYS_DENSE, LARGEST_DENSE, WIDE_SOURCE, Auto
 from hpclr.solver.checkpoint import Checkpoint, stored_method
 from hpclr.solver.rank import HIGH_RANK, is_of_high_rank
@@ -40,9 +41,7 @@ def choose(given: Method | Auto | None, task: Task, checkpoint: Checkpoint | Non
 
 
 def _require_support(method: Method, form: Form) -> None:
-    is_able = isinstance(method, Projection | Lie | Strang) or (isinstance(method, Dense) and not form.depends_on_time)
-    if form.left.singular and not is_able:
-        when = " and coefficients that vary" * isinstance(method, Dense)
-        raise InputError(
-            f"the method {method.name} does not support a singular E{when}; use auto, projection or strang"
-        )
+    is_varying = isinstance(method, Dense) and form.depends_on_time
+    if form.left.singular and (is_varying or isinstance(method, Collocation | BackwardEuler)):
+        what = "a singular E" + " with coefficients that vary" * is_varying
+        raise InputError(f"the method {method.name} does not support {what}; use auto, projection or strang")

@@ -37,7 +37,7 @@ class Mass:
         row = self._team.max(empty[-1] + E.layout.start if len(empty) else -1)
         if row >= 0:
             raise SingularError(SINGULAR.format(f" (row {int(row) + 1} is zero)"))
-        self.definite = is_definite(E)
+        self.definite = self.is_inner_product = is_definite(E)
         if not self.definite and not E.is_diagonal:
             self._require_regular()
 

@@ -12,6 +12,7 @@ WORTH_BALANCING = 8.0  # the factor by which balancing must shrink the norm
 MOST_SWEEPS = 40
 BALANCED = 1.5  # a squared norm within this factor of the least that one sweep could give
 PROBES = 8  # random columns, where E⁻¹ A is not at hand
+SAMPLES = 2  # random states, for the sizes of their algebraic unknowns
 FLOOR = 1e-2  # of the mean row: a state that nothing feeds, or that feeds nothing, would be scaled without end
 LEAST_KEPT = 1e-4  # of a direction, by the constraints; a smaller rest would magnify its own rounding errors too much
 LOUDEST = 30.0  # the most by which the constraints may raise the rounding errors of a projection
@@ -25,40 +26,49 @@ class Metric:
     scaling drops them, with either power, and `admissible` brings them back.
     """
 
+    _constrained: Pencil | None = None
+
     def __init__(self, pencil: Pencil, source: Block | None = None, sink: Block | None = None) -> None:
         self._pencil, mass = pencil, pencil.mass
         weights = None if pencil.self_adjoint else _balance(pencil, source, sink)
-        self.by_mass = weights is None and mass is not None and mass.definite
+        self.by_mass = weights is None and mass is not None and mass.is_inner_product
         if self.by_mass and mass:
             weights = np.sqrt(mass.E.diagonal())[:, None]
         if pencil.singular:
-            self.by_mass = self.by_mass and _constraints_are_quiet(pencil)
-            is_dynamic = pencil.singular.is_dynamic[:, None]
-            weights = np.ones(is_dynamic.shape) if weights is None else weights
-            least = -pencil.layout.team.max(-weights[is_dynamic].min(initial=np.inf))
-            weights = np.where(is_dynamic, weights, least)
+            self._constrained = pencil
+            weights, sizes = _with_algebraic_weights(pencil, weights)
+            self.by_mass = self.by_mass and _constraints_are_quiet(pencil, sizes)
         self.weights: np.ndarray | None = weights
 
     def __matmul__(self, block: Block) -> Block:
         return self._pencil.times_mass(block) if self.by_mass else self.scaled(block, 2)
 
     def scaled(self, block: Block, power: int = 1) -> Block:
-        return block if self.weights is None else self._pencil.dynamic_part(block * self.weights**power)
+        block = block if self.weights is None else block * self.weights**power
+        return self._constrained.dynamic_part(block) if self._constrained else block
 
     def admissible(self, block: Block) -> Block:
         """A block that is orthonormal when scaled, put back on the constraints, less the directions that lay off them."""
-        if not self._pencil.singular:
+        if not self._constrained:
             return block
-        block = self._pencil.admissible(block)
+        block = self._constrained.admissible(block)
         values, vectors = block.layout.team.on_root(np.linalg.eigh, block.T @ (self @ block))
         return block @ vectors[:, values > LEAST_KEPT**2][:, ::-1]
 
 
-def _constraints_are_quiet(pencil: Pencil) -> bool:
+def _with_algebraic_weights(pencil: Pencil, weights: np.ndarray | None) -> tuple[np.ndarray, Block]:
+    """With weights under which those unknowns are no larger than the others; and the sizes of a random state."""
+    assert pencil.singular is not None
+    is_dynamic, layout = pencil.singular.is_dynamic[:, None], pencil.layout
+    weights = np.where(is_dynamic, 1.0 if weights is None else weights, np.inf)
+    sizes = np.sqrt(_row_squares(pencil.admissible(random_block(layout, SAMPLES, seed=6) * (1 / weights))) / SAMPLES)
+    largest_unit = layout.team.max((1 / weights).max(initial=0))
+    return np.where(is_dynamic, weights, 1 / np.maximum(sizes, largest_unit)), Block(layout, sizes)
+
+
+def _constraints_are_quiet(pencil: Pencil, sizes: Block) -> bool:
     """Their part of xᵀ A x is zero for a state, but not its rounding errors, if they are in other units than A."""
     assert isinstance(pencil.A, SparseMatrix)
-    x = pencil.admissible(random_block(pencil.layout, 1, seed=6))
-    sizes = x.with_local(np.abs(x.local))
     terms = (abs(pencil.A) @ sizes) * sizes.local
     return pencil.layout.team.agree(terms.norm() <= LOUDEST * pencil.dynamic_part(terms).norm())
 

@@ -130,7 +130,7 @@ class Pencil:
 
     @property
     def self_adjoint(self) -> bool:
-        return self.A.symmetric and (self.mass is None or self.mass.definite)
+        return self.A.symmetric and (self.mass is None or self.mass.is_inner_product)
 
     @functools.cached_property
     def box(self) -> Box:
@@ -168,7 +168,7 @@ class Pencil:
         rate = np.inf if self.explicit is None else self.gershgorin.right_beyond_rounding
         if rate > 0 and self.explicit is not None:
             rate = min(rate, *(_discs(M).right_beyond_rounding for M in (self.explicit, self.explicit.T)))
-        if rate > 0 and isinstance(self.A, SparseMatrix) and self.mass and self.mass.definite:
+        if rate > 0 and isinstance(self.A, SparseMatrix) and self.mass and self.mass.is_inner_product:
             forms = [self.A]
             if self.singular:  # the constraints vanish on the states, so their sign is ours to choose
                 forms.append(self.A.scaled_rows(np.where(self.singular.is_dynamic, 1.0, -1.0)))

@@ -49,10 +49,8 @@ class EnergyMetric(Metric):
         D = SparseMatrix(layout, (D.rows + D.T.rows) / 2)
         if horizon < np.inf and is_semidefinite(D, layout):
             return True
-        slack = 1 / horizon or -LEAST_SHIFT**2 * _largest_ratio(D, M)
-        return has_cholesky(
-            self._form.padded(SparseMatrix(layout, D.rows + slack * M.rows))
-        )
+        slack = 1 / horizon or -(LEAST_SHIFT**2) * _largest_ratio(D, M)
+        return has_cholesky(self._form.padded(SparseMatrix(layout, D.rows + slack * M.rows)))
 
 
 def energy_metric(pencil: Pencil, horizon: float) -> EnergyMetric | None:

@@ -34,8 +34,8 @@ NEARLY = 1e-9  # of its diagonal, added to E to tell a semidefinite matrix from 
 class SingularMass(Mass):
     """Collective, as are all methods. It belongs to one A, and `A` is that with its open unknowns pinned.
 
-    `definite` says that E is semidefinite, and so an inner product of the states. `is_dynamic` marks its columns that
-    are not zero: the states are known by those entries.
+    A semidefinite E `is_inner_product` of the states. `is_dynamic` marks its columns that are not zero: the states are
+    known by those entries.
     """
 
     def __init__(self, E: SparseMatrix, A: SparseMatrix) -> None:
@@ -53,7 +53,8 @@ class SingularMass(Mass):
         self._L, self._N, self._R, self._leading = found.L, found.N, found.R, found.leading
         self.dimension, self.hidden, self.solve_error = found.dimension, found.hidden, found.leading.solve_error
         self.is_dynamic = E.T.row_sums() > 0
-        self.definite = is_definite(E + diagonal_matrix(layout, NEARLY * E.diagonal() + ~self.is_dynamic))
+        self.definite = False
+        self.is_inner_product = is_definite(E + diagonal_matrix(layout, NEARLY * E.diagonal() + ~self.is_dynamic))
         if not found.is_exact:
             self._verify()
 
@@ -81,7 +82,9 @@ class SingularMass(Mass):
         """E⁻ block."""
         return self._coefficients(block, 1)[1]
 
-    solve_once = solve
+    def solve_once(self, block: Block) -> Block:
+        """For data. If the constraints take up nearly all of them, the rounding errors of that must keep them too."""
+        return self.project(self.solve(block))
 
     def project(self, block: Block) -> Block:
         return self.solve(self.E @ block)
