@@ -53,7 +53,7 @@ def compare(path: Path, T: float) -> None:
 
     print(f"{path.stem}, d = {size}")
     if size <= LARGEST_PLAIN:
-        dense = plain.System(path)
+        dense = plain.System.read(path)
         for name, ours, theirs in (
             (f"lqr, T = {T}", lambda: lqr(T), lambda: dense.gain(T)),
             ("lqr, steady", lambda: lqr(np.inf), dense.steady_gain),

@@ -14,10 +14,14 @@ import scipy.sparse.linalg
 class System:
     """With E divided out: x' = F x + G u, y = C x."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, E: np.ndarray | None = None) -> None:
+        self._A, self._B, self.C, self._E = A, B, C, E
+
+    @classmethod
+    def read(cls, path: Path) -> System:
         stored = scipy.io.loadmat(path)
-        self._A, self._B, self.C = (_array(stored[name]) for name in "ABC")
-        self._E = _array(stored["E"]) if "E" in stored and stored["E"].size else None
+        E = _array(stored["E"]) if "E" in stored and stored["E"].size else None
+        return cls(*(_array(stored[name]) for name in "ABC"), E)
 
     def _divided(self) -> tuple[np.ndarray, np.ndarray]:
         if self._E is None:
