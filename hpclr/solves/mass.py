@@ -29,8 +29,8 @@ class SingularError(InputError):
 class Mass:
     """Collective, as are all methods. Making one refuses a singular E."""
 
-    def __init__(self, E: SparseMatrix) -> None:
-        self.E, self._team = E, E.layout.team
+    def __init__(self, E: SparseMatrix, is_saddle: bool = False) -> None:
+        self.E, self._team, self._is_saddle = E, E.layout.team, is_saddle
         self._diagonal = E.diagonal()[:, None]
         self.solve_error = 0.0  # the relative error of a solve, measured
         empty = np.flatnonzero(E.row_sums() == 0)
@@ -49,7 +49,7 @@ class Mass:
 
     @functools.cached_property
     def _distinct_transpose(self) -> Mass | None:
-        return None if self.E.symmetric else Mass(self.E.T)
+        return None if self.E.symmetric else Mass(self.E.T, self._is_saddle)
 
     @property
     def T(self) -> Mass:
@@ -74,7 +74,7 @@ class Mass:
 
     @functools.cached_property
     def _plan(self) -> SharedSolver:
-        return SharedSolver(self.E)
+        return SharedSolver(self.E, self._is_saddle)
 
     @functools.cached_property
     def _solver(self) -> SharedSolver:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from hpclr.linalg.block import Block, columns, join, width
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.layout import even_offsets
@@ -11,12 +13,19 @@ from hpclr.solves.ksp import GroupSolver
 PREFIX = "hpclr_mass_"
 SHARED_FROM = 1000  # unknowns; below this, two messages a group and solve cost more than the solves
 MOST_COPIES = 8  # of the factor, each of which takes a share of a block's columns
+# With the usual thresholds, which favour sparsity, a saddle point loses two or three digits.
+STRICT_PIVOTS: dict[str, object] = {
+    "mat_umfpack_pivot_tolerance": 0.9,
+    "mat_umfpack_sym_pivot_tolerance": 0.1,
+    "mat_mumps_cntl_1": 0.1,
+}
 
 
 class SharedSolver:
     """Collective, as are all methods. Making one only plans the groups."""
 
-    def __init__(self, matrix: SparseMatrix, most_copies: int = MOST_COPIES) -> None:
+    def __init__(self, matrix: SparseMatrix, is_saddle: bool = False, most_copies: int = MOST_COPIES) -> None:
+        self._options = STRICT_PIVOTS if is_saddle else {}
         self._matrix, self._team = matrix, matrix.layout.team
         copies = 1 if matrix.layout.size < SHARED_FROM else min(self._team.size, most_copies)
         self._groups = Groups(matrix, copies, PREFIX)
@@ -27,8 +36,9 @@ class SharedSolver:
         """Whether a solver was found that passes its test."""
         groups = self._groups
         rows = groups.copy_of(self._matrix)
+        recipes = (replace(recipe, options=recipe.options | self._options) for recipe in groups.recipes(definite))
         with self._team.together():
-            failed = groups.mine < groups.count and not self._solver.set_matrix(rows, groups.recipes(definite))
+            failed = groups.mine < groups.count and not self._solver.set_matrix(rows, recipes)
         return not self._team.any(failed)
 
     def solve(self, block: Block) -> Block:

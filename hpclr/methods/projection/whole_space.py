@@ -111,7 +111,7 @@ class WholeSpace:
         Q = sum(map(self._in_coordinates, coefficients.sources), np.zeros_like(H))
         equation = SmallRiccati(H, Q, G, S, self._in_coordinates(form.X0))
         gain = GainNorm(self._E.T @ self._E, G @ S, -cross) if form.feedback else None
-        rounding = Rounding(EPS, 0.0, pencil.singular.solve_error, replace(equation, H=other))
+        rounding = Rounding(EPS, 0.0, 0.0, replace(equation, H=other))
         return Projected(equation, Norms(V.T @ V, gain), rounding)
 
     def solve(self, max_rank: int | None) -> Result:

@@ -18,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, join, random_block, width
+from hpclr.linalg.block import Block, column_norms, join, random_block, width
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.solves.descriptor.pins import Pins
 from hpclr.solves.descriptor.reduction import UNCLEAR, Reduction, SingularPencil
@@ -28,6 +28,7 @@ SHAKE = 1e-11  # a relative change of all terms that is well above their roundin
 CLEAR = 1e2  # a result is no rounding error if it is this much larger than what the shaking does to it
 SHAKES = 6  # so many, since among a million entries a few changes are small by chance
 CONSISTENT = 1e-6  # of a state: one that was saved in single precision keeps its constraints so well
+TWIST = np.pi / 3  # multiplying by it changes every rounding
 NEARLY = 1e-9  # of its diagonal, added to E to tell a semidefinite matrix from an indefinite one
 
 
@@ -51,12 +52,23 @@ class SingularMass(Mass):
         if not found.dimension:
             raise InputError("E is singular, and the constraints leave no state free: the system has no dynamics")
         self._L, self._N, self._R, self._leading = found.L, found.N, found.R, found.leading
-        self.dimension, self.hidden, self.solve_error = found.dimension, found.hidden, found.leading.solve_error
+        self.dimension, self.hidden = found.dimension, found.hidden
         self.is_dynamic = E.T.row_sums() > 0
         self.definite = False
         self.is_inner_product = is_definite(E + diagonal_matrix(layout, NEARLY * E.diagonal() + ~self.is_dynamic))
         if not found.is_exact:
             self._verify()
+        self.solve_error = self._measured_error()
+
+    def _measured_error(self) -> float:
+        """Of E⁻ E and E⁻ A, by rounding in two ways. That of J's solves lies mostly in the algebraic unknowns."""
+        twins = random_block(self.E.layout, 1, seed=36) @ np.array([[1.0, TWIST]]) * self.is_dynamic[:, None]
+        errors = []
+        for matrix in (self.E, self.A):
+            twins = self.solve(matrix @ twins)
+            both = column_norms(twins * self.is_dynamic[:, None] @ np.array([[1, 1], [0, -1 / TWIST]]))
+            errors.append(both[1] / (both[0] or 1.0))
+        return float(max(errors))
 
     def _verify(self) -> None:
         """On the matrices themselves, since some sums were taken to be zero: the term 1 / s of (s E − A) x = b."""

@@ -70,7 +70,7 @@ class _Projector:
         for parity, part in enumerate((M.rows.tocoo(), M.T.rows.tocoo())):
             places = 2 * part.row + parity, 2 * part.col.astype(np.int64) + 1 - parity
             large = large + SparseMatrix(layout, scipy.sparse.csr_matrix((part.data, places), shape=large.rows.shape))
-        self._solver = SharedSolver(large, most_copies=1)
+        self._solver = SharedSolver(large, is_saddle=True, most_copies=1)
         if not self._solver.factorise(definite=False):
             raise InputError(
                 "the chosen linear solver fails on the constraints of the singular E; try -hpclr_solver direct or "

@@ -103,7 +103,7 @@ class Reduction:
         rows, columns = equilibrate(J)
         rows = np.where(J.diagonal() == -J.row_sums(), -rows, rows)
         try:
-            leading = Mass(J.scaled(rows, columns))
+            leading = Mass(J.scaled(rows, columns), is_saddle=True)
         except SingularError:
             return None
         self.N = self.N.changed(lambda term: leading.E if term is J else term.scaled(rows, columns))
