@@ -11,7 +11,7 @@ import numpy as np
 from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric, factors_of
 from hpclr.equations.control import Feedback
 from hpclr.equations.definite import Signs
-from hpclr.equations.descriptor import admissible_value, restricted_terms
+from hpclr.equations.descriptor import admissible_value, restricted_terms, structure_line
 from hpclr.equations.functions import require_constant
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Small, Term
@@ -64,6 +64,12 @@ class Form:
         if mass := left.singular or right.singular:
             self.terms, self.feedback = restricted_terms(name, left, terms, feedback)
             self.X0 = admissible_value(self.X0, initial, mass, is_terminal=name == "lqr")
+
+    @property
+    def structure(self) -> str:
+        """One line on a singular E, or nothing."""
+        mass = self.left.singular
+        return structure_line(mass.T if self.name == "lqr" else mass) if mass else ""
 
     @property
     def dimension(self) -> int:

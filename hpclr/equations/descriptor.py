@@ -23,11 +23,9 @@ from hpclr.small.matrices import symmetric_part
 from hpclr.solves.descriptor.mass import SingularMass
 
 
-def structure(side: Side) -> str:
-    """Collective. One line on a singular E, or nothing."""
-    if not (mass := side.singular):
-        return ""
-    layout = side.layout
+def structure_line(mass: SingularMass) -> str:
+    """Collective."""
+    layout = mass.E.layout
     facts = [f"{mass.dimension:,} of {layout.size:,} unknowns are free"]
     if mass.hidden:
         facts.append(f"E has {mass.hidden:,} more null vector{'s' * (mass.hidden > 1)} than zero rows")

@@ -220,7 +220,7 @@ def test_rail_from_matlab_and_from_matrix_market(run, data):
         ("lqr system.npz -T 1 --R more.npz:Q", "R "),
         ("lqr system.npz -T 1 --B system.npz:C", "transposed"),
         ("lqr system.npz -T 1 --A more.npz:spoilt", "NaN"),
-        ("lqr system.npz -T 1 --E more.npz:singular", "singular"),
+        ("lqr system.npz -T 1 --E more.npz:singular --method collocation", "singular"),
         ("lqr system.npz -T 1 --x0 more.npz:Z", "x0"),
         ("lqr system.npz -T 1 --terminal more.npz:N", "symmetric"),
         ("riccati --A system.npz --B system.npz -T 1", "C is missing"),

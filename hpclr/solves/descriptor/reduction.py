@@ -26,7 +26,7 @@ from hpclr.solves.descriptor.scaling import equilibrate
 from hpclr.solves.descriptor.series import Series, cancelling_product
 from hpclr.solves.mass import Mass, SingularError, is_definite
 
-MOST_CHANGES = 40  # each level of the index takes up to four
+MOST_CHANGES = 14  # a mechanism takes three, and a circuit up to six
 UNCLEAR = (
     "the structure of the singular E is not known: its equations are too near to depending on each other for double "
     "precision, or the chosen linear solver cannot solve with them"
@@ -66,7 +66,7 @@ class Reduction:
                 return
             if not (self._differentiate_overdetermined() or self._combine_columns()):
                 raise InputError(UNCLEAR)
-        raise InputError("the structure of the singular E is not known: the index is above ten")
+        raise InputError("the structure of the singular E is not known: its index is too high")
 
     def _expose_null_space(self) -> None:
         """Make it zero rows and columns. Those of E alone are local; once A has a part in J, they no longer are."""
@@ -82,20 +82,21 @@ class Reduction:
     def _divide_zero_lines(self) -> bool:
         J = self.N[0]
         if self._team.any((is_zero := J.row_sums() == 0).any()):
-            self._require_entries(self.N, "equation {} is empty, or follows from others")
+            self._require_entries(self.N)
             self._shift_rows(is_zero)
         elif self._team.any((is_zero := J.T.row_sums() == 0).any()):
-            self._require_entries(self.N.T, "no equation determines unknown {}")
+            self._require_entries(self.N.T)
             self._shift_columns(is_zero, -1)
         else:
             return False
         return True
 
-    def _require_entries(self, N: Series, fault: str) -> None:
+    def _require_entries(self, N: Series) -> None:
+        """The pencil may be the transpose of the user's, so rows cannot be told from columns."""
         sums = sum((term.row_sums() for term in N.terms.values()), np.zeros(self._layout.local_size))
         last = self._team.max(np.flatnonzero(sums == 0).max(initial=-self._layout.size - 1) + self._layout.start)
         if last >= 0:
-            raise SingularPencil(SINGULAR.format(fault.format(int(last) + 1)))
+            raise SingularPencil(SINGULAR.format(f"row or column {int(last) + 1} is zero, or follows from others"))
 
     def _regular_leading(self) -> Mass | None:
         """Equilibrate J, and test it. A fixed row gets a positive diagonal, so that a mass matrix stays definite."""
@@ -117,7 +118,7 @@ class Reduction:
         if not self._team.any(rows.any()):
             return False
         if count := int(self._team.sum(overdetermined(functools.reduce(_union, self.N.terms.values())).sum())):
-            raise SingularPencil(SINGULAR.format(f"{count} of the equations share fewer unknowns than that"))
+            raise SingularPencil(SINGULAR.format(f"{count} of its rows have entries in fewer columns, or the reverse"))
         self._shift_rows(rows)
         self._shift_columns((abs(J.T) @ Block(self._layout, 1.0 * rows[:, None])).local[:, 0] > 0, 1)
         return True
