@@ -31,7 +31,7 @@ def structure_line(mass: SingularMass) -> str:
         facts.append(f"E has {mass.hidden:,} more null vector{'s' * (mass.hidden > 1)} than zero rows")
     if mass.pins:
         first = layout.team.max(np.flatnonzero(mass.pins.columns.is_pivot).max(initial=-layout.size) + layout.start)
-        others = f" and {mass.pins.columns.count - 1:,} more" * (mass.pins.columns.count > 1)
+        others = f" and {mass.pins.columns.number - 1:,} more" * (mass.pins.columns.number > 1)
         facts.append(f"unknown {int(first) + 1}{others} pinned to 0, as the equations leave a level open")
     return f"descriptor system of index {mass.index}: {'; '.join(facts)}"
 

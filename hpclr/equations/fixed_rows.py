@@ -24,7 +24,6 @@ from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
 from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
-from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil
 
 DOMINANT = 1e3  # the least ratio of a fixed row's diagonal to its other entries
@@ -42,7 +41,7 @@ class Simplified(NamedTuple):
 def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> Simplified:
     """Collective. Coefficients that vary are looked at at the `times`."""
     has_known_terms = all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms)
-    if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])) or form.left.singular:
+    if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])):
         return Simplified(form, form, 0)
     if not all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0])):
         return Simplified(form, form, 0)
@@ -75,7 +74,8 @@ def _examine(form: Form, t: float, least_rate: float, gap: float) -> _Findings:
     sources, sinks = _row_sizes(form, t)
     data = np.hstack([sources, sinks])
     is_ordinary = (data <= ORDINARY * team.max(data[~is_dominant].max(axis=0, initial=0))).all(axis=1)
-    dominance = np.where(is_ordinary & is_dominant, _dominance(A, np.abs(masses) * least_rate), 0.0)
+    dominance = _dominance(A, np.abs(masses) * least_rate, is_constrained=bool(side.singular))
+    dominance = np.where(is_ordinary & is_dominant, dominance, 0.0)
     is_pinned = (dominance > gap) & (rates > gap * max(others, least_rate, _feedback_rate(form, t)))
 
     is_alone = (_off_diagonal(A).row_sums() == 0) & ~sources.any(axis=1) & (not form.depends_on_time)
@@ -89,14 +89,20 @@ def _examine(form: Form, t: float, least_rate: float, gap: float) -> _Findings:
     return _Findings(is_pinned | (is_alone & is_dominant & (rates > STIFFER * others)), excess, others)
 
 
-def _dominance(matrix: SparseMatrix, floor: np.ndarray | float) -> np.ndarray:
+def _dominance(matrix: SparseMatrix, floor: np.ndarray | float, is_constrained: bool = False) -> np.ndarray:
     """By how much each diagonal entry exceeds its row and its column, and what it passes between its neighbours.
 
     The last does not depend on the units of the states. `floor` stands in for a neighbour's small diagonal.
     """
     sizes, row, column = np.abs(matrix.diagonal()), _off_diagonal(matrix), _off_diagonal(matrix.T)
     loops = SparseMatrix(matrix.layout, abs(row.rows.multiply(column.rows)))
-    passed = (loops @ Block(matrix.layout, 1 / np.maximum(sizes + floor, 1e-300)[:, None])).local[:, 0]
+
+    def through(resistances: np.ndarray) -> np.ndarray:
+        return (loops @ Block(matrix.layout, 1 / np.maximum(resistances, 1e-300)[:, None])).local[:, 0]
+
+    own = sizes + floor
+    # A constraint has no diagonal: what holds it is the states that it binds.
+    passed = through(np.where(own > 0, own, through(np.where(own > 0, own, np.inf))) if is_constrained else own)
     return sizes / np.max([row.row_sums(), column.row_sums(), passed, np.full(len(sizes), 1e-300)], axis=0)
 
 
@@ -136,7 +142,7 @@ def _cut_off(form: Form, is_fixed: np.ndarray, rate: float) -> Form:
         rest = matrix.scaled_rows(is_free).T.scaled_rows(is_free).T
         return SparseMatrix(matrix.layout, rest.rows + _diagonal(matrix.layout, diagonal * is_fixed))
 
-    new = side.with_matrices(lambda A: cut(A, -rate * masses), side.mass and Mass(cut(side.mass.E, masses)))
+    new = side.changed(lambda A: cut(A, -rate * masses), lambda E: cut(E, masses))
     return _on_side(form, new, Diagonal(is_free[:, None]), cut)
 
 
@@ -147,8 +153,7 @@ def _with_milder_penalty(form: Form, excess: np.ndarray) -> Form:
         diagonal = _diagonal(matrix.layout, matrix.diagonal() / excess)
         return SparseMatrix(matrix.layout, _off_diagonal(matrix).rows + diagonal)
 
-    assert form.left.mass is not None
-    side = form.left.with_matrices(milder, Mass(milder(form.left.mass.E)))
+    side = form.left.changed(milder)
     new = _on_side(form, side, Diagonal(np.ones((len(excess), 1))), lambda N: N)
     new.feedback = form.feedback and dataclasses.replace(form.feedback, side=side)
     return new

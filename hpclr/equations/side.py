@@ -18,6 +18,8 @@ from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass, SingularError
 from hpclr.solves.pencil import Pencil
 
+Change = Callable[[SparseMatrix], SparseMatrix]
+
 
 class InverseMass:
     def __init__(self, mass: Mass) -> None:
@@ -86,16 +88,16 @@ class Side:
         """Collective. Whether the entries of A(t) are known, so that it can be factorised."""
         return self.propagator is None and isinstance(self.pencil(t).A, SparseMatrix)
 
-    def with_matrices(self, change: Callable[[SparseMatrix], SparseMatrix], mass: Mass | None) -> Side:
+    def with_matrices(self, change: Change, mass: Mass | None) -> Side:
         """Collective. An assembled side, with `change` applied to A and with another mass matrix."""
         other = copy.copy(self)
         other.mass, other.pencil = mass, Coefficient(lambda pencil: _pencil(change(pencil.A), mass), self.pencil)
         return other
 
-    def changed(self, change: Callable[[SparseMatrix], SparseMatrix]) -> Side:
-        """Collective. With `change` applied to both A and E."""
+    def changed(self, change: Change, change_of_mass: Change | None = None) -> Side:
+        """Collective. With `change` applied to A, and to E unless that has its own."""
         A = change(self.singular.A) if self.singular else None
-        return self.with_matrices(change, self.mass and mass_of(change(self.mass.E), A))
+        return self.with_matrices(change, self.mass and mass_of((change_of_mass or change)(self.mass.E), A))
 
     def solve_mass(self, block: Block) -> Block:
         return self.mass.solve(block) if self.mass else block

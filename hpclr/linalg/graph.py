@@ -40,6 +40,22 @@ def pattern_on_root(matrix: SparseMatrix) -> Any:
     return move_sparse_rows(matrix.layout, (matrix.rows != 0).astype(float), want)
 
 
+def matched_rows(matrix: Any) -> np.ndarray:
+    """For each column of a whole, square matrix, its row in a largest matching, or −1.
+
+    It is found as a flow, because SciPy's own search for matchings can take minutes on a shuffled mesh.
+    """
+    size, entries = matrix.shape[0], (matrix != 0).tocoo()
+    numbers, source, sink = np.arange(size), 2 * size, 2 * size + 1
+    starts = np.concatenate([np.full(size, source), entries.row, size + numbers])
+    stops = np.concatenate([numbers, size + entries.col, np.full(size, sink)])
+    network = scipy.sparse.csr_matrix((np.ones(len(starts), np.int32), (starts, stops)), shape=(sink + 1, sink + 1))
+    rows, columns = (scipy.sparse.csgraph.maximum_flow(network, source, sink).flow[:size, size:source] > 0).nonzero()
+    owners = np.full(size, -1)
+    owners[columns] = rows
+    return owners
+
+
 def overdetermined(matrix: SparseMatrix) -> np.ndarray:
     """Collective. For this rank's rows, whether they are of the set that has entries in fewer columns than it has rows.
 
@@ -49,7 +65,7 @@ def overdetermined(matrix: SparseMatrix) -> np.ndarray:
     pattern, layout = pattern_on_root(matrix), matrix.layout
 
     def search() -> np.ndarray:
-        owners = scipy.sparse.csgraph.maximum_bipartite_matching(pattern, perm_type="row")
+        owners = matched_rows(pattern)
         is_free = np.ones(layout.size, dtype=bool)
         is_free[owners[owners >= 0]] = False
         # Each column that the search meets has an owner, or the matching would not be the largest.

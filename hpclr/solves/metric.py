@@ -48,7 +48,7 @@ class Metric:
         return self._constrained.dynamic_part(block) if self._constrained else block
 
     def admissible(self, block: Block) -> Block:
-        """A block that is orthonormal when scaled, put back on the constraints, less the directions that lay off them."""
+        """Orthonormal columns, put back on the constraints. Directions that lay wholly off them are dropped."""
         if not self._constrained:
             return block
         block = self._constrained.admissible(block)

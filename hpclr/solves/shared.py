@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from hpclr.linalg.block import Block, columns, join, width
+from hpclr.linalg.graph import matched_rows
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.layout import even_offsets
 from hpclr.solves.groups import Groups
@@ -38,7 +40,7 @@ class SharedSolver:
         rows = groups.copy_of(self._matrix)
         recipes = (replace(recipe, options=recipe.options | self._options) for recipe in groups.recipes(definite))
         with self._team.together():
-            failed = groups.mine < groups.count and not self._solver.set_matrix(rows, recipes)
+            failed = groups.mine < groups.count and (_lacks_pivots(rows) or not self._solver.set_matrix(rows, recipes))
         return not self._team.any(failed)
 
     def solve(self, block: Block) -> Block:
@@ -50,3 +52,9 @@ class SharedSolver:
         if groups.mine < groups.count:
             shares[groups.mine] = self._solver.solve(shares[groups.mine])
         return join([groups.receive(share, group) for group, share in enumerate(shares)])
+
+
+def _lacks_pivots(rows: Any) -> bool:
+    """Whether a whole matrix is singular by its pattern alone, on which a serial factorisation can crash."""
+    size = rows.shape[1]
+    return rows.shape[0] == size and not rows.diagonal().all() and matched_rows(rows).min() < 0

@@ -275,3 +275,16 @@ def test_the_built_in_membrane():
     assert np.abs(values).min() ** 2 == pytest.approx(lowest)
     assert values.real.max() == pytest.approx(-(0.05 + 1e-4 * lowest) / 2)
     assert not system.B.gather()[:81].any() and not system.C.gather()[:, 81:].any()
+
+
+@pytest.mark.parametrize("in_mass", [False, True])
+def test_a_flow_whose_walls_are_penalties(in_mass):
+    rng = np.random.default_rng(0)
+    A, E = systems.pencil("flow", rng, 16)
+    B, C = rng.standard_normal((2, 20, 1)) * E.any(axis=1)[:, None]
+    walls = np.isin(np.arange(20), [9, 14])
+    free = np.ix_(~walls, ~walls)
+    K = Eliminated(A[free], E[free]).lqr(B[~walls], (C @ C.T)[free], np.eye(1), 1)[1]
+    solution = hpclr.lqr(A - 1e30 * np.diag(walls), B, C.T, E=E + in_mass * 1e30 * np.diag(walls), T=1, **OPTIONS)
+    assert dense.relative(solution.gain(0)[:, ~walls], K[0]) < 10 * RTOL
+    assert solution.settings["fixed_rows"] == 2

@@ -133,10 +133,14 @@ class ModeSearch:
         return _Survey(values[values.real >= line], residual.largest(points))
 
     def settle(self) -> bool:
-        """Converge the growing Ritz pairs. Whether any is then an eigenpair, up to rounding."""
-        poles = self._poles
+        """Converge the growing Ritz pairs. Whether any is then an eigenpair, up to rounding.
+
+        Far from normality, Ritz values with small residuals come and go. One that has not converged must have stayed.
+        """
+        poles, history = self._poles, []
         for done in range(SETTLING_ROUNDS + 1):
             self.growing, residuals = self._team.on_root(self._growing_pairs)
+            history.append(self.growing)
             if done == SETTLING_ROUNDS or not (residuals > SETTLED).any():
                 break
             if done >= PATIENCE and (done - PATIENCE) % 2 == 0:
@@ -148,7 +152,10 @@ class ModeSearch:
                     break
             except ConvergenceError:  # an iterative solver may fail this close to an eigenvalue
                 poles = self._poles
-        return bool((residuals < np.sqrt(SETTLED)).any())
+        earlier = history[-1 - PATIENCE] if done == SETTLING_ROUNDS else self.growing
+        moves = np.abs(self.growing[:, None] - earlier).min(axis=1, initial=np.inf)
+        has_stayed = (residuals < np.sqrt(SETTLED)) & (moves <= BESIDE * np.abs(self.growing))
+        return self._team.agree(bool((has_stayed | (residuals <= SETTLED)).any()))
 
     def _growing_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eig(self._basis.H)

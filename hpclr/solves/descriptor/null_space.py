@@ -31,7 +31,7 @@ PRESENT = 1e-3  # a singular value of the projected probes, whose entries are ab
 class Combinations(NamedTuple):
     matrix: SparseMatrix  # regular: the identity, but for a null vector in each pivot's row
     is_pivot: np.ndarray
-    count: int
+    number: int
 
 
 def cancelling_rows(matrix: SparseMatrix, units: Units, among: np.ndarray | bool = True) -> Combinations:

@@ -32,8 +32,8 @@ class Pins:
             M.scaled_rows(1.0 * which).rows for M, which in zip((A, A.T), has_no_mass, strict=True)
         )
         are_alike = not A.layout.team.any((constraints != couplings).nnz)
-        columns = rows if are_alike or not rows.count else cancelling_rows(A.T, units[::-1], has_no_mass[1])
-        return cls(rows, columns) if rows.count == columns.count > 0 else None
+        columns = rows if are_alike or not rows.number else cancelling_rows(A.T, units[::-1], has_no_mass[1])
+        return cls(rows, columns) if rows.number == columns.number > 0 else None
 
     @property
     def T(self) -> Pins:

@@ -74,8 +74,8 @@ class Reduction:
         units = equilibrate(E, is_square=False)
         rows = cancelling_rows(E, units)
         columns = rows if E.T is E else cancelling_rows(E.T, units[::-1])
-        self.hidden, self._is_algebraic = rows.count, self._is_algebraic | columns.is_pivot
-        if rows.count:
+        self.hidden, self._is_algebraic = rows.number, self._is_algebraic | columns.is_pivot
+        if rows.number:
             self.N, self.L = _combined(rows, self.N, self.L)
         self._take(columns)
 
@@ -130,10 +130,10 @@ class Reduction:
         return any(self._take(cancelling_rows(columns, units, among)) for among in (self._is_algebraic, True))
 
     def _take(self, columns: Combinations) -> bool:
-        if columns.count:
+        if columns.number:
             self.N, self.R = (series.T for series in _combined(columns, self.N.T, self.R.T))
             self.is_exact = False
-        return columns.count > 0
+        return columns.number > 0
 
     def _shift_rows(self, which: np.ndarray) -> None:
         shift = Series.shift(self._layout, which, -1)
