@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,10 @@ class Feedback:
     side: Side
     weights: Coefficient[Weights]
     gain_only: bool = False  # X is not wanted
+
+    def with_weights(self, weights: Coefficient[Weights]) -> Feedback:
+        """For the states that a singular E leaves free."""
+        return replace(self, weights=weights)
 
     def gain(self, s: float, X: LowRank) -> Block:
         """Collective. Kᵀ = (Eᵀ X B + S) R⁻¹."""

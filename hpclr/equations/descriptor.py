@@ -53,7 +53,7 @@ def restricted_terms(
     given = feedback.weights
     whole = Coefficient(lambda w: _with_feedthrough(w, mass.T, not given.constant), given) if name == "lqr" else given
     weights = Coefficient(lambda w: _folded_weights(w, mass), whole)
-    feedback = dataclasses.replace(feedback, weights=weights)
+    feedback = feedback.with_weights(weights)
     quadratic = Quadratic(Coefficient(lambda w: LowRank(w.B, w.R_inverse), weights))
     if name != "lqr" or (whole.constant and whole(0).S is None):
         return [*sources, quadratic], feedback
@@ -105,10 +105,24 @@ def admissible_value(X0: Any, name: str, mass: SingularMass, is_terminal: bool) 
         return X0
     probe = random_block(mass.E.layout, 2, seed=33)
     sample = X0 @ (mass.E.T @ probe if is_terminal else probe)
-    if mass.is_broken_by(sample, algebraic=not is_terminal) and mass.E.layout.team.rank == 0:
-        message = f"{name} breaks the constraints of the singular E, and was projected on them"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    _warn_if(mass.is_broken_by(sample, algebraic=not is_terminal), name, sample)
     if isinstance(X0, LowRank):
         return LowRank(mass.solve_once(mass.E @ X0.U), X0.S)
     projector = Product(InverseMass(mass), mass.E)
     return Product(projector, X0, projector.T)
+
+
+def admissible_state(x: Block, system: SingularMass, Z: Block | None) -> Block:
+    """Collective. The part of x₀ that moves freely. A part Z u is that of some input, and breaks nothing."""
+    free, given = system.project(x), x
+    if Z is not None:
+        gram, overlaps = Z.T @ Z, Z.T @ (x - free)
+        given = x - Z @ x.layout.team.on_root(lambda: np.linalg.lstsq(gram, overlaps, rcond=None)[0])
+    _warn_if(system.is_broken_by(x) and system.is_broken_by(given), "x0", x)
+    return free
+
+
+def _warn_if(is_broken: bool, name: str, states: Block) -> None:
+    if is_broken and states.layout.team.rank == 0:
+        message = f"{name} breaks the constraints of the singular E, and was projected on them"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

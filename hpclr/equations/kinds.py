@@ -89,7 +89,7 @@ class Lyapunov(Equation):
     Q : LowRank, matrix or function of t, optional
         Symmetric. Here and below, a number is that multiple of the identity.
     E : matrix, optional
-        Assembled, constant and regular.
+        Assembled and constant. It may be singular where A is assembled and constant too.
     X0 : LowRank or matrix, optional
         X(t₀), symmetric; by default 0.
     noise : matrix, function of t or a list of these, optional

@@ -171,8 +171,10 @@ def test_an_initial_value_is_projected_with_a_warning(as_factor):
         Z = np.linalg.solve(p.disguise.right, Z)
         return hpclr.solve(hpclr.Lyapunov(p.A, E=p.E, X0=hpclr.LowRank(Z) if as_factor else Z @ Z.T), (0, 1), **OPTIONS)
 
-    with pytest.warns(hpclr.AccuracyWarning, match="the initial value breaks the constraints"):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         assert dense.worst_excess(solve(Z), X, RTOL) < 10
+    assert any("the initial value breaks the constraints" in str(w.message) for w in caught) == (WORLD.rank == 0)
     velocities = p.exact.V @ p.exact.W @ p.exact.E @ Z * p.exact.E.any(axis=0)[:, None]
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # a pressure that is left out breaks nothing
