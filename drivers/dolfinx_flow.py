@@ -85,18 +85,18 @@ def main() -> None:
     A, E, B, disturbance = assemble(arguments.n, MPI.COMM_WORLD)
 
     # The cost is the kinetic energy, a weight of full rank, so only the gain is asked for.
-    closed = hpclr.lqr(A, B, E=E, Q=E, R=0.01, T=np.inf, gain_only=True, rtol=1e-4)
-    without_gain = hpclr.lqr(A, B, E=E, Q=0, T=arguments.T)  # with nothing to pay, the best input is none
+    control = hpclr.lqr(A, B, E=E, Q=E, R=0.01, T=np.inf, gain_only=True, rtol=1e-4)
 
     # The disturbance is not free of divergence, so a warning says that it is projected.
     times = np.linspace(0, arguments.T, 61)
-    loops = {"open loop": without_gain, "closed loop": closed}
-    curves = {name: energies(loop.simulate(disturbance, times, rtol=1e-4).x, E) for name, loop in loops.items()}
+    curves = {
+        name: energies(control.simulate(disturbance, times, rtol=1e-4, open_loop=is_open).x, E)
+        for name, is_open in (("open loop", True), ("closed loop", False))
+    }
     if MPI.COMM_WORLD.rank == 0:
-        print(closed.settings["structure"])
+        print(f"{control.settings['structure']}\nrightmost closed-loop pole = {control.rightmost_pole.real:.4f}")
         for name, values in curves.items():
-            print(f"{name}: rightmost pole = {loops[name].rightmost_pole.real:.4f}, ", end="")
-            print(f"energy at the end over that at the start = {values[-1] / values[0]:.4e}")
+            print(f"{name}: final energy over the initial one = {values[-1] / values[0]:.4e}")
         if arguments.output:
             plot(arguments.output, times, curves)
 

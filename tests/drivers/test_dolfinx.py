@@ -1,5 +1,4 @@
 import importlib.util
-import re
 from pathlib import Path
 
 import numpy as np
@@ -44,9 +43,8 @@ def test_the_example_gives_one_answer_on_any_number_of_ranks():
 def test_the_feedback_stabilises_a_taylor_hood_flow(tmp_path):
     script, picture = ROOT / "drivers" / "dolfinx_flow.py", tmp_path / "loops.png"
     outputs = [launch.python(script, "-n", 10, "-o", picture, ranks=ranks).stdout.splitlines() for ranks in (1, 2)]
-    alone, together = (np.array([re.findall(r"= ([^,]+)", line) for line in lines[1:]], float) for lines in outputs)
-    (open_pole, open_growth), (closed_pole, closed_growth) = together
+    alone, together = ([float(line.split("=")[1]) for line in lines[1:]] for lines in outputs)
+    pole, open_growth, closed_growth = together
     assert "index 2" in outputs[1][0] and "pinned" in outputs[1][0] and picture.stat().st_size
-    assert open_pole == pytest.approx(0.67, abs=0.02) and open_growth > 100
-    assert closed_pole < 0 and closed_growth < 0.01
+    assert pole < 0 and open_growth > 100 and closed_growth < 0.01
     np.testing.assert_allclose(together, alone, rtol=1e-2)
