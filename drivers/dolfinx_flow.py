@@ -78,7 +78,7 @@ def plot(path: str, times: np.ndarray, curves: dict[str, np.ndarray]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-n", type=int, default=24, help="cells a side")
+    parser.add_argument("-n", type=int, default=16, help="cells a side")
     parser.add_argument("-T", type=float, default=10.0, help="how long to simulate")
     parser.add_argument("-o", "--output", help="a picture of the two loops")
     arguments = parser.parse_args()

@@ -95,6 +95,7 @@ def test_a_state_weight_of_full_rank(kind, options):
     assert gain_excess(solution, p.outputs(p.exact.lqr(p.B, np.eye(p.size), I2, 1)[1])) < 10
 
 
+@pytest.mark.slow
 def test_weights_that_vary():
     """Scaling the input and its weight alike leaves X as it is."""
     p = Problem("index 1", 0, n=6)
