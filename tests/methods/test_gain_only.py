@@ -63,7 +63,7 @@ def test_the_gain_meets_the_tolerance_with_a_part_of_the_space(mass, rtol, T):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("T", [0.3, np.inf])
+@pytest.mark.parametrize("T", [0.3, pytest.param(np.inf, marks=pytest.mark.slow)])
 def test_the_cost_and_the_simulation_of_any_state(T):
     (control, _), (X, E) = solve("definite", T, rtol=1e-5), answer("definite", T)
     x0 = np.sign(np.sin(np.arange(D) / 7))
@@ -162,3 +162,9 @@ def test_a_lightly_damped_system_goes_over_to_the_dense_route():
 @pytest.mark.mpi
 def test_no_input_gives_no_gain():
     assert not hpclr.lqr(dense.laplacian(30), np.zeros(30), T=1, gain_only=True, method=PROJECTION).gain().any()
+
+
+def test_the_gain_alone_with_noise_and_a_weight_of_full_rank_is_refused_at_once():
+    system = hpclr.model("advection-diffusion:n=60")
+    with pytest.raises(hpclr.InputError, match="constant coefficients and no noise"):
+        hpclr.lqr(system.A, system.B, T=0.1, noise=scipy.sparse.eye(3600), gain_only=True)
