@@ -108,6 +108,9 @@ class Form:
 
     def tidy(self, X: LowRank, atol: float = 0.0, rtol: float = 1e-15, max_rank: int | None = None) -> LowRank:
         """Compress X, and keep the structure that the solution is known to have."""
+        if (mass := self.left.singular) and rtol > COMPLETE:  # the block that E sees keeps to `rtol` too
+            seen = mass.is_dynamic[:, None]
+            rtol *= LowRank(X.U * seen, X.S, X.V * seen).norm() / (X.norm() or 1.0)
         return truncate(X, rtol, atol, max_rank, self.definite)
 
     def G(self, t: float, X: LowRank, W: Block, transposed: bool = False) -> Block:

@@ -80,7 +80,8 @@ class Auto:
                 return Dense(max_rank=max_rank), "the rank of the data is not small beside d"
         if is_wide:
             return stepper, "a steady state" if is_steady else WIDE_SOURCE
-        if not adi_obstacle(task):
+        # ADI cuts X in its whole norm, which the algebraic unknowns of a singular E may rule.
+        if not adi_obstacle(task) and (task.residual or not form.left.singular):
             return adi, "a steady state, and Q has low rank"
         return projection, "the coefficients are constant and Q has low rank"
 

@@ -291,3 +291,17 @@ def test_a_flow_whose_walls_are_penalties(in_mass):
     solution = hpclr.lqr(A - 1e30 * np.diag(walls), B, C.T, E=E + in_mass * 1e30 * np.diag(walls), T=1, **OPTIONS)
     assert dense.relative(solution.gain(0)[:, ~walls], K[0]) < 10 * RTOL
     assert solution.settings["fixed_rows"] == 2
+
+
+@pytest.mark.parametrize("unit", [1e-2, 1e-6])
+def test_a_large_pressure_does_not_hide_the_velocities(unit, route):
+    rng = np.random.default_rng(0)
+    A, E = systems.pencil("flow", rng, 48)
+    is_velocity = E.any(axis=0)
+    B, units = rng.standard_normal((len(A), 1)) * is_velocity[:, None], np.where(is_velocity, 1, unit)
+    equation = hpclr.Lyapunov(units[:, None] * A * units, hpclr.LowRank(B), E=E)
+    for T in (1, np.inf):
+        X = Eliminated(A, E).riccati(B @ B.T, 0 * E, None, T)[-1]
+        found = hpclr.solve(equation, (0, T), method=route, rtol=1e-6, times=2)[-1].toarray()
+        assert dense.relative(found[:48, :48], X[:48, :48]) < 1e-5
+        assert dense.relative(found, X / units / units[:, None]) < 1e-5

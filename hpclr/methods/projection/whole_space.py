@@ -112,7 +112,8 @@ class WholeSpace:
         equation = SmallRiccati(H, Q, G, S, self._in_coordinates(form.X0))
         gain = GainNorm(self._E.T @ self._E, G @ S, -cross) if form.feedback else None
         rounding = Rounding(EPS, 0.0, 0.0, replace(equation, H=other))
-        return Projected(equation, Norms(V.T @ V, gain), rounding)
+        dynamic = Norms(V.T @ pencil.dynamic_part(V), None)
+        return Projected(equation, Norms(V.T @ V, gain, dynamic=dynamic), rounding)
 
     def solve(self, max_rank: int | None) -> Result:
         task, small, equation = self._task, SmallSolver(self._task, checks_early=False), self._projected.equation
