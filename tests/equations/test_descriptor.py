@@ -240,8 +240,9 @@ def refusals():
     }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("cause", refusals())
+@pytest.mark.parametrize(
+    "cause", [pytest.param(cause, marks=[pytest.mark.mpi] * ("column" in cause)) for cause in refusals()]
+)
 def test_a_refusal_names_its_cause(cause):
     with pytest.raises(hpclr.InputError, match=cause):
         hpclr.lqr(T=1, **refusals()[cause])
