@@ -16,6 +16,7 @@ from hpclr.exponential.leja import Leja
 from hpclr.exponential.mfn import MFN
 from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.files import check_writable
+from hpclr.methods.adi.method import ADI
 from hpclr.methods.backward_euler.method import BackwardEuler
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import Dense, Projection
@@ -25,20 +26,18 @@ from hpclr.parallel.team import WORLD
 from hpclr.solver.api import solve
 from hpclr.solver.auto import Auto
 from hpclr.solver.checkpoint import Checkpoint, catching_signals
-from hpclr.solver.solution import ControlSolution
+from hpclr.solver.control import ControlSolution
 
 OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xlsx", ".json", ".png", ".pdf", ".svg")
 
 
 def run(arguments: Namespace, early_signals: list[int]) -> None:
     stopwatch = Stopwatch()
-    method, checkpoint = _method(arguments), _checkpoint(arguments)
+    method, checkpoint = chosen_method(arguments), _checkpoint(arguments)
     if arguments.output is not None:
         WORLD.on_root(_check_output, arguments.output, arguments.overwrite)
     problem = Problem(arguments)
-    equation, x0 = problem.equation(), problem.factor(getattr(arguments, "x0", None), "x0")
-    if x0 and x0.shape[1] != 1:
-        raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
+    equation, x0 = problem.equation(), problem.state()
     problem.warn_of_unused()
     failure = None
     try:
@@ -48,11 +47,13 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
                 raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
             solution = solve(
                 equation,
-                (0.0, arguments.T),
+                (problem.t0, arguments.T),
                 method=method,
                 rtol=arguments.rtol,
                 atol=arguments.atol,
+                residual=arguments.residual,
                 times=arguments.times,
+                jumps=problem.jumps,
                 checkpoint=checkpoint,
                 progress=not arguments.quiet,
             )
@@ -60,9 +61,10 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
         if error.solution is None:
             raise
         solution, failure = error.solution, error
-    solution.settings |= {name: value for name, value in problem.record.items() if value is not None}
+    solution.settings |= problem.record
     if x0 and isinstance(solution, ControlSolution):
-        solution.settings["cost"] = solution.cost(x0)
+        with contextlib.suppress(ConvergenceError) if failure else contextlib.nullcontext():
+            solution.settings["cost"] = solution.cost(x0, problem.t0)
     if arguments.output:
         solution.save(arguments.output, arguments.overwrite)
     solution.profile = stopwatch.read()
@@ -82,7 +84,7 @@ def _check_output(path: str, overwrite: bool) -> None:
         )
 
 
-def _method(arguments: Namespace) -> Any:
+def chosen_method(arguments: Namespace) -> Any:
     name, steps, cap = (
         arguments.method,
         arguments.steps,
@@ -94,7 +96,7 @@ def _method(arguments: Namespace) -> Any:
     if steps is not None and math.isinf(arguments.T):
         raise InputError("--steps does not apply to a steady state")
     for flag, is_misplaced in (
-        ("--steps", steps is not None and name in ("projection", "dense")),
+        ("--steps", steps is not None and name in ("projection", "adi", "dense")),
         ("--exponential", exponential and name not in ("lie", "strang")),
         ("--max-basis", arguments.max_basis is not None and name != "projection"),
         ("--rank" if arguments.max_rank is None else "--max-rank", cap is not None and name == "backward-euler"),
@@ -107,8 +109,8 @@ def _method(arguments: Namespace) -> Any:
         return BackwardEuler(steps=steps)
     if name == "projection":
         return Projection(max_basis=arguments.max_basis, max_rank=cap)
-    if name == "dense":
-        return Dense(max_rank=cap)
+    if name in ("adi", "dense"):
+        return (ADI if name == "adi" else Dense)(max_rank=cap)
     if name in ("auto", "collocation"):
         checked = Collocation(steps=steps, max_rank=cap)
         return Auto(steps, cap) if name == "auto" else checked

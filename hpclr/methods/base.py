@@ -17,6 +17,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.memory import memory_per_rank
 
 TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
+LAYER_RATIO, LAYER_DEPTH = 8.0, 8  # between two times that stand for an initial layer, and the most of them
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,36 @@ class Task:
     jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
     residual: float | None = None  # the most that a steady state may leave, relative to the source
 
+    @property
+    def coefficient_jumps(self) -> tuple[float, ...]:
+        """With constant coefficients, the named ones can only be those of a reference."""
+        return self.jumps if self.form.depends_on_time else ()
+
+    @property
+    def is_regulator(self) -> bool:
+        """A filter has a gain too, but runs forward."""
+        return self.form.name == "lqr"
+
+    @property
+    def direction(self) -> int:
+        """Of the equation's time, beside the user's."""
+        return -1 if self.is_regulator else 1
+
     def physical(self, elapsed: float) -> float:
-        """The user's time. A regulator's equation runs against it."""
-        return (self.start + elapsed) * (-1 if self.form.feedback else 1) + 0.0
+        """The user's time."""
+        return (self.start + elapsed) * self.direction + 0.0
 
     @property
     def span(self) -> float:
         return float(self.times[-1] - self.start)
+
+    def layer(self, earliest: float) -> np.ndarray:
+        """Collective. Times since the start, before `earliest`, in which a gain from X₀ may change entirely."""
+        form = self.form
+        if not form.feedback or (isinstance(form.X0, LowRank) and not form.X0.rank):
+            return np.zeros(0)
+        times = earliest * LAYER_RATIO ** -np.arange(1.0, LAYER_DEPTH + 1)
+        return times[times * form.team.agree(form.left.pencil(self.start).radius) > 1 / LAYER_RATIO]
 
     def allowed(self, norm: Any) -> Any:
         return self.rtol * norm + self.atol + TINY
@@ -89,7 +113,7 @@ class Run(ABC):
         self.residual: float | None = None
         self.rightmost_pole: complex | None = None
         self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
-        self.continuous: Any = None  # evaluates the solution at any time, if the method can
+        self.continuous: Any = None  # what is known between the outputs: a `Continuous`, or only a `GainSource`
 
     @abstractmethod
     def output(self, index: int) -> Output | None:
