@@ -24,7 +24,7 @@ from hpclr.solves.shared import SharedSolver
 
 NULL = 1e-12  # δ: well above rounding, and below the singular values of a matrix that counts as regular
 PASSES = 4  # of the projection, after which a singular value of 30 δ leaves no trace
-FIRST_PROBES, MOST_PROBES = 4, 1024  # more than the null vectors of one connected part
+FIRST_PROBES, MOST_PROBES = 4, 1024  # at least twice the null vectors of one connected part
 PRESENT = 1e-3  # a singular value of the projected probes, whose entries are about 1, that shows a null vector
 
 
@@ -47,8 +47,8 @@ def cancelling_rows(matrix: SparseMatrix, units: Units, among: np.ndarray | bool
     while found is None:
         if count > MOST_PROBES:
             raise InputError(
-                f"the structure of the singular E is not known: over {MOST_PROBES} of its equations depend on each "
-                "other in one connected part; order them so that they are zero rows of E"
+                f"the structure of the singular E is not known: over {MOST_PROBES // 2} of its equations depend on "
+                "each other in one connected part; combine them so that they are zero rows of E"
             )
         probes = projector(random_block(layout, count, seed=30) * is_used[:, None]).local
         own = np.flatnonzero(np.abs(probes).max(axis=1, initial=0) > CANCELLED)
