@@ -11,6 +11,7 @@ import numpy as np
 from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric, factors_of
 from hpclr.equations.control import Feedback
 from hpclr.equations.definite import Signs
+from hpclr.equations.descriptor import admissible_value, restricted_terms, structure_line
 from hpclr.equations.functions import require_constant
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Small, Term
@@ -60,6 +61,20 @@ class Form:
         else:
             self.X0 = as_general(X0, initial, left.layout, right.layout)
         self._signs.watch(self.X0)
+        if mass := left.singular or right.singular:
+            self.terms, self.feedback = restricted_terms(name, left, terms, feedback)
+            self.X0 = admissible_value(self.X0, initial, mass, is_terminal=name == "lqr")
+
+    @property
+    def structure(self) -> str:
+        """One line on a singular E, or nothing."""
+        mass = self.left.singular
+        return structure_line(mass.T if self.name == "lqr" else mass) if mass else ""
+
+    @property
+    def dimension(self) -> int:
+        """Of the space in which the columns of X move."""
+        return self.left.singular.dimension if self.left.singular else self.shape[0]
 
     @property
     def definite(self) -> bool:
@@ -93,6 +108,9 @@ class Form:
 
     def tidy(self, X: LowRank, atol: float = 0.0, rtol: float = 1e-15, max_rank: int | None = None) -> LowRank:
         """Compress X, and keep the structure that the solution is known to have."""
+        if (mass := self.left.singular) and rtol > COMPLETE:  # the block that E sees keeps to `rtol` too
+            seen = mass.is_dynamic[:, None]
+            rtol *= LowRank(X.U * seen, X.S, X.V * seen).norm() / (X.norm() or 1.0)
         return truncate(X, rtol, atol, max_rank, self.definite)
 
     def G(self, t: float, X: LowRank, W: Block, transposed: bool = False) -> Block:
