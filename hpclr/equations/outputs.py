@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import Any
 
@@ -51,6 +52,12 @@ class Outputs:
             found = " × ".join(map(str, D.shape)) if D.ndim > 1 else f"a vector of {D.size}" if D.ndim else "a number"
             raise InputError(f"D is {found}, but must be {shape[0]} × {shape[1]}: outputs by inputs")
         return D
+
+    def with_direct(self, Z: Block) -> Outputs:
+        """For a state that is x + Z u."""
+        other = copy.copy(self)
+        vars(other).update(has_feedthrough=True, _D=self.of(Z, np.eye(width(Z))))
+        return other
 
     def reference(self, value: Any) -> np.ndarray:
         """A checked column."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,10 @@ class Objective(Feedback):
 
     outputs: Coefficient[Outputs]
     reference: Coefficient[np.ndarray] | None
+
+    def with_weights(self, weights: Coefficient[Weights]) -> Objective:
+        outputs = Coefficient(lambda outputs, w: outputs.with_direct(w.direct), self.outputs, weights)
+        return replace(self, weights=weights, outputs=outputs)
 
 
 class Regulator(Equation):

@@ -114,6 +114,8 @@ def solve(
         _require_room(task, method)
         keeper = Keeper(checkpoint, posed, _identity(method)) if checkpoint else None
         display = Progress(progress and team.rank == 0)
+        if structure := form.structure:
+            display.say(structure)
         if reason:
             display.say(f"chose {method.name}: {reason}")
         run = method.start(task)
@@ -134,6 +136,7 @@ def solve(
         "ranks": team.size,
         **_description(method),
         **({"reason": reason} if reason else {}),
+        **({"structure": structure} if structure else {}),
         **({"fixed_rows": fixed_rows} if fixed_rows else {}),
         **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
         **run.details,

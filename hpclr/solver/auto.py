@@ -28,6 +28,7 @@ from hpclr.methods.projection.problem import (
 )
 from hpclr.methods.projection.whole_space import fits
 from hpclr.methods.splitting.method import Strang
+from hpclr.solves.second_order import SecondOrder
 from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE = 160  # up to this d, the dense route takes less than the first rounds of projection
@@ -36,6 +37,7 @@ ALWAYS_WHOLE, LARGEST_WHOLE = 40, 200  # the same two, where the small equation 
 MOST_PHASE = 150.0  # radians; projection must step through each, while collocation takes A exactly
 DECAYED = 10.0  # powers of e
 COLUMNS_PER_SOURCE = 20  # of a basis, even for diffusion
+SMALL_BASIS = 1e-8  # down to this tolerance, diffusion needs so few columns that its small equation costs little
 WIDE_SOURCE = "Q is not of low rank"
 
 
@@ -80,8 +82,7 @@ class Auto:
                 return Dense(max_rank=max_rank), "the rank of the data is not small beside d"
         if is_wide:
             return stepper, "a steady state" if is_steady else WIDE_SOURCE
-        # ADI cuts X in its whole norm, which the algebraic unknowns of a singular E may rule.
-        if not adi_obstacle(task) and (task.residual or not form.left.singular):
+        if not adi_obstacle(task) and _adi_is_faster(task):
             return adi, "a steady state, and Q has low rank"
         return projection, "the coefficients are constant and Q has low rank"
 
@@ -107,6 +108,17 @@ class Auto:
             dense if is_within_reach else projection if is_steady else stepper,
             f"{reason}, and the data are not of low rank",
         )
+
+
+def _adi_is_faster(task: Task) -> bool:
+    """Collective. It takes up to twice the solves of projection, but has no small equation."""
+    pencil = task.form.left.pencil(task.start)
+    if task.residual:
+        return True
+    # ADI cuts X in its whole norm, which the algebraic unknowns of a singular E may rule.
+    if task.form.left.singular or SecondOrder.of(pencil):
+        return False
+    return not pencil.self_adjoint or task.rtol < SMALL_BASIS
 
 
 def _phase(task: Task) -> float:

@@ -79,7 +79,7 @@ def lqr(
     t0 : float
         The start.
     E : matrix, optional
-        Assembled, constant and regular.
+        Assembled and constant. It may be singular where A is assembled and constant too.
     D : array, optional
         p × m.
     Q, R : number, diagonal or matrix, optional

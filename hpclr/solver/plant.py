@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import functools
-import warnings
 
 import numpy as np
 
 from hpclr.equations.base import Form
+from hpclr.equations.descriptor import admissible_state
 from hpclr.equations.regulator import Objective
 from hpclr.equations.side import Side
-from hpclr.errors import AccuracyWarning, InputError
+from hpclr.errors import InputError
 from hpclr.linalg.block import Block, FactorLike, as_block
 from hpclr.solver.sdirk import Instant
-
-ROUNDING = 1e-8  # of a state, in a solve with the constraints
 
 
 class Plant:
@@ -38,14 +36,13 @@ class Plant:
         x = as_block(x0, "x0", self.layout)
         if x.shape[1] != 1:
             raise InputError(f"x0 has {x.shape[1]} columns, but must be one vector")
-        if not (self.form.left.mass and self.form.left.is_assembled(-t)):
-            return x
-        admissible = self._side.pencil(-t).admissible(x)
-        change, size = (admissible - x).norm(), x.norm()
-        if change > ROUNDING * size and self.layout.team.rank == 0:
-            message = f"x0 breaks the system's constraints, so it is projected on them: a change of {change / size:.2g}"
-            warnings.warn(f"{message} times its norm", AccuracyWarning, stacklevel=3)
-        return admissible
+        dual = self.form.left.singular
+        return admissible_state(x, dual.T, self.objective.weights(-t).direct) if dual else x
+
+    def whole_state(self, t: float, x: Block, u: np.ndarray) -> Block:
+        """With the part that the constraints of a singular E tie to the input."""
+        Z = self.objective.weights(-t).direct
+        return x if Z is None else x + Z @ u
 
     def times_mass(self, x: Block) -> Block:
         mass = self.form.left.mass

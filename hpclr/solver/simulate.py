@@ -73,4 +73,5 @@ def simulate(
         if not objective.outputs(-t).is_state:
             outputs.append(objective.outputs(-t).of(x, inputs[-1]))
     y, paid = np.hstack(outputs).T if outputs else None, np.array([point.paid for point in points])
-    return Trajectory(times, join([point.x for point in points]), np.hstack(inputs).T, float(cost), y, paid)
+    states = [plant.whole_state(t, x, u) for (t, x, _), u in zip(points, inputs, strict=True)]
+    return Trajectory(times, join(states), np.hstack(inputs).T, float(cost), y, paid)

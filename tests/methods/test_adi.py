@@ -94,7 +94,7 @@ def beside_diffusion(block, weights, d=3400):
 )
 def test_a_faint_mode_that_barely_decays_is_not_missed(block, weights):
     equation, right = beside_diffusion(block, weights)
-    X, count = hpclr.solve(equation, (0, np.inf), rtol=1e-4)[0], len(weights)
+    X, count = hpclr.solve(equation, (0, np.inf), rtol=1e-4, residual=0.1)[0], len(weights)
     assert np.linalg.norm((X @ np.eye(X.shape[0], count))[:count] - right) < 1e-3 * X.norm() < np.linalg.norm(right)
 
 
@@ -102,7 +102,7 @@ def test_auto_takes_adi_and_leaves_it_for_a_mode_that_the_cost_does_not_see():
     d = 3400
     for rate, method in ((-2.0, "adi"), (2.0, "projection")):
         A = scipy.sparse.block_diag([[[rate]], dense.laplacian(d) / d], "csr")
-        control = hpclr.lqr(A, np.ones(d + 1), np.r_[0, np.ones(d)] / d, T=np.inf)
+        control = hpclr.lqr(A, np.ones(d + 1), np.r_[0, np.ones(d)] / d, T=np.inf, residual=1e-3)
         assert control.settings["method"] == method and control.rightmost_pole.real < 0
 
 

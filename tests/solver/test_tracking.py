@@ -7,7 +7,6 @@ import scipy.linalg
 import dense
 import hpclr
 import tracking
-from hpclr.solves.pencil import Pencil
 
 A, E, B, C = map(dense.array, dense.system(7, inputs=2, outputs=3))
 A = A + np.eye(7)
@@ -108,12 +107,18 @@ def test_an_open_loop_that_overflows():
     assert path.cost == np.inf and np.isfinite(path.y[1]) and np.isnan(path.y[2])
 
 
-def test_a_state_that_breaks_the_constraints_is_projected(monkeypatch):
-    control = hpclr.lqr(A, B, C, E=E, T=0.1)
-    expected = control.cost(x0 / 2)
-    monkeypatch.setattr(Pencil, "admissible", lambda pencil, block: block * 0.5)
-    with pytest.warns(hpclr.AccuracyWarning, match="x0 breaks the system's constraints"):
-        assert control.cost(x0) == expected
+@pytest.mark.parametrize("T", [0.3, np.inf])
+def test_constraints_that_pass_the_input_to_the_output(T):
+    """0 = C x − v + D u, and y = v."""
+    system = np.block([[A, 0 * C.T], [C, -np.eye(3)]]), np.vstack([B, D]), np.eye(10)[7:]
+    options = {"T": T, "reference": [1, -2, 0.5], "rtol": 1e-5}
+    control = hpclr.lqr(*system, E=scipy.linalg.block_diag(E, np.zeros((3, 3))), **options)
+    plain = hpclr.lqr(A, B, C, D=D, E=E, **options)
+    found, expected = control.simulate([*x0, *C @ x0], [0, 0.3], 1e-4), plain.simulate(x0, [0, 0.3], 1e-4)
+    assert dense.relative(found.u, expected.u) < 1e-3 and found.paid == pytest.approx(expected.paid, rel=1e-3)
+    assert max(dense.relative(y, expected.y) for y in (found.y, found.x.gather()[7:].T)) < 1e-3
+    with pytest.warns(hpclr.AccuracyWarning, match="x0 breaks the constraints"):
+        assert control.cost([*x0, 5, 6, 7]) == pytest.approx(plain.cost(x0), rel=1e-3)
 
 
 @pytest.mark.mpi

@@ -76,7 +76,7 @@ class Basis:
         block = columns(block, slice(self.most - self.size))
         if not width(block):
             return 0
-        block = self._pencil.admissible(block)
+        block = self.metric.admissible(block)
         # Normalising a small remainder magnifies what is left of V in it, so project once more.
         weighted = self.metric @ block
         overlaps, gram = self.V.T @ weighted, block.T @ weighted

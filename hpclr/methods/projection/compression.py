@@ -57,9 +57,12 @@ class _Cuts:
         self.W = _directions(states, self._allowed, R)
         self.into: np.ndarray = self.W.T if R is None else self.W.T @ R
         self._probes = np.eye(size) if size <= 4 * PROBES else _signs(size, PROBES)
-        if gain := measure.norms.gain:
+        if measure.norms.gain or measure.norms.dynamic:
             self._back = self.W if R is None else np.linalg.solve(R, self.W)
+        if gain := measure.norms.gain:
             self._inputs = self._back.T @ gain.B
+        if dynamic := measure.norms.dynamic:
+            self._seen, self._allowed_seen = dynamic.R @ self._back, task.allowed(np.array([*map(dynamic.of, states)]))
 
     def _images(self, vectors: np.ndarray) -> list[np.ndarray]:
         """Each state times the `vectors`, all in the coordinates of W."""
@@ -78,6 +81,10 @@ class _Cuts:
         gain, allowed = self._measure.norms.gain, SHARE * self._measure.allowed_gain
         if gain and any(gain.of(self._back @ error) > allowed for error in self._errors(rank, self._inputs)):
             return False
+        if self._measure.norms.dynamic:
+            errors = [frobenius(self._seen @ error) for error in self._errors(rank, self._seen.T @ self._probes)]
+            if np.max(errors / self._allowed_seen) > SHARE:
+                return False
         return self.excess(rank) <= SHARE
 
 

@@ -48,6 +48,7 @@ class Norms:
     gram: np.ndarray | None
     gain: GainNorm | None
     observed: np.ndarray | None = None
+    dynamic: Norms | None = None  # of the block that a singular E sees, which the units of the rest must not hide
 
     @functools.cached_property
     def R(self) -> np.ndarray | None:
@@ -78,6 +79,9 @@ class Measure:
         # Early on, X is held to its size at the first output after the start.
         scales[outputs:] = np.maximum(scales[outputs:], self.sizes[: min(outputs, 2)].max())
         self.allowed = task.allowed(scales)
+        if dynamic := norms.dynamic:
+            own = np.array([dynamic.of(state) for state in Y[:outputs]])
+            self._dynamic_share = float(np.min(task.allowed(own) / self.allowed[:outputs]))
         self.allowed_gain, self._allowed_gains = np.inf, np.full(len(Y), np.inf)
         if (gain := norms.gain) and task.rtol:
             allowed = task.rtol * np.array([gain.of(state @ gain.B + gain.cross) for state in Y]) + TINY
@@ -97,6 +101,8 @@ class Measure:
             return 0.0
         gain = self.norms.gain
         excess = np.max([self.norms.of(error) / allowed, gain.of(error @ gain.B) / allowed_gain if gain else 0.0])
+        if dynamic := self.norms.dynamic:
+            excess = np.max([excess, dynamic.of(error) / (self._dynamic_share * allowed)])
         return float(np.inf if np.isnan(excess) else excess)
 
     def change_from(self, earlier: np.ndarray) -> np.ndarray:

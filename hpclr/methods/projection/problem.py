@@ -121,6 +121,8 @@ class Problem(ClosedLoopProblem):
         self._mass_error = self.pencil.mass.solve_error if self.pencil.mass else 0.0
         energy = None if obstacle(self.form) else energy_metric(self.pencil, task.span)
         self._product_error = EPS * energy.spread if energy else 0.0
+        if self.pencil.singular:  # these errors lie in the fastest states, and projecting once more shows them
+            self._product_error, self._mass_error = self._mass_error, 0.0
         self.metric = energy or Metric(self.pencil, self._weighted_start, scaled_factor(self._P_factors))
 
     def factors(self, matrix: Any, name: str) -> LowRank:
@@ -159,6 +161,8 @@ class Problem(ClosedLoopProblem):
         tracked: dict[str, Map] = {}
         if self.metric.weights is not None:
             tracked["norm"] = lambda V: V
+        if self.pencil.singular:
+            tracked["dynamic"] = self.pencil.dynamic_part
         if self.form.feedback and (mass := self.pencil.mass):
             tracked["gain"] = lambda V: mass.E.T @ (mass.E @ V)
         if not isinstance(self.P, LowRank):
@@ -180,7 +184,8 @@ class Problem(ClosedLoopProblem):
             gain = GainNorm(basis.grams.get("gain", basis.grams.get("norm")), equation.G @ R_inverse, cross)
         of_H = 2 * EPS + self._product_error + leak / (frobenius(basis.H) or 1.0)
         rounding = Rounding(0.0, of_H + self._mass_error, EPS + self._mass_error)
-        return Projected(equation, Norms(basis.grams.get("norm"), gain), rounding)
+        dynamic = Norms(basis.grams["dynamic"], None) if self.pencil.singular else None
+        return Projected(equation, Norms(basis.grams.get("norm"), gain, dynamic=dynamic), rounding)
 
     def measured_rounding(self, basis: Basis, assumed: Rounding) -> Rounding:
         """By projecting once more. The errors of smooth or separate parts are often far below the `assumed` ones."""

@@ -91,7 +91,8 @@ class KrylovRun(WholeHorizonRun, FirstRun):
     def _warn_of_the_cap(self) -> None:
         """A lightly damped system can converge all of a sudden, so the forecast is no reason to give up."""
         basis = self._growth.basis
-        if self._has_warned or self._has_reserve or basis.size < FIRST_WARNING * basis.most:
+        is_uncapped = basis.most == self._problem.pencil.dimension
+        if self._has_warned or self._has_reserve or is_uncapped or basis.size < FIRST_WARNING * basis.most:
             return
         if self._judge.convergence.forecast() > basis.most:
             self._has_warned = True

@@ -16,7 +16,6 @@ from hpclr.equations.terms import Quadratic, Source, Term
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.solves.mass import Mass
 from hpclr.solves.metric import Metric
 
 WORTH_SCALING = 100.0  # the ratio of the largest weight to the smallest; the margins of the cuts cover less
@@ -62,7 +61,7 @@ def _scaled_side(side: Side, weights: np.ndarray) -> Side:
     def scale(matrix: SparseMatrix) -> SparseMatrix:
         return matrix.T.scaled_rows(1 / weights[:, 0]).T.scaled_rows(rows)
 
-    return side.with_matrices(scale, side.mass and Mass(scale(side.mass.E)))
+    return side.changed(scale)
 
 
 class Units:
