@@ -18,6 +18,13 @@ from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass
 
 RECENT = 2  # vectors of the Arnoldi process: all that a symmetric matrix couples the next one to
+INVARIANT = 1e-14  # of a column of the Hessenberg matrix: a smaller new direction is rounding error
+ON_THE_AXIS = 1e-10  # of the radius: a bound this far right of zero still shows a dissipative A
+SYMMETRIC_STEPS, STEPS, STEPS_IF_SMALL, SMALL = 20, 30, 60, 10_000  # of Arnoldi; below this order they cost little
+BEYOND_RITZ = 1.05  # Ritz values lie inside the spectrum
+ROUGH_STEPS, BEYOND_ROUGH = 6, 1.1  # the same two, where only the radius is wanted
+LUMPING = 2.0  # about the factor by which a mass matrix's diagonal understates the radius
+SKEW_NOISE = 9 * EPS  # of ‖A‖ √d: what rounding leaves of xᵀ A y − yᵀ A x for a symmetric A
 
 
 class Box(NamedTuple):
@@ -67,7 +74,7 @@ class Arnoldi:
                     break
         self.steps += 1
         column[self.steps] = np.sqrt(rest)
-        self.exhausted = not column[self.steps] > 1e-14 * np.abs(column).max()
+        self.exhausted = not column[self.steps] > INVARIANT * np.abs(column).max()
         if not self.exhausted:
             self._vectors[self.steps] = vector / column[self.steps]
 
@@ -135,21 +142,22 @@ class Pencil:
     @functools.cached_property
     def box(self) -> Box:
         """Where the eigenvalues lie: Gershgorin's bound if it shows A to be dissipative, else an estimate."""
-        if self.explicit is not None and self.gershgorin.right <= 1e-10 * self.gershgorin.radius:
+        if self.explicit is not None and self.gershgorin.right <= ON_THE_AXIS * self.gershgorin.radius:
             return self.gershgorin
-        steps = 20 if self.self_adjoint else 60 if self.layout.size < 10_000 else 30
+        steps = SYMMETRIC_STEPS if self.self_adjoint else STEPS_IF_SMALL if self.layout.size < SMALL else STEPS
         start = self.dynamic_part(self.admissible(random_block(self.layout, 1, seed=5)))
         values = ritz_values(lambda W: self.dynamic_part(self @ W), start, min(steps, self.dimension), "A")
-        height = 0.0 if self.self_adjoint else 1.05 * float(np.abs(values.imag).max())
-        return Box(1.05 * min(float(values.real.min()), 0.0), 1.05 * max(float(values.real.max()), 0.0), height)
+        values = BEYOND_RITZ * values
+        height = 0.0 if self.self_adjoint else float(np.abs(values.imag).max())
+        return Box(min(float(values.real.min()), 0.0), max(float(values.real.max()), 0.0), height)
 
     @functools.cached_property
     def radius(self) -> float:
         """The size of the largest eigenvalue, roughly, without factorising a mass matrix."""
         if isinstance(self.A, SparseMatrix) and self.self_adjoint and not self.singular:
             lumped = self.A.scaled_rows(1 / self.mass.E.diagonal()) if self.mass else self.A
-            values = ritz_values(lumped.__matmul__, random_block(self.layout, 1, seed=5), 6, "A")
-            return float(np.abs(values).max()) * (1.1 if self.explicit else 2.0)
+            values = ritz_values(lumped.__matmul__, random_block(self.layout, 1, seed=5), ROUGH_STEPS, "A")
+            return float(np.abs(values).max()) * (BEYOND_ROUGH if self.explicit else LUMPING)
         return self.box.radius
 
     @property
@@ -181,7 +189,7 @@ def _field_of_values(A: SparseMatrix) -> Box:
     layout = A.layout
     probe = random_block(layout, 2, seed=12)
     core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
-    if abs(core[0, 1] - core[1, 0]) <= 2e-15 * np.sqrt(layout.size) * A.norm():
+    if abs(core[0, 1] - core[1, 0]) <= SKEW_NOISE * np.sqrt(layout.size) * A.norm():
         even, skew_sums = A, np.zeros(1)
     else:
         even, odd = (SparseMatrix(layout, (A.rows + sign * A.T.rows) / 2) for sign in (1, -1))
