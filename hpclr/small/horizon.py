@@ -215,7 +215,7 @@ class HorizonSolution:
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
         rounding = rounding._replace(entries=max(rounding.entries, EPS))  # or the flows would round as before
         for seed in range(3):
-            other = self._posed.perturbed(rounding, seed)
+            other = self._posed.perturbed(rounding, seed, in_factors=self._is_thin and not rounding.sample)
             try:
                 error = HorizonSolution(other, self._times, self._unit, self._care, seed).Y - self.Y
             except _Broken:

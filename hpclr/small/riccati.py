@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpclr.small import accurate
-from hpclr.small.matrices import EPS, balancing, frobenius, is_semidefinite, symmetric_part
+from hpclr.small.matrices import EPS, balancing, frobenius, is_semidefinite, semidefinite_root, symmetric_part
 
 
 class Rounding(NamedTuple):
@@ -96,8 +96,8 @@ class SmallRiccati:
         upper, lower = np.split(balancing(self.in_units(np.full(len(self.H), common)).hamiltonian()), 2)
         return common * _power_of_two(np.sqrt(lower / upper))
 
-    def perturbed(self, rounding: Rounding, seed: int) -> SmallRiccati:
-        """The same equation with other rounding errors."""
+    def perturbed(self, rounding: Rounding, seed: int, in_factors: bool = False) -> SmallRiccati:
+        """The same equation with other rounding errors. With `in_factors`, a semidefinite Q or Y0 keeps its rank."""
         rng, size = np.random.default_rng(seed), len(self.H)
 
         def noise(like: np.ndarray) -> np.ndarray:
@@ -111,10 +111,16 @@ class SmallRiccati:
             measured = getattr(rounding.sample or self, name) - M
             return M + (relative * M + measured) * noise(M) if seed else M + measured + relative * M * noise(M)
 
+        def symmetric(name: str) -> np.ndarray:
+            if in_factors and (F := semidefinite_root(getattr(self, name))) is not None:
+                F = F + EPS * F * noise(F) + turned(F)
+                return F @ F.T
+            return symmetric_part(rounded(name, EPS) + 2 * turned(getattr(self, name)))
+
         # Between independent errors (size⁻¹) and errors that all add up (size⁻¹ᐟ²).
         spread = rounding.norm * frobenius(self.H) / size**0.75
         H = rounded("H", rounding.entries) + (spread * noise(self.H) if spread else 0.0)
-        Q, Y0 = (symmetric_part(rounded(name, EPS) + 2 * turned(getattr(self, name))) for name in ("Q", "Y0"))
+        Q, Y0 = map(symmetric, ("Q", "Y0"))
         return SmallRiccati(H, Q, rounded("G", 0.0) + turned(self.G), symmetric_part(rounded("S", EPS)), Y0)
 
 

@@ -11,6 +11,7 @@ The linear solver only proposes directions. Every conclusion rests on products w
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -198,11 +199,23 @@ class ModeSearch:
     def rightmost(self, hints: Block, is_normal: bool, below: float = np.inf) -> complex:
         """The rightmost Ritz value that is credible, after the space has taken in the `hints`.
 
-        For a nearly normal pencil every Ritz value is. Otherwise one may lie far from the spectrum.
+        For a nearly normal pencil every Ritz value is. Otherwise one may lie far from the spectrum, so one that would
+        mean growth must stay where it is when a pole is put beside it.
         """
-        basis, metric = self._basis, self._basis.metric
-        if basis.extend(hints) and not is_normal:
+        if self._basis.extend(hints) and not is_normal:
             self._update_residual()
+        value = self._rightmost_credible(is_normal, below)
+        for _ in range(0 if is_normal else SETTLING_ROUNDS):
+            pole, earlier = value + BESIDE * abs(value), value
+            with contextlib.suppress(ConvergenceError):  # an iterative solver may fail this close to an eigenvalue
+                if value.real > 0 and self._extend([pole if pole.imag else pole.real]):
+                    value = self._rightmost_credible(is_normal, below)
+            if abs(value - earlier) <= BESIDE * abs(value):
+                break
+        return value
+
+    def _rightmost_credible(self, is_normal: bool, below: float) -> complex:
+        basis, metric = self._basis, self._basis.metric
         values, vectors = self._team.on_root(np.linalg.eig, basis.H)
         doubts = np.zeros(len(values))
         if not is_normal and width(self._residual):

@@ -25,7 +25,7 @@ from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.outputs import ROUNDING_LIMITS
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
 from hpclr.methods.projection.resonance import unseen_resonance
-from hpclr.methods.projection.small_solver import Projected, SmallSolver
+from hpclr.methods.projection.small_solver import SURELY_SMALL, Projected, SmallSolver
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.obstacles import NEAR_AXIS
@@ -36,6 +36,7 @@ NOISY = 10.0  # changes within this factor of the rounding error are rounding er
 SOME_DIGITS = 1e-3  # a stalled change below this is blamed on rounding at once, as is one that stiffness explains
 FIRST_PROBE, NOISY_PROBES = 32, 3  # larger ones only if rounding explains them at so many doublings of the basis
 DEFECT_LIMIT = 3.0  # the excess that the defect may show: its estimate comes from one or two random vectors
+RECENT = 1.4  # the growth of the basis over which the error from rounding stays about the same
 MOST_REJECTIONS = 6  # by the check
 
 
@@ -66,6 +67,7 @@ class Judge(ABC):
         self.convergence, self._breakdowns = Convergence(), Breakdowns(task)
         self._probed_at, self._noisy_probes = FIRST_PROBE // 2, 0
         self._rejections = 0
+        self._rounding = 0, np.zeros(1)  # the size of the basis when it was last measured, and its excess
         self._residuals: list[float] = []
         self._added_at: int | None = None  # the round after which growing modes were last added
 
@@ -114,9 +116,16 @@ class Judge(ABC):
             )
         return Verdict(np.array([np.inf]))
 
+    def _rounding_excess(self, concern: float) -> np.ndarray:
+        """It changes slowly with the basis, so a recent one that is far below the `concern` will do."""
+        size, (measured_at, excess) = self._space.basis.size, self._rounding
+        if not (size <= RECENT * measured_at and excess.max() < SURELY_SMALL * concern):
+            self._rounding = size, self._small.rounding_excess()
+        return self._rounding[1]
+
     def _final_rounding(self, projected: Projected, excess: np.ndarray | None = None) -> np.ndarray | None:
         """Its excess, after all refinement. None if that has changed the solution, so that the rounds must go on."""
-        excess = self._small.rounding_excess() if excess is None else excess
+        excess = self._rounding_excess(1.0) if excess is None else excess
         if excess.max() <= 1:
             return excess
         excess, has_changed = self._small.refine(self._measured_rounding(projected.rounding))
@@ -132,7 +141,7 @@ class Judge(ABC):
         is_probe = size >= 2 * self._probed_at
         if not (is_plausible or is_probe):
             return None
-        excess: np.ndarray | None = self._small.rounding_excess()
+        excess: np.ndarray | None = self._rounding_excess(change / NOISY)
         if excess is not None and change < NOISY * excess.max():
             excess = self._final_rounding(projected, excess)
         is_noise = excess is not None and change < NOISY * excess.max()
@@ -163,6 +172,7 @@ class Judge(ABC):
             return Verdict(excess, True, cause, modes)
         if may_go_on:
             self._rejections, self._added_at = self._rejections + 1, len(self.convergence.changes)
+            self._rounding = 0, excess  # growing modes may magnify it
             return Verdict(excess, missing=modes.missing)
         cause = f"the closed loop has a growing mode near {modes.rightmost:.3g} that the solution does not account for"
         if modes.rightmost.real < 0:
