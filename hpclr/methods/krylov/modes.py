@@ -11,7 +11,6 @@ The linear solver only proposes directions. Every conclusion rests on products w
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -200,32 +199,34 @@ class ModeSearch:
         """The rightmost Ritz value that is credible, after the space has taken in the `hints`.
 
         For a nearly normal pencil every Ritz value is. Otherwise one may lie far from the spectrum, so one that would
-        mean growth must stay where it is when a pole is put beside it.
+        mean growth must also pass with a pole beside it.
         """
         if self._basis.extend(hints) and not is_normal:
             self._update_residual()
-        value = self._rightmost_credible(is_normal, below)
-        for _ in range(0 if is_normal else SETTLING_ROUNDS):
-            pole, earlier = value + BESIDE * abs(value), value
-            with contextlib.suppress(ConvergenceError):  # an iterative solver may fail this close to an eigenvalue
-                if value.real > 0 and self._extend([pole if pole.imag else pole.real]):
-                    value = self._rightmost_credible(is_normal, below)
-            if abs(value - earlier) <= BESIDE * abs(value):
-                break
-        return value
+        values, vectors = self._team.on_root(np.linalg.eig, self._basis.H)
+        is_doubtful = not is_normal and width(self._residual) > 0
+        doubts = self._doubts(self._poles[0], vectors) if is_doubtful else np.zeros(len(values))
+        doubts = np.where((values.real < below) & (values.imag >= 0), doubts, np.inf)
+        credible = sorted(np.flatnonzero(doubts <= max(CREDIBLE, doubts.min())), key=lambda k: -values[k].real)
+        for index in credible:
+            value = complex(values[index])
+            if not (is_doubtful and value.real > 0) or self._is_confirmed(value, vectors[:, [index]]):
+                return value
+        return complex(values[credible[-1]])
 
-    def _rightmost_credible(self, is_normal: bool, below: float) -> complex:
-        basis, metric = self._basis, self._basis.metric
-        values, vectors = self._team.on_root(np.linalg.eig, basis.H)
-        doubts = np.zeros(len(values))
-        if not is_normal and width(self._residual):
-            pole = self._poles[0]
-            sizes = column_norms(metric.scaled(self._solver.solve([pole], [self._residual])[0]))
-            sizes = np.linalg.norm(sizes.reshape(-1, width(self._residual)), axis=0)
-            doubts = self._team.agree(sizes @ np.abs(self._coupling @ vectors))
-        doubts = np.where(values.real < below, doubts, np.inf)
-        value = complex(max(values[doubts <= max(CREDIBLE, doubts.min())], key=lambda value: value.real))
-        return complex(value.real, abs(value.imag))
+    def _doubts(self, pole: complex, vectors: np.ndarray) -> np.ndarray:
+        """For each Ritz vector, a bound on its residual after a solve with this pole."""
+        sizes = column_norms(self._basis.metric.scaled(self._solver.solve([pole], [self._residual])[0]))
+        sizes = np.linalg.norm(sizes.reshape(-1, width(self._residual)), axis=0)
+        return self._team.agree(sizes @ np.abs(self._coupling @ vectors))
+
+    def _is_confirmed(self, value: complex, vector: np.ndarray) -> bool:
+        """With a pole beside it, the doubt is the vector's distance from an eigenvector, or 1 if there is none."""
+        pole = value + CREDIBLE * abs(value)
+        try:
+            return bool(self._doubts(pole if pole.imag else pole.real, vector)[0] < 1 / 2)
+        except ConvergenceError:  # an iterative solver may fail this close to an eigenvalue
+            return True
 
 
 def _largest_norm(flows: list[np.ndarray]) -> float:
