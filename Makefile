@@ -36,13 +36,13 @@ test-quick: install
 
 test: lint
 	$(SIDE_BY_SIDE)
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow" $(addprefix --ignore=,$(BROAD))
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" $(addprefix --ignore=,$(BROAD))
 	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow"
 
 test-slow: install
 	$(SIDE_BY_SIDE) -m slow
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and slow"
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow" $(BROAD)
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and (slow or uneven)"
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" $(BROAD)
 	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and (slow or not uneven)"
 
 # docs/cluster.md describes the rest.

@@ -108,7 +108,7 @@ class Race:
         }
 
     def _plain(self, solve: Callable[[plain.System], np.ndarray]) -> dict[str, Any]:
-        system, start = plain.System(self._model), time.perf_counter()
+        system, start = plain.System.read(self._model), time.perf_counter()
         return {"answer": solve(system), "seconds": time.perf_counter() - start}
 
     def _fastest(self, once: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -152,8 +152,7 @@ class Race:
             compare("reference", {}, np.load(reference))
         if family == "membrane":
             modal, lifted = generated.membrane_modes(int(n), MODES)
-            scipy.io.savemat(self._scratch / "modes.mat", modal)
-            compare(f"{MODES} modes", {}, lifted(plain.System(self._scratch / "modes.mat").gain(T)))
+            compare(f"{MODES} modes", {}, lifted(plain.System(**modal).gain(T)))
         if self._arguments.earlier and n and self._size <= LARGEST_EARLIER:
             compare("earlier", earlier := self._ours(kind, T, checkout=self._arguments.earlier), earlier["gain"])
 

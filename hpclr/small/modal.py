@@ -16,7 +16,8 @@ from hpclr.small.riccati import Rounding, SmallRiccati
 
 LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
 MOST_GROWTH = 3.0  # powers of e; beyond this, the errors of one mode could swamp the others
-GONE = 50.0  # powers of e, beside the slowest mode
+GONE = 40.0  # powers of e, beside the slowest mode
+EARLIEST = 1e-3  # of the horizon: before this, Y may be too small to be had as a change of the last
 
 
 class ModalSolution:
@@ -28,12 +29,9 @@ class ModalSolution:
         self._equation, self._times, self._rates, self._Z = equation, times, rates, Z
         self._sums = rates[:, None] + rates
         self._Q, self._Y0 = (_rotated(M, Z) for M in (equation.Q, equation.Y0))
-        # Pairs with a mode that is gone by the first of the ascending times are the same ever after.
-        self._first = times[times > 0][0]
-        self._gone = int(np.searchsorted(rates + max(rates[-1], 0), 2 * min(rates[-1], 0) - GONE / self._first))
-        settled = -self._Q / self._sums
-        settled[self._gone :, self._gone :] = 0
-        self._settled = congruence(Z, settled)
+        self._horizon = times.max()
+        self._last_modal = self._modal(self._horizon, 0)
+        self._last = congruence(Z, self._last_modal)
         self.Y = np.empty((len(times), *Z.shape))
         for index, t in enumerate(times):
             self.Y[index] = self._state(t)
@@ -57,15 +55,22 @@ class ModalSolution:
     def _state(self, elapsed: float) -> np.ndarray:
         if not elapsed:
             return self._equation.Y0
-        first, settled = (self._gone, self._settled) if elapsed >= self._first else (0, 0.0)
-        Z = self._Z[:, first:]
-        return settled + congruence(Z, self._modal(elapsed, first))
+        if elapsed < EARLIEST * self._horizon:
+            return congruence(self._Z, self._modal(elapsed, 0))
+        first = self._first_alive(elapsed)
+        change = self._modal(elapsed, first) - self._last_modal[first:, first:]
+        return self._last + congruence(self._Z[:, first:], change) if change.any() else self._last
+
+    def _first_alive(self, t: float) -> int:
+        """Pairs with an earlier mode have settled by the time t."""
+        slowest = self._rates[-1]
+        return int(np.searchsorted(self._rates, min(-slowest, 2 * slowest) - GONE / t))
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:
-        alive = slice(self._gone, None)
+        alive = slice(self._first_alive(self._horizon), None)
         sums, Z = self._sums[alive, alive], self._Z[:, alive]
-        slope = np.exp(self._times.max() * sums) * (self._Q[alive, alive] + sums * self._Y0[alive, alive])
+        slope = np.exp(self._horizon * sums) * (self._Q[alive, alive] + sums * self._Y0[alive, alive])
         return congruence(Z, slope)
 
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
@@ -77,13 +82,13 @@ class ModalSolution:
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
         if rounding.sample:
             return []
-        relative = rounding.total * (1 + np.abs(self._rates).max() * self._times.max()) * np.exp(2 * self._growth)
+        relative = rounding.total * (1 + np.abs(self._rates).max() * self._horizon) * np.exp(2 * self._growth)
         sizes = np.abs(self.Y).max(axis=(1, 2)) + np.abs(self._equation.Y0).max()
         return [np.multiply.outer(relative * sizes, np.random.default_rng(0).choice([-1.0, 1.0], self._sums.shape))]
 
     @property
     def _growth(self) -> float:
-        return max(self._rates[-1], 0) * self._times.max()
+        return max(self._rates[-1], 0) * self._horizon
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
         rounding = rounding._replace(norm=max(rounding.norm, EPS), factors=max(rounding.factors, EPS))  # of Z

@@ -53,3 +53,10 @@ def test_the_comparison_of_the_time_steppers(rails):
     words = (rails, "--rail", 371, "--n", 6, "--earlier", DRIVERS.parent)
     output = launch.python(DRIVERS / "benchmark_steppers.py", *words).stdout
     assert output.count("at no larger an error") == 2 and numbers(r"gain error (\S+)", output).max() < 0.1
+
+
+def test_the_race_on_generated_models(tmp_path):
+    words = "--steady", "recirculation:14", "--finite", "membrane:8", "--repeats", 1, "--methods", "ADI", "Dense"
+    output = launch.python(DRIVERS / "benchmark_peers.py", tmp_path, *words).stdout
+    assert len(numbers(r"residual (\S+), (?:adi|dense)", output)) == 4
+    assert numbers(r"differs by (\S+)", output).max() < 1e-5

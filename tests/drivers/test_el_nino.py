@@ -112,6 +112,7 @@ def test_a_blow_up_on_real_currents_exits_with_3_and_writes_nothing(data, tmp_pa
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_paper_driver_shows_the_rank_and_second_order(tmp_path):
     output = python(DRIVERS / "el_nino_paper.py", "--quick", "-o", tmp_path).stdout
     low_rank, high_rank = map(float, re.findall(r"^ +1 +\d+  (\S+)", output, re.M))
@@ -120,11 +121,13 @@ def test_the_paper_driver_shows_the_rank_and_second_order(tmp_path):
     assert (tmp_path / "richardson.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_skill_driver_pools_its_start_dates():
     output = python(DRIVERS / "el_nino_skill.py", "--quick").stdout
     assert "2015-09-15 (SYNTHETIC" in output and re.search(r"^ +all +4 ", output, re.M)
 
 
+@pytest.mark.slow
 def test_the_ensemble_driver_rejects_too_low_a_rank():
     result = python(DRIVERS / "el_nino_ensemble.py", "--quick", "--members", 200, "--rank", 2, status=3)
     assert "more than the sampling error" in result.stderr

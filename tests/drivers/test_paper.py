@@ -89,7 +89,10 @@ CHECKS = dict(zip(FIGURES, (check_lyapunov, check_comparison, check_riccati, che
 @pytest.mark.parametrize(
     ("name", "ranks"),
     [
-        *((name, 2 if name == "comparison" else 1) for name in FIGURES),
+        ("lyapunov", 1),
+        ("riccati", 1),
+        pytest.param("comparison", 2, marks=pytest.mark.slow),
+        pytest.param("stochastic", 1, marks=pytest.mark.slow),
         *(pytest.param(name, 3, marks=pytest.mark.slow) for name in FIGURES),
     ],
 )

@@ -64,7 +64,11 @@ def test_the_stepper_keeps_its_order_and_its_steps_on_finer_grids(sizes):
 
 
 @pytest.mark.parametrize("ranks", [5, pytest.param(16, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("method", [("auto",), ("strang", "--steps", 16, "--rank", 8)], ids=["auto", "strang"])
+@pytest.mark.parametrize(
+    "method",
+    [("auto",), pytest.param(("strang", "--steps", 16, "--rank", 8), marks=pytest.mark.slow)],
+    ids=["auto", "strang"],
+)
 def test_many_ranks_give_the_same_answer_with_no_more_reductions(method, ranks, tmp_path):
     def run(count):
         words = ("lqr", "advection-diffusion:n=20", "-T", 0.1, "--method", *method, "-o", tmp_path / f"{count}.h5")

@@ -218,7 +218,9 @@ def test_a_small_slow_part_outlives_a_large_fast_one():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("method", [None, hpclr.Strang()], ids=["collocation", "strang"])
+@pytest.mark.parametrize(
+    "method", [None, pytest.param(hpclr.Strang(), marks=pytest.mark.slow)], ids=["collocation", "strang"]
+)
 def test_blow_up_in_finite_time_is_an_error(method):
     equation = hpclr.Semilinear(np.zeros((3, 3)), lambda t, X: X @ X, X0=LowRank(np.ones(3)), symmetric=True)
     with pytest.raises(hpclr.ConvergenceError, match="blows up") as caught:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from hpclr.linalg.block import Block, column_norms, columns, width
 from hpclr.linalg.qr import EPS, dominant_range
@@ -81,12 +82,19 @@ class Basis:
         weighted = self.metric @ block
         overlaps, gram = self.V.T @ weighted, block.T @ weighted
         W = self._team.on_root(_orthonormaliser, gram, overlaps)
-        self.append(block @ W - self.V @ (overlaps @ W) if self.size else block @ W)
+        self.append(self._less(block @ W, overlaps @ W))
         return W.shape[1]
 
     def outside(self, block: Block) -> Block:
         """The part of `block` that V does not span."""
-        return block - self.V @ self.coordinates(block) if self.size else block
+        return self._less(block, self.coordinates(block))
+
+    def _less(self, block: Block, coordinates: np.ndarray) -> Block:
+        """block − V `coordinates`, in one pass."""
+        if not (self.size and block.local.size):
+            return block
+        with profile.BLAS:
+            return block.with_local(dgemm(-1.0, self.V.local, coordinates, 1.0, block.local))
 
     def append(self, block: Block) -> None:
         """Add columns that are already orthonormal to V."""

@@ -11,7 +11,7 @@ from hpclr.linalg.lowrank import eigen_by_size
 from hpclr.linalg.qr import kept_count
 from hpclr.methods.base import Task
 from hpclr.methods.projection.measure import Measure
-from hpclr.small.matrices import frobenius, left_singular_vectors, symmetric_part
+from hpclr.small.matrices import congruence, frobenius, left_singular_vectors
 
 SHARE = 0.5  # of the tolerance, which compression may use
 PROBES = 8  # the errors of a cut lie in many directions, so a few vectors give their norm well
@@ -45,7 +45,7 @@ def compress(
     cuts = _Cuts(task, states, R, measure)
     rank = min(bisect.bisect_left(range(size), True, key=cuts.is_enough), most or size)
     into = cuts.into[:rank]
-    return Compressed(cuts.W[:, :rank], [symmetric_part(into @ Y @ into.T) for Y in states], cuts.excess(rank))
+    return Compressed(cuts.W[:, :rank], [congruence(into, Y) for Y in states], cuts.excess(rank))
 
 
 class _Cuts:
