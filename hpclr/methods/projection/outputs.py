@@ -9,19 +9,20 @@ import numpy as np
 
 from hpclr.linalg.block import Block, columns
 from hpclr.linalg.lowrank import LowRank, zero
-from hpclr.linalg.qr import Factorised
+from hpclr.linalg.qr import Factorised, qr
 from hpclr.methods.base import Output, Run, Step, Task
 from hpclr.methods.projection.compression import compress
 from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.problem import obstacle
 from hpclr.methods.projection.small_solver import SmallSolver
-from hpclr.small.matrices import frobenius
+from hpclr.small.matrices import congruence, frobenius
 from hpclr.small.samples import Samples, sample
 
 ROUNDING_LIMITS = "rounding errors limit the accuracy: the problem is too stiff or too sensitive for this tolerance"
 ACCEPTED = 3.0  # the estimated excess that still counts as success; the promise is 10
 INTERPOLATION = 0.05  # the share of the tolerance for outputs between exact states
 SOUND_GRAM = 300.0  # up to this condition of V, its Gram matrix orthonormalises it well enough
+USABLE_GRAM = 1e5  # and up to this, well enough to choose the few columns that are then orthonormalised
 
 
 @dataclass
@@ -79,12 +80,13 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
     samples = Samples([], None)
     compressed: Any = None
 
-    def sample_all() -> bool:
+    def sample_all() -> float:
         nonlocal samples
         samples, measure = sample_outputs(small), small.solved.measure
-        return measure.norms.R is None or bool(np.linalg.cond(measure.norms.R) < SOUND_GRAM)
+        return 1.0 if measure.norms.R is None else float(np.linalg.cond(measure.norms.R))
 
-    factorised = None if team.on_root(sample_all) else Factorised(V)
+    condition = team.on_root(sample_all)
+    factorised = None if condition < USABLE_GRAM else Factorised(V)  # which takes as much memory again
 
     def compress_all() -> tuple[np.ndarray | None, float]:
         nonlocal compressed
@@ -96,6 +98,9 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
 
     W, cut = team.on_root(compress_all)
     U = factorised.times(W) if factorised else Block(V.layout, (V if W is None else V @ W).local, orthonormal=True)  # type: ignore[arg-type]
+    if not factorised and condition > SOUND_GRAM:
+        U, R = qr(U.with_local(U.local))
+        compressed = compressed and compressed._replace(cores=[congruence(R, core) for core in compressed.cores])
     cores: list[Any] = samples.spread(compressed.cores) if team.rank == 0 else [None] * len(schedule.elapsed)
     cores = [team.agree(core) for core in cores]  # one by one, as all together may exceed the size of a message
     states = [LowRank(U, core) if core.any() else zero(U.layout) for core in cores]
