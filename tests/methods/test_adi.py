@@ -131,3 +131,9 @@ def test_adi_resumes_from_a_checkpoint(shared_path):
         lqr(*system, rtol=1e-9, checkpoint=checkpoint, callback=stop_at_the_third)
     control = lqr(*system, rtol=1e-9, checkpoint=checkpoint, callback=stop_at_the_third)
     assert steps[3] == steps[2] and dense.relative(control.gain(), steady(*system)[1]) < 3e-9
+
+
+def test_a_stiff_system_is_not_taken_for_one_with_an_undamped_mode():
+    rates = np.geomspace(1e-4, 1e5, 40)
+    solution = hpclr.solve(hpclr.Lyapunov(-np.diag(rates), hpclr.LowRank(np.ones(40))), (0, np.inf), method=hpclr.ADI())
+    assert dense.relative(solution[0].toarray(), 1 / np.add.outer(rates, rates)) < 3e-6

@@ -22,6 +22,7 @@ from hpclr.methods.krylov.basis import START_DEFLATION
 from hpclr.methods.krylov.modes import random_state
 from hpclr.methods.projection.check import Check, Defect, Modes
 from hpclr.methods.projection.compression import SHARE
+from hpclr.methods.projection.evidence import Evidence
 from hpclr.methods.projection.judge import DEFECT_LIMIT
 from hpclr.methods.projection.measure import Measure
 from hpclr.methods.projection.outputs import ACCEPTED, Result
@@ -120,7 +121,11 @@ class Finish:
         check = Check(problem, basis, Y, H, self._iteration.solver, np.inf)
         shown = team.agree(check.error(np.zeros_like(Y), allowed) / allowed)
         modes = check.modes(self._iteration.witness + TRACE * random_state(problem.pencil, problem.metric, 1))
-        if modes.missing is not None or team.agree(modes.rightmost.real > -NEAR_AXIS * frobenius(H)):
+        if team.agree(modes.rightmost.real > -NEAR_AXIS * frobenius(H)):
+            evidence = Evidence(self._task, problem, equation, basis.V, problem.metric @ basis.V)
+            if error := evidence.against_steady_state():
+                raise error
+        if modes.missing is not None:
             raise ConvergenceError(f"ADI leaves the closed loop with a mode near {modes.rightmost:.3g}")
         return max(excess, 0.0 if shown <= DEFECT_LIMIT else shown), modes
 
