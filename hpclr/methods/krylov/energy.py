@@ -20,7 +20,7 @@ from hpclr.solves.second_order import SecondOrder
 from hpclr.solves.shifted import PolynomialSolver
 
 LEAST_SHIFT = 1e-7  # of the highest frequency: its square just outweighs the rounding of K
-MOST_SPREAD = 1e6  # of the frequencies; beyond this, rounding leaves the lowest less than four digits of its energy
+MOST_SPREAD = 1e6  # of the frequencies; beyond this a steady state has rigid motions, which need a longer length
 INVERSE_ITERATIONS = 3  # give the lowest frequency to within a small factor
 
 
@@ -54,14 +54,15 @@ class EnergyMetric(Metric):
 
 
 def energy_metric(pencil: Pencil, horizon: float) -> EnergyMetric | None:
-    """Collective. None unless the pencil is of second order, with a K̃ that is definite well beyond rounding."""
+    """Collective. None unless the pencil is of second order, with a K̃ that is proved definite."""
     form = SecondOrder.of(pencil)
     if form is None or not form.K.symmetric or not (highest := np.sqrt(_largest_ratio(form.K, form.M))):
         return None
     try:
-        return _if_definite(form, pencil.layout.team.agree(max(1 / horizon, LEAST_SHIFT * highest)), highest)
+        metric = _if_definite(form, pencil.layout.team.agree(max(1 / horizon, LEAST_SHIFT * highest)), highest)
     except ConvergenceError:  # the linear solver has failed on K̃
         return None
+    return metric if metric and (horizon < np.inf or pencil.layout.team.agree(metric.spread < MOST_SPREAD)) else None
 
 
 def _if_definite(form: SecondOrder, shift: float, highest: float) -> EnergyMetric | None:
@@ -74,7 +75,7 @@ def _if_definite(form: SecondOrder, shift: float, highest: float) -> EnergyMetri
         before = p * (1 / np.sqrt((p.T @ (form.M @ p)).item()))
         [p] = solver.solve([shift**2], [form.M @ before])
     spread = highest * (p.T @ (form.M @ p)).item() ** 0.25
-    return EnergyMetric(form, shift, solver, spread) if layout.team.agree(spread < MOST_SPREAD) else None
+    return EnergyMetric(form, shift, solver, spread)
 
 
 def _largest_ratio(matrix: SparseMatrix, M: SparseMatrix) -> float:
