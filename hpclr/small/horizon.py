@@ -37,6 +37,7 @@ LADDER_BYTES = 1e9  # beyond this the short flows are dropped, and made again wh
 SAME_TIME = 1e-13  # relative to the time elapsed
 SAFE_MARGIN = 0.5  # a step that takes Y more than half way to an escape is halved
 ESCAPE_PRECISION = 1e-9  # of the time of an escape
+PROBES = 4
 LOOKS = 64  # where Y could escape and return within a step, the steps are no longer than the horizon over this
 
 
@@ -157,7 +158,9 @@ class HorizonSolution:
         factors = None if care else Factors.of(self._balanced)
         factors, self._is_thin = factors.blurred(blur) if factors and blur is not None else factors, bool(factors)
         self._ladder = _Ladder(self._balanced, unit, times.max(), CARE[care], factors)
-        state = _State(0.0, self._balanced.Y0, np.eye(len(units)))
+        # From zero the first slope is F Fᵀ, so the transition is needed only on F and on a few probes of its size.
+        self._F = factors.F if factors and factors.F.size and not equation.Y0.any() else None
+        state = _State(0.0, self._balanced.Y0, np.eye(len(units)) if self._F is None else _with_probes(self._F))
         self._known, self._transition_norms = {0.0: state.Y}, {0.0: 1.0}
         # Times that come after later ones are side trips, which would break the steps of the main sequence in pieces.
         for t in times:
@@ -173,9 +176,17 @@ class HorizonSolution:
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:
+        if self._F is not None:
+            return self._slope_from_start()
         before, last = self._known_times[-2:]
         Y = self._known[before]
         return self._carried_slope(Y, self._ladder.advance(_State(before, Y, np.eye(len(Y))), last).transition)
+
+    def _slope_from_start(self) -> np.ndarray:
+        if self._F is None or self._transition is None:
+            return self._carried_slope(self._balanced.Y0, self._transition)
+        moved = self._transition[:, :-PROBES] * np.abs(self._F).max()
+        return moved @ moved.T * self._scales
 
     def _carried_slope(self, Y: np.ndarray, transition: np.ndarray | None) -> np.ndarray:
         """Y' obeys the Lyapunov equation of the closed loop. So this owes nothing to the right side at the end."""
@@ -208,8 +219,7 @@ class HorizonSolution:
         start, signs = np.abs(self._balanced.Y0).max(), np.random.default_rng(0).choice([-1, 1], self._scales.shape)
         sizes = [np.abs(self._known[t]).max() + start * self._transition_norms[t] ** 2 for t in self._times]
         defect = np.zeros_like(self.Y)
-        slope = self._carried_slope(self._balanced.Y0, self._transition)
-        defect[last] = horizon * (slope - self._posed.slope(self.Y[last]))
+        defect[last] = horizon * (self._slope_from_start() - self._posed.slope(self.Y[last]))
         return [np.multiply.outer(relative * np.array(sizes, dtype=float), signs * self._scales), defect]
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
@@ -221,6 +231,11 @@ class HorizonSolution:
             except _Broken:
                 error = np.full_like(self.Y, np.inf)
             yield error
+
+
+def _with_probes(F: np.ndarray) -> np.ndarray:
+    """Columns whose largest entry, after a product with a matrix, is about that of the matrix."""
+    return np.hstack([F / np.abs(F).max(), np.random.default_rng(0).choice([-0.5, 0.5], (len(F), PROBES))])
 
 
 def solve_horizon(equation: SmallRiccati, times: np.ndarray, unit: float, care: int = 0) -> SmallSolution | Breakdown:

@@ -28,6 +28,13 @@ class LyapunovSolver:
             self._triangle, self._real_parts = triangle, np.diag(triangle)
         self.abscissa = float(self._real_parts.max())
 
+    def eigenvalues(self) -> np.ndarray:
+        """Both of a conjugate pair have the positive imaginary part."""
+        if self._triangle is None:
+            return self._real_parts + 0j
+        squares = np.abs(np.diag(self._triangle, 1) * np.diag(self._triangle, -1))
+        return self._real_parts + 1j * np.sqrt(np.maximum(np.append(squares, 0), np.append(0, squares)))
+
     def solve(self, C: np.ndarray) -> np.ndarray:
         """For a symmetric C."""
         Z, scales = self._Z, self._scale * self._scale.T

@@ -1,5 +1,7 @@
 """The two quick ways to a small solution, against the Hamiltonian's Taylor series."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,6 +9,7 @@ import scipy.linalg
 import dense
 from hpclr.small import flow, thin_flow
 from hpclr.small.horizon import solve_horizon
+from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import left_singular_vectors, semidefinite_root
 from hpclr.small.modal import ModalSolution
 from hpclr.small.riccati import Rounding, SmallRiccati
@@ -31,8 +34,10 @@ def assert_solves(posed, solution):
 
 
 @pytest.mark.parametrize(("inputs", "is_symmetric"), [(0, False), (2, False), (1, True)])
-def test_thin_flows_need_no_hamiltonian(inputs, is_symmetric, monkeypatch):
+@pytest.mark.parametrize("start", [0, 1])
+def test_thin_flows_need_no_hamiltonian(inputs, is_symmetric, start, monkeypatch):
     posed = equation(inputs, is_symmetric)
+    posed = dataclasses.replace(posed, Y0=start * posed.Y0)
     monkeypatch.setattr("hpclr.small.horizon.short_flow", None)
     assert_solves(posed, solve_horizon(posed, np.linspace(0, 2, 5), 0.5))
 
@@ -77,3 +82,10 @@ def test_singular_vectors_reach_beyond_the_digits_of_a_gram_matrix():
     rng, sizes = np.random.default_rng(0), np.geomspace(1, 1e-11, 30)
     wide = np.linalg.qr(rng.standard_normal((30, 30)))[0] * sizes @ np.linalg.qr(rng.standard_normal((50, 30)))[0].T
     np.testing.assert_allclose(np.linalg.norm(left_singular_vectors(wide).T @ wide, axis=1), sizes, rtol=0.05)
+
+
+def test_the_eigenvalues_of_a_schur_form():
+    H = equation(0).H
+    right = np.linalg.eigvals(H)
+    found = LyapunovSolver(H).eigenvalues()
+    np.testing.assert_allclose(np.sort_complex(found), np.sort_complex(right.real + 1j * abs(right.imag)), atol=1e-10)

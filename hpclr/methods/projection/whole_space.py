@@ -31,6 +31,7 @@ from hpclr.small import accurate
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
 from hpclr.small.obstacles import NEAR_AXIS
 from hpclr.small.riccati import HAS_NO_LIMIT, OVERFLOWS, Breakdown, Rounding, SmallRiccati
+from hpclr.small.steady import SteadySolution
 from hpclr.solves.descriptor.coordinates import free_coordinates
 
 TALL_ARRAYS = 8  # with d rows and a column for each that a singular E has, while V is found
@@ -148,8 +149,11 @@ class WholeSpace:
 
     def _rightmost_pole(self, small: SmallSolver) -> tuple[complex, bool]:
         """And whether it is so near the imaginary axis that it may lie on it."""
-        H = self._projected.equation.closed_loop(small.solved.solution.at(self._task.span))
-        values = scipy.linalg.eigvals(H)
+        equation, solution = self._projected.equation, small.solved.solution
+        if isinstance(solution, SteadySolution) and equation.is_linear:
+            values = solution.solver.eigenvalues()
+        else:
+            values = scipy.linalg.eigvals(equation.closed_loop(solution.at(self._task.span)))
         pole = complex(values[np.argmax(values.real)])
         return complex(pole.real, abs(pole.imag)), pole.real > -NEAR_AXIS * np.abs(values).max()
 
