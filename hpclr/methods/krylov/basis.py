@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from hpclr.linalg.block import Block, column_norms, columns, width
+from hpclr.linalg.block import Block, column_norms, columns, join, width
 from hpclr.linalg.qr import EPS, dominant_range
 from hpclr.parallel import profile
 from hpclr.small.matrices import frobenius
@@ -102,27 +102,42 @@ class Basis:
         with profile.BLAS:
             self._store[:, old : old + count] = block.local
         self.size += count
-        self.H = self._grown(self.H, pencil, block)
+        pencils = [pencil, *(other for other in self._others if other is not pencil)]
+        images = [image for each in pencils for image in self._images(each, block)]
+        products = iter(self._inner_products([*images, *(multiply(block) for multiply in self._symmetric.values())]))
+        borders = {
+            each: (first := next(products), first if self._is_symmetric(each) else next(products)) for each in pencils
+        }
+        self.H = _bordered(self.H, *borders[pencil])
         self.projections = [
-            self.H if other is pencil else self._grown(old, other, block)
-            for old, other in zip(self.projections, self._others, strict=True)
+            _bordered(H, *borders[other]) for H, other in zip(self.projections, self._others, strict=True)
         ]
-        for name, multiply in self._symmetric.items():
-            border = self.V.T @ multiply(block)
+        for name, border in zip(self._symmetric, products, strict=True):
             self.grams[name] = _bordered(self.grams[name], border, border)
 
-    def _grown(self, old: np.ndarray, pencil: Pencil, block: Block) -> np.ndarray:
-        new_columns = self._projected_image(block, pencil)
-        is_symmetric = pencil.self_adjoint and (self.metric.by_mass or self.metric.weights is None)
-        return _bordered(old, new_columns, new_columns if is_symmetric else self.tested(pencil, block))
+    def _inner_products(self, blocks: list[Block]) -> list[np.ndarray]:
+        """Vᵀ times each. Reading V costs more than the arithmetic of a narrow block, so those go together."""
+        if len(blocks) == 1 or width(blocks[0]) > AT_ONCE:
+            return [self.V.T @ block for block in blocks]
+        return np.hsplit(self.V.T @ join(blocks), len(blocks))
 
-    def _projected_image(self, block: Block, pencil: Pencil | None = None) -> np.ndarray:
-        pencil = pencil or self._pencil
-        return self.V.T @ (pencil.A @ block if self.metric.by_mass else self.metric @ (pencil @ block))
+    def _is_symmetric(self, pencil: Pencil) -> bool:
+        return pencil.self_adjoint and (self.metric.by_mass or self.metric.weights is None)
+
+    def _images(self, pencil: Pencil, block: Block) -> list[Block]:
+        """What gives the new columns of a projection and, unless they are the same, its new rows."""
+        image = self._image(pencil, block)
+        return [image] if self._is_symmetric(pencil) else [image, self._adjoint_image(pencil, block)]
+
+    def _image(self, pencil: Pencil, block: Block) -> Block:
+        return pencil.A @ block if self.metric.by_mass else self.metric @ (pencil @ block)
+
+    def _adjoint_image(self, pencil: Pencil, block: Block) -> Block:
+        return pencil.A.T @ block if self.metric.by_mass else pencil.transposed_times(self.metric @ block)
 
     def tested(self, pencil: Pencil, block: Block) -> np.ndarray:
         """The inner products of the pencil's E⁻¹ A V with `block`."""
-        return self.V.T @ (pencil.A.T @ block if self.metric.by_mass else pencil.transposed_times(self.metric @ block))
+        return self.V.T @ self._adjoint_image(pencil, block)
 
     def recomputed(self, twist: float) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
         """H, the Gram matrices and Vᵀ V − I in the metric, with the roundings of V times `twist`."""
@@ -132,7 +147,11 @@ class Basis:
             return np.hstack(list(map(product, blocks))) / twist
 
         grams = {name: whole(lambda W, M=M: self.V.T @ M(W)) for name, M in self._symmetric.items()}  # type: ignore[misc]
-        return whole(self._projected_image), grams, whole(self.coordinates) - np.eye(self.size)
+        return (
+            whole(lambda W: self.V.T @ self._image(self._pencil, W)),
+            grams,
+            whole(self.coordinates) - np.eye(self.size),
+        )
 
     def residual(self, most: int) -> tuple[Block, float]:
         """Up to `most` directions in which A V leaves E V, as right sides for the shifted solves, and by how much.
@@ -161,11 +180,13 @@ class Basis:
         pencil, metric = self._pencil, self.metric
         if metric.by_mass:
             test = metric.scaled(right_sides, -2)
-            return (pencil.A.T @ test).T @ self.V - (pencil.times_mass(test).T @ self.V) @ self.H
+            moved, kept = self._inner_products([pencil.A.T @ test, pencil.times_mass(test)])
+            return moved.T - kept.T @ self.H
         directions = pencil.mass.solve(right_sides) if pencil.mass else right_sides
         test = metric @ directions
         test = test @ self._team.on_root(_inverse_root, directions.T @ test)  # the metric may be far from diagonal
-        return pencil.transposed_times(test).T @ self.V - (test.T @ self.V) @ self.H
+        moved, kept = self._inner_products([pencil.transposed_times(test), test])
+        return moved.T - kept.T @ self.H
 
 
 def _inverse_root(gram: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ GROWTH = 0.1  # the least growth of the basis in a round; with less, the change 
 INVARIANT = 1e3 * EPS  # a residual below this share of H is rounding error
 # Where convergence is slow, a round goes this share of the way to the forecast, but grows the basis by at most STRIDE.
 CAUTION, STRIDE = 0.5, 0.4
+MOST_FUTILE = 3  # attempts in a row to pick among the directions of the residual, as with sources of white noise
 MANY, WORTH_NARROWING = 8, 0.8  # it pays to pick among so many directions, if no more than this share is kept
 
 
@@ -34,7 +35,7 @@ class Growth:
         self._poles: list[complex] = []
         self._adapted_at = 0  # the basis size when the poles last adapted; 0 while they are the ladder
         self._residual_rank = 0
-        self._rounds = 0
+        self._rounds = self._futile = 0
         self.was_narrowed = False  # in the last round, whose change then does not show all of the error
         self.is_exhausted = False  # at the cap, or with nothing left to add
 
@@ -70,13 +71,14 @@ class Growth:
         self.is_exhausted = basis.size in (before, basis.most)
 
     def _tangents(self, residual: Block, poles: list[complex]) -> list[Block]:
-        if width(residual) < MANY:
+        if width(residual) < MANY or self._futile >= MOST_FUTILE:
             return [residual] * len(poles)
         coupling, start = self.basis.coupling(residual), self._problem.start_in(self.basis)
         directions = self._team.on_root(lambda: [tangents(self.basis.H, coupling, start, pole) for pole in poles])
         if sum(W.shape[1] for W in directions) > WORTH_NARROWING * len(poles) * width(residual):
+            self._futile += 1
             return [residual] * len(poles)
-        self.was_narrowed = True
+        self.was_narrowed, self._futile = True, 0
         return [residual @ W for W in directions]
 
     def add(self, directions: Block) -> bool:
