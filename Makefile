@@ -2,7 +2,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MPIRUN ?= mpirun
 SIDE_BY_SIDE = $(BIN)/python -m pytest -q --with-mpi -n 2 --dist worksteal
-BROAD = $(addprefix tests/methods/test_,general.py endings.py outputs.py)  # on two ranks only in test-slow
+# The broadest files run on several ranks only in test-slow.
+without = $(patsubst %,--ignore=tests/methods/test_%.py,$(1))
 ON_RANKS = $(BIN)/python -m pytest -q -x --with-mpi --color=no -p no:cacheprovider
 
 # Open MPI's settings for containers (root) and for more ranks than cores. Other MPIs ignore them.
@@ -36,14 +37,14 @@ test-quick: install
 
 test: lint
 	$(SIDE_BY_SIDE)
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" $(addprefix --ignore=,$(BROAD))
-	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow"
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" \
+		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook)
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow" $(call without,fixed_rows steady_sylvester)
 
 test-slow: install
 	$(SIDE_BY_SIDE) -m slow
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and (slow or uneven)"
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" $(BROAD)
-	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and (slow or not uneven)"
+	$(MPIRUN) -n 2 $(ON_RANKS) -m mpi
+	$(MPIRUN) -n 3 $(ON_RANKS) -m mpi
 
 # docs/cluster.md describes the rest.
 CLUSTER_TEST = $(BIN)/python -m pytest -q -s -p no:cacheprovider tests/cluster/$(subst -,_,$@).py

@@ -30,16 +30,18 @@ def solve(ranks: int, result: Path, *words: object) -> tuple[process.Measured, n
 
 
 def beside_the_trial(data: Path, repeats: int, result: Path) -> None:
-    """Both on one rank, and without the time to start Python."""
+    """Both on one rank, and without the time to start Python or to write a result."""
     for name, T, answer, poles in MODELS:
         model, reference = data / "models" / f"{name}.mat", np.load(data / "reference" / f"{answer}_gain.npy")
         seconds, columns, error = min(Trial(model).run(T, poles, reference, RTOL) for _ in range(repeats))
         print(f"{name}, T = {T}\n  SciPy: {seconds:6.1f} s, {columns} columns, gain error {error:.0e}", flush=True)
-        runs = [solve(1, result, model, "-T", T, "--rtol", RTOL) for _ in range(repeats)]
-        run, gain = min(runs, key=lambda pair: pair[0].json["seconds"])
+        words = model, "-T", T, "--rtol", RTOL
+        run = min((process.hpclr(1, "lqr", *words) for _ in range(repeats)), key=lambda run: run.json["seconds"])
+        saved, gain = solve(1, result, *words)
         own, columns = run.json["seconds"], run.json["settings"].get("basis", "all")
         print(f"  hpclr: {own:6.1f} s, {columns} columns, gain error {heat.relative(gain, reference):.0e}", end="")
-        print(f", {own / seconds:.1f} times as long\n    {process.phases(run)}", flush=True)
+        print(f", {own / seconds:.1f} times as long\n    {process.phases(run)}")
+        print(f"    {saved.json['seconds']:.1f} s with a file, which holds the gain over the whole span", flush=True)
 
 
 def at_two_sizes(sides: list[int], ranks: int, result: Path) -> None:
