@@ -110,3 +110,21 @@ def test_many_smooth_sources_take_tangential_directions(monkeypatch):
         solution.settings["basis"]
         < hpclr.solve(equation, (0, 0.3), times=2, method=hpclr.Projection()).settings["basis"]
     )
+
+
+def test_a_checkpoint_in_another_inner_product_resumes(shared_path, monkeypatch):
+    A, E, B, _ = string(40)
+    equation, sizes = hpclr.Lyapunov(A, hpclr.LowRank(B), E=E), []
+    checkpoint = hpclr.Checkpoint(shared_path / "state.h5", every=0, resume=True)
+
+    def stop_at_the_fourth(step):
+        sizes.append(step.rank)
+        if len(sizes) == 4:
+            raise KeyError
+
+    options = {"method": hpclr.Projection(), "times": 1, "checkpoint": checkpoint, "callback": stop_at_the_fourth}
+    with monkeypatch.context() as patch, pytest.raises(KeyError):
+        patch.setattr("hpclr.methods.projection.problem.energy_metric", lambda *arguments: None)
+        hpclr.solve(equation, (0, 1), **options)
+    solution = hpclr.solve(equation, (0, 1), **options)
+    assert sizes[4] > sizes[2] and dense.worst_excess(solution, covariances(A, E, B, solution.t), 1e-6) < 3
