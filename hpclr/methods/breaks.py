@@ -18,6 +18,10 @@ LOOKS = 100  # over the span; a pulse that is shorter than their distance can go
 GENERIC = 0.3719  # a share of an interval at which nothing special happens
 SHARE, ROUNDING = 0.1, 1e-12  # a change that counts, in tolerances; and the least, of a value
 MARGIN = 256 * EPS  # of the largest time: a break that was searched for lies nearer than this to the true one
+NEARNESS, POLE_GROWTH = (
+    np.array([1e4, 1e2, 1]),
+    8.0,
+)  # in margins; |t|^(−1/2), whose square has no integral, grows by 10
 
 
 def latest(task: Task) -> float:
@@ -39,12 +43,26 @@ def edges_of(start: float, stop: float, breaks: Iterable[float], latest: float) 
     return [*edges, stop]
 
 
+def _looks(task: Task) -> np.ndarray:
+    return task.start + task.span * (np.arange(LOOKS) + GENERIC) / LOOKS
+
+
 def breaks_of(function: Callable[[float], np.ndarray], task: Task, name: str) -> list[float]:
     """Collective. For a function of the equation's time with few entries. Some of the breaks may be harmless."""
-    looks = task.start + task.span * (np.arange(LOOKS) + GENERIC) / LOOKS
-    demands = Demands(lambda length: max(SHARE * task.rtol, ROUNDING), looks, np.zeros(0), 0.0)
+    demands = Demands(lambda length: max(SHARE * task.rtol, ROUNDING), _looks(task), np.zeros(0), 0.0)
     fit = Fitter(function, demands, task.form.team.agree, name).fit([task.start, *task.jumps, task.times[-1]])
     return list(fit.edges[1:-1])
+
+
+def has_pole(function: Callable[[float], np.ndarray], t: float, task: Task) -> bool:
+    """Whether it grows on and on towards t, from either side, and far beyond its size at the looks."""
+    for side in (-1, 1):
+        times = t + side * MARGIN * latest(task) * NEARNESS
+        if task.start < times[0] < task.times[-1]:
+            sizes = np.array([np.abs(function(s)).max() for s in times])
+            if (sizes[1:] > POLE_GROWTH * sizes[:-1]).all():
+                return sizes[-1] > POLE_GROWTH * max(np.abs(function(s)).max() for s in _looks(task))
+    return False
 
 
 def coefficient_breaks(task: Task) -> list[float]:

@@ -19,7 +19,7 @@ from hpclr.equations.terms import Noise
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, column_norms, zeros
 from hpclr.methods.base import Task
-from hpclr.methods.breaks import breaks_of, edges_of, inside, latest
+from hpclr.methods.breaks import breaks_of, edges_of, has_pole, inside, latest
 from hpclr.methods.gain_curve import LOOSEST, TIGHTEST
 from hpclr.small.curve import Plan, trace
 from hpclr.solver.plant import Plant
@@ -78,7 +78,11 @@ class Tracking:
         size = len(self._reference(self._task.start))
         sums = np.eye(size) if size <= SKETCH else np.random.default_rng(0).standard_normal((SKETCH, size))
         task = dataclasses.replace(self._task, rtol=self._rtol)
-        return breaks_of(lambda s: (sums @ self._reference(s)).ravel(), task, "the reference")
+        breaks = breaks_of(lambda s: (sums @ self._reference(s)).ravel(), task, "the reference")
+        for s in (task.start, *breaks, task.times[-1]):
+            if task.form.team.agree(has_pole(self._reference, s, task)):
+                raise InputError(f"the reference grows without bound near t = {-s + 0.0:.6g}, so no cost is finite")
+        return breaks
 
     def _integrator(self) -> Integrator:
         stop = self._task.times[-1]

@@ -139,3 +139,16 @@ def test_constraints_that_pass_the_input_to_the_output(T):
 def test_refusals(changes, cause):
     with pytest.raises(hpclr.InputError, match=cause):
         hpclr.lqr(**PROBLEM | changes)
+
+
+@pytest.mark.parametrize(
+    ("reference", "place"),
+    [
+        (lambda t: np.tan(2 * t), "0.785398"),
+        (lambda t: (t - 0.4321) ** -2, "0.4321"),
+        (lambda t: 1 / (t + 1e-200), "0,"),
+    ],
+)
+def test_a_reference_with_a_pole_is_refused(reference, place):
+    with pytest.raises(hpclr.InputError, match=f"grows without bound near t = {place}"):
+        hpclr.lqr(-1, 1, 1, T=1, rtol=1e-3, reference=reference)
