@@ -17,6 +17,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.memory import memory_per_rank
 
 MOST_INTERVALS = 2**53  # of a span, in double precision
+PRACTICALLY_ZERO = 1e-11  # of ‖E X‖ ‖B R⁻¹‖: rounding leaves such a gain a few digits at most
 TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
 LAYER_RATIO, LAYER_DEPTH = 8.0, 8  # between two times that stand for an initial layer, and the most of them
 

@@ -17,7 +17,7 @@ from hpclr.equations.regulator import Regulator
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Method, Output, Run, Step, Task
+from hpclr.methods.base import PRACTICALLY_ZERO, Method, Output, Run, Step, Task
 from hpclr.methods.projection.problem import obstacle
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
@@ -31,8 +31,6 @@ from hpclr.solver.progress import Progress
 from hpclr.solver.solution import Findings, Solution
 from hpclr.solver.times import checked_span, output_times, require_room_for_times
 from hpclr.solver.tracking import require_trackable
-
-PRACTICALLY_ZERO = 1e-11  # of ‖E X‖ ‖B R⁻¹‖: rounding leaves such a gain a few digits at most
 
 
 def solve(

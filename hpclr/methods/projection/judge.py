@@ -33,7 +33,7 @@ from hpclr.small.riccati import Breakdown, Rounding
 from hpclr.solves.iterative import DirectionSolver
 
 NOISY = 10.0  # changes within this factor of the rounding error are rounding error
-SOME_DIGITS = 1e-3  # a stalled change below this is blamed on rounding at once, as is one that stiffness explains
+SOME_DIGITS = 1e-3  # a stalled change below this is blamed on rounding at once, as is one that has a known cause
 FIRST_PROBE, NOISY_PROBES = 32, 3  # larger ones only if rounding explains them at so many doublings of the basis
 DEFECT_LIMIT = 3.0  # the excess that the defect may show: its estimate comes from one or two random vectors
 RECENT = 1.4  # the growth of the basis over which the error from rounding stays about the same
@@ -137,7 +137,8 @@ class Judge(ABC):
             return None
         change, span, size = self.convergence.changes[-1], self._task.span, self._space.basis.size
         is_too_stiff = span < np.inf and self._team.agree(EPS * frobenius(projected.equation.H) * span > SOME_DIGITS)
-        is_plausible = is_too_stiff or change * self._task.rtol < SOME_DIGITS
+        has_cancelled = self._team.on_root(lambda: self._small.solved.measure.gain_has_cancelled)
+        is_plausible = is_too_stiff or has_cancelled or change * self._task.rtol < SOME_DIGITS
         is_probe = size >= 2 * self._probed_at
         if not (is_plausible or is_probe):
             return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.methods.base import TINY, Task
+from hpclr.methods.base import PRACTICALLY_ZERO, TINY, Task
 from hpclr.small.matrices import EPS, frobenius
 
 PROBES = 48  # random vectors give a norm to within about a tenth
@@ -87,6 +87,13 @@ class Measure:
             allowed = task.rtol * np.array([gain.of(state @ gain.B + gain.cross) for state in Y]) + TINY
             self.allowed_gain = allowed[:outputs].max()
             self._allowed_gains = np.where(np.arange(len(Y)) < outputs, self.allowed_gain, allowed.max())
+
+    @property
+    def gain_has_cancelled(self) -> bool:
+        if (gain := self.norms.gain) is None:
+            return False
+        largest = max(frobenius(Y @ gain.B + gain.cross) for Y in self._Y)
+        return largest < PRACTICALLY_ZERO * max(map(frobenius, self._Y)) * frobenius(gain.B)
 
     def hold_gain_to(self, allowed: float) -> None:
         """At all times."""
