@@ -18,6 +18,7 @@ from bench import heat, process
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PARTS = ("wind", "million", "storm", "heat")
+ROUNDS = 2
 EXPORT = """import sys, hpclr, scipy.io, scipy.sparse
 s = hpclr.model(sys.argv[1])
 A, E = (scipy.sparse.csr_matrix(M.getValuesCSR()[::-1]) for M in (s.A, s.E))
@@ -58,9 +59,11 @@ class Bench:
         self.beside_earlier(f"{spec}, from a file", ("lqr", model), 8)
 
     def ten_times_the_size(self, small: str, large: str) -> None:
-        first, second = (self.run(spec, "lqr", spec) for spec in (small, large))
+        """The fastest of each, since the host's load changes from one run to the next."""
+        cases = (small, small, 2), (large, large, 2), (f"{large} on one rank", large, 1)
+        rounds = [[self.run(label, "lqr", spec, ranks=ranks) for label, spec, ranks in cases] for _ in range(ROUNDS)]
+        first, second, alone = (process.fastest(list(runs)) for runs in zip(*rounds, strict=True))
         print(f"  the larger takes {second.seconds / first.seconds:.1f}× the time (target 15×, in under 12 GB)")
-        alone = self.run(f"{large} on one rank", "lqr", large, ranks=1)
         print(f"  two ranks are {alone.seconds / second.seconds:.2f}× one (target 1.7×)", flush=True)
 
     def beside_a_tighter_run(self, spec: str) -> None:
