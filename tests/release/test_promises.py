@@ -109,22 +109,25 @@ def test_its_names_and_arguments_exist(written):
 
 
 ODD_CALLS = """\
-import json, numpy as np, hpclr
+import json, sys, numpy as np, hpclr
+as_given = (lambda t: np.ravel(t)[0]) if "numbers" in sys.argv else (lambda t: t)
 A, B, C = -np.eye(3) + np.eye(3, k=1), np.eye(3)[:, 1:], np.ones((1, 3))
 finite, steady, idle = (hpclr.lqr(A, B[:, :m], C, T=T) for m, T in ((2, 1), (2, np.inf), (0, 1)))
 found = [steady.gain(steady.t), steady(steady.t).toarray(), idle.gain(), idle.gain(0.55), idle.cost(C.T)]
 idle.save("idle.h5", overwrite=True)
 found += [hpclr.load("idle.h5").gain(), idle.simulate(C.T, [0, 1], rtol=1e-6).cost]
-for t in ([0.5], np.array([0.55]), [[0.5]], finite.t[:1]):
+for t in map(as_given, ([0.5], np.array([0.55]), [[0.5]], finite.t[:1])):
     found += [finite.gain(t), finite(t).toarray(), finite.cost(C.T, t)]
 print(json.dumps([np.asarray(value).tolist() for value in found]))
 """
 
 
 def test_a_list_of_one_time_and_a_system_without_inputs_give_what_they_gave(release, tmp_path):
+    # The release left it to NumPy to take a list for a number, which NumPy 2.4 no longer does.
+    old_times = "lists" if np.lib.NumpyVersion(np.__version__) < "2.4.0" else "numbers"
     before, now = (
-        json.loads(python("-c", ODD_CALLS, cwd=tmp_path, env={"PYTHONPATH": str(tree)}).stdout)
-        for tree in (release, ROOT)
+        json.loads(python("-c", ODD_CALLS, times, cwd=tmp_path, env={"PYTHONPATH": str(tree)}).stdout)
+        for tree, times in ((release, old_times), (ROOT, "lists"))
     )
     for expected, found in zip(before, now, strict=True):
         assert np.shape(found) == np.shape(expected)
