@@ -132,7 +132,6 @@ class GroupSolver:
         with self._options() as prefix:
             ksp = self._ksp = PETSc.KSP().create(self._layout.team.comm)
             ksp.setOptionsPrefix(prefix or None)  # first of all: a factor keeps the prefix that it was made with
-            mat.setOption(PETSc.Mat.Option.SYMMETRIC, recipe.pc == "cholesky" or recipe.ksp == "cg")
             ksp.setOperators(mat)
             ksp.setType(recipe.ksp if chosen_pc is None else "preonly" if chosen_pc in FACTORISATIONS else "gmres")
             ksp.setTolerances(rtol=ROUGH_RTOL, atol=0, max_it=MOST_USER_ITERATIONS if chosen_pc else MOST_ITERATIONS)

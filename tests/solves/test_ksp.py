@@ -109,6 +109,18 @@ def test_options_of_inner_solvers_take_effect(prefixes, pc, name, value, shown, 
     assert shown in printed(capfd)
 
 
+@pytest.mark.uneven
+@pytest.mark.parametrize("entry", [0.0, 1e-20])
+@pytest.mark.parametrize("below", [False, True])
+def test_every_recipe_takes_symmetric_values_in_a_pattern_that_is_not(entry, below):
+    M = dense.with_one_sided_entries(poisson(30), entry, below)
+    assert as_matrix(M, "M").symmetric
+    for recipe in direct_recipes(1, True):
+        assert set_up(M, [recipe], MPI.COMM_SELF), recipe
+    for recipe in multigrid_recipes(True):
+        assert set_up(M, [recipe]), recipe
+
+
 def test_an_unknown_inner_solver_is_named(options):
     options["pc_type"], options["sub_pc_type"] = "bjacobi", "nonsense"
     with pytest.raises(hpclr.InputError, match="nonsense"):

@@ -53,6 +53,15 @@ def errors(solver, A, E, poles, count=2, weights=1.0):
         yield dense.relative(found.gather() * weights, weights * (np.hstack([x.real, x.imag]) if pole.imag else x))
 
 
+@pytest.mark.parametrize("entry", [0.0, 1e-20])
+def test_entries_on_one_side_of_the_diagonal_do_not_upset_the_coarsening(entry, multigrid):
+    A, E = elements.convection(9, (0, 0, 0))
+    A = dense.with_one_sided_entries(A, entry, below=True)
+    solver = ShiftedSolver(pencil_of(A, E), slots=1, exact=False)
+    assert max(errors(solver, A, E, [5.0])) < 1e-8
+    assert solver.description == OWN and len(solver._backend.hierarchy.levels) == 2
+
+
 @pytest.mark.parametrize(("wind", "most_cycles"), [(0, 16), (10, 18), (80, 60)])
 @pytest.mark.parametrize("disguise", ["none", "shuffled", "units", "one owner"])
 def test_real_and_complex_poles_converge_in_any_order_and_units(wind, most_cycles, disguise, multigrid):

@@ -85,3 +85,11 @@ def riccati(A, Q, P=None, X0=None, E=None, T=1.0, intervals=10, precision=np.lon
             X = source + F @ invert(identity[:d, :d] + X @ sink) @ X @ F.T
         states.append(X)
     return np.array(states, dtype=float)
+
+
+def with_one_sided_entries(M, entry, below):
+    """M, with `entry` also stored at random places on one side of the diagonal."""
+    M, count = M.tocoo(), 2 * M.shape[0]
+    places = np.sort(np.random.default_rng(0).integers(M.shape[0], size=(2, count)), axis=0)[:: -1 if below else 1]
+    values, rows, columns = map(np.append, (M.data, M.row, M.col), (np.full(count, entry), *places))
+    return scipy.sparse.csr_matrix((values, (rows, columns)), M.shape)
