@@ -149,9 +149,10 @@ def test_a_gain_of_rounding_errors_is_named(design):
     assert np.abs(result.gain()).max() < 1e-14 and np.linalg.norm(result[0].toarray() - X) < 1e-8
 
 
-def test_a_gain_of_rounding_errors_does_not_keep_the_basis_growing():
-    A, x, sizes = dense.laplacian(24), np.linspace(-1, 1, 24), []
-    B, C = np.kron(np.cos(x), np.cos(x)), np.kron(x, np.ones(24))
+@pytest.mark.parametrize("n", [22, 24])
+def test_a_gain_of_rounding_errors_does_not_keep_the_basis_growing(n):
+    A, x, sizes = dense.laplacian(n), np.linspace(-1, 1, n), []
+    B, C = np.kron(np.cos(x), np.cos(x)), np.kron(x, np.ones(n))
     options = {"method": hpclr.Projection(), "callback": lambda step: sizes.append(step.rank)}
     with pytest.raises(hpclr.ConvergenceError, match="the gain is practically zero"):
         hpclr.lqr(scipy.sparse.kronsum(A, A), B, C, T=np.inf, **options)

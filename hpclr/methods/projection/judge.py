@@ -22,7 +22,7 @@ from hpclr.methods.projection.check import Check, Defect, Modes
 from hpclr.methods.projection.convergence import FAR, STALL_ROUNDS, Convergence
 from hpclr.methods.projection.evidence import Evidence
 from hpclr.methods.projection.growth import Growth
-from hpclr.methods.projection.outputs import ROUNDING_LIMITS
+from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
 from hpclr.methods.projection.resonance import unseen_resonance
 from hpclr.methods.projection.small_solver import SURELY_SMALL, Projected, SmallSolver
@@ -67,6 +67,7 @@ class Judge(ABC):
         self.convergence, self._breakdowns = Convergence(), Breakdowns(task)
         self._probed_at, self._noisy_probes = FIRST_PROBE // 2, 0
         self._rejections = 0
+        self._zero_gains = 0  # rounds in a row
         self._rounding = 0, np.zeros(1)  # the size of the basis when it was last measured, and its excess
         self._residuals: list[float] = []
         self._added_at: int | None = None  # the round after which growing modes were last added
@@ -133,11 +134,15 @@ class Judge(ABC):
 
     def _rounding_that_stalls(self, projected: Projected) -> np.ndarray | None:
         """As `_final_rounding`, if rounding is why the changes have stopped falling."""
-        if not self.convergence.has_stalled:
+        is_zero = self._team.on_root(lambda: self._small.solved.measure.gain_has_cancelled)
+        self._zero_gains = self._zero_gains + 1 if is_zero else 0
+        has_cancelled = self._zero_gains >= STALL_ROUNDS  # its changes are then random, and need not look stalled
+        if not (has_cancelled or self.convergence.has_stalled):
             return None
         change, span, size = self.convergence.changes[-1], self._task.span, self._space.basis.size
+        if has_cancelled:  # rounding need not explain all of the change, only rule out the tolerance
+            change = min(change, NOISY * ACCEPTED)
         is_too_stiff = span < np.inf and self._team.agree(EPS * frobenius(projected.equation.H) * span > SOME_DIGITS)
-        has_cancelled = self._team.on_root(lambda: self._small.solved.measure.gain_has_cancelled)
         is_plausible = is_too_stiff or has_cancelled or change * self._task.rtol < SOME_DIGITS
         is_probe = size >= 2 * self._probed_at
         if not (is_plausible or is_probe):
