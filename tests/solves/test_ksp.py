@@ -154,7 +154,8 @@ def with_penalty(M):
 def test_a_penalty_fails_no_good_solver(symmetric):
     M = with_penalty(poisson(12))
     for recipes in (direct_recipes(MPI.COMM_WORLD.size, symmetric), multigrid_recipes(symmetric)):
-        assert set_up(M, [next(recipes)])
+        if best := next(recipes, None):  # a build may have no parallel factorisation
+            assert set_up(M, [best])
 
 
 def test_a_penalty_excuses_no_bad_solver():
