@@ -5,8 +5,8 @@ import scipy.sparse
 from scipy.integrate import solve_ivp
 
 
-def array(matrix):
-    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, dtype=float)
+def array(matrix, precision=float):
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, dtype=precision)
 
 
 def relative(found, expected):
@@ -61,10 +61,10 @@ def _inverse(M):
 def riccati(A, Q, P=None, X0=None, E=None, T=1.0, intervals=10, precision=np.longdouble):
     """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ at equally spaced times, from the Hamiltonian's Taylor series."""
     d = A.shape[0]
-    A, Q, P, X = (np.zeros((d, d), precision) if M is None else array(M).astype(precision) for M in (A, Q, P, X0))
+    A, Q, P, X = (np.zeros((d, d), precision) if M is None else array(M, precision) for M in (A, Q, P, X0))
     invert = _inverse if precision is np.longdouble else np.linalg.inv
     if E is not None:
-        inverse = invert(array(E).astype(precision))
+        inverse = invert(array(E, precision))
         A, Q = inverse @ A, inverse @ Q @ inverse.T
     size_A, size_Q, size_P = (np.abs(M).sum(axis=0).max() for M in (A, Q, P))
     unit = np.sqrt(size_Q / size_P) if size_Q and size_P else size_Q / size_A if size_Q and size_A else 1

@@ -46,7 +46,9 @@ def trial(kind, seed, largest=40, **options):
         A = A @ E if kind == "general mass" or not np.allclose(A, A.T) else A
     B = B * (10 ** rng.uniform(-2, 1) if rng.random() < 0.7 else 0)
     rtol, intervals = options.pop("rtol", 10.0 ** -rng.integers(3, 10)), int(rng.integers(1, 8))
-    X = dense.riccati(A.T, C.T @ C, B @ B.T, None if Z is None else Z @ Z.T, E.T, 1.0, intervals)[::-1]
+    # In double precision these would have full rank, and a transient can magnify that by 1e10.
+    Q, P, terminal = (None if F is None else F.astype(np.longdouble) @ F.T for F in (C.T, B, Z))
+    X = dense.riccati(A.T, Q, P, terminal, E.T, 1.0, intervals)[::-1]
     K = B.T @ X @ E
 
     # The same problem in other units: of time, of the cost, of each state and of each equation.
