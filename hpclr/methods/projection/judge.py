@@ -24,7 +24,7 @@ from hpclr.methods.projection.evidence import Evidence
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
-from hpclr.methods.projection.resonance import unseen_resonance
+from hpclr.methods.projection.resonance import steady_loop, unseen_resonance
 from hpclr.methods.projection.small_solver import SURELY_SMALL, Projected, SmallSolver
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS, frobenius
@@ -227,8 +227,9 @@ class SolutionJudge(Judge):
         shares = schedule.elapsed[schedule.checked] / span if span < np.inf else np.ones(1)
 
         def excess() -> float:
-            bound = unseen_resonance(basis.H, coupling, start, span, height)
-            return self._small.solved.measure.excess_of_size(bound * shares)
+            (equation, _, _), solution, measure = self._small.solved
+            H, source = steady_loop(equation, solution.Y[0], start) if span == np.inf else (basis.H, start)
+            return measure.excess_of_size(unseen_resonance(H, coupling, source, span, height) * shares)
 
         return self._team.on_root(excess)
 

@@ -6,10 +6,20 @@ import numpy as np
 
 from hpclr.methods.krylov.poles import FrequencyResidual
 from hpclr.small.matrices import EPS, frobenius
+from hpclr.small.riccati import SmallRiccati
 
 LONGEST_LIFE = 1e5  # for a steady state: how much slower an unseen mode may decay than the slowest one in the basis
 FAINTEST = 1e-7  # a share of the source below which the residual of the frequency response is noise
 FREQUENCIES = 40
+
+
+def steady_loop(equation: SmallRiccati, Y: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The H and the start block of the Lyapunov equation that a steady Y solves, with |P| for P.
+
+    An unseen mode is one of this loop too. The open loop may have seen ones that never decay, as an insulated body has.
+    """
+    values, vectors = np.linalg.eigh(equation.S)
+    return equation.closed_loop(Y), np.hstack([start, Y @ equation.G @ (vectors * np.sqrt(np.abs(values)))])
 
 
 def unseen_resonance(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, height: float) -> float:

@@ -21,7 +21,7 @@ from hpclr.methods.projection.general.enrichment import DEPTH, UNRESOLVED, Enric
 from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.problem import ClosedLoopProblem
-from hpclr.methods.projection.resonance import unseen_resonance
+from hpclr.methods.projection.resonance import steady_loop, unseen_resonance
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.piecewise import TIME_ROUNDING
 from hpclr.solves.pencil import Pencil
@@ -100,7 +100,7 @@ class Guards:
         metric, image = self._problem.metric, (N @ x) * 0.5
         return N.A.T @ image if metric.by_mass else N.times_mass(metric.scaled(N.transposed_times(metric @ image), -2))
 
-    def ringing(self) -> Finding:
+    def ringing(self, equation: GeneralRiccati) -> Finding:
         """The most that an undamped mode outside the basis could add, and directions that would lower that."""
         problem, growth, span, schedule = self._problem, self._growth, self._task.span, self._small.schedule
         basis, pencil = growth.basis, problem.pencil
@@ -109,18 +109,24 @@ class Guards:
         start, [coupling] = problem.start_in(basis), growth.beyond([pencil], COUPLING_PROBES)
         shares = np.ones(1) if span == np.inf else schedule.elapsed[schedule.checked] / span
 
+        def loop() -> tuple[np.ndarray, np.ndarray]:
+            if span < np.inf:
+                return basis.H, start
+            return steady_loop(equation.frozen(span)[0], self._small.solved.solution.at(span), start)
+
         def bound() -> float:
-            size = unseen_resonance(basis.H, coupling.T / np.sqrt(COUPLING_PROBES), start, span, height)
+            H, source = loop()
+            size = unseen_resonance(H, coupling.T / np.sqrt(COUPLING_PROBES), source, span, height)
             return self._small.solved.measure.excess_of_size(size * shares)
 
         if (excess := self._team.on_root(bound)) <= 1:
             return Finding(excess, columns(basis.V, slice(0)))
 
         def responses() -> np.ndarray:
-            low = 1 / span or outer_poles(pencil.radius, span)[0].real
-            probes = start @ np.random.default_rng(0).standard_normal((start.shape[1], RINGING_PROBES))
+            (H, source), low = loop(), 1 / span or outer_poles(pencil.radius, span)[0].real
+            probes = source @ np.random.default_rng(0).standard_normal((source.shape[1], RINGING_PROBES))
             points = low + 1j * np.geomspace(min(low, height), height, FREQUENCIES)
-            return np.hstack([damped(basis.H, s, probes) for s in points])
+            return np.hstack([damped(H, s, probes) for s in points])
 
         y = self._team.on_root(responses)
         residual = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))

@@ -107,7 +107,7 @@ class GeneralJudge:
         return defects[-1] > 1 or (is_falling and defects[-1] * self._small.gain_magnification() > 1)
 
     def _guarded(self, equation: GeneralRiccati, excess: np.ndarray, cause: str, finding: Finding) -> Verdict:
-        has_failed, ringing = excess.max() > ACCEPTED, self._guards.ringing()
+        has_failed, ringing = excess.max() > ACCEPTED, self._guards.ringing(equation)
         if ringing.excess > 1 and not has_failed and (verdict := self._rejection(excess, ringing.directions, finding)):
             return verdict
         modes = self._guards.modes(equation, self._rejections)
