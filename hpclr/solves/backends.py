@@ -13,7 +13,7 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.solves.groups import Groups
-from hpclr.solves.ksp import GroupSolver
+from hpclr.solves.ksp import ROUGH_RTOL, GroupSolver
 from hpclr.solves.multigrid.hierarchy import Hierarchy
 from hpclr.solves.multigrid.solver import MultigridSolver
 from hpclr.solves.options import has_solver_options
@@ -49,9 +49,9 @@ class _Paired:
             paired = scipy.sparse.kron(rows.real, np.eye(2), "csr") + turned
         return self._solver.set_matrix(paired, recipes)
 
-    def solve(self, local: np.ndarray) -> np.ndarray:
+    def solve(self, local: np.ndarray, accuracy: float) -> np.ndarray:
         paired = np.stack([local.real, local.imag], axis=1).reshape(2 * len(local), local.shape[1])
-        solution = self._solver.solve(paired)
+        solution = self._solver.solve(paired, accuracy)
         return solution[::2] + 1j * solution[1::2]
 
 
@@ -86,8 +86,12 @@ class Libraries:
         return SerialPolynomial(self._terms)
 
     def solve(self, slots: Sequence[int], right_sides: Sequence[np.ndarray], accuracy: float) -> list[np.ndarray]:
-        """To the accuracy of PETSc's options. NaN marks a failure."""
-        return [self._solvers[slot].solve(local) for slot, local in zip(slots, right_sides, strict=True)]
+        """An iteration is never rougher than PETSc's options say. NaN marks a failure."""
+        accuracy = ROUGH_RTOL if self._exact else accuracy  # these have their own tolerance
+        return [
+            solver.solve(local) if isinstance(solver, SerialSolver) else solver.solve(local, accuracy)
+            for solver, local in zip(map(self._solvers.__getitem__, slots), right_sides, strict=True)
+        ]
 
     def description(self, slot: int) -> str:
         return self._solvers[slot].description

@@ -6,7 +6,7 @@ The user's own solve, exact or not, is the preconditioner. A solve that does not
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from hpclr.linalg.operators import Operator
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import PETSc
+from hpclr.solves.ksp import iterate
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.second_order import SecondOrder, SecondOrderSolver
 from hpclr.solves.shifted import PolynomialSolver, ShiftedSolver
@@ -52,15 +53,21 @@ class IterativeSolver:
         self._pencil, self._A, self._slots = pencil, pencil.A, slots
         self._recent: dict[complex, None] = {}
         self.factorisations = self.work = 0
+        self._accuracy = TOLERANCE
         self.description = "fgmres with the operator's solve" if self._A.has_solve else "unpreconditioned Krylov"
 
     @property
     def poles(self) -> list[complex]:
         return sorted(list(self._recent)[-self._slots :], key=abs)
 
-    def relaxed(self, accuracy: float) -> contextlib.AbstractContextManager[None]:
-        """The user's preconditioner may be too weak for a residual to say much about the error."""
-        return contextlib.nullcontext()
+    @contextlib.contextmanager
+    def aiming_at(self, accuracy: float) -> Iterator[None]:
+        """Never rougher than usual: the user's preconditioner may be too weak for a residual to say much."""
+        usual, self._accuracy = self._accuracy, accuracy or self._accuracy
+        try:
+            yield
+        finally:
+            self._accuracy = usual
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         for pole in poles:
@@ -86,7 +93,7 @@ class IterativeSolver:
         try:
             for column in range(width(block)):
                 b.array[::parts] = block.local[:, column]
-                ksp.solve(b, x)
+                iterate(ksp, b, x, self._accuracy)
                 result[:, :, column] = x.array_r.reshape(-1, parts)
         except Exception:
             if error := matrix.error or preconditioner.error:

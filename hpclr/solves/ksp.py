@@ -184,8 +184,8 @@ class GroupSolver:
             return pc.getFactorMatrix().getMumpsInfog(12) == 0
         return pc.getFactorSolverType() == "cholmod" or pc.getFactorMatrix().getInertia()[0] == 0
 
-    def solve(self, local: np.ndarray) -> np.ndarray:
-        """NaN marks a solve that did not converge."""
+    def solve(self, local: np.ndarray, accuracy: float = ROUGH_RTOL) -> np.ndarray:
+        """NaN marks a solve that did not converge. See `iterate` for `accuracy`."""
         ksp, layout = self._ksp, self._layout
         result = np.empty(local.shape, order="F")
         if local.shape[1] == 0:
@@ -201,10 +201,29 @@ class GroupSolver:
             x, b = ksp.getOperators()[0].createVecs()
             for column in range(local.shape[1]):
                 b.array[:] = local[:, column]
-                ksp.solve(b, x)
-                result[:, column] = x.array_r if ksp.getConvergedReason() > 0 else np.nan
+                result[:, column] = x.array_r if iterate(ksp, b, x, accuracy) else np.nan
             x.destroy(), b.destroy()
         return result
+
+
+def iterate(ksp: Any, b: Any, x: Any, accuracy: float) -> bool:
+    """Collective. Whether it meets its own tolerance. An `accuracy` finer than a rough solve's takes a second pass.
+
+    That starts from the true residual, and so ends at rounding errors where a tighter tolerance might never be met.
+    """
+    ksp.solve(b, x)
+    has_converged, own = ksp.getConvergedReason() > 0, ksp.getTolerances()[0]
+    if has_converged and accuracy < min(own, ROUGH_RTOL):
+        residual, correction = b.duplicate(), x.duplicate()
+        ksp.getOperators()[0].mult(x, residual)
+        residual.aypx(-1.0, b)
+        ksp.setTolerances(rtol=max(accuracy / own, own))
+        ksp.solve(residual, correction)
+        ksp.setTolerances(rtol=own)
+        if ksp.getConvergedReason() > 0:
+            x.axpy(1.0, correction)
+        residual.destroy(), correction.destroy()
+    return bool(has_converged)
 
 
 def rejected(error: Exception) -> InputError:

@@ -117,9 +117,9 @@ class PolynomialSolver:
         return sorted((pole for pole in self._poles.values() if pole is not None), key=abs)
 
     @contextlib.contextmanager
-    def relaxed(self, accuracy: float) -> Iterator[None]:
-        """Within it, multigrid stops at this relative residual."""
-        usual, self._accuracy = self._accuracy, max(accuracy, self._accuracy)
+    def aiming_at(self, accuracy: float) -> Iterator[None]:
+        """Within it, iterations aim at this relative residual, unless it is 0."""
+        usual, self._accuracy = self._accuracy, accuracy or self._accuracy
         try:
             yield
         finally:

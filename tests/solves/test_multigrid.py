@@ -98,7 +98,7 @@ def test_matrices_that_are_no_mesh_are_solved_too(kind, multigrid):
 def test_solves_are_as_accurate_as_they_are_asked_to_be(multigrid):
     A, E = elements.convection(9, (10, 0, 0))
     solver = ShiftedSolver(pencil_of(A, E), slots=2)
-    with solver.relaxed(1e-3):
+    with solver.aiming_at(1e-3):
         assert 1e-7 < max(errors(solver, A, E, [5.0], count=11)) < 1e-2
     assert max(errors(solver, A, E, [5.0], count=11)) < 1e-12
 
@@ -227,7 +227,7 @@ def test_rough_solves_meet_the_tolerance_and_the_basis_mends_those_that_are_too_
     monkeypatch.setattr("hpclr.solves.multigrid.interpolation.COARSEST", 50)
     monkeypatch.setattr("hpclr.solves.multigrid.hierarchy.COARSEST", 50)
     if share:
-        monkeypatch.setattr("hpclr.methods.projection.run.SOLVE_SHARE", share)
+        monkeypatch.setattr("hpclr.methods.projection.accuracy.SOLVE_SHARE", share)
     A, E = elements.convection(6, (12, -6, 3))
     B, C = 30 * E @ np.random.default_rng(0).random((216, 2)), np.random.default_rng(1).random((2, 216))
     with solver_options("", {"hpclr_solver": "multigrid"}, {}):

@@ -108,7 +108,7 @@ class Check:
         # A gain cannot hide growth in a loop that is dissipative, unless the cost has a cross or a negative weight.
         is_plain = problem.drift is None and (problem.form.definite or not self._loop.rank)
         self._may_grow = not (is_plain and self._is_dissipative(solver))
-        self._relaxed = functools.partial(solver.relaxed, 0.0 if self._may_grow else FOR_A_NORM)
+        self._relaxed = functools.partial(solver.aiming_at, 0.0 if self._may_grow else FOR_A_NORM)
         # Without growth, the open loop damps as the closed one does, and its solves cost less.
         self._solver = self._loop if self._may_grow else ClosedLoop(problem.pencil, zero(problem.layout), solver)
         if not self._may_grow:

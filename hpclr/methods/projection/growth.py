@@ -17,6 +17,7 @@ from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, greedy_poles, la
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.solves.iterative import direction_solver
+from hpclr.solves.ksp import ROUGH_RTOL
 from hpclr.solves.shifted import PolynomialSolver
 
 GROWTH = 0.1  # the least growth of the basis in a round; with less, the change would say little about the error
@@ -68,7 +69,7 @@ class Growth:
         while basis.size < goal and width(residual := self._weightiest_residual() if is_rough else self.residual()):
             poles = poles or self._next_poles(residual, goal - basis.size, is_slow)
             right_sides = self._tangents(residual, poles) if may_narrow else [residual] * len(poles)
-            with self.solver.relaxed(accuracy if is_rough else 0.0):
+            with self.solver.aiming_at(accuracy if is_rough else min(accuracy, ROUGH_RTOL)):
                 solutions = join(self.solver.solve(poles, right_sides))
             # If the solves bring nothing new, the pole at infinity does.
             if not (basis.extend(solutions) or basis.extend(self._problem.form.left.solve_mass(residual))):

@@ -88,12 +88,15 @@ class Measure:
             self.allowed_gain = allowed[:outputs].max()
             self._allowed_gains = np.where(np.arange(len(Y)) < outputs, self.allowed_gain, allowed.max())
 
+    def smallness(self, inputs: float) -> float:
+        """Of the gain, beside ‖Y‖ times this norm of B. At most 1."""
+        if (gain := self.norms.gain) is None or not (product := max(map(frobenius, self._Y)) * inputs):
+            return 1.0
+        return min(max(frobenius(Y @ gain.B + gain.cross) for Y in self._Y) / product, 1.0)
+
     @property
     def gain_has_cancelled(self) -> bool:
-        if (gain := self.norms.gain) is None:
-            return False
-        largest = max(frobenius(Y @ gain.B + gain.cross) for Y in self._Y)
-        return largest < PRACTICALLY_ZERO * max(map(frobenius, self._Y)) * frobenius(gain.B)
+        return self.norms.gain is not None and self.smallness(frobenius(self.norms.gain.B)) < PRACTICALLY_ZERO
 
     def hold_gain_to(self, allowed: float) -> None:
         """At all times."""

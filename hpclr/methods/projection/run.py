@@ -18,6 +18,7 @@ from typing import Any
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Step, Task
 from hpclr.methods.fallback import FirstRun
+from hpclr.methods.projection.accuracy import SolveAccuracy
 from hpclr.methods.projection.check import Defect
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.growth import Growth
@@ -26,10 +27,9 @@ from hpclr.methods.projection.outputs import Result, WholeHorizonRun, finish
 from hpclr.methods.projection.problem import LEAST_FACTORED, Problem
 from hpclr.methods.projection.small_solver import SmallSolver
 from hpclr.parallel import profile
+from hpclr.small.riccati import Breakdown
 from hpclr.solves.shifted import solver_is_named
 
-SOLVE_SHARE = 0.03  # of the tolerance, for the errors of iterative solves; from about 1 on the basis must mend them
-ROUGHEST = 0.01  # of such a solve
 FIRST_WARNING = 1 / 5  # of the cap: the size from which a basis that heads beyond it is announced
 
 
@@ -42,7 +42,7 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         self._problem = Problem(task, max(most, min(task.form.shape[0], LEAST_FACTORED)))
         self._growth, self._small = Growth(self._problem, most, task.span), SmallSolver(task)
         self._judge = SolutionJudge(task, self._problem, self._growth, self._small)
-        self._expenses = Expenses(self._problem, task.span)
+        self._expenses, self._accuracy = Expenses(self._problem, task.span), SolveAccuracy(task, self._problem)
         self._has_warned = False
 
     def advance(self, index: int) -> Step:
@@ -58,22 +58,17 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         growth, judge = self._growth, self._judge
         # A gain may hang on directions that hardly count in X, so its last rounds must take them all.
         may_narrow = judge.convergence.is_far or not self.form.feedback
-        growth.grow(judge.convergence.is_slow, self._forecast(), may_narrow, self._accuracy())
+        growth.grow(judge.convergence.is_slow, self._forecast(), may_narrow, self._accuracy.after(judge.convergence.changes))
         leak = growth.leak()
         projected = self._problem.project(growth.basis, leak or 0.0)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)
+        if not isinstance(outcome, Breakdown):
+            self._accuracy.learn(self._small)
         self._expenses.add_round(growth.basis.size)
         verdict = judge.verdict(projected, outcome, is_invariant=leak is not None)
         if verdict.missing is not None:
             growth.add(verdict.missing)
         return verdict
-
-    def _accuracy(self) -> float:
-        """Of the solves. New columns make up about as much of X as it has last changed, so they need few digits."""
-        if self.task.residual or not self.task.rtol:
-            return 0.0
-        change = min([1 / self.task.rtol, *self._judge.convergence.changes[-1:]])
-        return self.form.team.agree(SOLVE_SHARE / max(change, SOLVE_SHARE / ROUGHEST))
 
     def _forecast(self) -> float:
         return self.form.team.agree(self._judge.convergence.forecast())

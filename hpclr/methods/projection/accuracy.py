@@ -1,0 +1,38 @@
+"""How accurate iterative solves must be. The changes between rounds show little of the errors that they leave."""
+
+from __future__ import annotations
+
+from hpclr.methods.base import Task
+from hpclr.methods.projection.problem import Problem
+from hpclr.methods.projection.small_solver import SmallSolver
+from hpclr.solves.ksp import ROUGH_RTOL
+
+SOLVE_SHARE = 0.03  # of the tolerance, for the errors of iterative solves; from about 1 on the basis must mend them
+ROUGHEST, FINEST = 0.01, 1e-15  # relative residuals
+
+
+class SolveAccuracy:
+    """Collective, as are all methods. New columns make up about as much of X as it last changed, so need few digits.
+
+    Their errors spread over all states, and weigh more in a gain that is small beside ‖X‖ ‖B‖, as for a distant input.
+    Until a solution shows how small it is, solves are as fine as can be.
+    """
+
+    def __init__(self, task: Task, problem: Problem) -> None:
+        self._task, self._inputs, self._smallness = task, 0.0, 1.0
+        if task.form.feedback:
+            weights = task.form.feedback.weights(0)
+            self._inputs, self._smallness = problem.metric.scaled(weights.B @ weights.R_inverse, -1).norm(), 0.0
+
+    def learn(self, small: SmallSolver) -> None:
+        """From a round that had a solution."""
+        if self._inputs:
+            self._smallness = self._task.form.team.on_root(lambda: small.solved.measure.smallness(self._inputs))
+
+    def after(self, changes: list[float]) -> float:
+        """The relative residual for the next round, or 0 for the solver's own."""
+        if not self._task.rtol:
+            return 0.0
+        change = max(min([1 / self._task.rtol, *changes[-1:]]), SOLVE_SHARE / ROUGHEST)
+        accuracy = max(self._smallness * SOLVE_SHARE / change, FINEST)
+        return self._task.form.team.agree(min(accuracy, ROUGH_RTOL) if self._task.residual else accuracy)
