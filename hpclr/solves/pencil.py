@@ -23,6 +23,7 @@ ON_THE_AXIS = 1e-10  # of the radius: a bound this far right of zero still shows
 SYMMETRIC_STEPS, STEPS, STEPS_IF_SMALL, SMALL = 20, 30, 60, 10_000  # of Arnoldi; below this order they cost little
 BEYOND_RITZ = 1.05  # Ritz values lie inside the spectrum
 ROUGH_STEPS, BEYOND_ROUGH = 6, 1.1  # the same two, where only the radius is wanted
+SKEW_STEPS, BEYOND_SKEW = 8, 2.0  # and where it must not come out too low
 LUMPING = 2.0  # about the factor by which a mass matrix's diagonal understates the radius
 SKEW_NOISE = 9 * EPS  # of ‖A‖ √d: what rounding leaves of xᵀ A y − yᵀ A x for a symmetric A
 
@@ -174,6 +175,19 @@ class Pencil:
     def height(self) -> float:
         """A bound on the eigenvalues' imaginary parts. That of `box` is only an estimate."""
         return 0.0 if self.self_adjoint else self.gershgorin.height if self.explicit else self.radius
+
+    @functools.cached_property
+    def skew_height(self) -> float:
+        """As `height`, but by A's skew part where E is definite: a few solves, for far less in a slow flow."""
+        A, mass = self.A, self.mass
+        if self.explicit or self.self_adjoint or self.singular or not (isinstance(A, SparseMatrix) and mass):
+            return self.height
+        if not mass.is_inner_product:
+            return self.height
+        roots, skew = np.sqrt(mass.diagonal), A.with_transpose(1 / 2, -1 / 2)
+        start = random_block(self.layout, 1, seed=5)
+        values = ritz_values(lambda W: mass.solve_once(skew @ (W * (1 / roots))) * roots, start, SKEW_STEPS, "A")
+        return min(BEYOND_SKEW * float(np.abs(values).max()), self.height)
 
     @functools.cached_property
     def gershgorin(self) -> Box:

@@ -6,7 +6,7 @@ and each serves until it has earned its factorisation.
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from hpclr.methods.krylov.basis import START_DEFLATION
 from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, greedy_poles, ladder, outer_poles, responses, tangents
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
+from hpclr.small.obstacles import NEAR_AXIS
 from hpclr.solves.iterative import direction_solver
 from hpclr.solves.ksp import ROUGH_RTOL
 from hpclr.solves.shifted import PolynomialSolver
@@ -27,12 +28,17 @@ CAUTION, STRIDE = 0.5, 0.4
 MOST_FUTILE = 3  # attempts in a row to pick among the directions of the residual, as with sources of white noise
 MANY, WORTH_NARROWING = 8, 0.8  # it pays to pick among so many directions, if no more than this share is kept
 
+FIRST_ITERATIVE = 1e-6  # of the spectral radius: the lowest pole, until Ritz values ask for a lower one
+BELOW_SLOWEST = 30.0  # a still lower pole brings no more, and makes an iteration on a singular A stall
+
+Closing = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
+
 
 class Growth:
-    """Collective, as are all methods."""
+    """Collective, as are all methods. On rank 0, `closed` gives the loop and its source, from H and the start block."""
 
-    def __init__(self, problem: Problem, most: int, horizon: float) -> None:
-        self._problem, self._horizon, self._team = problem, horizon, problem.layout.team
+    def __init__(self, problem: Problem, most: int, horizon: float, closed: Closing = lambda *loop: loop) -> None:
+        self._problem, self._horizon, self._team, self._closed = problem, horizon, problem.layout.team, closed
         self.basis = problem.basis(most)
         self.solver = direction_solver(problem.pencil, SLOTS)
         self._poles: list[complex] = []
@@ -40,6 +46,7 @@ class Growth:
         self._residual_rank = 0
         self._rounds = self._futile = 0
         self._has_strangers = False  # directions that do not come from the data
+        self._was_iterative = False  # the errors of such solves stay in the basis after a change to factors
         self.was_narrowed = False  # in the last round, whose change then does not show all of the error
         self.is_exhausted = False  # at the cap, or with nothing left to add
 
@@ -71,6 +78,7 @@ class Growth:
             right_sides = self._tangents(residual, poles) if may_narrow else [residual] * len(poles)
             with self.solver.aiming_at(accuracy if is_rough else min(accuracy, ROUGH_RTOL)):
                 solutions = join(self.solver.solve(poles, right_sides))
+            self._was_iterative |= self._is_iterative
             # If the solves bring nothing new, the pole at infinity does.
             if not (basis.extend(solutions) or basis.extend(self._problem.form.left.solve_mass(residual))):
                 break
@@ -99,15 +107,27 @@ class Growth:
         """The directions in which A V leaves the span of E V."""
         return self.basis.residual(self._residual_rank)[0]
 
+    @property
+    def _is_iterative(self) -> bool:
+        return isinstance(self.solver, PolynomialSolver) and self.solver.is_iterative
+
     def _may_be_rough(self) -> bool:
         """Not once there are modes that grow or that the data miss: they would magnify the errors."""
-        if not (isinstance(self.solver, PolynomialSolver) and self.solver.is_iterative) or self._has_strangers:
+        if not (self._is_iterative or self._was_iterative) or self._has_strangers:
             return False
-        return self._team.on_root(lambda: np.linalg.eigvals(self.basis.H).real.max() < 1 / self._horizon)
+        H = self.basis.H
+        return self._team.on_root(
+            lambda: np.linalg.eigvals(H).real.max() < 1 / self._horizon + NEAR_AXIS * frobenius(H)
+        )
 
     def _weightiest_residual(self) -> Block:
         """Rough solves leave residuals of their own. So those that count in X are mended before they come to rule."""
-        samples = functools.partial(responses, self.basis.H, self._problem.start_in(self.basis), self._horizon)
+        start = self._problem.start_in(self.basis)
+
+        def samples(count: int) -> np.ndarray:
+            H, source = self._closed(self.basis.H, start)
+            return responses(H, source, self._horizon, count)
+
         found = self.basis.residual(self._residual_rank, samples)[0]
         return found if width(found) else self.residual()
 
@@ -123,10 +143,14 @@ class Growth:
 
     def _next_poles(self, right_sides: Block, wanted: int, is_slow: bool) -> list[complex]:
         basis, problem = self.basis, self._problem
+        low, high = self._team.agree(outer_poles(problem.pencil.radius, self._horizon))
         if not self._poles:
-            self._poles = self._team.agree(outer_poles(problem.pencil.radius, self._horizon))
+            self._poles = [max(low.real, FIRST_ITERATIVE * high.real), high] if self._is_iterative else [low, high]
+        elif self._rounds and not self.has_adapted and self._is_iterative:  # its new poles cost next to nothing
+            slowest = self._slowest_rate()
+            self._poles = ladder([max(low.real, min(slowest, high.real) / BELOW_SLOWEST), high], slowest)
         elif self._rounds == 1 and len(self._poles) == 2:
-            self._poles = self._team.on_root(lambda: ladder(self._poles, np.abs(np.linalg.eigvals(basis.H)).min()))
+            self._poles = ladder([low, high], self._slowest_rate())
         earning = SLOTS * columns_per_pole(problem.layout.size)
         if (is_slow or self.has_adapted) and basis.size - self._adapted_at >= earning:
             share = -(-max(wanted, earning) // (SLOTS * width(right_sides)))
@@ -134,6 +158,10 @@ class Growth:
             self._poles = self._team.on_root(greedy_poles, *data, SLOTS * share, share)
             self._adapted_at = basis.size
         return self._poles
+
+    def _slowest_rate(self) -> float:
+        H = self.basis.H
+        return self._team.on_root(lambda: np.abs(np.linalg.eigvals(self._closed(H, H[:, :0])[0])).min())
 
     def state(self) -> dict[str, Any]:
         return {

@@ -24,7 +24,7 @@ from hpclr.methods.projection.evidence import Evidence
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
-from hpclr.methods.projection.resonance import steady_loop, unseen_resonance
+from hpclr.methods.projection.resonance import unseen_resonance
 from hpclr.methods.projection.small_solver import SURELY_SMALL, Projected, SmallSolver
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS, frobenius
@@ -221,17 +221,18 @@ class SolutionJudge(Judge):
 
     def _unseen_resonance(self) -> float:
         basis, span, schedule = self._space.basis, self._task.span, self._small.schedule
-        if not (height := self._problem.pencil.height):
+        if not (pencil := self._problem.pencil).height:
             return 0.0
         coupling, start = basis.coupling(self._space.residual()), self._problem.start_in(basis)
         shares = schedule.elapsed[schedule.checked] / span if span < np.inf else np.ones(1)
 
-        def excess() -> float:
-            (equation, _, _), solution, measure = self._small.solved
-            H, source = steady_loop(equation, solution.Y[0], start) if span == np.inf else (basis.H, start)
-            return measure.excess_of_size(unseen_resonance(H, coupling, source, span, height) * shares)
+        def excess(height: float) -> float:
+            H, source = self._small.closed(basis.H, start) if span == np.inf else (basis.H, start)
+            bound = unseen_resonance(H, coupling, source, span, height)
+            return self._small.solved.measure.excess_of_size(bound * shares)
 
-        return self._team.on_root(excess)
+        found = self._team.on_root(excess, pencil.height)
+        return found if found <= 1 else self._team.on_root(excess, pencil.skew_height)
 
     def _measured_rounding(self, assumed: Rounding) -> Rounding:
         return self._problem.measured_rounding(self._space.basis, assumed)

@@ -13,13 +13,17 @@ FAINTEST = 1e-7  # a share of the source below which the residual of the frequen
 FREQUENCIES = 40
 
 
-def steady_loop(equation: SmallRiccati, Y: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The H and the start block of the Lyapunov equation that a steady Y solves, with |P| for P.
+def closed_loop(
+    H: np.ndarray, start: np.ndarray, equation: SmallRiccati, Y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """H and the start block of the Lyapunov equation that a steady Y solves, with |P| for P. Y may be smaller than H.
 
     An unseen mode is one of this loop too. The open loop may have seen ones that never decay, as an insulated body has.
     """
-    values, vectors = np.linalg.eigh(equation.S)
-    return equation.closed_loop(Y), np.hstack([start, Y @ equation.G @ (vectors * np.sqrt(np.abs(values)))])
+    (values, vectors), H, size = np.linalg.eigh(equation.S), H.copy(), len(Y)
+    H[:size, :size] = equation.closed_loop(Y)
+    fed_back = Y @ equation.G @ (vectors * np.sqrt(np.abs(values)))
+    return H, np.hstack([start, np.pad(fed_back, [(0, len(H) - size), (0, 0)])])
 
 
 def unseen_resonance(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, height: float) -> float:

@@ -40,7 +40,8 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         super().__init__(task)
         self._max_rank, self._has_reserve = max_rank, has_reserve
         self._problem = Problem(task, max(most, min(task.form.shape[0], LEAST_FACTORED)))
-        self._growth, self._small = Growth(self._problem, most, task.span), SmallSolver(task)
+        self._small = SmallSolver(task)
+        self._growth = Growth(self._problem, most, task.span, self._small.closed)
         self._judge = SolutionJudge(task, self._problem, self._growth, self._small)
         self._expenses, self._accuracy = Expenses(self._problem, task.span), SolveAccuracy(task, self._problem)
         self._has_warned = False
@@ -58,7 +59,9 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         growth, judge = self._growth, self._judge
         # A gain may hang on directions that hardly count in X, so its last rounds must take them all.
         may_narrow = judge.convergence.is_far or not self.form.feedback
-        growth.grow(judge.convergence.is_slow, self._forecast(), may_narrow, self._accuracy.after(judge.convergence.changes))
+        growth.grow(
+            judge.convergence.is_slow, self._forecast(), may_narrow, self._accuracy.after(judge.convergence.changes)
+        )
         leak = growth.leak()
         projected = self._problem.project(growth.basis, leak or 0.0)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)

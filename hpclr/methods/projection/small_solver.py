@@ -9,6 +9,7 @@ import numpy as np
 
 from hpclr.methods.base import Task
 from hpclr.methods.projection.measure import Measure, Norms
+from hpclr.methods.projection.resonance import closed_loop
 from hpclr.small import horizon, steady
 from hpclr.small.riccati import Breakdown, Rounding, SmallRiccati, SmallSolution
 
@@ -86,6 +87,13 @@ class SmallSolver:
         if isinstance(found, Breakdown):
             return found
         return Solved(projected, found, Measure(task, projected.norms, found.Y, len(schedule.checked)))
+
+    def closed(self, H: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On rank 0 alone. `closed_loop` by the last solution, if any, in a basis that may since have grown."""
+        if not hasattr(self, "solved"):
+            return H, start
+        equation, Y = self.solved.projected.equation, self.solved.solution.at(self._task.span)
+        return closed_loop(H, start, equation, Y)
 
     def rounding_excess(self) -> np.ndarray:
         """The error that rounding causes, in the coefficients and in the solver."""

@@ -21,7 +21,7 @@ from hpclr.methods.projection.general.enrichment import DEPTH, UNRESOLVED, Enric
 from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.methods.projection.general.solver import GeneralSolver
 from hpclr.methods.projection.problem import ClosedLoopProblem
-from hpclr.methods.projection.resonance import steady_loop, unseen_resonance
+from hpclr.methods.projection.resonance import closed_loop, unseen_resonance
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.piecewise import TIME_ROUNDING
 from hpclr.solves.pencil import Pencil
@@ -104,7 +104,7 @@ class Guards:
         """The most that an undamped mode outside the basis could add, and directions that would lower that."""
         problem, growth, span, schedule = self._problem, self._growth, self._task.span, self._small.schedule
         basis, pencil = growth.basis, problem.pencil
-        if basis.size == self._size or not (height := pencil.height):
+        if basis.size == self._size or not (height := pencil.skew_height):
             return Finding(0.0, columns(basis.V, slice(0)))
         start, [coupling] = problem.start_in(basis), growth.beyond([pencil], COUPLING_PROBES)
         shares = np.ones(1) if span == np.inf else schedule.elapsed[schedule.checked] / span
@@ -112,7 +112,7 @@ class Guards:
         def loop() -> tuple[np.ndarray, np.ndarray]:
             if span < np.inf:
                 return basis.H, start
-            return steady_loop(equation.frozen(span)[0], self._small.solved.solution.at(span), start)
+            return closed_loop(basis.H, start, equation.frozen(span)[0], self._small.solved.solution.at(span))
 
         def bound() -> float:
             H, source = loop()
