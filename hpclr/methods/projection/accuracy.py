@@ -1,17 +1,22 @@
-"""How accurate iterative solves must be. The changes between rounds show little of the errors that they leave."""
+"""Errors in the basis itself, from iterative solves and from rounding. The changes between rounds hardly show them."""
 
 from __future__ import annotations
 
+import numpy as np
+
 from hpclr.methods.base import Task
+from hpclr.methods.projection.judge import Verdict
+from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS
 from hpclr.methods.projection.problem import Problem
 from hpclr.methods.projection.small_solver import SmallSolver
+from hpclr.small.matrices import EPS
 from hpclr.solves.ksp import ROUGH_RTOL
 
 SOLVE_SHARE = 0.03  # of the tolerance, for the errors of iterative solves; from about 1 on the basis must mend them
 ROUGHEST, FINEST = 0.01, 1e-15  # relative residuals
 
 
-class SolveAccuracy:
+class BasisAccuracy:
     """Collective, as are all methods. New columns make up about as much of X as it last changed, so need few digits.
 
     Their errors spread over all states, and weigh more in a gain that is small beside ‖X‖ ‖B‖, as for a distant input.
@@ -29,10 +34,19 @@ class SolveAccuracy:
         if self._inputs:
             self._smallness = self._task.form.team.on_root(lambda: small.solved.measure.smallness(self._inputs))
 
-    def after(self, changes: list[float]) -> float:
+    def of_solves(self, changes: list[float]) -> float:
         """The relative residual for the next round, or 0 for the solver's own."""
         if not self._task.rtol:
             return 0.0
         change = max(min([1 / self._task.rtol, *changes[-1:]]), SOLVE_SHARE / ROUGHEST)
         accuracy = max(self._smallness * SOLVE_SHARE / change, FINEST)
         return self._task.form.team.agree(min(accuracy, ROUGH_RTOL) if self._task.residual else accuracy)
+
+    def with_rounding(self, verdict: Verdict) -> Verdict:
+        """The columns' rounding errors point anywhere, so that about 1 / √d of them reaches the gain."""
+        task = self._task
+        if not (verdict.is_final and self._inputs and self._smallness and task.rtol):
+            return verdict
+        least = EPS / np.sqrt(task.form.shape[0]) / self._smallness / task.rtol
+        cause = ROUNDING_LIMITS if verdict.excess.max() <= ACCEPTED < least else verdict.cause
+        return verdict._replace(excess=np.maximum(verdict.excess, least), cause=cause)

@@ -18,7 +18,7 @@ from typing import Any
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Step, Task
 from hpclr.methods.fallback import FirstRun
-from hpclr.methods.projection.accuracy import SolveAccuracy
+from hpclr.methods.projection.accuracy import BasisAccuracy
 from hpclr.methods.projection.check import Defect
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.growth import Growth
@@ -43,7 +43,7 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         self._small = SmallSolver(task)
         self._growth = Growth(self._problem, most, task.span, self._small.closed)
         self._judge = SolutionJudge(task, self._problem, self._growth, self._small)
-        self._expenses, self._accuracy = Expenses(self._problem, task.span), SolveAccuracy(task, self._problem)
+        self._expenses, self._accuracy = Expenses(self._problem, task.span), BasisAccuracy(task, self._problem)
         self._has_warned = False
 
     def advance(self, index: int) -> Step:
@@ -59,9 +59,8 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         growth, judge = self._growth, self._judge
         # A gain may hang on directions that hardly count in X, so its last rounds must take them all.
         may_narrow = judge.convergence.is_far or not self.form.feedback
-        growth.grow(
-            judge.convergence.is_slow, self._forecast(), may_narrow, self._accuracy.after(judge.convergence.changes)
-        )
+        accuracy = self._accuracy.of_solves(judge.convergence.changes)
+        growth.grow(judge.convergence.is_slow, self._forecast(), may_narrow, accuracy)
         leak = growth.leak()
         projected = self._problem.project(growth.basis, leak or 0.0)
         outcome = self._small.solve(projected, insist=growth.is_exhausted)
@@ -71,7 +70,7 @@ class KrylovRun(WholeHorizonRun, FirstRun):
         verdict = judge.verdict(projected, outcome, is_invariant=leak is not None)
         if verdict.missing is not None:
             growth.add(verdict.missing)
-        return verdict
+        return self._accuracy.with_rounding(verdict)
 
     def _forecast(self) -> float:
         return self.form.team.agree(self._judge.convergence.forecast())

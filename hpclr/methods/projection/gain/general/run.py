@@ -19,6 +19,7 @@ from hpclr.methods.projection.general.guards import Guards
 from hpclr.methods.projection.general.rounds import Rounds
 from hpclr.methods.projection.judge import Verdict
 from hpclr.methods.projection.resonance import LONGEST_LIFE
+from hpclr.small.general import GeneralRiccati
 
 LONG_LOOKS = 2  # for modes that ring far longer than the slowest one of a steady state
 
@@ -27,7 +28,7 @@ class _GainGuards(Guards):
     _growth: GainEnrichment
     _looks = 0
 
-    def ringing(self) -> Finding:
+    def ringing(self, equation: GeneralRiccati) -> Finding:
         """Where all modes ring, no basis can rule out one that lives far longer, so only the first looks try."""
         self._looks += 1
         is_open_ended = self._task.span == np.inf and self._looks <= LONG_LOOKS
