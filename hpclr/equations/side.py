@@ -14,6 +14,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Matrix, Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.team import Comm
+from hpclr.solves.choice import ALWAYS_DIRECT_BELOW
 from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass, SingularError
 from hpclr.solves.pencil import Pencil
@@ -131,7 +132,9 @@ def without_mass(matrix: Any, left: Side, right: Side, once: bool = False) -> An
         return Product(*before, matrix, *(inverse.T for inverse in after)) if before or after else matrix
 
     def solved(side: Side, factor: Block) -> Block:
-        return side.mass.solve_once(factor) if side.mass and once else side.solve_mass(factor)
+        # CG's errors reach all rows alike. The dense route would hand them on to a small gain.
+        is_large = side.layout.size >= ALWAYS_DIRECT_BELOW
+        return side.mass.solve_once(factor) if side.mass and once and is_large else side.solve_mass(factor)
 
     shared = matrix.V is matrix.U and left is right
     return LowRank(solved(left, matrix.U), matrix.S, None if shared else solved(right, matrix.V))

@@ -80,13 +80,13 @@ def downwind(n, wind):
     return A, E @ corner(n, True), (E @ corner(n, False)).T, E
 
 
-def projected(solver, A, B, C, E, **options):
+def solved(solver, method, A, B, C, E, **options):
     if solver == "matrix-free":
         rows = hpclr.LowRank(B).U
         function, transpose = (lambda W, M=M: (M @ rows.with_local(W).gather())[rows.rows] for M in (A, A.T))
         A = hpclr.Operator(size=len(B), function=function, transpose=transpose)
     with solver_options("", OPTIONS[solver], {}):
-        return hpclr.lqr(A, B, C, E=E, times=1, method=hpclr.Projection(), **options)
+        return hpclr.lqr(A, B, C, E=E, method=method(), **options)
 
 
 @functools.cache
@@ -97,12 +97,28 @@ def gain_downwind(n, wind, T):
 
 @pytest.mark.parametrize("solver", ["multigrid", "petsc", pytest.param("matrix-free", marks=pytest.mark.slow)])
 def test_iterative_solves_are_fine_enough_for_a_gain_of_2e_minus_11_of_its_factors(solver):
-    control = projected(solver, *downwind(7, 14), T=0.1, rtol=1e-6)
+    control = solved(solver, hpclr.Projection, *downwind(7, 14), T=0.1, times=1, rtol=1e-6)
     assert control.settings["basis"] < 60
     assert dense.relative(control.gain(), gain_downwind(7, 14, 0.1)) < 3e-6
 
 
-@pytest.mark.parametrize(("n", "T"), [(7, 0.003), (8, 0.01)])
-def test_a_gain_below_the_rounding_of_the_basis_is_not_called_accurate(n, T):
-    with pytest.raises(hpclr.ConvergenceError, match="rounding errors limit.*the gain is practically zero"):
-        projected("direct", *downwind(n, 30), T=T, rtol=1e-4)
+@pytest.mark.parametrize("solver", ["direct", "petsc", pytest.param("multigrid", marks=pytest.mark.slow)])
+def test_adi_solves_and_compresses_as_finely_as_that_gain_needs(solver):
+    control = solved(solver, hpclr.ADI, *downwind(7, 14), T=np.inf, rtol=1e-5)
+    assert dense.relative(control.gain(), gain_downwind(7, 14, 3.0)) < 3e-5
+
+
+@pytest.mark.parametrize(
+    ("method", "T", "cause"),
+    [(hpclr.Projection, 0.003, "rounding errors limit.*practically zero"), (hpclr.ADI, np.inf, "gain is so small")],
+)
+def test_a_gain_below_the_rounding_of_the_basis_is_not_called_accurate(method, T, cause):
+    with pytest.raises(hpclr.ConvergenceError, match=cause):
+        solved("petsc", method, *downwind(7, 30), T=T, rtol=1e-5 if np.inf == T else 1e-4)
+
+
+@pytest.mark.slow
+def test_auto_takes_that_gain_from_the_dense_route():
+    A, B, C, E = downwind(7, 30)
+    control = hpclr.lqr(A, B, C, E=E, T=0.003, times=1, rtol=1e-4)
+    assert dense.relative(control.gain(), gain_downwind(7, 30, 0.003)) < 1e-4

@@ -20,6 +20,7 @@ from hpclr.methods.adi.iteration import Iteration
 from hpclr.methods.base import TINY, Output, Task
 from hpclr.methods.krylov.basis import START_DEFLATION
 from hpclr.methods.krylov.modes import random_state
+from hpclr.methods.projection.accuracy import least_excess
 from hpclr.methods.projection.check import Check, Defect, Modes
 from hpclr.methods.projection.compression import SHARE
 from hpclr.methods.projection.evidence import Evidence
@@ -32,8 +33,9 @@ from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.small.obstacles import NEAR_AXIS
 
-FINE = 1e-4  # of the tolerance, for each compression on the way; the gain may be this much more sensitive than X
+FINE = 1e-4  # of the tolerance, at most, for each compression on the way
 FINE_RESIDUAL = 0.05  # the same, of the residual that is asked for
+FINE_GAIN = 0.1  # and of the gain's tolerance
 FINEST = 1e-24  # of ‖X‖: a smaller eigenvalue has a vector that is mostly rounding error
 TRACE = 1e-9  # of a fresh vector, since nothing at all may be left of the witness
 CHECKED = 0.02  # of the tolerance: the cut for the check, which then costs less
@@ -55,9 +57,19 @@ class Finish:
     def gain_norm(self, K: Block) -> float:
         return (K @ self._to_gain).norm()
 
+    def smallness(self) -> float:
+        """Of the gain so far, beside ‖X‖ ‖B R⁻¹‖ in balanced units. It is 0 at the start, and 1 without a gain."""
+        metric, inputs = self._problem.metric, self._iteration.G @ self._to_gain
+        if not (size := metric.scaled(inputs, -1).norm()):
+            return 1.0
+        gain, trace = 0 * inputs, 0.0
+        for Z in self._iteration.parts:
+            gain, trace = gain + Z @ (Z.T @ inputs), trace + metric.scaled(Z, 1).norm() ** 2
+        return self._team.agree(min(metric.scaled(gain, 1).norm() / (trace * size), 1.0) if trace else 0.0)
+
     def compress(self, norm: float) -> np.ndarray:
         """`norm` is that of X."""
-        tolerance, pencil = FINE * self._task.allowed(norm), self._problem.pencil
+        tolerance, pencil = min(FINE, FINE_GAIN * self.smallness()) * self._task.allowed(norm), self._problem.pencil
         if self._task.residual:
             magnification = 2 * _largest(pencil.A) * (_largest(pencil.mass.E) if pencil.mass else 1.0)
             tolerance = min(tolerance, FINE_RESIDUAL * self._task.residual * self._source / magnification)
@@ -70,10 +82,12 @@ class Finish:
         gain = task.form.feedback.gain(0, LowRank(Z)) if task.form.feedback else None
         with profile.checking():
             shown, modes = self._check(columns(Z, slice(self._rank(Z, lengths, CHECKED))))
+        if (least := least_excess(task, self.smallness())) > ACCEPTED:
+            raise ConvergenceError(f"the gain is so small that rounding errors leave it {least:.1e} tolerances off")
         needed = max(self._rank(Z, lengths, SHARE), self._rank_for_residual(Z))
         rank = min(needed, self._max_rank or needed)
         X = _orthonormal(columns(Z, slice(rank)), lengths[:rank])
-        excess = self._team.agree(max(excess, shown) + frobenius(lengths[rank:] ** 2) / task.allowed(norm))
+        excess = self._team.agree(max(excess, shown, least) + frobenius(lengths[rank:] ** 2) / task.allowed(norm))
         if not excess <= ACCEPTED and rank == needed:
             raise ConvergenceError(f"the check shows an error in the result of ADI of {excess:.1e} tolerances")
         failure = "" if excess <= ACCEPTED else f"the solution needs a rank above {rank}, the cap"

@@ -21,12 +21,14 @@ from hpclr.methods.base import TINY, Step, Task
 from hpclr.methods.fallback import FirstRun
 from hpclr.methods.krylov.modes import random_state
 from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
+from hpclr.methods.projection.accuracy import residual_for
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.outputs import WholeHorizonRun
 from hpclr.methods.projection.problem import Problem
 from hpclr.methods.projection.resonance import FAINTEST, LONGEST_LIFE
 from hpclr.small.matrices import frobenius
 from hpclr.solves.iterative import direction_solver
+from hpclr.solves.ksp import ROUGH_RTOL
 from hpclr.solves.shifted import PolynomialSolver, solver_is_named
 
 WINDOW = 64  # the latest columns, on which the outlook projects
@@ -74,10 +76,9 @@ class AdiRun(WholeHorizonRun, FirstRun):
 
     def advance(self, index: int) -> Step:
         iteration = self._iteration
-        if self._made:
-            self._round(self._next_poles())
-        else:
-            self._round([self._highest, np.sqrt(self._lowest * self._highest).real])
+        poles = self._next_poles() if self._made else [self._highest, np.sqrt(self._lowest * self._highest).real]
+        with iteration.solver.aiming_at(self._accuracy()):
+            self._round(poles)
         if self._excess() <= MARGIN:
             self._remember(*iteration.responses([self._lowest], iteration.R))
             if (excess := max(self._excess(), self._team.agree(self._weights(self._outlook(), False).sum()))) <= MARGIN:
@@ -89,6 +90,12 @@ class AdiRun(WholeHorizonRun, FirstRun):
         if self._expenses:
             self._expenses.add_round(2 * WINDOW)
         return self._step(self._made, self._shortfalls[0] * self.task.rtol)
+
+    def _accuracy(self) -> float:
+        """Of iterative solves, whose errors no later step mends. 0 is the solver's own."""
+        if not (self._iteration.solver.is_iterative and self.form.feedback and self.task.rtol):
+            return 0.0
+        return min(residual_for(self.task.rtol, self._finish.smallness()), ROUGH_RTOL)
 
     def _round(self, poles: list[complex]) -> None:
         is_for_outlook = self._excess() <= MARGIN

@@ -16,6 +16,16 @@ SOLVE_SHARE = 0.03  # of the tolerance, for the errors of iterative solves; from
 ROUGHEST, FINEST = 0.01, 1e-15  # relative residuals
 
 
+def residual_for(error: float, smallness: float) -> float:
+    """Of a solve whose columns may have this relative error, in X and in a gain of that smallness."""
+    return max(SOLVE_SHARE * error * smallness, FINEST)
+
+
+def least_excess(task: Task, smallness: float) -> float:
+    """Of a gain. The columns' rounding errors point anywhere, so that about 1 / √d of them reaches it."""
+    return EPS / np.sqrt(task.form.shape[0]) / smallness / task.rtol if smallness and task.rtol else 0.0
+
+
 class BasisAccuracy:
     """Collective, as are all methods. New columns make up about as much of X as it last changed, so need few digits.
 
@@ -39,14 +49,12 @@ class BasisAccuracy:
         if not self._task.rtol:
             return 0.0
         change = max(min([1 / self._task.rtol, *changes[-1:]]), SOLVE_SHARE / ROUGHEST)
-        accuracy = max(self._smallness * SOLVE_SHARE / change, FINEST)
+        accuracy = residual_for(1 / change, self._smallness)
         return self._task.form.team.agree(min(accuracy, ROUGH_RTOL) if self._task.residual else accuracy)
 
     def with_rounding(self, verdict: Verdict) -> Verdict:
-        """The columns' rounding errors point anywhere, so that about 1 / √d of them reaches the gain."""
-        task = self._task
-        if not (verdict.is_final and self._inputs and self._smallness and task.rtol):
+        if not (verdict.is_final and self._inputs):
             return verdict
-        least = EPS / np.sqrt(task.form.shape[0]) / self._smallness / task.rtol
+        least = least_excess(self._task, self._smallness)
         cause = ROUNDING_LIMITS if verdict.excess.max() <= ACCEPTED < least else verdict.cause
         return verdict._replace(excess=np.maximum(verdict.excess, least), cause=cause)
