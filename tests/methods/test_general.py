@@ -158,9 +158,12 @@ def test_collocation_meets_the_tolerance_where_auto_projects(kind, rtol):
     assert excess(kind, rtol, hpclr.Collocation()) < 3
 
 
+SLOW_TO_SPLIT = ("time-varying", "full-rank Q", "own symmetric G", "own G")
+
+
 @pytest.mark.parametrize("T", [0.05, pytest.param(0.5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * ("own" in kind or "full" in kind)) for kind in KINDS]
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in SLOW_TO_SPLIT)) for kind in KINDS]
 )
 def test_strang_meets_the_tolerance(kind, T):
     assert excess(kind, 1e-3, hpclr.Strang(), T) < 3

@@ -32,7 +32,7 @@ def test_the_model_is_the_papers():
         (hpclr.Lie, 16, 4.71e-1),
         pytest.param(hpclr.Lie, 128, 4.49e-2, marks=pytest.mark.slow),
         (hpclr.Strang, 16, 9.56e-2),
-        (hpclr.Strang, 128, 2.23e-3),
+        pytest.param(hpclr.Strang, 128, 2.23e-3, marks=pytest.mark.slow),
         *(pytest.param(hpclr.Lie, *case, marks=pytest.mark.slow) for case in ((512, 1.08e-2), (2048, 2.66e-3))),
         *(pytest.param(hpclr.Strang, *case, marks=pytest.mark.slow) for case in ((512, 1.45e-4), (2048, 9.10e-6))),
     ],

@@ -62,6 +62,7 @@ def check_with_mypy(folder, cache, *options, path=""):
     assert len(types) == len(NAMES) and all(kind.startswith("def (") for kind in types)
 
 
+@pytest.mark.slow
 def test_mypy_knows_every_name(tmp_path):
     check_with_mypy(tmp_path, ROOT / ".mypy_cache" / "user", path=str(ROOT))
 
