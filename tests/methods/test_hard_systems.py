@@ -1,7 +1,5 @@
 """Property tests: no run is wrong, no reason is false, and `auto` refuses nothing that SciPy can do."""
 
-import contextlib
-
 import numpy as np
 import pytest
 
@@ -15,10 +13,11 @@ SWEEPS = [
     pytest.param(range(3, 30), 20, marks=pytest.mark.slow),
     pytest.param(range(30, 33), 50, marks=pytest.mark.slow),
 ]
+METHODS = (None, hpclr.Projection())
 
 
-def judge(case):
-    for method in (None, hpclr.Projection()):
+def judge(case, methods=METHODS):
+    for method in methods:
         try:
             assert case.excess(method) < 10
         except hpclr.ConvergenceError as error:
@@ -47,8 +46,8 @@ def test_the_ways_of_large_problems_are_right_or_honest_too(kind, seeds, monkeyp
     monkeypatch.setattr("hpclr.small.thin_flow.WIDEST", 20)
     for seed in seeds:
         judge(hard_systems.Case(kind, seed, False, 12))
-        with contextlib.suppress(hpclr.ConvergenceError):
-            assert kind == "indefinite" or hard_systems.Case(kind, 3 * seed, True, 12).excess(hpclr.ADI()) < 10
+        if kind != "indefinite":
+            judge(hard_systems.Case(kind, 3 * seed, True, 12), [hpclr.ADI()])
 
 
 @pytest.mark.mpi
