@@ -133,8 +133,8 @@ def without_mass(matrix: Any, left: Side, right: Side, once: bool = False) -> An
 
     def solved(side: Side, factor: Block) -> Block:
         # CG's errors reach all rows alike. The dense route would hand them on to a small gain.
-        is_large = side.layout.size >= ALWAYS_DIRECT_BELOW
-        return side.mass.solve_once(factor) if side.mass and once and is_large else side.solve_mass(factor)
+        needs_factors = not side.singular and side.layout.size < ALWAYS_DIRECT_BELOW
+        return side.mass.solve_once(factor) if side.mass and once and not needs_factors else side.solve_mass(factor)
 
     shared = matrix.V is matrix.U and left is right
     return LowRank(solved(left, matrix.U), matrix.S, None if shared else solved(right, matrix.V))

@@ -166,8 +166,9 @@ def test_capacitors_that_float_are_found_whatever_their_sums_round_to():
         assert gain_excess(control, K) < 10 and "2 of 3 unknowns are free" in control.settings["structure"]
 
 
-def test_a_force_that_the_pressure_takes_up_moves_nothing():
-    A, E = systems.pencil("flow", np.random.default_rng(0), 40)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_force_that_the_pressure_takes_up_moves_nothing(seed):
+    A, E = systems.pencil("flow", np.random.default_rng(seed), 40)
     equation = hpclr.Lyapunov(A, hpclr.LowRank(A[:, 40:] @ np.arange(10.0)), E=E)
     assert hpclr.solve(equation, (0, 1), method=hpclr.Projection(), times=1)[-1].norm() < 1e-24
 
