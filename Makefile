@@ -38,7 +38,7 @@ test-quick: install
 test: lint
 	$(SIDE_BY_SIDE)
 	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" \
-		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook)
+		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook projection adi)
 	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow" $(call without,fixed_rows steady_sylvester flows)
 
 test-slow: install
