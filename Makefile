@@ -4,6 +4,7 @@ MPIRUN ?= mpirun
 SIDE_BY_SIDE = $(BIN)/python -m pytest -q --with-mpi -n 2 --dist worksteal
 # The broadest files run on several ranks only in test-slow.
 without = $(patsubst %,--ignore=tests/methods/test_%.py,$(1))
+QUICK_ON_RANKS = mpi and not slow and not slow_on_ranks
 ON_RANKS = $(BIN)/python -m pytest -q -x --with-mpi --color=no -p no:cacheprovider
 
 # Open MPI's settings for containers (root) and for more ranks than cores. Other MPIs ignore them.
@@ -37,9 +38,9 @@ test-quick: install
 
 test: lint
 	$(SIDE_BY_SIDE)
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "mpi and not slow and not uneven" \
+	$(MPIRUN) -n 2 $(ON_RANKS) -m "$(QUICK_ON_RANKS) and not uneven" \
 		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook projection adi)
-	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and uneven and not slow" $(call without,fixed_rows steady_sylvester flows)
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "$(QUICK_ON_RANKS) and uneven" $(call without,fixed_rows steady_sylvester flows)
 
 test-slow: install
 	$(SIDE_BY_SIDE) -m slow

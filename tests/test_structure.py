@@ -59,6 +59,7 @@ def test_every_public_name_exists_and_is_documented():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("page", ["README.md", "docs/examples.md"])
+@pytest.mark.slow_on_ranks
 def test_the_documented_examples_run(page, shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

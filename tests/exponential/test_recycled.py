@@ -45,6 +45,7 @@ def test_a_result_that_would_come_from_cancellation_is_computed_anew():
 
 
 @pytest.mark.parametrize("kind", ["riccati", "sylvester"])
+@pytest.mark.slow_on_ranks
 def test_splitting_takes_the_same_steps_with_and_without_its_short_cuts(kind):
     """An A(t) cannot be recycled, and a source that is a matrix or a function needs the tall projector step."""
     (A, E, B, C), (A2, F, B2, _) = dense.system(40), dense.system(25, seed=1)

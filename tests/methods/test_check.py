@@ -31,6 +31,7 @@ def smooth(*weights):
 
 
 @pytest.mark.parametrize("has_mass", [False, True], ids=["symmetric", "general mass"])
+@pytest.mark.slow_on_ranks
 def test_the_steady_gain_stabilises_a_double_mode_that_the_sensor_misses(has_mass, linear_solver):
     rng, shift = np.random.default_rng(0), 60.0  # modes (1, 1), (1, 2) and (2, 1) grow
     even = np.outer(*2 * [np.arange(6) % 2 == 0])

@@ -30,6 +30,7 @@ def beside_heat(block, d):
 @pytest.mark.parametrize(
     ("block", "value"), [([[0.5]], "0.5"), ([[0.0]], "0"), (ROTATION, "0 ± 7i"), (ROTATION + np.eye(2), "1 ± 7i")]
 )
+@pytest.mark.slow
 def test_a_mode_that_nothing_can_move_is_named(block, value, d):
     A, mix = beside_heat(block, d)
     ones, blind = mix @ np.ones(A.shape[0]), mix @ np.r_[np.zeros(len(block)), np.ones(d)]

@@ -56,6 +56,7 @@ def gain_error(control, expected):
     [("general", 1e-4), ("definite", 1e-7)]
     + [pytest.param(*pair, marks=pytest.mark.slow) for pair in (("general", 1e-7), ("definite", 1e-4), (None, 1e-7))],
 )
+@pytest.mark.slow_on_ranks
 def test_the_gain_meets_the_tolerance_with_a_part_of_the_space(mass, rtol, T):
     (control, B), (X, E) = solve(mass, T, rtol=rtol), answer(mass, T)
     assert control.settings["basis"] < D

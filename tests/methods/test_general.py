@@ -178,6 +178,7 @@ def test_lie_meets_the_tolerance():
     ("method", "rtol"), [(hpclr.Collocation(), 1e-3), (hpclr.Collocation(), 1e-6), (hpclr.Strang(), 1e-3)]
 )
 @pytest.mark.uneven
+@pytest.mark.slow_on_ranks
 def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     A, E, B, C = (dense.array(M) for M in dense.system(30))
     N = np.eye(30, k=1) - 0.5 * np.eye(30, k=-3)
@@ -264,6 +265,7 @@ def test_an_overflow_of_the_regulator_is_reported_in_physical_time():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", [hpclr.Collocation(max_rank=3), hpclr.Strang(rank=3)], ids=["collocation", "strang"])
+@pytest.mark.slow
 def test_a_cap_on_the_rank_is_reported(method):
     with pytest.raises(hpclr.ConvergenceError, match="rank above 3") as caught:
         hpclr.solve(stochastic_lyapunov()[0], (0, 0.05), method=method, times=2, rtol=1e-3)

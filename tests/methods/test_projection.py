@@ -230,6 +230,7 @@ def test_a_faint_mode_that_rings_for_long_is_not_lost(method, frequency, excitat
     assert dense.relative(found.toarray(), expected) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_tolerance_near_the_rounding_floor_is_met_or_refused(route):
     excesses = []
     for seed in range(60):

@@ -148,6 +148,7 @@ def test_an_unstable_step_is_an_error():
 
 
 @pytest.mark.parametrize(("name", "T"), [("build", 0.5), ("CDplayer", 2e-4), ("heat-cont", 0.05), ("iss", 0.5)])
+@pytest.mark.slow
 def test_slicot_models_converge_through_the_kernel(data, name, T):
     model = scipy.io.loadmat(data / "slicot" / f"{name}.mat")
     A, B = model["A"], dense.array(model["B"])

@@ -73,6 +73,7 @@ def test_a_structure_that_buckles_or_flutters_gets_no_proof(linear_solver):
     ("T", "is_free", "damping", "rtol"),
     [(3.0, False, 1.0, 1e-7), (3.0, True, 0.0, 1e-4), (np.inf, False, 1.0, 1e-6), (np.inf, True, 1.0, 1e-6)],
 )
+@pytest.mark.slow_on_ranks
 def test_the_gain_of_a_string(T, is_free, damping, rtol):
     A, E, B, C = string(36, is_free=is_free, damping=damping)
     control = hpclr.lqr(A, B, C, E=E, T=T, rtol=rtol, times=2, method=hpclr.Projection())
