@@ -40,23 +40,23 @@ if TYPE_CHECKING:
     from hpclr.methods.splitting.method import Lie as Lie
     from hpclr.methods.splitting.method import Strang as Strang
     from hpclr.models.catalogue import model as model
-    from hpclr.solver.api import solve as solve
-    from hpclr.solver.checkpoint import Checkpoint as Checkpoint
-    from hpclr.solver.control import ControlSolution as ControlSolution
-    from hpclr.solver.design import kalman as kalman
-    from hpclr.solver.design import lqr as lqr
-    from hpclr.solver.gains import FilterSolution as FilterSolution
-    from hpclr.solver.loading import load as load
-    from hpclr.solver.solution import Solution as Solution
+    from hpclr.results.control import ControlSolution as ControlSolution
+    from hpclr.results.gains import FilterSolution as FilterSolution
+    from hpclr.results.loading import load as load
+    from hpclr.results.solution import Solution as Solution
+    from hpclr.storage.checkpoint import Checkpoint as Checkpoint
+    from hpclr.verbs.design import kalman as kalman
+    from hpclr.verbs.design import lqr as lqr
+    from hpclr.verbs.solve import solve as solve
 else:
     _HOMES = {
-        "solver.api": ("solve",),
-        "solver.design": ("lqr", "kalman"),
-        "solver.solution": ("Solution",),
-        "solver.control": ("ControlSolution",),
-        "solver.gains": ("FilterSolution",),
-        "solver.loading": ("load",),
-        "solver.checkpoint": ("Checkpoint",),
+        "verbs.solve": ("solve",),
+        "verbs.design": ("lqr", "kalman"),
+        "results.solution": ("Solution",),
+        "results.control": ("ControlSolution",),
+        "results.gains": ("FilterSolution",),
+        "results.loading": ("load",),
+        "storage.checkpoint": ("Checkpoint",),
         "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
         "equations.second_order": ("second_order",),
         "equations.terms": ("Action",),

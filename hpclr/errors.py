@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:  # at run time this would start PETSc
-    from hpclr.solver.solution import Solution
+from typing import Any
 
 PETSC_ERR_MEM = 55
 # PETSc 3.18 gives a line number as the code of a failed allocation, and one code for all that fails in a package.
@@ -36,9 +33,9 @@ class ConvergenceError(Error, ArithmeticError):
 
     exit_status = 3
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
-        self.solution = solution
+        self.solution = solution  # untyped: every module imports this one, so it cannot import `Solution`
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), self.args  # a distributed solution cannot be sent to another process

@@ -9,7 +9,20 @@ import pytest
 import hpclr
 
 ROOT = Path(__file__).parents[1]
-FLOORS = ("parallel", "small", "linalg", "solves", "equations exponential", "methods", "solver", "io models", "cli")
+FLOORS = (
+    "parallel",
+    "small",
+    "linalg",
+    "solves",
+    "equations exponential",
+    "krylov storage",
+    "methods",
+    "routing simulation",
+    "results",
+    "verbs",
+    "io models",
+    "cli",
+)
 LEVELS = {package: level for level, floor in enumerate(FLOORS) for package in floor.split()}
 
 
@@ -33,7 +46,7 @@ def test_imports_run_one_way(package):
     assert [other for other in used - {package} if LEVELS.get(other, -1) >= LEVELS[package]] == []
 
 
-@pytest.mark.parametrize("package", ["linalg", "equations", "solver", "cli"])
+@pytest.mark.parametrize("package", ["linalg", "equations", "verbs", "results", "cli"])
 def test_objects_keep_out_of_each_others_private_members(package):
     found = [
         f"{path.name}: {ast.unparse(node)}"

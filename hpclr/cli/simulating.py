@@ -19,11 +19,11 @@ from hpclr.io.loops import Loops, draw_loops, write_table
 from hpclr.linalg.block import Block, column_norms
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import WORLD
-from hpclr.solver.api import solve
-from hpclr.solver.control import ControlSolution
-from hpclr.solver.gains import USUAL_RTOL
-from hpclr.solver.simulate import Trajectory
-from hpclr.solver.times import output_times, require_room_for_times
+from hpclr.results.control import ControlSolution
+from hpclr.results.gains import USUAL_RTOL
+from hpclr.results.times import output_times, require_room_for_times
+from hpclr.simulation.simulate import Trajectory
+from hpclr.verbs.solve import solve
 
 HALVINGS = 8  # of the first and the last interval, where a picture needs more points
 MOST_STATES = 100  # that are listed as outputs, if there is no C

@@ -22,11 +22,11 @@ from hpclr.methods.projection.method import Dense, Projection
 from hpclr.methods.splitting.method import Lie, Strang
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import WORLD
-from hpclr.solver.api import solve
-from hpclr.solver.auto import Auto
-from hpclr.solver.checkpoint import Checkpoint, catching_signals
-from hpclr.solver.control import ControlSolution
-from hpclr.solver.shared_file import check_all_can_write
+from hpclr.results.control import ControlSolution
+from hpclr.routing.auto import Auto
+from hpclr.storage.checkpoint import Checkpoint, catching_signals
+from hpclr.storage.shared_file import check_all_can_write
+from hpclr.verbs.solve import solve
 
 OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xlsx", ".json", ".png", ".pdf", ".svg")
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpclr.parallel.team import WORLD
-from hpclr.solver.gains import FilterSolution, GainSolution
-from hpclr.solver.solution import Solution
+from hpclr.results.gains import FilterSolution, GainSolution
+from hpclr.results.solution import Solution
 
 MOST_ROWS = 12
 

@@ -9,7 +9,7 @@ from hpclr.cli.describe import describe
 from hpclr.cli.summary import report
 from hpclr.errors import InputError
 from hpclr.parallel.team import WORLD
-from hpclr.solver.loading import load
+from hpclr.results.loading import load
 
 
 def run(arguments: Namespace) -> None:

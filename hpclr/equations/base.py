@@ -62,7 +62,7 @@ class Form:
             self.X0 = as_general(X0, initial, left.layout, right.layout)
         self._signs.watch(self.X0)
         if mass := left.singular or right.singular:
-            self.terms, self.feedback = restricted_terms(name, left, terms, feedback)
+            self.terms, self.feedback = restricted_terms(name, left, terms, feedback, self._signs)
             self.X0 = admissible_value(self.X0, initial, mass, is_terminal=name == "lqr")
 
     @property

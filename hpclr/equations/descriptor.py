@@ -14,6 +14,7 @@ import numpy as np
 
 from hpclr.equations.coefficients import Coefficient, Product
 from hpclr.equations.control import Feedback, Weights, inverse_weight, reduced_weight
+from hpclr.equations.definite import Signs
 from hpclr.equations.side import InverseMass, Side, require_consistent, without_mass
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
 from hpclr.errors import AccuracyWarning, InputError
@@ -37,7 +38,7 @@ def structure_line(mass: SingularMass) -> str:
 
 
 def restricted_terms(
-    name: str, side: Side, terms: list[Term], feedback: Feedback | None
+    name: str, side: Side, terms: list[Term], feedback: Feedback | None, signs: Signs
 ) -> tuple[list[Term], Feedback | None]:
     """Collective. The sources have passed through E⁻ already; what reads the states is folded here."""
     mass = side.singular
@@ -54,11 +55,12 @@ def restricted_terms(
     whole = Coefficient(lambda w: _with_feedthrough(w, mass.T, not given.constant), given) if name == "lqr" else given
     weights = Coefficient(lambda w: _folded_weights(w, mass), whole)
     feedback = feedback.with_weights(weights)
-    quadratic = Quadratic(Coefficient(lambda w: LowRank(w.B, w.R_inverse), weights))
+    quadratic = Quadratic(Coefficient(lambda w: signs.watch(LowRank(w.B, w.R_inverse)), weights))
     if name != "lqr" or (whole.constant and whole(0).S is None):
         return [*sources, quadratic], feedback
     if not (whole.constant and whole(0).S is given(0).S):
-        sources = [Source(Coefficient(lambda w: without_mass(reduced_weight(w), side, side, once=True), whole))]
+        reduced = Coefficient(lambda w: signs.watch(reduced_weight(w)), whole)
+        sources = [Source(Coefficient(lambda Q: without_mass(Q, side, side, once=True), reduced))]
     drift = Drift(Coefficient(lambda w: LowRank(mass.solve(w.S), -w.R_inverse, w.B), weights))
     return [*sources, quadratic, drift], feedback
 

@@ -19,10 +19,10 @@ from hpclr.io.formats.blob import damaged, reading
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.runtime import MPI
 from hpclr.parallel.team import Team
-from hpclr.solver.control import ControlSolution
-from hpclr.solver.gains import GainSolution
-from hpclr.solver.loading import load
-from hpclr.solver.times import as_times, output_times, time_count
+from hpclr.results.control import ControlSolution
+from hpclr.results.gains import GainSolution
+from hpclr.results.loading import load
+from hpclr.results.times import as_times, output_times, time_count
 
 FORMATS = ("mat", "npz", "mtx", "petsc")
 LARGEST_MAT_VARIABLE = 2**31 - 1024  # bytes that MATLAB loads from a version 5 file

@@ -12,7 +12,7 @@ from hpclr.errors import InputError
 from hpclr.files import check_writable, open_stored
 from hpclr.io.figures import finish, largest, new_figure, picture_format, save_figure
 from hpclr.small.curve import Curve
-from hpclr.solver.hdf5 import read_curve
+from hpclr.storage.hdf5 import read_curve
 
 PIECE_ENTRIES = 2**20
 POINTS_A_PIECE, MOST_POINTS = 16, 20_000

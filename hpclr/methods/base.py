@@ -8,71 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
-
-from hpclr.equations.base import Form
+from hpclr.equations.task import Task
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.parallel.memory import memory_per_rank
 
 MOST_INTERVALS = 2**53  # of a span, in double precision
-PRACTICALLY_ZERO = 1e-11  # of ‖E X‖ ‖B R⁻¹‖: rounding leaves such a gain a few digits at most
-TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
-LAYER_RATIO, LAYER_DEPTH = 8.0, 8  # between two times that stand for an initial layer, and the most of them
-
-
-@dataclass(frozen=True)
-class Task:
-    """Solve `form` from `start`, with outputs at the ascending `times`; `[inf]` asks for the steady state."""
-
-    form: Form
-    start: float
-    times: np.ndarray
-    rtol: float
-    atol: float
-    jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
-    residual: float | None = None  # the most that a steady state may leave, relative to the source
-
-    @property
-    def coefficient_jumps(self) -> tuple[float, ...]:
-        """With constant coefficients, the named ones can only be those of a reference."""
-        return self.jumps if self.form.depends_on_time else ()
-
-    @property
-    def is_regulator(self) -> bool:
-        """A filter has a gain too, but runs forward."""
-        return self.form.name == "lqr"
-
-    @property
-    def direction(self) -> int:
-        """Of the equation's time, beside the user's."""
-        return -1 if self.is_regulator else 1
-
-    def physical(self, elapsed: float) -> float:
-        """The user's time."""
-        return (self.start + elapsed) * self.direction + 0.0
-
-    @property
-    def span(self) -> float:
-        return float(self.times[-1] - self.start)
-
-    def layer(self, earliest: float) -> np.ndarray:
-        """Collective. Times since the start, before `earliest`, in which a gain from X₀ may change entirely."""
-        form = self.form
-        if not form.feedback or (isinstance(form.X0, LowRank) and not form.X0.rank):
-            return np.zeros(0)
-        times = earliest * LAYER_RATIO ** -np.arange(1.0, LAYER_DEPTH + 1)
-        return times[times * form.team.agree(form.left.pencil(self.start).radius) > 1 / LAYER_RATIO]
-
-    def allowed(self, norm: Any) -> Any:
-        return self.rtol * norm + self.atol + TINY
-
-    def most_columns(self, copies: int, ceiling: int) -> int:
-        """Collective. How wide a tall factor may grow if `copies` of it are to fit in half the memory."""
-        team, rows = self.form.team, max(self.form.shape)
-        fitting = memory_per_rank(team) * team.size / (2 * 8 * copies * rows) if rows > 10_000 else ceiling
-        return int(max(1, min(fitting, ceiling, rows)))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Noise
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import random_block
-from hpclr.methods.base import Task
 from hpclr.small.matrices import EPS
 from hpclr.small.piecewise import Demands, Fitter
 

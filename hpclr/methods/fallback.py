@@ -13,8 +13,9 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
-from hpclr.methods.base import Method, Output, Run, Step, Task
+from hpclr.methods.base import Method, Output, Run, Step
 
 STATUS = ("attempt", "failure", "warning")  # which the time loop also restores from a checkpoint
 RESULTS = ("times", "residual", "rightmost_pole", "continuous", "cost")

@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, column_norms, join, zeros
 from hpclr.linalg.qr import extended, new_directions
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.base import Task
 from hpclr.methods.breaks import MARGIN, edges_of, inside, latest
 from hpclr.methods.stepping.units import balancing_weights
 from hpclr.small.curve import FLOOR, Compact, Curve, Plan, State, compacted, rounded, trace

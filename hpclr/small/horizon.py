@@ -18,7 +18,7 @@ import numpy as np
 from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius, is_semidefinite
 from hpclr.small.modal import solve_modal
-from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, Rounding, SmallRiccati, SmallSolution
+from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati, SmallSolution
 from hpclr.small.thin_flow import Factors, ThinFlow, thin_short_flow
 
 
@@ -97,11 +97,11 @@ class _Ladder:
             length, flow = self.flow(t, longest, min(longest, remaining))
             while self._may_escape(flow, Y):
                 if length < ESCAPE_PRECISION * t or length < 1e-300:
-                    raise _Broken(Breakdown(ESCAPES, t))
+                    raise _Broken(Breakdown(Failure.ESCAPES, t))
                 length, flow = self.flow(t, length / 2 * (1 + SAME_TIME), length / 2)
             t, (Y, step) = t + length, flow.apply(Y)
             if not np.abs(Y).max() < OVERFLOW:
-                raise _Broken(Breakdown(OVERFLOWS, t))
+                raise _Broken(Breakdown(Failure.OVERFLOWS, t))
             self.strain = max(self.strain, flow.strain)
             if transition is not None:
                 transition = step @ transition
@@ -142,8 +142,8 @@ class _Ladder:
         return wanted, flow
 
 
-class HorizonSolution:
-    """A `SmallSolution`. Times that differ by `unit` times a power of two are the cheapest to join.
+class HorizonSolution(SmallSolution):
+    """Times that differ by `unit` times a power of two are the cheapest to join.
 
     `blur` seeds the errors that a second solution with thin flows must have, since cuts would not change by rounding.
     """
@@ -172,7 +172,7 @@ class HorizonSolution:
         self._known_times = sorted(self._known)
         self.Y = np.array([self._known[t] * self._scales for t in times], dtype=float)
         if not np.abs(self.Y).max() < OVERFLOW:
-            raise _Broken(Breakdown(OVERFLOWS, times.max()))
+            raise _Broken(Breakdown(Failure.OVERFLOWS, times.max()))
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from hpclr.small.matrices import EPS, congruence, is_symmetric, semidefinite_root, symmetric_part
-from hpclr.small.riccati import Rounding, SmallRiccati
+from hpclr.small.riccati import Rounding, SmallRiccati, SmallSolution
 
 LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
 MOST_GROWTH = 3.0  # powers of e; beyond this, the errors of one mode could swamp the others
@@ -20,9 +20,7 @@ GONE = 40.0  # powers of e, beside the slowest mode
 EARLIEST = 1e-3  # of the horizon: before this, Y may be too small to be had as a change of the last
 
 
-class ModalSolution:
-    """A `SmallSolution`."""
-
+class ModalSolution(SmallSolution):
     may_improve = True
 
     def __init__(self, equation: SmallRiccati, times: np.ndarray, rates: np.ndarray, Z: np.ndarray) -> None:
@@ -75,9 +73,6 @@ class ModalSolution:
 
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         return self.at(stop)
-
-    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
-        return []
 
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
         if rounding.sample:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -128,40 +129,50 @@ def _power_of_two(values: np.ndarray | float) -> np.ndarray:
     return np.exp2(np.round(np.log2(values)))
 
 
-class SmallSolution(Protocol):
-    """`Y` holds the solution at each time that was asked for, and `final_slope` is Y' at the latest of them."""
+class SmallSolution:
+    """`Y` holds the solution at each time that was asked for. The methods here are those of a steady state."""
 
-    @property
-    def Y(self) -> np.ndarray: ...
-
-    @property
-    def final_slope(self) -> np.ndarray: ...
+    Y: np.ndarray
 
     @property
     def may_improve(self) -> bool:
-        """Whether more care could give a better solution."""
+        """Whether a slower, safer algorithm could give a better solution."""
+        return False
+
+    @property
+    def final_slope(self) -> np.ndarray:
+        """Y' at the latest time."""
+        return np.zeros_like(self.Y[0])
 
     def at(self, elapsed: float) -> np.ndarray:
         """Y at any time up to the latest."""
+        return self.Y[0]
 
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         """Y at `stop`, from its value at `start`."""
+        return Y
 
     def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
-        """Y after each of `count` equal steps, if there is a cheaper way than `advance`, and else nothing."""
+        """Y after each of `count` equal steps. Empty unless there is a cheaper way than `advance`."""
+        return []
 
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
-        """Changes of `Y` that overstate its error at almost no cost. Empty if there are none."""
+        """Cheap upper bounds on the error of `Y` from rounding, as arrays of its shape. Empty if there are none."""
+        return []
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
-        """Changes of `Y` that are each about as large as its error."""
+        """Random samples of that error. Each costs about as much as a solve."""
+        return iter(())
+
+
+class Failure(enum.Enum):
+    """How a small equation can fail to have a solution."""
+
+    OVERFLOWS = "overflows"
+    ESCAPES = "escapes"
+    HAS_NO_LIMIT = "has no limit"
 
 
 class Breakdown(NamedTuple):
-    """Why a small equation has no solution: it overflows or escapes at the time `elapsed`, or has no stable limit."""
-
-    kind: str
-    elapsed: float = np.inf
-
-
-OVERFLOWS, ESCAPES, HAS_NO_LIMIT = "overflows", "escapes", "has no limit"
+    kind: Failure
+    elapsed: float = np.inf  # the time of an overflow or an escape

@@ -6,13 +6,11 @@ residuals, which are most of their work.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from hpclr.small.general import GeneralRiccati, transposed
 from hpclr.small.matrices import symmetric_part
-from hpclr.small.riccati import Rounding
+from hpclr.small.riccati import SmallSolution
 from hpclr.small.stepped import SteppedSolution
 
 
@@ -23,14 +21,16 @@ def principal_axes(equation: GeneralRiccati) -> np.ndarray:
     return np.linalg.eigh(symmetric_part(mean))[1]
 
 
-class RotatedSolution:
-    """A `SmallSolution`. Its errors show beside a solution at another tolerance, so it offers no estimates of them."""
-
-    may_improve = False
+class RotatedSolution(SmallSolution):
+    """Its errors show beside a solution at another tolerance, so it offers no estimates of them."""
 
     def __init__(self, stepped: SteppedSolution, U: np.ndarray) -> None:
         self._stepped, self._U = stepped, U
-        self.Y, self.final_slope = self._back(stepped.Y), self._back(stepped.final_slope)
+        self.Y = self._back(stepped.Y)
+
+    @property
+    def final_slope(self) -> np.ndarray:
+        return self._back(self._stepped.final_slope)
 
     def _back(self, Y: np.ndarray) -> np.ndarray:
         Y = self._U @ Y @ self._U.T
@@ -41,12 +41,3 @@ class RotatedSolution:
 
     def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
         return self._back(self._stepped.advance(symmetric_part(self._U.T @ Y @ self._U), start, stop))
-
-    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
-        return []
-
-    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
-        return []
-
-    def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
-        return iter(())

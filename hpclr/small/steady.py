@@ -19,7 +19,7 @@ import scipy.linalg
 from hpclr.small.flow import cayley_flow
 from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius, inverse, symmetric_part
-from hpclr.small.riccati import HAS_NO_LIMIT, Breakdown, Rounding, SmallRiccati
+from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati, SmallSolution
 from hpclr.small.thin_flow import Factors, thin_cayley_flow
 
 LEVELS_OF_CARE = 2
@@ -33,8 +33,8 @@ NEAR = 1e-4  # a correction of this share of Y shows that the start was good
 
 
 @dataclass(frozen=True)
-class SteadySolution:
-    """A `SmallSolution`. `correction` is the last of Newton's method, and `solver` has the closed loop."""
+class SteadySolution(SmallSolution):
+    """`correction` is the last of Newton's method, and `solver` has the closed loop."""
 
     equation: SmallRiccati
     units: np.ndarray
@@ -42,30 +42,12 @@ class SteadySolution:
     correction: np.ndarray
     solver: LyapunovSolver
 
-    @property
-    def may_improve(self) -> bool:
-        return True
-
-    @property
-    def final_slope(self) -> np.ndarray:
-        return np.zeros_like(self.Y[0])
+    may_improve = True
 
     @property
     def relative_error(self) -> float:
         scales = np.outer(self.units, self.units)
         return frobenius(self.correction / scales) / (frobenius(self.Y[0] / scales) or 1.0)
-
-    def at(self, elapsed: float) -> np.ndarray:
-        return self.Y[0]
-
-    def advance(self, Y: np.ndarray, start: float, stop: float) -> np.ndarray:
-        return Y
-
-    def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
-        return []
-
-    def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
-        return []
 
     def errors(self, rounding: Rounding) -> Iterator[np.ndarray]:
         """What Newton's method would change for other roundings of the data. It includes the error that is left."""
@@ -86,7 +68,7 @@ def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> Stea
             best = found
         if best and best.relative_error <= (accuracy if care else NEAR):
             break
-    return best or Breakdown(HAS_NO_LIMIT)
+    return best or Breakdown(Failure.HAS_NO_LIMIT)
 
 
 def rough_steady(equation: SmallRiccati) -> np.ndarray | None:

@@ -16,7 +16,7 @@ from hpclr.errors import ConvergenceError
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius
 from hpclr.small.radau import Radau
-from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown
+from hpclr.small.riccati import Breakdown, Failure
 
 SAFETY = 0.9  # aim below the tolerance, because a rejected step is wasted
 MIN_FACTOR, MAX_FACTOR = 0.1, 5.0  # the estimate does not predict the error of a very different step size
@@ -113,7 +113,7 @@ class SteppedSolution:
                     )
                 h = self._length(t, stop, wanted, Y)
                 if h < COLLAPSED * t or h < COLLAPSED_AT_START * stop:
-                    raise _Broken(Breakdown(ESCAPES, t))
+                    raise _Broken(Breakdown(Failure.ESCAPES, t))
                 guess = radau.tableau.continued(last[1], h / last[0]) if last and h <= MAX_FACTOR * last[0] else None
                 attempt = radau.step(t, h, Y, guess, lambda error, new: control.excess(error, scale(new)))
                 if attempt is None:
@@ -141,7 +141,7 @@ class SteppedSolution:
                 wanted = max(h * factor, wanted if factor == MAX_FACTOR and wanted < np.inf else 0.0)
                 t, Y, last, rejections = t + h, attempt.Y, (h, attempt.Z), 0
                 if not size < OVERFLOW:
-                    raise _Broken(Breakdown(OVERFLOWS, t))
+                    raise _Broken(Breakdown(Failure.OVERFLOWS, t))
                 if stop - t > SAME_TIME * stop:
                     yield State(t, Y, size)
             t, last = stop, None if stop in breaks else last
@@ -176,5 +176,7 @@ class SteppedSolution:
             for state in self._steps(Y, start, [stop]):
                 Y = state.Y
         except _Broken as broken:
-            raise ConvergenceError(f"the projected solution {broken.breakdown.kind} between two outputs") from None
+            raise ConvergenceError(
+                f"the projected solution {broken.breakdown.kind.value} between two outputs"
+            ) from None
         return self._tidy(Y)

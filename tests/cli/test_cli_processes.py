@@ -14,7 +14,7 @@ import pytest
 
 import stored
 from command_line import run_fixture  # noqa: F401
-from hpclr.solver import progress
+from hpclr.verbs import progress
 from launch import cli, python, rank_ids, start, wait_for
 
 ENDLESS = "lyapunov system.npz -T 1 --method lie --steps 10000000 --rank 2 --checkpoint c.h5"

@@ -37,7 +37,7 @@ from hpclr.files import open_stored
 from hpclr.linalg.block import Block, random_block
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import WORLD
-from hpclr.solver.hdf5 import Reader, writing
+from hpclr.storage.hdf5 import Reader, writing
 
 # Rank 1 owns over 2³¹ bytes, and what follows them lies beyond 2³².
 huge, small = Layout(WORLD, [0, 2**26 - 1000, 2**27 + 1000]), Layout.even(5000, WORLD)

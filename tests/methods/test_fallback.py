@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
-from hpclr.methods.base import Method, Output, Step, Task
+from hpclr.methods.base import Method, Output, Step
 from hpclr.methods.fallback import Fallback, FirstRun
 
 TASK = Task(None, 0.0, np.array([0.0, 1.0]), 1e-6, 0.0)

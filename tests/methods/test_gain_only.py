@@ -14,9 +14,9 @@ import dense
 import hard_systems
 import hpclr
 from hpclr.equations.regulator import Regulator
-from hpclr.methods.base import Task
+from hpclr.equations.task import Task
 from hpclr.parallel.runtime import MPI
-from hpclr.solver.rank import is_of_high_rank
+from hpclr.routing.rank import is_of_high_rank
 
 PROJECTION, D = hpclr.Projection(), 130
 DIAGONAL = np.linspace(0.1, 2, D)

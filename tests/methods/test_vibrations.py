@@ -7,9 +7,9 @@ import scipy.sparse
 
 import dense
 import hpclr
+from hpclr.krylov.energy import energy_metric
 from hpclr.linalg.block import as_block
 from hpclr.linalg.operators import as_matrix
-from hpclr.methods.krylov.energy import energy_metric
 from hpclr.solves.iterative import direction_solver
 from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil

@@ -6,9 +6,9 @@ import dense
 import elements
 import hpclr
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.dissipation import is_dissipative
 from hpclr.linalg.block import as_block, random_block
 from hpclr.linalg.operators import as_matrix
-from hpclr.methods.krylov.dissipation import is_dissipative
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import WORLD
 from hpclr.solves import backends, choice

@@ -10,16 +10,18 @@ import bisect
 
 import numpy as np
 
+from hpclr.accuracy import TINY
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.basis import START_DEFLATION
+from hpclr.krylov.modes import random_state
 from hpclr.linalg.block import Block, column_norms, columns, random_block, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, zero
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.qr import kept_count
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.adi.iteration import Iteration
-from hpclr.methods.base import TINY, Output, Task
-from hpclr.methods.krylov.basis import START_DEFLATION
-from hpclr.methods.krylov.modes import random_state
+from hpclr.methods.base import Output
 from hpclr.methods.projection.accuracy import least_excess
 from hpclr.methods.projection.check import Check, Defect, Modes
 from hpclr.methods.projection.compression import SHARE
@@ -69,7 +71,10 @@ class Finish:
 
     def compress(self, norm: float) -> np.ndarray:
         """`norm` is that of X."""
-        tolerance, pencil = min(FINE, FINE_GAIN * self.smallness()) * self._task.allowed(norm), self._problem.pencil
+        tolerance, pencil = (
+            min(FINE, FINE_GAIN * self.smallness()) * self._task.accuracy.of_X(norm),
+            self._problem.pencil,
+        )
         if self._task.residual:
             magnification = 2 * _largest(pencil.A) * (_largest(pencil.mass.E) if pencil.mass else 1.0)
             tolerance = min(tolerance, FINE_RESIDUAL * self._task.residual * self._source / magnification)
@@ -87,11 +92,11 @@ class Finish:
         needed = max(self._rank(Z, lengths, SHARE), self._rank_for_residual(Z))
         rank = min(needed, self._max_rank or needed)
         X = _orthonormal(columns(Z, slice(rank)), lengths[:rank])
-        excess = self._team.agree(max(excess, shown, least) + frobenius(lengths[rank:] ** 2) / task.allowed(norm))
+        excess = self._team.agree(max(excess, shown, least) + frobenius(lengths[rank:] ** 2) / task.accuracy.of_X(norm))
         if not excess <= ACCEPTED and rank == needed:
             raise ConvergenceError(f"the check shows an error in the result of ADI of {excess:.1e} tolerances")
         failure = "" if excess <= ACCEPTED else f"the solution needs a rank above {rank}, the cap"
-        output = Output(X, gain, excess * task.allowed(norm) / (norm or 1.0))
+        output = Output(X, gain, excess * task.accuracy.of_X(norm) / (norm or 1.0))
         with profile.checking():
             residual = Defect(problem, X, zero(problem.layout)).relative_norm(np.inf)
         details = {"basis": len(lengths), "linear_solver": self._iteration.solver.description} | modes.details
@@ -100,7 +105,7 @@ class Finish:
     def _rank(self, Z: Block, lengths: np.ndarray, share: float) -> int:
         """The least at which X, and the gain from it, keep to this share of the tolerance."""
         task, iteration = self._task, self._iteration
-        rank = self._team.agree(kept_count(lengths**2, share * task.allowed(frobenius(lengths**2))))
+        rank = self._team.agree(kept_count(lengths**2, share * task.accuracy.of_X(frobenius(lengths**2))))
         if not (task.form.feedback and task.rtol):
             return rank
         seen, allowed = (Z.T @ iteration.G) @ self._to_gain, share * task.rtol * self.gain_norm(iteration.K) + TINY

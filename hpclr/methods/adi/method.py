@@ -7,10 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import InputError
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.adi.run import AdiRun
-from hpclr.methods.base import Method, Run, Task
+from hpclr.methods.base import Method, Run
 from hpclr.methods.fallback import Fallback
 from hpclr.methods.projection.method import MOST_COLUMNS, Projection, ProjectionThenDense
 from hpclr.methods.projection.problem import LEAST_FACTORED, Coefficients, Problem, obstacle

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpclr.krylov.poles import any_modes, mirrored
 from hpclr.linalg.block import Block, column_norms, join, width
 from hpclr.linalg.qr import require_finite
 from hpclr.methods.adi.iteration import Iteration
-from hpclr.methods.krylov.poles import any_modes, mirrored
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.small.riccati import SmallRiccati
 from hpclr.small.steady import rough_steady

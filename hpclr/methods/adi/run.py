@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.accuracy import TINY
 from hpclr.equations.coefficients import scaled_factor
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.modes import random_state
+from hpclr.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
 from hpclr.linalg.block import Block, join, random_block, width
 from hpclr.methods.adi.finish import Finish
 from hpclr.methods.adi.iteration import Iteration
 from hpclr.methods.adi.outlook import Outlook, outlook
-from hpclr.methods.base import TINY, Step, Task
+from hpclr.methods.base import Step
 from hpclr.methods.fallback import FirstRun
-from hpclr.methods.krylov.modes import random_state
-from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
 from hpclr.methods.projection.accuracy import residual_for
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.outputs import WholeHorizonRun
@@ -131,7 +133,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
     def _allowed(self) -> tuple[float, float]:
         """The errors of X and of the gain."""
         gain = self.task.rtol * self._finish.gain_norm(self._iteration.K) + TINY
-        return self.task.allowed(self._sketch.norm()), gain if self.form.feedback and self.task.rtol else np.inf
+        return self.task.accuracy.of_X(self._sketch.norm()), gain if self.form.feedback and self.task.rtol else np.inf
 
     def _predicted(self) -> tuple[float, float, float]:
         """The excess that the log predicts, that of the residual, and that of a faint mode."""

@@ -17,14 +17,15 @@ from typing import Any
 import numpy as np
 
 from hpclr.equations.base import Form
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
 from hpclr.errors import InputError
 from hpclr.linalg.block import columns
 from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.qr import EPS, kept_count
 from hpclr.methods.backward_euler.kpik import KPIK
-from hpclr.methods.base import Method, Output, Run, Task
-from hpclr.methods.stepping.scheme import VISIBLE, Accuracy, EqualSteps, Scheme, Trial
+from hpclr.methods.base import Method, Output, Run
+from hpclr.methods.stepping.scheme import VISIBLE, EqualSteps, Scheme, StepTolerance, Trial
 from hpclr.small.matrices import frobenius
 
 WIDEST_SOURCE = 200  # a Q that is given as a matrix is factorised up to this rank
@@ -117,13 +118,13 @@ class _Scheme(Scheme):
         self.details = {}
         self.dropped = 0.0  # the sum of the norms that tolY has cut off
 
-    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> Trial:
         """Extrapolate X itself: its factors are not unique, so a combination of them means nothing."""
         whole = self._euler(h, X, accuracy)
         halves = self._euler(h / 2, self._euler(h / 2, X, accuracy), accuracy)
         return Trial(self._cut(total([2.0 * halves, -whole]), accuracy), halves.distance(whole))
 
-    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+    def step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, first: bool) -> Trial:
         return (
             self.attempt(t, h, X, accuracy) if self._method.extrapolate else Trial(self._euler(h, X, accuracy), np.nan)
         )
@@ -132,12 +133,12 @@ class _Scheme(Scheme):
         """Extrapolation leaves small negative eigenvalues. An output without them is closer to a semidefinite X."""
         return self._form.tidy(X) if self._method.extrapolate else X
 
-    def _euler(self, h: float, X: LowRank, accuracy: Accuracy) -> LowRank:
+    def _euler(self, h: float, X: LowRank, accuracy: StepTolerance) -> LowRank:
         if h not in self._solvers:
             self._solvers[h] = KPIK(self._form.left.pencil(0), h, self._method.tol, self.most)
         return self._cut(self._solvers[h].solve(truncate(total([X, h * self._Q]))), accuracy)
 
-    def _cut(self, X: LowRank, accuracy: Accuracy) -> LowRank:
+    def _cut(self, X: LowRank, accuracy: StepTolerance) -> LowRank:
         X = truncate(X, EPS)
         values, tolY = np.diag(X.S), self._method.tolY
         if tolY is None:
@@ -157,7 +158,7 @@ class _Run(EqualSteps):
         output = super().output(index)
         if output is not None and output.X is not None:
             size, dropped = output.X.norm(), self._scheme.dropped
-            if self.form.team.agree(dropped > VISIBLE * self.task.allowed(size)) and not self.warning:
+            if self.form.team.agree(dropped > VISIBLE * self.task.accuracy.of_X(size)) and not self.warning:
                 self.warning = (
                     f"tolY has dropped up to {dropped / max(size, dropped):.0e} of the norm of X; "
                     "lower it, or leave the rank to the tolerance"

@@ -22,17 +22,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpclr.equations.base import Form
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Noise, Quadratic, Term, between
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import LARGEST_NORM
 from hpclr.linalg.block import Block, columns, join, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
-from hpclr.methods.base import Method, Run, Task
+from hpclr.methods.base import Method, Run
 from hpclr.methods.collocation.basis import StepBasis
 from hpclr.methods.collocation.enrichment import Enricher
 from hpclr.methods.stepping.adaptive import AdaptiveSteps, matched_caution
-from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, EqualSteps, Scheme, Trial, weighted_rank
+from hpclr.methods.stepping.scheme import ROUNDING, EqualSteps, Scheme, StepTolerance, Trial, weighted_rank
 from hpclr.parallel import profile
 from hpclr.small.matrices import diagonalise, frobenius
 from hpclr.small.sylvester import NODES, DoublingFlow, ModalFlow
@@ -129,13 +130,13 @@ class _Scheme(Scheme):
         self._sides = [(side, enrichers[side]) for side in sides]
         self.details = {}
 
-    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> Trial:
         return self._step(t, h, X, accuracy, may_reject=True)
 
-    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+    def step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, first: bool) -> Trial:
         return self._step(t, h, X, accuracy, may_reject=False)
 
-    def _step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, may_reject: bool) -> Trial:
+    def _step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, may_reject: bool) -> Trial:
         form, times = self._form, np.linspace(t, t + h, NODES)
         bases = [StepBasis(side, times, V, self._noise) for (side, _), V in zip(self._sides, (X.U, X.V), strict=False)]
         for _, enricher in self._sides:
@@ -213,7 +214,7 @@ class _Scheme(Scheme):
         return LowRank(U, X.S[kept, kept], U if X.V is X.U else columns(X.V, kept))
 
     def _collocate(
-        self, times: np.ndarray, bases: list[StepBasis], Y: np.ndarray, accuracy: Accuracy, sweeps: int
+        self, times: np.ndarray, bases: list[StepBasis], Y: np.ndarray, accuracy: StepTolerance, sweeps: int
     ) -> _Stages | None:
         """Solve the projected equation by fixed-point iteration from the guess Y. None if that diverges."""
         form, h, Y0 = self._form, times[-1] - times[0], Y[0]

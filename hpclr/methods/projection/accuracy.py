@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.methods.base import Task
+from hpclr.equations.task import Task
 from hpclr.methods.projection.judge import Verdict
 from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS
 from hpclr.methods.projection.problem import Problem

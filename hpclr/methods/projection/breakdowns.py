@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
-from hpclr.methods.base import Task
 from hpclr.methods.projection.evidence import Evidence, from_whole_space
 from hpclr.small.obstacles import axis_frequency
-from hpclr.small.riccati import ESCAPES, HAS_NO_LIMIT, OVERFLOWS, Breakdown, SmallRiccati
+from hpclr.small.riccati import Breakdown, Failure, SmallRiccati
 
 MOST_UNPROVEN = 8  # rounds with no solution because of a mode that converges, but cannot be confirmed
 SAME_BREAKDOWN, SETTLED_ROUNDS = 1e-6, 3  # an escape that moves less than this in so many rounds is that of X itself
@@ -24,14 +24,14 @@ class Breakdowns:
 
     def examine(self, breakdown: Breakdown, equation: SmallRiccati, evidence: Evidence, is_invariant: bool) -> None:
         """Raise if the breakdown is that of the whole equation, or if more columns cannot tell."""
-        if breakdown.kind == HAS_NO_LIMIT and (error := evidence.against_steady_state()):
+        if breakdown.kind == Failure.HAS_NO_LIMIT and (error := evidence.against_steady_state()):
             raise error
-        if breakdown.kind == OVERFLOWS and (error := evidence.of_blow_up(breakdown)):
+        if breakdown.kind == Failure.OVERFLOWS and (error := evidence.of_blow_up(breakdown)):
             raise error
         self._unproven = 0 if evidence.unproven is None else self._unproven + 1
         if self._unproven == MOST_UNPROVEN:
             raise ConvergenceError(
-                f"the projected equation {breakdown.kind} because of an eigenvalue near {evidence.unproven:.3g}, and "
+                f"the projected equation {breakdown.kind.value} because of an eigenvalue near {evidence.unproven:.3g}, and "
                 "rounding hides whether A has it: the problem is too sensitive"
             )
         self._places.append(self._task.form.team.on_root(_place, breakdown, equation))
@@ -42,8 +42,8 @@ class Breakdowns:
 
 
 def _place(breakdown: Breakdown, equation: SmallRiccati) -> float:
-    if breakdown.kind == ESCAPES:
+    if breakdown.kind == Failure.ESCAPES:
         return breakdown.elapsed
-    if breakdown.kind == HAS_NO_LIMIT and equation.may_escape:
+    if breakdown.kind == Failure.HAS_NO_LIMIT and equation.may_escape:
         return axis_frequency(equation) or np.nan
     return np.nan

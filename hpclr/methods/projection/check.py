@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpclr.equations.terms import Noise, between
+from hpclr.krylov.basis import Basis
+from hpclr.krylov.dissipation import is_dissipative
+from hpclr.krylov.energy import EnergyMetric
+from hpclr.krylov.modes import LINE, ModeSearch
+from hpclr.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, total, zero
-from hpclr.methods.krylov.basis import Basis
-from hpclr.methods.krylov.dissipation import is_dissipative
-from hpclr.methods.krylov.energy import EnergyMetric
-from hpclr.methods.krylov.modes import LINE, ModeSearch
-from hpclr.methods.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
 from hpclr.small.matrices import EPS, is_symmetric, right_divided, symmetric_part
 from hpclr.solves.closed_loop import ClosedLoop

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.linalg.lowrank import eigen_by_size
 from hpclr.linalg.qr import kept_count
-from hpclr.methods.base import Task
 from hpclr.methods.projection.measure import Measure
 from hpclr.small.matrices import congruence, frobenius, left_singular_vectors
 
@@ -39,7 +39,7 @@ def compress(
         values = np.sort(np.abs(np.linalg.eigvalsh(states[-1])))[::-1]
         if (
             len(states) > MOST_WHOLE_STATES
-            or kept_count(values, SHARE * task.allowed(frobenius(values))) > WORTHWHILE * size
+            or kept_count(values, SHARE * task.accuracy.of_X(frobenius(values))) > WORTHWHILE * size
         ):
             return Compressed(None, states, 0.0)
     cuts = _Cuts(task, states, R, measure)
@@ -53,7 +53,7 @@ class _Cuts:
 
     def __init__(self, task: Task, states: list[np.ndarray], R: np.ndarray | None, measure: Measure) -> None:
         size, self._states, self._measure = len(states[0]), states, measure
-        self._allowed = task.allowed(np.array([measure.norms.of(Y) for Y in states]))
+        self._allowed = task.accuracy.of_X(np.array([measure.norms.of(Y) for Y in states]))
         self.W = _directions(states, self._allowed, R)
         self.into: np.ndarray = self.W.T if R is None else self.W.T @ R
         self._probes = np.eye(size) if size <= 4 * PROBES else _signs(size, PROBES)
@@ -62,7 +62,10 @@ class _Cuts:
         if gain := measure.norms.gain:
             self._inputs = self._back.T @ gain.B
         if dynamic := measure.norms.dynamic:
-            self._seen, self._allowed_seen = dynamic.R @ self._back, task.allowed(np.array([*map(dynamic.of, states)]))
+            self._seen, self._allowed_seen = (
+                dynamic.R @ self._back,
+                task.accuracy.of_X(np.array([*map(dynamic.of, states)])),
+            )
 
     def _images(self, vectors: np.ndarray) -> list[np.ndarray]:
         """Each state times the `vectors`, all in the coordinates of W."""

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Task
 from hpclr.methods.gain_curve import GainCurve, GainTracer
 from hpclr.methods.projection.measure import Norms
 from hpclr.methods.projection.small_solver import Schedule

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpclr.krylov.poles import SLOTS
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.problem import Coefficients
 
 # All in the time that one operation takes in a large matrix product.

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError, Error, InputError
 from hpclr.linalg.block import Block, column_norms, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.base import Task
 from hpclr.methods.projection.problem import Coefficients
 from hpclr.small.matrices import EPS, OVERFLOW
 from hpclr.small.obstacles import Suspect, axis_frequency, undamped_modes
-from hpclr.small.riccati import ESCAPES, OVERFLOWS, Breakdown, SmallRiccati
+from hpclr.small.riccati import Breakdown, Failure, SmallRiccati
 from hpclr.solves.iterative import direction_solver
 from hpclr.solves.pencil import Pencil
 
@@ -242,12 +242,12 @@ def _hint(mode: Mode) -> str:
 
 def from_whole_space(task: Task, equation: SmallRiccati, breakdown: Breakdown) -> Error:
     """Collective. The ending for a small equation that is the whole equation, where no mode explains the breakdown."""
-    if breakdown.kind == ESCAPES:
+    if breakdown.kind == Failure.ESCAPES:
         return ConvergenceError(
             f"the solution escapes to infinity at t = {task.physical(breakdown.elapsed):.7g}, as it may where a "
             "weight is indefinite"
         )
-    if breakdown.kind == OVERFLOWS:
+    if breakdown.kind == Failure.OVERFLOWS:
         return ConvergenceError(
             f"the computed solution passes {OVERFLOW:.0e} by t = {task.physical(breakdown.elapsed):.6g}; "
             "it either blew up, or is too sensitive to rounding"

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.krylov.basis import START_DEFLATION
+from hpclr.krylov.poles import SLOTS, columns_per_pole, greedy_poles, ladder, outer_poles, responses, tangents
 from hpclr.linalg.block import Block, join, random_block, width
-from hpclr.methods.krylov.basis import START_DEFLATION
-from hpclr.methods.krylov.poles import SLOTS, columns_per_pole, greedy_poles, ladder, outer_poles, responses, tangents
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.obstacles import NEAR_AXIS

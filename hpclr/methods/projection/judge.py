@@ -12,11 +12,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.basis import Basis
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank, zero
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.breakdowns import Breakdowns
 from hpclr.methods.projection.check import Check, Defect, Modes
 from hpclr.methods.projection.convergence import FAR, STALL_ROUNDS, Convergence
@@ -112,7 +112,7 @@ class Judge(ABC):
         self._breakdowns.examine(breakdown, projected.equation, self._evidence(projected), is_invariant)
         if self._space.is_exhausted:
             raise ConvergenceError(
-                f"the projected equation {breakdown.kind} with {size} basis vectors, the most that can be had, and no "
+                f"the projected equation {breakdown.kind.value} with {size} basis vectors, the most that can be had, and no "
                 "mode of the system explains it"
             )
         return Verdict(np.array([np.inf]))

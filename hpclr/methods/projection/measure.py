@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.methods.base import PRACTICALLY_ZERO, TINY, Task
+from hpclr.accuracy import PRACTICALLY_ZERO, TINY
+from hpclr.equations.task import Task
 from hpclr.small.matrices import EPS, frobenius
 
 PROBES = 48  # random vectors give a norm to within about a tenth
@@ -78,10 +79,10 @@ class Measure:
         scales = self.sizes.copy()
         # Early on, X is held to its size at the first output after the start.
         scales[outputs:] = np.maximum(scales[outputs:], self.sizes[: min(outputs, 2)].max())
-        self.allowed = task.allowed(scales)
+        self.allowed = task.accuracy.of_X(scales)
         if dynamic := norms.dynamic:
             own = np.array([dynamic.of(state) for state in Y[:outputs]])
-            self._dynamic_share = float(np.min(task.allowed(own) / self.allowed[:outputs]))
+            self._dynamic_share = float(np.min(task.accuracy.of_X(own) / self.allowed[:outputs]))
         self.allowed_gain, self._allowed_gains = np.inf, np.full(len(Y), np.inf)
         if (gain := norms.gain) and task.rtol:
             allowed = task.rtol * np.array([gain.of(state @ gain.B + gain.cross) for state in Y]) + TINY
@@ -108,7 +109,7 @@ class Measure:
 
     def excess_at(self, Y: np.ndarray, error: np.ndarray) -> float:
         """Of an error at any other time."""
-        return self._excess(error, self._task.allowed(self.norms.of(Y)), self.allowed_gain)
+        return self._excess(error, self._task.accuracy.of_X(self.norms.of(Y)), self.allowed_gain)
 
     def _excess(self, error: np.ndarray, allowed: float, allowed_gain: float) -> float:
         if not error.any():

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import InputError
-from hpclr.methods.base import Method, Run, Step, Task
+from hpclr.methods.base import Method, Run, Step
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.fallback import Fallback
 from hpclr.methods.projection.general.run import GeneralRun

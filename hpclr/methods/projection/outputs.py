@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.linalg.block import Block, columns
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.qr import Factorised, qr
-from hpclr.methods.base import Output, Run, Step, Task
+from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.projection.compression import compress
 from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.problem import obstacle
@@ -112,7 +113,7 @@ def finish(task: Task, V: Block, small: SmallSolver, excess: np.ndarray, cause: 
     numbers = np.arange(len(cores))
     after, before = np.searchsorted(schedule.checked, numbers), np.searchsorted(schedule.checked, numbers, "right") - 1
     norms = np.array([frobenius(core) for core in cores])
-    absolute = (np.maximum(excess[after], excess[before]) + cut) * task.allowed(norms)
+    absolute = (np.maximum(excess[after], excess[before]) + cut) * task.accuracy.of_X(norms)
     errors = team.agree(np.where(norms > 0, absolute / np.maximum(norms, 1e-300), 0.0))
 
     is_rank_capped = cut > ACCEPTED - 1 and U.shape[1] == max_rank

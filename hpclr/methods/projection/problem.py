@@ -10,15 +10,15 @@ import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import scaled_factor
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.basis import Basis, Map
+from hpclr.krylov.energy import energy_metric
 from hpclr.linalg.block import Block, join, random_block, width
 from hpclr.linalg.graph import reachable
 from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.basis import Basis, Map
-from hpclr.methods.krylov.energy import energy_metric
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.small_solver import Projected
 from hpclr.parallel.layout import Layout

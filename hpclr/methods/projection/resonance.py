@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.methods.krylov.poles import FrequencyResidual
+from hpclr.krylov.poles import FrequencyResidual
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import SmallRiccati
 

@@ -15,8 +15,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from hpclr.equations.task import Task
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Step, Task
+from hpclr.methods.base import Step
 from hpclr.methods.fallback import FirstRun
 from hpclr.methods.projection.accuracy import BasisAccuracy
 from hpclr.methods.projection.check import Defect

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.methods.base import Task
+from hpclr.equations.task import Task
 from hpclr.methods.projection.measure import Measure, Norms
 from hpclr.methods.projection.resonance import closed_loop
 from hpclr.small import horizon, steady

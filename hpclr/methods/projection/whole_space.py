@@ -16,10 +16,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from hpclr.equations.task import Task
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Task
 from hpclr.methods.projection.evidence import Evidence, from_whole_space
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.outputs import ROUNDING_LIMITS, Result, finish
@@ -30,7 +30,7 @@ from hpclr.parallel.memory import memory_per_rank
 from hpclr.small import accurate
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
 from hpclr.small.obstacles import NEAR_AXIS
-from hpclr.small.riccati import HAS_NO_LIMIT, OVERFLOWS, Breakdown, Rounding, SmallRiccati
+from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati
 from hpclr.small.steady import SteadySolution
 from hpclr.solves.descriptor.coordinates import free_coordinates
 
@@ -121,8 +121,8 @@ class WholeSpace:
         evidence = Evidence(task, self._coefficients, equation, self._V, self._dual)
         outcome = small.solve(self._without_idle_states(), insist=True)
         if isinstance(outcome, Breakdown):
-            error = evidence.against_steady_state() if outcome.kind == HAS_NO_LIMIT else None
-            error = evidence.of_blow_up(outcome) if outcome.kind == OVERFLOWS else error
+            error = evidence.against_steady_state() if outcome.kind == Failure.HAS_NO_LIMIT else None
+            error = evidence.of_blow_up(outcome) if outcome.kind == Failure.OVERFLOWS else error
             raise error or from_whole_space(task, equation, outcome)
         excess, _ = small.refine(self._projected.rounding)
         with profile.checking():

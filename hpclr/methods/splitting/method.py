@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpclr.equations.side import Side
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.exponential.base import LARGEST_NORM, Action, Exponential, Overflow
 from hpclr.exponential.choose import choose_exponential
@@ -25,11 +26,11 @@ from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.linalg.block import Block, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, truncate
 from hpclr.linalg.qr import extended, find_range, kept_count, outside, qr, require_finite
-from hpclr.methods.base import Method, Run, Task
+from hpclr.methods.base import Method, Run
 from hpclr.methods.splitting.projector import projector_step
 from hpclr.methods.stepping.adaptive import AdaptiveSteps
 from hpclr.methods.stepping.collapse import physical_time
-from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, EqualSteps, Scheme, Trial
+from hpclr.methods.stepping.scheme import ROUNDING, EqualSteps, Scheme, StepTolerance, Trial
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 
@@ -190,7 +191,7 @@ class _Scheme(Scheme):
             )
         return LowRank(U, symmetric_part(S) if X.symmetric and V is U and self._method.variant == "definite" else S, V)
 
-    def _nonstiff(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> LowRank | None:
+    def _nonstiff(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
         """The projector splitting can only rotate its basis, so first widen it by what G is about to add.
 
         Columns with no weight are never carried along: they would be rounding noise, and differ by rank count.
@@ -207,7 +208,7 @@ class _Scheme(Scheme):
         except ConvergenceError:  # overflow within the step
             return None
 
-    def _pruned(self, X: LowRank, accuracy: Accuracy) -> LowRank | None:
+    def _pruned(self, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
         """None if X is far from semidefinite when it should be: the Runge–Kutta step was unstable."""
         if not self._symmetric:
             return truncate(X, 0, self._form.team.agree(accuracy.negligible(frobenius(require_finite(X.S)))))
@@ -228,10 +229,10 @@ class _Scheme(Scheme):
             return None
         return LowRank(X.U if result[0] is None else rotate(X.U, result[0]), result[1])
 
-    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+    def step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, first: bool) -> Trial:
         """Strang's last half step is left to merge with the next step's first."""
         if self._fixed_rank:
-            accuracy = Accuracy(0, 0, 0)
+            accuracy = StepTolerance(0, 0, 0)
         if not self._strang:
             begin, tau = t, h
         elif first:
@@ -243,7 +244,7 @@ class _Scheme(Scheme):
     def finish(self, t: float, h: float, X: LowRank) -> LowRank:
         return self._stiff(t - h / 2, h / 2, X) if self._strang else X
 
-    def _equal_steps(self, t: float, h: float, count: int, X: LowRank, accuracy: Accuracy) -> LowRank | None:
+    def _equal_steps(self, t: float, h: float, count: int, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
         """From t to t + h. None if a step is unstable or overflows, which a shorter one may not."""
         try:
             for index in range(count):
@@ -255,7 +256,7 @@ class _Scheme(Scheme):
         except Overflow:
             return None
 
-    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> Trial:
         """Compare one step with two of half the size, and extrapolate."""
         single = self._equal_steps(t, h, 1, X, accuracy)
         halves = None if single is None else self._equal_steps(t, h, 2, X, accuracy)

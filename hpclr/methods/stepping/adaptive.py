@@ -17,15 +17,17 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.accuracy import TINY
+from hpclr.equations.task import Task
 from hpclr.exponential.base import LARGEST_NORM
+from hpclr.krylov.modes import growth_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import TINY, Output, Run, Step, Task
+from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.breaks import coefficient_breaks
 from hpclr.methods.gain_curve import GainCurve, GainTracer
-from hpclr.methods.krylov.modes import growth_of
 from hpclr.methods.stepping.collapse import Collapse, collapse
-from hpclr.methods.stepping.scheme import ROUNDING, Accuracy, Scheme, Trial, initial_state, weighted_rank
+from hpclr.methods.stepping.scheme import ROUNDING, Scheme, StepTolerance, Trial, initial_state, weighted_rank
 from hpclr.methods.stepping.units import Units
 from hpclr.small.matrices import frobenius
 
@@ -160,7 +162,7 @@ class AdaptiveSteps(Run):
             if size < shortest and steps_left > 1:
                 raise collapse(self.form, self._norms, shortest, is_finite=trial.X is not None)
             cut = self._cut * max(CUT_SHARE * size / task.span, SMALLEST_CUT)
-            accuracy = Accuracy(rtol, atol + rtol * reference + TINY, cut)
+            accuracy = StepTolerance(rtol, atol + rtol * reference + TINY, cut)
             trial = scheme.attempt(track.t, size, track.X, accuracy)
             if trial.X is None:
                 if self.form.team.agree(frobenius(track.X.S) > LARGEST_NORM):  # shorter steps would only crawl on
@@ -195,10 +197,10 @@ class AdaptiveSteps(Run):
         lost = min(self._lost * self._growth**2, self._lost_share * norm * self._units.spread**2)
         difference = 0.0 if self.failure else X.distance(coarse) / BETTER
         gain = form.feedback.gain(self._fine.t, X) if form.feedback else None
-        excess = max(difference / task.allowed(norm), self._gain_excess(gain, coarse, index))
+        excess = max(difference / task.accuracy.of_X(norm), self._gain_excess(gain, coarse, index))
         # Both solutions lose what is cut off. That matters once X has shrunk to the size of earlier cuts.
-        overcut = self._largest_cut / task.allowed(norm) if self._cut * task.rtol > TIGHTEST_CUT else 0.0
-        excess, overcut, capped = form.team.agree((excess, overcut, lost > task.allowed(norm)))
+        overcut = self._largest_cut / task.accuracy.of_X(norm) if self._cut * task.rtol > TIGHTEST_CUT else 0.0
+        excess, overcut, capped = form.team.agree((excess, overcut, lost > task.accuracy.of_X(norm)))
         if capped and not self.failure:
             self.failure = f"the solution needs a rank above {self._scheme.most}, the cap"
         elif max(excess, overcut) > 1 and not self.failure:
@@ -206,7 +208,7 @@ class AdaptiveSteps(Run):
                 self._tighten(excess, overcut)
                 return
             self.failure = "tighter steps do not reduce the error enough: the problem is too sensitive to rounding"
-        error = max(difference + lost, task.allowed(norm) * max(excess, OUTPUT_SHARE))
+        error = max(difference + lost, task.accuracy.of_X(norm) * max(excess, OUTPUT_SHARE))
         if self.failure and self._result is not None:
             error = max(error, self._result.error * norm)
         self._result = Output(self._compressed(X, norm, gain), gain, error / max(norm, TINY) if norm else 0.0)
@@ -236,7 +238,7 @@ class AdaptiveSteps(Run):
 
     def _compressed(self, X: LowRank, norm: float, gain: Block | None) -> LowRank:
         for share in (OUTPUT_SHARE, *GAIN_SHARES):
-            shorter = self.form.tidy(X, atol=share * self.task.allowed(norm))
+            shorter = self.form.tidy(X, atol=share * self.task.accuracy.of_X(norm))
             if gain is None or self.form.feedback is None:
                 return shorter
             change = gain - self.form.feedback.gain(self._fine.t, shorter)
@@ -254,7 +256,7 @@ class AdaptiveSteps(Run):
         X = self.form.tidy(self._units.original(self._X0))
         gain = self.form.feedback.gain(self._fine.t, X) if self.form.feedback else None
         self._largest_gain = gain.norm() if gain else 0.0
-        if self._lost > self.task.allowed(X.norm()):
+        if self._lost > self.task.accuracy.of_X(X.norm()):
             self.failure = f"the initial value has a rank above {self._scheme.most}, the cap"
         return Output(X, gain, self._lost_share)
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Output, Run, Step, Task
+from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.stepping.collapse import physical_time
 from hpclr.small.matrices import frobenius
 
@@ -20,7 +21,7 @@ START_RANK_FACTOR, START_RANK_EXTRA, START_RANK_RANGE = 3, 20, (500, 1500)
 START_COPIES = 6  # of the factor, which that factorisation holds at once
 
 
-class Accuracy(NamedTuple):
+class StepTolerance(NamedTuple):
     """One step may err by `rtol` ‖X‖ + `atol`, and leave out the share `cut` of that."""
 
     rtol: float
@@ -51,11 +52,11 @@ class Scheme(ABC):
     details: dict[str, str]
 
     @abstractmethod
-    def attempt(self, t: float, h: float, X: LowRank, accuracy: Accuracy) -> Trial:
+    def attempt(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> Trial:
         """A step with an error estimate."""
 
     @abstractmethod
-    def step(self, t: float, h: float, X: LowRank, accuracy: Accuracy, first: bool) -> Trial:
+    def step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, first: bool) -> Trial:
         """One of a row of equal steps. It may leave a part for the next step or for `finish` to do."""
 
     def finish(self, t: float, h: float, X: LowRank) -> LowRank:
@@ -97,7 +98,7 @@ class EqualSteps(Run):
         nearest = np.floor((task.times - task.start) / self._h + 0.5 + 1e-9).astype(int)  # a tie goes to the later step
         self._output_steps = np.unique(nearest)
         self.times = np.array([self._time(step) for step in self._output_steps])
-        self._accuracy = Accuracy(task.rtol, task.atol, 1 / steps)
+        self._accuracy = StepTolerance(task.rtol, task.atol, 1 / steps)
 
     def _time(self, step: int) -> float:
         return float(
@@ -130,7 +131,7 @@ class EqualSteps(Run):
         t = self._time(self._done)
         X = self._scheme.finish(t, self._h, self._X) if self._done else self._X
         size, lost = X.norm(), max(self._lost, self._scheme.left_out(t, X, t - self.task.start))
-        if self.form.team.agree(lost > VISIBLE * self.task.allowed(size)) and not self.warning:
+        if self.form.team.agree(lost > VISIBLE * self.task.accuracy.of_X(size)) and not self.warning:
             self.warning = (
                 f"rank {self._scheme.most} limits the accuracy to about {min(lost / max(size, lost), 1):.0e}; "
                 "raise it, or leave the rank to the tolerance"

@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 
 from hpclr.equations.base import Form
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import join
 from hpclr.linalg.lowrank import LowRank, total, truncate, zero
-from hpclr.methods.base import Output, Step, Task
+from hpclr.methods.base import Output, Step
 from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.outputs import ACCEPTED, ROUNDING_LIMITS, Result, WholeHorizonRun
 from hpclr.methods.sylvester.space import Space
@@ -95,7 +96,7 @@ class SteadySylvester(WholeHorizonRun):
         previous = np.pad(self._Y, [(0, left.basis.size - len(self._Y)), (0, right.basis.size - self._Y.shape[1])])
         Y = self._solved()
         self._Y = previous if Y is None else Y
-        allowed = self.task.allowed(norm(self._Y))
+        allowed = self.task.accuracy.of_X(norm(self._Y))
         convergence.record(np.inf if Y is None else norm(Y - previous) / allowed, size)
         excess = self._excess()
         self._is_promising = excess <= 1
@@ -132,7 +133,7 @@ class SteadySylvester(WholeHorizonRun):
         stability.review()
         X = truncate(LowRank(left.basis.V, self._Y, right.basis.V), OUTPUT_SHARE * task.rtol, OUTPUT_SHARE * task.atol)
         norm = self.form.team.agree(frobenius(X.S))
-        allowed, lost = task.allowed(norm), 0.0
+        allowed, lost = task.accuracy.of_X(norm), 0.0
         if self._max_rank and X.rank > self._max_rank:
             lost = self.form.team.agree(frobenius(np.diag(X.S)[self._max_rank :]))
             X = truncate(X, max_rank=self._max_rank)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.krylov.basis import AT_ONCE, Basis
+from hpclr.krylov.poles import SLOTS, outer_poles
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.qr import EPS, Factorised
-from hpclr.methods.krylov.basis import AT_ONCE, Basis
-from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.small.steady_sylvester import best_poles
 from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.errors import InputError
+from hpclr.krylov.modes import ModeSearch
+from hpclr.krylov.poles import SLOTS, outer_poles
 from hpclr.linalg.block import Block, as_block
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
-from hpclr.methods.krylov.modes import ModeSearch
-from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.methods.sylvester.eigenvalue import ROUNDING, Eigenvalue, eigenvalue_near
 from hpclr.methods.sylvester.space import Space
 from hpclr.solves.pencil import Pencil

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
+from hpclr.krylov.poles import SLOTS, outer_poles
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.qr import dominant_range
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.methods.projection.gain.probes import Probes
 from hpclr.methods.projection.gain.problem import GainProblem
 from hpclr.methods.projection.gain.states import States

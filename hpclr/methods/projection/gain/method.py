@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.methods.base import Method, Run, Task
+from hpclr.equations.task import Task
+from hpclr.methods.base import Method, Run
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.fallback import Fallback
 from hpclr.methods.projection.gain.general.run import GeneralGainRun

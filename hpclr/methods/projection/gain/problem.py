@@ -10,9 +10,9 @@ import numpy as np
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Product
 from hpclr.equations.side import InverseMass
+from hpclr.krylov.basis import Basis, Map
 from hpclr.linalg.block import Block, join, zeros
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.krylov.basis import Basis, Map
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.problem import ClosedLoopProblem
 from hpclr.methods.projection.small_solver import Projected

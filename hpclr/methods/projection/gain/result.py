@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, width
-from hpclr.methods.base import Output, Task
+from hpclr.methods.base import Output
 from hpclr.methods.fallback import FirstRun
 from hpclr.methods.projection.continuous import Continuous
 from hpclr.methods.projection.judge import Verdict

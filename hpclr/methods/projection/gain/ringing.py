@@ -6,8 +6,8 @@ steps leave of the states' residual bounds the undamped modes outside the basis,
 
 from __future__ import annotations
 
+from hpclr.krylov.basis import Basis
 from hpclr.linalg.block import Block
-from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.gain.problem import TwoSided
 from hpclr.methods.projection.general.enrichment import Finding
 from hpclr.solves.iterative import DirectionSolver

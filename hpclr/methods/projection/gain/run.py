@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.linalg.block import Block
-from hpclr.methods.base import Step, Task
+from hpclr.methods.base import Step
 from hpclr.methods.projection.check import Check
 from hpclr.methods.projection.cost import Expenses
 from hpclr.methods.projection.gain.growth import GainGrowth

@@ -8,11 +8,11 @@ import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Coefficient
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
+from hpclr.krylov.poles import FrequencyResidual
 from hpclr.linalg.block import Block, column_norms, columns
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.poles import FrequencyResidual
 from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.growth import Growth
 from hpclr.methods.projection.problem import Problem

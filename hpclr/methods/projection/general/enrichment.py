@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.basis import DEFLATION
+from hpclr.krylov.poles import SLOTS
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.qr import dominant_range
-from hpclr.methods.krylov.basis import DEFLATION
-from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.check import damped
 from hpclr.methods.projection.general.history import History
 from hpclr.methods.projection.general.problem import GeneralProblem

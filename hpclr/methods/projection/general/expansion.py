@@ -16,9 +16,9 @@ import numpy as np
 import scipy.linalg
 
 from hpclr.equations.coefficients import Coefficient
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, random_block
-from hpclr.methods.base import Task
 from hpclr.small.piecewise import ONE, ZERO, Demands, Fitter, Piecewise
 from hpclr.solves.pencil import Pencil
 

@@ -10,12 +10,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpclr.equations.task import Task
+from hpclr.krylov.modes import may_grow
+from hpclr.krylov.poles import SLOTS, outer_poles
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import dominant_range
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.modes import may_grow
-from hpclr.methods.krylov.poles import SLOTS, outer_poles
 from hpclr.methods.projection.check import SAME_MODE, Check, Defect, Modes, damped
 from hpclr.methods.projection.general.enrichment import DEPTH, UNRESOLVED, Enrichment, Finding
 from hpclr.methods.projection.general.problem import GeneralProblem

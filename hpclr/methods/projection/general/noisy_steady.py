@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.accuracy import TINY
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
-from hpclr.methods.base import TINY, Task
-from hpclr.methods.krylov.basis import Basis
+from hpclr.krylov.basis import Basis
 from hpclr.methods.projection.breakdowns import SETTLED_ROUNDS
 from hpclr.methods.projection.evidence import Evidence, no_steady_state
 from hpclr.methods.projection.general.history import History, Moment
@@ -23,7 +24,7 @@ from hpclr.methods.projection.small_solver import NEWTON_MARGIN, Projected, Solv
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import frobenius
 from hpclr.small.mean_square import Unstable, solve_mean_square
-from hpclr.small.riccati import HAS_NO_LIMIT, Breakdown
+from hpclr.small.riccati import Breakdown, Failure
 
 FAITHFUL = 1e-3  # the error of a growing second moment, and the spread of its factor, beside the factor's excess over 1
 MOST_BREAKDOWNS = 30  # rounds with no solution
@@ -60,7 +61,7 @@ class NoisySteadySolver(GeneralSolver):
             if found.Y is not None:
                 allowed = FAITHFUL * np.clip(1 - 1 / max(found.factor, TINY), FAITHFUL, 1) * frobenius(found.Y)
                 self.history.moments.append(Moment(0.0, found.Y, (1 / allowed, 0.0)))
-            return Breakdown(HAS_NO_LIMIT)
+            return Breakdown(Failure.HAS_NO_LIMIT)
         measure, size = self._measure(norms, found.Y), frobenius(found.Y)
         shares = 1 / (self._relative(norms, size) * size + TINY), 1 / self.allowed_gain
         self.history = History(

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg
 
 from hpclr.equations.coefficients import scaled_factor
+from hpclr.equations.task import Task
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, between
+from hpclr.krylov.basis import Basis
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.general.expansion import GENERIC, Expander, Expansion
 from hpclr.methods.projection.problem import ClosedLoopProblem, Problem
 from hpclr.small.general import GeneralRiccati, Series

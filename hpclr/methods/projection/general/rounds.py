@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block
-from hpclr.methods.base import Step, Task
+from hpclr.methods.base import Step
 from hpclr.methods.fallback import FirstRun
 from hpclr.methods.projection.breakdowns import SETTLED_ROUNDS
 from hpclr.methods.projection.general.enrichment import Enrichment, Finding
@@ -23,7 +24,7 @@ from hpclr.methods.projection.judge import Verdict
 from hpclr.methods.projection.outputs import ACCEPTED, WholeHorizonRun
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import OVERFLOW
-from hpclr.small.riccati import OVERFLOWS, Breakdown
+from hpclr.small.riccati import Breakdown, Failure
 
 MOST_STEPS = 20_000  # in a round; more would take minutes
 SPARE = SHARE / ACCEPTED  # a fit of the coefficients also serves a gain that is smaller by this factor
@@ -95,7 +96,7 @@ class Rounds(WholeHorizonRun, FirstRun):
 
     def _ending(self, breakdown: Breakdown) -> ConvergenceError:
         t = self.task.physical(breakdown.elapsed)
-        if breakdown.kind == OVERFLOWS:
+        if breakdown.kind == Failure.OVERFLOWS:
             return ConvergenceError(f"the computed solution blew up: it passes {OVERFLOW:.0e} by t = {t:.3g}")
         return ConvergenceError(
             f"the step size collapsed near t = {t:.3g}: the solution escapes to infinity there, as it may where a "

@@ -20,9 +20,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.linalg.block import Block, width
 from hpclr.linalg.lowrank import LowRank
-from hpclr.methods.base import Step, Task
+from hpclr.methods.base import Step
 from hpclr.methods.projection.general.enrichment import Enrichment
 from hpclr.methods.projection.general.guards import Guards
 from hpclr.methods.projection.general.noisy_steady import NoisySteadySolver

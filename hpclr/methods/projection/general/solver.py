@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.accuracy import TINY
+from hpclr.equations.task import Task
+from hpclr.krylov.basis import Basis
 from hpclr.linalg.block import join
 from hpclr.linalg.qr import kept_count
-from hpclr.methods.base import TINY, Task
-from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.general.history import NO_HISTORY, History, Moment
 from hpclr.methods.projection.measure import GainNorm, Measure, Norms
 from hpclr.methods.projection.small_solver import Projected, SmallSolver, Solved
@@ -154,7 +155,7 @@ class GeneralSolver(SmallSolver):
     def _relative(self, norms: Norms, size: float) -> float:
         """The tolerance for a Y of this Frobenius norm, as a share of it."""
         stretch = 1.0 if norms.R is None else frobenius(norms.R) ** 2
-        return float(self._task.allowed(size * stretch) / max(size * stretch, TINY))
+        return float(self._task.accuracy.of_X(size * stretch) / max(size * stretch, TINY))
 
     def _control(self, norms: Norms, U: np.ndarray) -> Control:
         looseness, gain, allowed_gain = self._looseness, norms.gain, self.allowed_gain

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpclr.krylov.poles import SLOTS
 from hpclr.linalg.block import Block, join, width, zeros
-from hpclr.methods.krylov.poles import SLOTS
 from hpclr.methods.projection.gain.general.problem import GeneralGainProblem
 from hpclr.methods.projection.gain.probes import BAND
 from hpclr.methods.projection.gain.ringing import undamped

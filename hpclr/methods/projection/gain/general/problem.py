@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import Task
+from hpclr.krylov.basis import Basis
 from hpclr.linalg.block import Block, join, random_block, zeros
 from hpclr.linalg.lowrank import LowRank, zero
-from hpclr.methods.base import Task
-from hpclr.methods.krylov.basis import Basis
 from hpclr.methods.projection.gain.problem import GainProblem, TwoSided
 from hpclr.methods.projection.general.problem import GeneralProblem
 from hpclr.small.general import GeneralRiccati, Series

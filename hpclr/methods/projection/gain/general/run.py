@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpclr.equations.task import Task
 from hpclr.linalg.block import Block
-from hpclr.methods.base import Step, Task
+from hpclr.methods.base import Step
 from hpclr.methods.projection.gain.general.enrichment import GainEnrichment
 from hpclr.methods.projection.gain.general.problem import GeneralGainProblem
 from hpclr.methods.projection.gain.general.solver import GainSolver, SteadyGainSolver

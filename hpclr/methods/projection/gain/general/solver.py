@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.methods.base import TINY, Task
-from hpclr.methods.krylov.basis import Basis
+from hpclr.accuracy import TINY
+from hpclr.equations.task import Task
+from hpclr.krylov.basis import Basis
 from hpclr.methods.projection.gain.general.problem import GeneralGainProblem
 from hpclr.methods.projection.general.history import Moment
 from hpclr.methods.projection.general.noisy_steady import NoisySteadySolver

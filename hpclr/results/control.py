@@ -1,0 +1,277 @@
+"""A regulator's result: its gain and feedforward, the cost that it predicts, and the loop that it closes."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpclr.equations.base import Form
+from hpclr.equations.task import Task
+from hpclr.equations.terms import Noise
+from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
+from hpclr.linalg.block import Block, FactorLike, is_number, zeros
+from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.breaks import coefficient_breaks
+from hpclr.methods.gain_curve import GainCurve, GainSource
+from hpclr.methods.projection.continuous import Continuous
+from hpclr.parallel.memory import require_memory
+from hpclr.results.gains import GainSolution
+from hpclr.results.solution import Findings
+from hpclr.results.times import as_times, require_room_for_times
+from hpclr.simulation.plant import Plant
+from hpclr.simulation.simulate import Law, Trajectory, simulate
+from hpclr.simulation.tracking import SteadyTracking, Tracking
+from hpclr.small.curve import Curve
+from hpclr.storage.hdf5 import Writer
+
+CANCELLATION = 10.0  # a cost that is this much smaller than its terms has lost their accuracy
+
+
+class ControlSolution(GainSolution):
+    """What `lqr` returns: a `Solution` with its control u = f(t) − K(t) x. Without a reference, f is zero.
+
+    Examples
+    --------
+    >>> control = hpclr.lqr(0, 1, T=1, times=2)
+    >>> control.gain([0, 0.5]).round(4).tolist()
+    [[[0.7616]], [[0.4621]]]
+    >>> round(control.cost(2), 3), round(control.simulate(2, [0, 1], rtol=1e-5).cost, 3)
+    (3.046, 3.046)
+    """
+
+    _direction, _is_wide = -1, True
+
+    def __init__(
+        self,
+        t: np.ndarray,
+        states: list[LowRank],
+        gains: list[Block],
+        form: Form | None = None,
+        *,
+        span: tuple[float, float] | None = None,
+        continuous: GainSource | None = None,
+        cost: Callable[[Block, float], float] | None = None,
+        findings: Findings | None = None,
+        task: Task | None = None,
+        curve: GainCurve | None = None,
+        feedforward: Curve | np.ndarray | None = None,
+    ) -> None:
+        super().__init__(t, states, gains, span=span, continuous=continuous, findings=findings, task=task, curve=curve)
+        self._plant, self._cost, self._feedforward = Plant(form) if form else None, cost, feedforward
+        self._is_steady = t[-1] == np.inf
+        self._tracking: Tracking | SteadyTracking | None = None
+        if task and self._system().objective.reference:
+            self._track(task)
+
+    def _track(self, task: Task) -> None:
+        try:
+            if self._is_steady:
+                self._tracking = SteadyTracking(self._system(), self._gains[0], self.rightmost_pole)
+                self._feedforward = self._tracking.feedforward[:, 0]
+            else:
+                self._tracking = Tracking(self._system(), task, self._gain_function(), self._breaks, self._accuracy())
+                self._feedforward = self._tracking.curve
+        except ConvergenceError as error:
+            self._feedforward = np.full(self._gains[0].shape[1], np.nan)
+            self.converged, self.message = (
+                False,
+                self.message or f"the gain was found, but not the feedforward: {error}",
+            )
+
+    def feedforward(self, t: ArrayLike = 0.0) -> np.ndarray:
+        """f(t), the part of the input that follows the reference.
+
+        Parameters
+        ----------
+        t : number or list of numbers
+            Any times of the span.
+
+        Returns
+        -------
+        ndarray
+            Of length m, or len(t) × m for several times.
+
+        Examples
+        --------
+        >>> hpclr.lqr(0, 1, T=np.inf, reference=3).feedforward().round(4).tolist()
+        [3.0]
+        """
+        times = as_times(t)
+        values = np.empty((times.size, self._gains[0].shape[1]))
+        for value, time in zip(values, np.atleast_1d(times), strict=True):
+            self._index(time)  # it must lie in the span
+            value[:] = self._feedforward_at(float(time))
+        return values if times.ndim else values[0]
+
+    def _feedforward_at(self, t: float) -> np.ndarray:
+        if isinstance(self._feedforward, Curve):
+            return self._feedforward(t)[0]
+        return np.zeros(self._gains[0].shape[1]) if self._feedforward is None else self._feedforward
+
+    def _gain_function(self) -> Callable[[float], Block]:
+        """For a caller that needs the gain thousands of times."""
+        return (lambda t: self._gains[0]) if self._is_steady else self._gain_curve() or self._interpolated_gain
+
+    def _law(self) -> Law:
+        gain = self._gain_function()
+        return lambda t: (gain(t), self._feedforward_at(t)[:, None])
+
+    @functools.cached_property
+    def _breaks(self) -> Sequence[float]:
+        """In the equation's time."""
+        if self._is_steady or self._task is None:
+            return []
+        return self._continuous.breaks if self._continuous else coefficient_breaks(self._task)
+
+    def _system(self) -> Plant:
+        if self._plant is None:
+            raise InputError("a loaded result does not hold the system; the cost from x₀ is (E x₀)ᵀ X (E x₀)")
+        return self._plant
+
+    def cost(self, x0: FactorLike, t: float = 0.0) -> float:
+        """Collective. The least cost from x(t) = x0. With noise it is the expected cost.
+
+        For a result without X, each new x0 takes a solve, which goes on from that of the gain.
+
+        Parameters
+        ----------
+        x0 : vector
+        t : float
+            As for `solution(t)`.
+
+        Returns
+        -------
+        float
+            Without a reference, (E x0)ᵀ X(t) (E x0), where possible for X before its compression. With one and no
+            horizon it is infinite, unless the reference can be held at no cost.
+
+        Raises
+        ------
+        InputError
+            For a loaded result, which does not hold the system.
+        """
+        times = as_times(t)
+        if times.ndim:
+            raise InputError(f"the cost is from one time, but t has {times.size}")
+        self._index(time := times.flat[0])
+        with self._team.working():
+            x = self._system().state(x0, float(time))
+            cost = self._cost_to_go(x, time)
+            if self._doubt(x, time) > abs(cost):
+                self._warn(
+                    "the cost from this state is less than the error that the tolerance allows in X, as the states "
+                    "may be in very different units; tighten rtol, or take the method projection or dense"
+                )
+            return cost
+
+    def _doubt(self, x: Block, t: float) -> float:
+        """What the tolerance may do to a cost that only the stored X gives."""
+        if self._cost or isinstance(self._continuous, Continuous) or self._ends_at(t):
+            return 0.0
+        return self._accuracy() * self._state(t).norm() * self._system().times_mass(x).norm() ** 2
+
+    def _warn(self, message: str) -> None:
+        if self._team.rank == 0:
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+    def _cost_to_go(self, x: Block, t: float) -> float:
+        plant, tracking = self._system(), self._tracking
+        if isinstance(tracking, SteadyTracking):
+            return tracking.rate * np.inf if tracking.rate else self._quadratic_cost(x - tracking.rest, t)
+        if tracking is None and self._feedforward is not None:
+            raise ConvergenceError(self.message)
+        quadratic = self._quadratic_cost(x, t)
+        if tracking is None or self._ends_at(t):
+            return quadratic
+        w, constant = tracking.value(float(t))
+        cost = quadratic - 2 * (plant.times_mass(x).T @ w).item() + constant
+        is_lost = self._team.agree(abs(quadratic) + tracking.idle_cost(float(t)) > CANCELLATION * abs(cost))
+        if is_lost and not plant.form.functions(Noise):
+            # The cost of a control that is nearly the best is far more accurate than that control.
+            return self._simulate(x, np.array([t, self.t[-1]]), self._accuracy(), False).cost
+        return cost
+
+    def _quadratic_cost(self, x: Block, t: float) -> float:
+        if self._ends_at(t):
+            return self._terminal_cost(x, t)
+        z = self._system().times_mass(x)
+        if self._cost:
+            return self._cost(z, -float(t))
+        if isinstance(self._continuous, Continuous):  # the compressed X may have lost the states in large units
+            return self._continuous.quadratic_form(-float(t), z)
+        return (z.T @ (self._state(t) @ z)).item()
+
+    def _ends_at(self, t: float) -> bool:
+        return not self._is_steady and self._index(t) == len(self) - 1
+
+    def _terminal_cost(self, x: Block, t: float) -> float:
+        z = self._system().times_mass(x)
+        return (z.T @ (self._system().form.X0 @ z)).item() if self._ends_at(t) else 0.0
+
+    def simulate(
+        self,
+        x0: FactorLike | None = None,
+        times: ArrayLike | None = None,
+        rtol: float = 1e-7,
+        *,
+        open_loop: bool = False,
+    ) -> Trajectory:
+        """Collective. Integrate the full model under u = f(t) − K(t) x, without noise.
+
+        Parameters
+        ----------
+        x0 : vector, optional
+            The state at the first time; by default zero.
+        times : list of numbers, optional
+            Ascending; by default the output times.
+        rtol : float
+            The tolerance of each step. Below 1e-11 it makes no difference.
+        open_loop : bool
+            Take u = 0 instead. The cost is then that of these times, and the terminal cost if they end at T.
+
+        Returns
+        -------
+        Trajectory
+            With the times `t`, the states `x` (a d × len(t) `Block`), the inputs `u` (len(t) × m), the outputs `y`
+            (len(t) × p, or None without C), the cost `paid` up to each time, and the whole `cost`, which includes the
+            least cost after the last time.
+        """
+        plant = self._system()
+        if times is None and self._is_steady:
+            raise InputError("a steady gain has no horizon; pass the times to simulate")
+        require_room_for_times(self._team, asked := self.t if times is None else times)
+        given = as_times(asked)
+        if given.ndim != 1 or len(given) < 2 or not (np.diff(given.astype(float)) > 0).all() or np.isinf(given).any():
+            raise InputError("times must be two or more finite, ascending numbers")
+        if not (is_number(rtol) and 0 < rtol < 1):
+            raise InputError(f"rtol is {rtol!r}, but must lie between 0 and 1")
+        self._index(given[0]), self._index(given[-1])  # both must lie in the span
+        require_memory(self._team, 16.0 * plant.layout.size * len(given), f"a simulation at {len(given):,} times")
+        with self._team.working():
+            x = zeros(plant.layout, 1) if x0 is None else plant.state(x0, float(given[0]))
+            if not open_loop and plant.follows_derivatives(float(given[0])):
+                self._warn(
+                    "some unknowns depend on derivatives of the input, through the constraints of the singular E; "
+                    "the simulated states leave out that part, which changes neither the input nor the cost"
+                )
+            return self._simulate(x, given, rtol, open_loop)
+
+    def _simulate(self, x: Block, given: np.ndarray, rtol: float, open_loop: bool) -> Trajectory:
+        plant, times = self._system(), given.astype(float)
+        times = times if self._is_steady else np.clip(times, *self._span)
+        plant.require_entries(times[0], "simulating the loop")
+        law = None if open_loop else self._law()
+        breaks = self._tracking.breaks if isinstance(self._tracking, Tracking) else self._breaks
+        remaining = functools.partial(self._terminal_cost if open_loop else self._cost_to_go, t=given[-1])
+        return simulate(plant, law, x, times, [-s for s in breaks], remaining, rtol)
+
+    def _write(self, writer: Writer) -> None:
+        super()._write(writer)
+        if self._feedforward is not None:
+            writer.array("feedforward", np.atleast_2d(self.feedforward(self.t)))
+        if isinstance(self._feedforward, Curve):
+            writer.curve("feedforward_curve", self._feedforward)

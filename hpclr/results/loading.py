@@ -1,0 +1,80 @@
+"""Read a saved result."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from hpclr.files import open_stored
+from hpclr.linalg.block import Block
+from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.gain_curve import GainCurve
+from hpclr.parallel.layout import Layout
+from hpclr.parallel.team import Comm, Team
+from hpclr.results.control import ControlSolution
+from hpclr.results.gains import FilterSolution
+from hpclr.results.solution import STATUS, Solution
+from hpclr.storage.hdf5 import Reader, identity, plain, read_curve, require_same_file
+
+
+def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
+    """Collective. Read a result, on any number of ranks. Each reads its own rows.
+
+    Parameters
+    ----------
+    path : path
+        A file that `Solution.save` or the command line wrote.
+    comm : communicator, optional
+        By default all ranks.
+
+    Returns
+    -------
+    Solution
+        A `ControlSolution` or a `FilterSolution` if the file holds gains.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or of a newer format.
+
+    Examples
+    --------
+    >>> hpclr.solve(hpclr.Lyapunov(-1, Q=4), (0, np.inf)).save("steady.h5")
+    >>> round(hpclr.load("steady.h5")[0].trace(), 4)
+    2.0
+    """
+    team = Team.of(comm)
+    reader = Reader(lambda size, is_right: Layout.even(size, team))
+    with team.together(), open_stored(path, "result") as file:
+        t = file["t"][()]
+        states = [] if file.attrs.get("gain_only") else [reader.low_rank(file[f"X/{k}"]) for k in range(len(t))]
+        solution = _with_gain(file, t, states, reader, team) if "gain" in file else Solution(t, states)
+        solution.error_estimate = file["error_estimate"][()]
+        solution.history = {name: values[()] for name, values in file.get("history", {}).items()}
+        settings = {name: plain(value) for name, value in file.attrs.items() if not name.startswith("format")}
+        solution.converged, solution.message, solution.residual = (settings.pop(name, None) for name in STATUS)
+        if pole := settings.pop("rightmost_pole", None):
+            solution.rightmost_pole = complex(*pole)
+        solution.profile, solution.settings = json.loads(settings.pop("profile")), settings
+        found = identity(file)
+    require_same_file(team, path, found)
+    return solution
+
+
+def _with_gain(file: Any, t: np.ndarray, states: list[LowRank], reader: Reader, team: Team) -> Solution:
+    stored, is_filter = file["gain"], file.attrs.get("equation") == "kalman"
+    layout = Layout.even(stored.shape[1 if is_filter else 2], team)
+    own = slice(layout.start, layout.stop)
+    gains = [Block(layout, stored[k, own] if is_filter else stored[k, :, own].T) for k in range(len(t))]
+    curve = None
+    if "gain_curve" in file:
+        curve = GainCurve(reader.block(file["gain_curve/basis"]), read_curve(file["gain_curve"]))
+    if is_filter:
+        return FilterSolution(t, states, gains, curve=curve)
+    feedforward = file["feedforward"][0] if "feedforward" in file else None
+    if "feedforward_curve" in file:
+        feedforward = read_curve(file["feedforward_curve"])
+    return ControlSolution(t, states, gains, curve=curve, feedforward=feedforward)

@@ -1,0 +1,190 @@
+"""What a solve returns, and its file."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpclr.errors import InputError
+from hpclr.linalg.block import team_of
+from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.gain_curve import GainSource
+from hpclr.methods.projection.continuous import Continuous
+from hpclr.parallel.runtime import library_versions
+from hpclr.parallel.team import Team
+from hpclr.results.times import as_times, rounding
+from hpclr.storage.hdf5 import Writer, writing
+from hpclr.storage.shared_file import check_all_can_write
+from hpclr.version import __version__
+
+STATUS = ("converged", "message", "residual")
+
+
+class Findings(NamedTuple):
+    """What a run has learnt of its own accuracy."""
+
+    error_estimate: np.ndarray
+    failure: str = ""
+    residual: float | None = None
+    rightmost_pole: complex | None = None
+
+
+class Solution:
+    """What `solve` returns: `solution[k]` is X at `t[k]`, as a `LowRank`, and `solution(t)` looks it up by time.
+
+    Attributes
+    ----------
+    t : ndarray
+        The output times; `[inf]` for a steady state.
+    converged : bool
+        False on the result that a `ConvergenceError` carries.
+    message : str
+        Why it is False.
+    error_estimate : ndarray
+        Relative to ‖X(t[k])‖; NaN where the user fixed the steps.
+    residual : float or None
+        By how much X misses the equation, relatively: the residual of a steady state, or the defect at the last
+        time that was solved for. None where the method does not compute it.
+    rightmost_pole : complex or None
+        The rightmost closed-loop pole that the check found. For a Lyapunov equation the loop is A itself.
+    history : dict of ndarray
+        The `t`, `size`, `rank` and `error` of every step.
+    settings : dict
+        What was solved and how. Strings and numbers that are added to it are saved too.
+    profile : dict
+        Rank 0's seconds by phase and its counts of operations.
+
+    Examples
+    --------
+    >>> solution = hpclr.solve(hpclr.Lyapunov(0, Q=3), (0, 2), times=2)
+    >>> solution.t.tolist(), round(solution(1).trace(), 4)
+    ([0.0, 1.0, 2.0], 3.0)
+    """
+
+    _direction = 1  # of the equation's time
+
+    def __init__(
+        self,
+        t: np.ndarray,
+        states: list[LowRank],
+        *,
+        span: tuple[float, float] | None = None,
+        continuous: GainSource | None = None,
+        findings: Findings | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self.t, self._states = t, states
+        self.error_estimate, failure, self.residual, self.rightmost_pole = findings or Findings(np.full(len(t), np.nan))
+        self.converged, self.message = not failure, failure
+        self.history: dict[str, np.ndarray] = {}
+        self.settings: dict[str, Any] = {}
+        self.profile: dict[str, Any] = {}
+        self._team = team or team_of(states[0].U)
+        self._continuous, self._span = continuous, span or (t[0], t[-1])
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, index: int) -> LowRank:
+        return self._stored_states()[index]
+
+    def __iter__(self) -> Iterator[LowRank]:
+        return iter(self._stored_states())
+
+    def _stored_states(self) -> list[LowRank]:
+        if self.settings.get("gain_only"):
+            why = f" ({self.settings['reason']})" if "reason" in self.settings else ""
+            raise InputError(f"this result holds the gain only, and no X{why}")
+        return self._states
+
+    @overload
+    def __call__(self, t: float) -> LowRank: ...
+    @overload
+    def __call__(self, t: Sequence[float] | np.ndarray) -> list[LowRank]: ...
+    def __call__(self, t: ArrayLike) -> LowRank | list[LowRank]:
+        """Collective. X(t).
+
+        Parameters
+        ----------
+        t : number or list of numbers
+            Output times or, for a fresh result of `Projection`, any times of the span.
+
+        Returns
+        -------
+        LowRank, or for several times a list of them
+        """
+        times, _ = as_times(t), self._stored_states()
+        states = [self._state(time) for time in np.atleast_1d(times)]
+        return states if times.ndim else states[0]
+
+    def _state(self, t: float) -> LowRank:
+        if (index := self._index(t)) is not None:
+            return self._states[index]
+        if not isinstance(self._continuous, Continuous):
+            raise InputError(
+                f"t = {t} is not an output time, and this solution has X at no others; ask for it in `times`"
+            )
+        with self._team.working():
+            return self._continuous.X(self._direction * float(t), self.settings["rtol"])
+
+    def _index(self, t: float) -> int | None:
+        if self.t[-1] == np.inf:
+            return 0
+        (start, stop), time = self._span, float(t)
+        index, scale = int(np.argmin(np.abs(self.t - time))), max(abs(start), abs(stop))
+        is_inside = start <= time <= stop
+        slack = max(
+            1e-13 * scale, float(rounding(t, start, stop)), 0 if is_inside else float(rounding(scale, start, stop))
+        )
+        if abs(self.t[index] - time) <= slack:
+            return index
+        if not is_inside:
+            raise InputError(f"t = {t} lies outside the span [{start:g}, {stop:g}]")
+        return None
+
+    def __repr__(self) -> str:
+        held = "the gain only" if self.settings.get("gain_only") else "{} × {}".format(*self[-1].shape)
+        what = f"{self.settings.get('equation')}, {held}, {len(self)} times"
+        return f"{type(self).__name__}({what}{'' if self.converged else ', not converged'})"
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Collective. Write the HDF5 result, each rank its own rows. It appears whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+        overwrite : bool
+            Whether an existing file may be replaced.
+
+        Raises
+        ------
+        InputError
+            If the file exists or cannot be written.
+        """
+        check_all_can_write(self._team, path, overwrite)
+        self._complete()
+        with writing(self._team, path, "result", overwrite) as writer:
+            self._write(writer)
+
+    def _complete(self) -> None:
+        """Compute what only a file needs."""
+
+    def _write(self, writer: Writer) -> None:
+        versions = {
+            f"{name}_version": version for name, version in ({"hpclr": __version__} | library_versions()).items()
+        }
+        status = {name: getattr(self, name) for name in STATUS} | {"profile": json.dumps(self.profile)}
+        if (pole := self.rightmost_pole) is not None:
+            status["rightmost_pole"] = np.array([pole.real, pole.imag], dtype=float)
+        writer.attributes(versions | self.settings | status)
+        writer.array("t", self.t)
+        writer.array("error_estimate", self.error_estimate)
+        for name, values in self.history.items():
+            writer.array(f"history/{name}", values)
+        for index, X in enumerate(() if self.settings.get("gain_only") else self):
+            writer.low_rank(f"X/{index}", X)

@@ -1,0 +1,1 @@
+"""Which methods solve a problem, in which order, and why."""

@@ -1,1 +1,0 @@
-"""`solve` and `lqr`: the time loop, the choice of a method, solutions and their storage."""

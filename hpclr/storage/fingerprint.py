@@ -1,0 +1,59 @@
+"""Recognise a problem again, on any number of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+
+from hpclr.equations.task import Task
+from hpclr.linalg.block import random_block
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.sparse import SparseMatrix
+
+NAMES = {"Source": "the source term", "Quadratic": "the quadratic term", "Drift": "the cross weight", "Custom": "G"}
+
+
+def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> dict[str, Any]:
+    """Collective. Strings must match exactly. Lists of numbers, from random probes, must match up to rounding.
+
+    The matrices that `probed` names are probed even if their entries are known.
+    """
+    form = task.form
+    marks: dict[str, Any] = {
+        "the kind of equation": form.name,
+        "the size": str(form.shape),
+        "the method": method,
+        "the time span or the outputs": [task.start, *np.minimum(task.times, 1e300)],
+        "rtol": [task.rtol],
+        "atol": [task.atol],
+        "the number of terms": str(len(form.terms)),
+    }
+    times = task.start + task.span * np.array([0.0, 0.3719, 1.0]) if form.depends_on_time else [task.start]
+    left, right = (random_block(side.layout, 2, seed=10) for side in (form.left, form.right))
+    for names, side, probe in (("AE", form.left, left), ("BF", form.right, right))[: 1 + (form.right is not form.left)]:
+        marks[names[1]] = str(side.mass and side.mass.E.checksum())
+        if side.propagator:
+            marks[names[0]] = list((probe.T @ side.propagator(1e-3 * task.span, probe)).ravel())
+        elif side.constant and names[0] not in probed and isinstance(A := side.pencil(task.start).A, SparseMatrix):
+            marks[names[0]] = str(A.checksum())
+        else:
+            marks[names[0]] = list(np.ravel([probe.T @ (side.pencil(t).A @ probe) for t in times]))
+    X = LowRank(left, 1 / max(form.shape), None if form.symmetric else right)
+    for index, term in enumerate(form.terms):
+        name = NAMES.get(type(term).__name__, "a noise term")
+        marks[f"{name} (term {index + 1})"] = list(np.ravel([left.T @ term.apply(t, X, right) for t in times]))
+    marks["the initial or terminal value"] = list((left.T @ (form.X0 @ right)).ravel())
+    return marks
+
+
+def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str:
+    for name, mark in current.items():
+        old = stored.get(name)
+        if isinstance(mark, str) or not isinstance(old, list) or len(old) != len(mark):
+            if old != mark:
+                return name
+        elif np.abs(np.subtract(old, mark)).max() > 1e-10 * np.abs(mark).max():
+            return name
+    return ""

@@ -1,0 +1,1 @@
+"""What users call: `solve`, `lqr` and `kalman`, and the loop that drives any method for them."""

@@ -1,0 +1,103 @@
+"""The one time loop. It owns outputs, history, progress, callbacks and checkpoints for every method."""
+
+from __future__ import annotations
+
+import array
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpclr.errors import Interrupted
+from hpclr.methods.base import Output, Run, Step
+from hpclr.storage.checkpoint import Keeper
+from hpclr.verbs.progress import Progress
+
+HISTORY = ("t", "size", "rank", "error")
+
+
+class Loop:
+    """`direction` is −1 where the equation's time runs against physical time. All methods are collective."""
+
+    def __init__(
+        self,
+        run: Run,
+        direction: int,
+        callback: Callable[[Step], Any] | None,
+        keeper: Keeper | None,
+        progress: Progress,
+    ) -> None:
+        self._run, self._direction, self._callback = run, direction, callback
+        self._keeper, self._progress, self._team = keeper, progress, run.form.team
+        self.outputs: list[Output] = []
+        self._history = array.array("d")
+
+    @property
+    def history(self) -> dict[str, np.ndarray]:
+        table = np.array(self._history).reshape(-1, len(HISTORY))
+        return {
+            name: column.astype(int if name == "rank" else float) for name, column in zip(HISTORY, table.T, strict=True)
+        }
+
+    def run(self) -> None:
+        if self._keeper and (state := self._keeper.load()):
+            self._restore(state)
+        try:
+            while not self._collect_outputs():
+                if self._keeper and self._history:
+                    self._keep(self._keeper)
+                self._step()
+        finally:
+            self._progress.close()
+
+    def _collect_outputs(self) -> bool:
+        """Whether all are there."""
+        while len(self.outputs) < len(self._run.times):
+            if (output := self._run.output(len(self.outputs))) is None:
+                return False
+            self.outputs.append(output)
+        return True
+
+    def _step(self) -> None:
+        run, attempt = self._run, self._run.attempt
+        step = run.advance(len(self.outputs))
+        step = replace(step, t=self._direction * step.t + 0.0)
+        self._history.extend(getattr(step, name) for name in HISTORY)
+        if self._callback:
+            with self._team.together():
+                self._callback(step)
+        while run.news:
+            self._progress.say(run.news.pop(0))
+        self._progress.update(run.progress(), step)
+        self._team.collect_garbage()  # one step can drop whole factorisations
+        if run.attempt != attempt:
+            self._progress.say("the estimated error is above the tolerance; starting over with tighter steps")
+            self.outputs, self._history = [], array.array("d")
+
+    def _keep(self, keeper: Keeper) -> None:
+        due, signalled = keeper.poll()
+        if due:
+            run = self._run
+            keeper.save(
+                {
+                    "run": run.state(),
+                    "status": [run.attempt, run.failure, run.warning],
+                    "definite": run.form.definite,
+                    "outputs": [vars(output) for output in self.outputs],
+                    "history": np.array(self._history),
+                }
+            )
+        if signalled:
+            raise Interrupted(
+                f"stopped by a signal at {self._run.progress():.0%}; resume from the checkpoint {keeper.path}"
+            )
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        run = self._run
+        run.form.definite = run.form.definite and state.get("definite", True)
+        run.restore(state["run"])
+        run.attempt, run.failure, run.warning = state["status"]
+        self.outputs = [Output(**output) for output in state["outputs"]]
+        self._history = array.array("d", state["history"])
+        self._progress.say(f"resuming from the checkpoint at {run.progress():.0%}")

@@ -1,0 +1,248 @@
+"""The one verb, `solve`."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpclr.accuracy import PRACTICALLY_ZERO
+from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
+from hpclr.equations.kinds import Equation
+from hpclr.equations.regulator import Regulator
+from hpclr.equations.task import Task
+from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
+from hpclr.linalg.block import Block, real_array
+from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.base import Method, Output, Run, Step
+from hpclr.methods.projection.problem import obstacle
+from hpclr.parallel.memory import require_memory
+from hpclr.parallel.profile import Stopwatch
+from hpclr.results.control import ControlSolution
+from hpclr.results.gains import FilterSolution
+from hpclr.results.solution import Findings, Solution
+from hpclr.results.times import checked_span, output_times, require_room_for_times
+from hpclr.routing.auto import LARGEST_DENSE, Auto
+from hpclr.routing.choice import choose
+from hpclr.simulation.tracking import require_trackable
+from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals
+from hpclr.verbs.loop import Loop
+from hpclr.verbs.progress import Progress
+
+
+def solve(
+    equation: Equation,
+    span: ArrayLike,
+    *,
+    method: Method | None = None,
+    rtol: float = 1e-6,
+    atol: float = 0.0,
+    residual: float | None = None,
+    times: int | ArrayLike = 10,
+    jumps: ArrayLike = (),
+    callback: Callable[[Step], object] | None = None,
+    checkpoint: Checkpoint | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Collective. Solve a matrix differential equation, or find its steady state.
+
+    Parameters
+    ----------
+    equation : Lyapunov, Riccati, Semilinear or Sylvester
+    span : pair of numbers
+        (t₀, T). T = inf gives the steady state.
+    method : Projection, ADI, Dense, Collocation, Lie, Strang or BackwardEuler, optional
+        By default one is chosen, and `settings["reason"]` says why.
+    rtol, atol : float
+        At every output the error of X is at most 10 (rtol ‖X‖ + atol) in the Frobenius norm, unless `method` fixes
+        the steps.
+    residual : float, optional
+        For a steady state, also the most that the residual may be, relative to the source in the Frobenius norm.
+    times : int or list of numbers
+        A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
+        by rounding count as one.
+    jumps : list of numbers, optional
+        Times at which a coefficient, or its slope, jumps. Projection finds them by itself, at the cost of some hundred
+        evaluations each, but it can miss a pulse that is shorter than a hundredth of the span.
+    callback : callable, optional
+        Called on every rank after each step, with an object that has `t`, `size`, `rank`, `error` and `X`.
+    checkpoint : Checkpoint, optional
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If the input is wrong.
+    ConvergenceError
+        If the tolerance is missed. It carries the best result.
+    Interrupted
+        If a signal stops a run that has a checkpoint.
+
+    Examples
+    --------
+    >>> solution = hpclr.solve(hpclr.Lyapunov(-0.5, Q=1), (0, 2), times=2)
+    >>> [round(X.trace(), 4) for X in solution]
+    [0.0, 0.6321, 0.8647]
+    """
+    if not isinstance(equation, Equation):
+        raise InputError(f"expected an equation such as hpclr.Lyapunov(A, Q), not a {type(equation).__name__}")
+    if not isinstance(method, Method | Auto | None):
+        raise InputError(f"method must be an object such as hpclr.Strang(steps=100), not {method!r}")
+    if not (0 <= rtol < 1 and 0 <= atol < np.inf and rtol + atol > 0):
+        raise InputError(f"rtol is {rtol} and atol {atol}, but 0 ≤ rtol < 1 and 0 ≤ atol must hold, and not both be 0")
+    t0, T = checked_span(span)
+    direction = -1 if isinstance(equation, Regulator) and np.inf > T else 1
+    start = t0 if direction > 0 else -T
+    named = tuple((direction * _jumps(jumps, t0, T))[::direction].tolist())
+    team, stopwatch = equation.team(start), Stopwatch()
+    if np.inf > T:
+        require_room_for_times(team, times, getattr(method, "steps", None))
+    outputs = output_times(span, times)[2]
+    with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
+        posed = Task(
+            equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named, residual
+        )
+        _require_fitting_residual(posed)
+        require_trackable(posed)
+        form, system, fixed_rows = _without_fixed_rows(posed)
+        task = dataclasses.replace(posed, form=form)
+        method, reason = choose(method, task, checkpoint)
+        _require_room(task, method)
+        keeper = Keeper(checkpoint, posed, _identity(method)) if checkpoint else None
+        display = Progress(progress and team.rank == 0)
+        if structure := form.structure:
+            display.say(structure)
+        if reason:
+            display.say(f"chose {method.name}: {reason}")
+        run = method.start(task)
+        loop = Loop(run, direction, callback, keeper, display)
+        loop.run()
+        posed = dataclasses.replace(posed, form=system)
+        if form is not system and np.inf > T and not run.cost:
+            loop.outputs[0] = _initial_output(posed)
+        solution = _solution(posed, run, loop, direction, t0, T)
+    solution.history = loop.history
+    solution.settings = {
+        "equation": task.form.name,
+        "t0": t0,
+        "T": T,
+        "rtol": task.rtol,
+        "atol": task.atol,
+        **({"residual": residual} if residual else {}),
+        "ranks": team.size,
+        **_description(method),
+        **({"reason": reason} if reason else {}),
+        **({"structure": structure} if structure else {}),
+        **({"fixed_rows": fixed_rows} if fixed_rows else {}),
+        **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
+        **run.details,
+    }
+    solution.profile = team.agree(stopwatch.read())
+    if run.warning and team.rank == 0:
+        warnings.warn(run.warning, AccuracyWarning, stacklevel=2)
+    if not solution.converged:
+        raise ConvergenceError(solution.message, solution)
+    if residual and not (solution.residual or 0.0) <= residual:
+        solution.converged = False
+        solution.message = (
+            f"the residual is {solution.residual:.1e}, not {residual:g}: rounding or a cap allows no less"
+        )
+        raise ConvergenceError(solution.message, solution)
+    return solution
+
+
+def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
+    """Those inside the span, ascending."""
+    times = real_array(jumps, "jumps")
+    if times.ndim > 1 or not np.isfinite(times).all():
+        raise InputError("jumps must be a finite time or a list of them")
+    return np.unique(times[(t0 < times) & (times < T)])
+
+
+def _require_fitting_residual(task: Task) -> None:
+    if task.residual is None:
+        return
+    if not 0 < task.residual < 1:
+        raise InputError(f"residual is {task.residual}, but must lie between 0 and 1")
+    if task.span < np.inf or obstacle(task.form):
+        raise InputError("a residual can be asked only for a steady Lyapunov or Riccati equation without noise")
+
+
+def _without_fixed_rows(task: Task) -> Simplified:
+    samples = task.start + np.array([0.0, 0.3719, 1.0]) * task.span if task.span < np.inf else [task.start]
+    first_gap = task.times[task.times > task.start][0] - task.start
+    return without_fixed_rows(task.form, list(samples), first_gap, task.rtol)
+
+
+def _initial_output(task: Task) -> Output:
+    """X₀ as it was given, before its fixed rows drop to zero."""
+    form = task.form
+    X, lost = form.factors(form.X0, task.most_columns(6, LARGEST_DENSE))
+    return Output(form.tidy(X), form.feedback.gain(task.start, X) if form.feedback else None, lost)
+
+
+def _require_room(task: Task, method: Method) -> None:
+    """A lower bound: the outputs and a few work blocks, at the rank that is fixed or that the source has."""
+    form, rows = task.form, max(task.form.shape)
+    rank = min(getattr(method, "rank", None) or 0, rows)
+    outputs = min(len(task.times), (getattr(method, "steps", None) or len(task.times)) + 1)
+    gains = form.feedback.weights(task.start).B.shape[1] * outputs if form.feedback else 0
+    needed = 8.0 * rows * (max(rank * (outputs + 5), min(rows, 40)) + gains)
+    require_memory(
+        form.team, needed, f"a solve with d = {rows:,} and {outputs} outputs" + (f" at rank {rank}" if rank else "")
+    )
+
+
+def _description(method: Method) -> dict[str, Any]:
+    fields = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    return {"method": method.name} | {name: getattr(value, "name", value) for name, value in fields.items() if value}
+
+
+def _identity(method: Method) -> str:
+    """The settings that differ from their defaults, so that a new option does not orphan old checkpoints."""
+    defaults = {field.name: field.default for field in dataclasses.fields(method)}
+    return " ".join(f"{name}={value}" for name, value in _description(method).items() if value != defaults.get(name))
+
+
+def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: float) -> Solution:
+    outputs, t = loop.outputs[::direction], direction * run.times[::direction] + 0.0
+    states = [output.X for output in outputs if output.X is not None]
+    gains = [output.gain for output in outputs if output.gain is not None]
+    span = t0, T if direction < 0 else t[-1]
+    errors = np.array([output.error for output in outputs])
+    failure = run.failure and f"the tolerance was not reached (estimated error {errors.max():.1e}): {run.failure}"
+    failure = failure and failure + _remark_on_the_gain(task, states, gains)
+    pole = None if run.rightmost_pole is None else complex(run.rightmost_pole)
+    found: dict[str, Any] = {
+        "span": span,
+        "continuous": run.continuous,
+        "findings": Findings(errors, failure, run.residual, pole),
+    }
+    if task.is_regulator:
+        return ControlSolution(t, states, gains, task.form, cost=run.cost, task=task, **found)
+    return FilterSolution(t, states, gains, task=task, **found) if gains else Solution(t, states, **found)
+
+
+def _remark_on_the_gain(task: Task, states: list[LowRank], gains: list[Block]) -> str:
+    """Collective. A tolerance that is relative to a gain of rounding errors cannot be met."""
+    if not (states and task.rtol and (feedback := task.form.feedback)):
+        return ""
+    X, weights = max(states, key=LowRank.norm), feedback.weights(task.start)
+    terms = LowRank(feedback.side.times_mass(X.U), X.S, X.V).norm() * (weights.B @ weights.R_inverse).norm()
+    largest = max(gain.norm() for gain in gains)
+    if not largest < PRACTICALLY_ZERO * terms:
+        return ""
+    return (
+        f"; the gain is practically zero, {largest / terms:.0e} of the product of its factors, as where the inputs do "
+        "not reach the outputs; an rtol of 0 with an atol asks for X alone"
+    )
