@@ -11,10 +11,10 @@ import numpy as np
 
 from hpclr.cli.problem import read_flagged_system
 from hpclr.errors import InputError
-from hpclr.io.system import Reader, counts, output_roles, shape_of
+from hpclr.io.system import Reader, counts, output_roles
 from hpclr.io.unused import is_used
 from hpclr.linalg.block import Block, Transposed
-from hpclr.linalg.operators import as_matrix
+from hpclr.linalg.operators import as_matrix, shape_of
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import WORLD

@@ -17,10 +17,11 @@ from hpclr.equations.kinds import Equation, Lyapunov, Riccati
 from hpclr.equations.regulator import Filter, Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.io.system import Reader, counts, output_roles, refuse_rayleigh, shape_of
+from hpclr.io.system import Reader, counts, output_roles, refuse_rayleigh
 from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, weight_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.operators import shape_of
 from hpclr.models.catalogue import MODELS, model
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc

@@ -14,7 +14,7 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block, Transposed, as_block, is_number, real_array, width, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.mats import dense_rows
-from hpclr.linalg.operators import Operator, as_matrix
+from hpclr.linalg.operators import Operator, as_matrix, shape_of
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
@@ -81,7 +81,7 @@ def weighted_square(
 ) -> Any:
     """Collective. F W Fᵀ, with F `factor` or its transpose (None: the identity), W `weight` or its inverse."""
     is_sparse = scipy.sparse.issparse(factor) or isinstance(factor, PETSc.Mat | SparseMatrix)
-    stays_sparse = is_sparse and _shape(factor) == (layout.size,) * 2 and layout.size > MOST_DENSE_COLUMNS
+    stays_sparse = is_sparse and shape_of(factor) == (layout.size,) * 2 and layout.size > MOST_DENSE_COLUMNS
     if factor is not None and not stays_sparse:
         F = _tall_factor(factor, names[0], layout, transposed)
         W = layout.team.on_root(_small_weight, weight, names[1], width(F))
@@ -93,14 +93,6 @@ def weighted_square(
     return Congruence(square.T, middle, square) if transposed else Congruence(square, middle, square.T)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
-    if isinstance(value, SparseMatrix | Operator):
-        return (value.layout.size,) * 2
-    if isinstance(value, PETSc.Vec):
-        return (value.getSize(),)
-    return value.getSize() if isinstance(value, PETSc.Mat) else getattr(value, "shape", ())
-
-
 def _tall_factor(value: Any, name: str, layout: Layout, transposed: bool = False) -> Block:
     """`value` or its transpose, with d rows. A vector is always taken as the tall one."""
     if value is None:
@@ -109,7 +101,7 @@ def _tall_factor(value: Any, name: str, layout: Layout, transposed: bool = False
         return Block(layout, (value.T if transposed else value).rows.toarray())
     if transposed and not isinstance(value, PETSc.Vec):
         value = value if isinstance(value, PETSc.Mat | Block | Transposed) else real_array(value, name)
-        shape = _shape(value)
+        shape = shape_of(value)
         if not shape and layout.size > 1:
             raise InputError(f"{name} is a number, but needs {layout.size} columns; for y = x leave it out")
         if len(shape) == 2 and shape[1] != layout.size:
@@ -129,9 +121,9 @@ def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> Any
     """A checked d × d weight or its inverse. A number or a diagonal stays sparse."""
     name, size = names[1], layout.size
     weight = 1.0 if weight is None else weight
-    if isinstance(weight, list | tuple) or not _shape(weight):
+    if isinstance(weight, list | tuple) or not shape_of(weight):
         weight = real_array(weight, name)
-    shape = _shape(weight)
+    shape = shape_of(weight)
     if isinstance(weight, LowRank | PETSc.Mat | SparseMatrix | Operator) or shape == (size, size):
         if inverse:
             raise InputError(f"with a square {names[0]}, the weight {name} must be a number or a diagonal")

@@ -23,12 +23,12 @@ from hpclr.io.holdings import Holdings
 from hpclr.io.sources import MatrixSource, fitted, open_matrix
 from hpclr.io.unused import Role, exactly, factor_of, identity, missing_parts, warn_of_unused
 from hpclr.linalg.block import Block, real_array
-from hpclr.linalg.operators import require_square
+from hpclr.linalg.operators import require_square, shape_of
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
-from hpclr.parallel.runtime import PETSc, require_real_petsc
+from hpclr.parallel.runtime import require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
 Path = str | os.PathLike[str] | None
@@ -244,10 +244,6 @@ class Reader:
                 warnings.warn(source.doubt, AmbiguityWarning, stacklevel=5)
             if isinstance(source, TriangleSource):
                 source.review(possible, may_warn=self.team.rank == 0)
-
-
-def shape_of(matrix: Any) -> tuple[int, int]:
-    return matrix.getSize() if isinstance(matrix, PETSc.Mat) else matrix.shape
 
 
 def counts(system: System) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -72,7 +72,7 @@ class Block:
         return Transposed(self)
 
     def with_local(self, local: np.ndarray) -> Block:
-        """A block that is distributed like this one and holds `local`."""
+        """A block that is distributed like this one, with `local` as this rank's rows."""
         return Block(self.layout, local)
 
     def gather(self) -> np.ndarray:
@@ -131,6 +131,14 @@ class Transposed:
         with profile.BLAS:
             left, right = self.T.local, other.local
             return team_of(other).sum((right.T @ left).T if right.shape[1] < left.shape[1] else left.T @ right)
+
+
+class LinearMap(Protocol):
+    """A matrix that is known by its product with a block, and by its transpose."""
+
+    def __matmul__(self, block: Block, /) -> Block: ...
+    @property
+    def T(self) -> LinearMap: ...
 
 
 FactorLike: TypeAlias = WholeLike | PETScObject | Block  # a tall matrix: B, x0, a factor of a `LowRank`
@@ -200,7 +208,7 @@ def real_array(value: Any, name: str) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
-def real_columns(value: Any, name: str) -> np.ndarray:
+def real_columns(value: object, name: str) -> np.ndarray:
     array = real_array(value, name)
     if array.ndim > 2:
         raise InputError(f"{name} has {array.ndim} dimensions, but must be a vector or a matrix")
@@ -208,9 +216,9 @@ def real_columns(value: Any, name: str) -> np.ndarray:
 
 
 def as_block(value: Any, name: str, layout: Layout | None = None, finite: bool = True) -> Block:
-    """Collective unless `value` is an array and no layout is given. Take a tall matrix in any supported form.
+    """Convert a tall matrix in any supported form to a `Block`; with a `layout`, check it and distribute it so.
 
-    A NumPy or SciPy matrix is the whole matrix, the same on every rank.
+    A NumPy or SciPy matrix is the whole matrix, the same on every rank. Collective, except for one with no layout.
     """
     if isinstance(value, Block):
         block = value

@@ -1,25 +1,25 @@
-"""Other libraries' objects, by what a type checker can know of them. SciPy and PETSc may come without types."""
+"""Protocols for the SciPy and PETSc objects that users pass, since those libraries may come without type hints."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 
 class SciPySparse(Protocol):
-    def tocsr(self) -> Any: ...
+    def tocsr(self) -> object: ...
 
 
 class SciPyOperator(Protocol):
-    def matmat(self, X: Any, /) -> Any: ...
+    def matmat(self, X: np.ndarray, /) -> object: ...
 
 
 class PETScObject(Protocol):
     """A PETSc `Mat` or `Vec`, or a SLEPc `BV`."""
 
-    def getSizes(self) -> Any: ...
+    def getSizes(self) -> object: ...
 
 
 class SupportsArray(Protocol):

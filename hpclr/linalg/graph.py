@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
@@ -13,7 +11,7 @@ from hpclr.linalg.sparse import SparseMatrix, move_sparse_rows
 
 
 def reachable(matrices: list[SparseMatrix], seeds: np.ndarray) -> np.ndarray:
-    """Collective. For this rank's rows, whether a path leads there from a seed. An entry (i, j) leads from j to i."""
+    """Collective. Which of this rank's states the `seeds` influence. An entry (i, j) lets state j act on state i."""
     layout = matrices[0].layout
     if not layout.team.any(not seeds.all()):
         return seeds
@@ -27,23 +25,23 @@ def reachable(matrices: list[SparseMatrix], seeds: np.ndarray) -> np.ndarray:
         seeds = seeds | beyond
 
 
-def _reached(graph: Any, seeds: np.ndarray) -> np.ndarray:
+def _reached(graph: scipy.sparse.spmatrix, seeds: np.ndarray) -> np.ndarray:
     if not seeds.any():
         return seeds
     return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(seeds), min_only=True))
 
 
-def pattern_on_root(matrix: SparseMatrix) -> Any:
-    """Collective. Ones in the places of the entries: all rows on rank 0, and none on the others."""
+def pattern_on_root(matrix: SparseMatrix) -> scipy.sparse.csr_matrix:
+    """Collective. The sparsity pattern as a matrix of ones, with all rows on rank 0 and none on the other ranks."""
     want = np.zeros_like(matrix.layout.ranges)
     want[0, 1] = matrix.layout.size
     return move_sparse_rows(matrix.layout, (matrix.rows != 0).astype(float), want)
 
 
-def matched_rows(matrix: Any) -> np.ndarray:
-    """For each column of a whole, square matrix, its row in a largest matching, or −1.
+def matched_rows(matrix: scipy.sparse.spmatrix) -> np.ndarray:
+    """A maximum matching of a square matrix that is on one rank: the row matched to each column, or −1.
 
-    It is found as a flow, because SciPy's own search for matchings can take minutes on a shuffled mesh.
+    It is computed as a maximum flow, because SciPy's matching routine can take minutes on a shuffled mesh.
     """
     size, entries = matrix.shape[0], (matrix != 0).tocoo()
     numbers, source, sink = np.arange(size), 2 * size, 2 * size + 1
@@ -57,10 +55,10 @@ def matched_rows(matrix: Any) -> np.ndarray:
 
 
 def overdetermined(matrix: SparseMatrix) -> np.ndarray:
-    """Collective. For this rank's rows, whether they are of the set that has entries in fewer columns than it has rows.
+    """Collective. Which of this rank's rows lie in the overdetermined block of the Dulmage–Mendelsohn decomposition.
 
-    These are the rows that a largest matching can leave out (Dulmage and Mendelsohn). There are none if some values
-    in this pattern make a regular matrix. Rank 0 searches the graph.
+    Together those rows have entries in fewer columns than there are rows, so the matrix is structurally singular.
+    Rank 0 searches the graph.
     """
     pattern, layout = pattern_on_root(matrix), matrix.layout
 

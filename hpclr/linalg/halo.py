@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_matrix
 
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.messages import exchange
 
+T = TypeVar("T")
+
 
 class Halo:
-    """Collective, as are all methods. `layout` is that of the columns of the CSR `rows`.
+    """The ghost rows that this rank needs to multiply by its `rows` of a matrix. Collective, as are all methods.
 
-    `local` has the same entries, with this rank's columns first and then the `ghosts`. Work arrays have their rows so.
+    `layout` distributes the columns. `local` is `rows` with the columns renumbered: this rank's own, then the `ghosts`.
+    A work array has its rows in that order.
     """
 
-    def __init__(self, layout: Layout, rows: Any) -> None:
+    def __init__(self, layout: Layout, rows: csr_matrix) -> None:
         self._layout, size, numbers = layout, layout.local_size, rows.indices
         self.ghosts: np.ndarray = np.zeros(0, np.int64)
         if size < layout.size:
@@ -28,21 +32,18 @@ class Halo:
             ghost_numbers = np.searchsorted(self.ghosts, numbers[is_foreign])
             numbers = (numbers - layout.start).astype(np.int32, copy=False)
             numbers[is_foreign] = size + ghost_numbers
-        self.local = scipy.sparse.csr_matrix(
-            (rows.data, numbers, rows.indptr), (rows.shape[0], size + len(self.ghosts))
-        )
-        self._owners = [slice(*pair) for pair in itertools.pairwise(np.searchsorted(self.ghosts, layout.offsets))]
-        asked = self._swap([self.ghosts[part] if part.stop > part.start else None for part in self._owners])
-        self.sends = [(rank, wanted - layout.start) for rank, wanted in enumerate(asked) if wanted is not None]
-        self._receives = [
-            (rank, slice(size + part.start, size + part.stop))
-            for rank, part in enumerate(self._owners)
-            if part.stop > part.start
-        ]
+        self.local = csr_matrix((rows.data, numbers, rows.indptr), (rows.shape[0], size + len(self.ghosts)))
+        bounds = itertools.pairwise(np.searchsorted(self.ghosts, layout.offsets))
+        self._owners = {rank: slice(start, stop) for rank, (start, stop) in enumerate(bounds) if stop > start}
+        asked = self._swap({rank: self.ghosts[part] for rank, part in self._owners.items()})
+        self.sends = [(rank, wanted - layout.start) for rank, wanted in asked.items()]
+        self._receives = [(rank, slice(size + part.start, size + part.stop)) for rank, part in self._owners.items()]
 
-    def _swap(self, parts: list[Any]) -> list[Any]:
+    def _swap(self, parts: dict[int, T]) -> dict[int, T]:
+        """Send each part to the rank that is its key. Returns the parts that arrive, by sender in ascending order."""
         team = self._layout.team
-        return team.comm.alltoall(parts) if team.size > 1 else parts
+        arrived = team.comm.alltoall([parts.get(rank) for rank in range(team.size)]) if team.size > 1 else []
+        return {rank: part for rank, part in enumerate(arrived) if part is not None}
 
     def fill(self, work: np.ndarray) -> None:
         """Bring the ghost rows of a work array up to date."""
@@ -52,33 +53,32 @@ class Halo:
                 exchange(self._layout.team.comm, packed, [(rank, work[rows]) for rank, rows in self._receives])
 
     def extended(self, local: np.ndarray) -> np.ndarray:
-        """As a work array that is up to date."""
+        """A work array: this rank's rows of a block, followed by the current ghost rows."""
         work = np.concatenate([local, np.empty((len(self.ghosts), *local.shape[1:]), local.dtype)])
         self.fill(work := np.ascontiguousarray(work))
         return work
 
-    def times(self, other: Any) -> Any:
-        """This rank's rows of the product with a sparse matrix, from this rank's rows of that."""
+    def times(self, other: csr_matrix) -> csr_matrix:
+        """This rank's rows of the product with another sparse matrix, of which `other` holds this rank's rows."""
         if self._layout.team.size == 1:
             return self.local @ other
-        wanted = dict(self.sends)
-        arrived = self._swap([other[wanted[rank]] if rank in wanted else None for rank in range(len(self._owners))])
-        right = scipy.sparse.vstack([other, *(part for part in arrived if part is not None)], "csr")
+        arrived = self._swap({rank: other[rows] for rank, rows in self.sends})
+        right = scipy.sparse.vstack([other, *arrived.values()], "csr")
         # SciPy's work space is as long as a row, so it sees only the range of columns that occurs.
         first, last = (int(right.indices.min()), int(right.indices.max())) if right.nnz else (0, 0)
         shape = right.shape[0], last - first + 1
-        product = self.local @ scipy.sparse.csr_matrix((right.data, right.indices - first, right.indptr), shape)
+        product = self.local @ csr_matrix((right.data, right.indices - first, right.indptr), shape)
         return _moved_right(product, first, other.shape[1])
 
-    def transposed(self, of_rows: Layout) -> Any:
+    def transposed(self, of_rows: Layout) -> csr_matrix:
         """This rank's rows of the transpose. Only the entries in ghost columns travel."""
         layout, size, turned = self._layout, self._layout.local_size, self.local.T.tocsr()
         if layout.team.size == 1:
             return turned
         leaving, count = turned[size:], turned.indptr[size]
         own = turned.data[:count], turned.indices[:count], turned.indptr[: size + 1]
-        result = _moved_right(scipy.sparse.csr_matrix(own, (size, turned.shape[1])), of_rows.start, of_rows.size)
-        arrived = self._swap([leaving[part].tocoo() if part.stop > part.start else None for part in self._owners])
+        result = _moved_right(csr_matrix(own, (size, turned.shape[1])), of_rows.start, of_rows.size)
+        arrived = self._swap({rank: leaving[part].tocoo() for rank, part in self._owners.items()})
         if not self.sends:
             return result
         triplets = [
@@ -86,9 +86,9 @@ class Halo:
             for rank, lines in self.sends
         ]
         values, *places = map(np.concatenate, zip(*triplets, strict=True))
-        return result + scipy.sparse.csr_matrix((values, places), result.shape)
+        return result + csr_matrix((values, places), result.shape)
 
 
-def _moved_right(rows: Any, distance: int, width: int) -> Any:
+def _moved_right(rows: csr_matrix, distance: int, width: int) -> csr_matrix:
     numbers = rows.indices.astype(np.int32 if width < 2**31 else np.int64, copy=False) + distance
-    return scipy.sparse.csr_matrix((rows.data, numbers, rows.indptr), (rows.shape[0], width))
+    return csr_matrix((rows.data, numbers, rows.indptr), (rows.shape[0], width))

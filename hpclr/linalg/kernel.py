@@ -25,7 +25,7 @@ def aligned(rows: int, columns: int) -> np.ndarray:
 
 
 class Kernel:
-    """Collective. Work arrays hold the rank's own rows and then `ghost_count` rows that belong to other ranks."""
+    """Collective. Sparse products in C. A work array holds this rank's rows, then `ghost_count` rows of other ranks."""
 
     def __init__(self, layout: Layout, halo: Halo) -> None:
         self._layout, self._halo, self.ghost_count, rows = layout, halo, len(halo.ghosts), halo.local
@@ -75,7 +75,7 @@ class Kernel:
         return result
 
     def _depth(self, width: int) -> int:
-        """How many terms fit in the cache together."""
+        """How many terms of the recurrence can run in one pass while their rows stay in the cache."""
         row_bytes = 3 * 8 * width
         if self._layout.local_size * row_bytes < CACHE_BYTES:
             return 1

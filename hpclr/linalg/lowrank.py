@@ -143,7 +143,7 @@ class LowRank:
         return (self - other).norm()
 
     def singular_values(self) -> np.ndarray:
-        """Collective. In descending order."""
+        """Collective. The singular values, in descending order."""
         return team_of(self.U).on_root(lambda core: np.linalg.svd(core, compute_uv=False), _core(self)[1])
 
     def compress(self, rtol: float = 4 * EPS, atol: float = 0.0, max_rank: int | None = None) -> LowRank:
@@ -159,7 +159,7 @@ class LowRank:
         return entries if local else self.U.with_local(entries[:, None]).gather()[:, 0]
 
     def trace(self) -> float:
-        """Collective."""
+        """Collective. The sum of the diagonal entries."""
         if self.V is self.U and self.U.orthonormal:
             return float(np.trace(self.S))
         return team_of(self.U).sum(self.diagonal(local=True).sum())
@@ -173,7 +173,7 @@ class LowRank:
 
 
 def _on_ranks_of(X: LowRank, block: Block) -> LowRank:
-    """A value that was made from arrays belongs to no ranks yet, so it joins those of what it meets."""
+    """X on the communicator of `block`, if X was made from whole arrays and so is not tied to another one."""
     if team_of(X.U) is team_of(block) or X.U.whole is None or X.V.whole is None:
         return X
     rows, columns = (block.layout if size == block.shape[0] else Layout.even(size, team_of(block)) for size in X.shape)
@@ -181,7 +181,7 @@ def _on_ranks_of(X: LowRank, block: Block) -> LowRank:
 
 
 def _alike(X: LowRank, Y: LowRank) -> tuple[LowRank, LowRank]:
-    """Both, with their rows distributed in the same way."""
+    """X and Y with the same row distribution, so that they can be added or multiplied entry by entry."""
     if X.shape != Y.shape:
         raise InputError(f"the shapes {X.shape} and {Y.shape} disagree")
     X = _on_ranks_of(X, Y.U)

@@ -1,4 +1,4 @@
-"""Read a PETSc `Mat` of any type. Its product with a vector is the one thing that every type gets right.
+"""Read the entries of a PETSc `Mat` of any type, if need be from products with vectors, which every type supports.
 
 All functions are collective.
 """
@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -23,36 +22,36 @@ TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermi
 PRODUCT_ROUNDING = 1e-12  # by how much two orders of summing a row may differ
 
 
-def require_assembled(mat: Any, name: str) -> None:
+def require_assembled(mat: PETSc.Mat, name: str) -> None:
     if not mat.handle or mat.getType() is None or not _is_assembled(mat):
         raise InputError(f"{name} is not assembled: call {name}.assemble() first")
 
 
-def _is_assembled(mat: Any) -> bool:
+def _is_assembled(mat: PETSc.Mat) -> bool:
     if parts := _parts(mat):
         return all(map(_is_assembled, parts))
     return mat.isAssembled() or not stores_entries(mat)
 
 
-def stores_entries(mat: Any) -> bool:
-    """False for a matrix that is, or has a part that is, known only by its action."""
+def stores_entries(mat: PETSc.Mat) -> bool:
+    """False if the matrix, or a block of it, is matrix-free."""
     if parts := _parts(mat):
         return all(map(stores_entries, parts))
     return mat.getType() == "is" or any(storage in mat.getType() for storage in STORAGE_FORMATS)
 
 
-def _parts(mat: Any) -> list[Any]:
+def _parts(mat: PETSc.Mat) -> list[PETSc.Mat]:
     """The matrices that a nest or a virtual transpose is made of."""
     rows = _blocks(mat) if mat.getType() == "nest" else [[_untransposed(mat)]]
     return [part for row in rows for part in row if part is not None]
 
 
-def _blocks(nest: Any) -> list[list[Any]]:
+def _blocks(nest: PETSc.Mat) -> list[list[PETSc.Mat | None]]:
     rows, columns = nest.getNestSize()
     return [[nest.getNestSubMatrix(row, column) or None for column in range(columns)] for row in range(rows)]
 
 
-def _untransposed(mat: Any) -> Any:
+def _untransposed(mat: PETSc.Mat) -> PETSc.Mat | None:
     """The matrix behind a virtual transpose, or None. petsc4py does not wrap the call that gives it."""
     if mat.getType() not in TRANSPOSES:
         return None
@@ -66,14 +65,14 @@ def _untransposed(mat: Any) -> Any:
     return found
 
 
-def local_rows(mat: Any) -> Any:
+def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_matrix:
     """This rank's rows of an AIJ `Mat`, with global column numbers. Not collective."""
     starts, numbers, values = mat.getValuesCSR()
     return scipy.sparse.csr_matrix((values, numbers, starts), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
 
 
-def sparse_rows(mat: Any) -> Any:
-    """As `local_rows`, for any type. PETSc's conversion is fast, but not to be had or trusted for every nesting."""
+def sparse_rows(mat: PETSc.Mat) -> scipy.sparse.csr_matrix:
+    """This rank's rows of a `Mat` of any type: by PETSc's conversion if that proves right, else column by column."""
     with contextlib.suppress(PETSc.Error):
         plain = _as_aij(mat)
         if plain is mat or _act_alike(mat, plain):
@@ -81,7 +80,7 @@ def sparse_rows(mat: Any) -> Any:
     return scipy.sparse.hstack([scipy.sparse.csc_matrix(column[:, None]) for column in _columns(mat, False)], "csr")
 
 
-def dense_rows(mat: Any, name: str, transposed: bool = False) -> np.ndarray:
+def dense_rows(mat: PETSc.Mat, name: str, transposed: bool = False) -> np.ndarray:
     """This rank's rows of a matrix with few columns, or of the transpose of one with few rows."""
     require_assembled(mat, name)
     shape = mat.getLocalSize()[transposed], mat.getSize()[not transposed]
@@ -98,7 +97,7 @@ def dense_rows(mat: Any, name: str, transposed: bool = False) -> np.ndarray:
     return result
 
 
-def product_with(mat: Any, transposed: bool) -> Callable[[np.ndarray], np.ndarray]:
+def product_with(mat: PETSc.Mat, transposed: bool) -> Callable[[np.ndarray], np.ndarray]:
     """x ↦ mat x or matᵀ x, on this rank's entries."""
     x, y = mat.createVecs()[:: -1 if transposed else 1]
 
@@ -110,19 +109,19 @@ def product_with(mat: Any, transposed: bool) -> Callable[[np.ndarray], np.ndarra
     return product
 
 
-def _own_indices(mat: Any, axis: int) -> np.ndarray:
-    """From the local sizes, since a converted SELL matrix reports an empty range of columns."""
+def _own_indices(mat: PETSc.Mat, axis: int) -> np.ndarray:
+    """This rank's row or column numbers. From the local sizes, as a converted SELL matrix reports no column range."""
     layout = Layout.from_local_size(mat.getLocalSize()[axis], Team.of(mat.getComm()))
     return np.arange(layout.start, layout.stop)
 
 
-def _columns(mat: Any, transposed: bool) -> Iterator[np.ndarray]:
+def _columns(mat: PETSc.Mat, transposed: bool) -> Iterator[np.ndarray]:
     product = product_with(mat, transposed)
     own = _own_indices(mat, axis=not transposed)
     return (product(own == index) for index in range(mat.getSize()[not transposed]))
 
 
-def _as_aij(mat: Any) -> Any:
+def _as_aij(mat: PETSc.Mat) -> PETSc.Mat:
     if (inner := _untransposed(mat)) is not None:
         return _as_aij(inner).transpose(PETSc.Mat())
     if mat.getType() == "nest":  # converting one with blocks of other types can crash
@@ -131,7 +130,7 @@ def _as_aij(mat: Any) -> Any:
     return mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
 
 
-def _act_alike(mat: Any, plain: Any) -> bool:
+def _act_alike(mat: PETSc.Mat, plain: PETSc.Mat) -> bool:
     team = Team.of(mat.getComm())
     if team.any(mat.getSizes() != plain.getSizes()):
         return False

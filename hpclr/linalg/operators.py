@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -150,13 +150,12 @@ class Propagator(_MatrixFree[Callable[[float, np.ndarray], np.ndarray]]):
 
     @functools.cached_property
     def T(self) -> Propagator:
+        if self.symmetric:
+            return self
         layout, function = self.layout, self._transposed_function()
-        options: dict[str, Any] = {
-            "transpose": self._function,
-            "local_size": layout.local_size,
-            "comm": layout.team.comm,
-        }
-        return self if self.symmetric else Propagator(function, layout.size, **options)
+        return Propagator(
+            function, layout.size, transpose=self._function, local_size=layout.local_size, comm=layout.team.comm
+        )
 
     def __call__(self, tau: float, block: Block) -> Block:
         return self._call(lambda W: self._function(tau, W), block)
@@ -166,19 +165,19 @@ Matrix = SparseMatrix | Operator
 MatrixLike: TypeAlias = WholeLike | PETScObject | SciPyOperator | Operator  # a square matrix, as a user may give it
 
 
-def is_function_of_time(value: Any) -> bool:
+def is_function_of_time(value: object) -> TypeGuard[Callable[..., object]]:
     return callable(value) and not isinstance(value, _MatrixFree | PETSc.Mat) and not hasattr(value, "matmat")
 
 
-def team_of_matrix(value: Any, comm: Comm) -> Team:
+def team_of_matrix(value: object, comm: Comm) -> Team:
     """The ranks that a matrix lives on; those of `comm` if it is not distributed."""
     if isinstance(value, PETSc.Mat):
         return Team.of(value.getComm())
     return value.layout.team if isinstance(value, SparseMatrix | _MatrixFree) else Team.of(comm)
 
 
-def as_matrix(value: Any, name: str, layout: Layout | None = None, comm: Comm = None) -> Matrix:
-    """Collective. A checked square matrix: on `layout` if that is given, else on its own or an even one.
+def as_matrix(value: object, name: str, layout: Layout | None = None, comm: Comm = None) -> Matrix:
+    """Collective. Check a square matrix and distribute it: by `layout` if given, else as it is already, or evenly.
 
     A number is that multiple of the identity, and 1 × 1 if no layout gives the size.
     """
@@ -204,6 +203,15 @@ def as_matrix(value: Any, name: str, layout: Layout | None = None, comm: Comm = 
     return matrix
 
 
+def shape_of(value: object) -> tuple[int, ...]:
+    """The shape of a matrix or a vector in any supported form; () for what has none."""
+    if isinstance(value, SparseMatrix | Operator):
+        return (value.layout.size,) * 2
+    if isinstance(value, PETSc.Vec):
+        return (value.getSize(),)
+    return value.getSize() if isinstance(value, PETSc.Mat) else getattr(value, "shape", ())
+
+
 def require_square(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise InputError(f"{name} is {' × '.join(map(str, shape)) or 'a number'}, but must be square and not empty")
@@ -214,7 +222,7 @@ def _require_size(name: str, size: int, layout: Layout) -> None:
         raise InputError(f"{name} is {size} × {size}, but A is {layout.size} × {layout.size}")
 
 
-def _from_whole(value: Any, name: str, layout: Layout | None, comm: Comm) -> SparseMatrix:
+def _from_whole(value: object, name: str, layout: Layout | None, comm: Comm) -> SparseMatrix:
     if scipy.sparse.issparse(value):
         whole = scipy.sparse.csr_matrix(value)
         real_array(whole.data, name)
@@ -227,21 +235,21 @@ def _from_whole(value: Any, name: str, layout: Layout | None, comm: Comm) -> Spa
     return SparseMatrix(layout, whole[layout.start : layout.stop].astype(float))
 
 
-def _from_linear_operator(value: Any, name: str, team: Team) -> Operator:
+def _from_linear_operator(value: scipy.sparse.linalg.LinearOperator, name: str, team: Team) -> Operator:
     require_square(name, value.shape)
     if team.size > 1:
         raise InputError(f"{name} is a SciPy LinearOperator, which is serial; on several ranks use hpclr.Operator")
     return Operator(value.matmat, value.shape[0], transpose=value.rmatmat, comm=team.comm)
 
 
-def _near_null_space(mat: Any, layout: Layout) -> Block | None:
+def _near_null_space(mat: PETSc.Mat, layout: Layout) -> Block | None:
     if not (space := mat.getNearNullSpace()):
         return None
     vectors = [vector.array_r for vector in space.getVecs()] + [np.ones(layout.local_size)] * space.hasConstant()
     return Block(layout, np.column_stack(vectors)) if vectors else None
 
 
-def _from_petsc(mat: Any, name: str) -> Matrix:
+def _from_petsc(mat: PETSc.Mat, name: str) -> Matrix:
     require_assembled(mat, name)
     require_square(name, mat.getSize())
     layout = Layout.from_local_size(mat.getLocalSize()[0], Team.of(mat.getComm()))

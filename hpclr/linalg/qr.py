@@ -18,7 +18,7 @@ Expand = Callable[[np.ndarray], np.ndarray]
 
 
 def _householder(rows: np.ndarray) -> tuple[np.ndarray, Expand]:
-    """R, and the map C ↦ Q C."""
+    """Householder QR on one rank. Returns R, and the function C ↦ Q C."""
     count = min(rows.shape)
     if count == 0:
         return np.zeros((0, rows.shape[1])), lambda C: np.zeros((len(rows), C.shape[1]))
@@ -33,7 +33,7 @@ def _householder(rows: np.ndarray) -> tuple[np.ndarray, Expand]:
 
 
 def _local_qr(rows: np.ndarray) -> tuple[np.ndarray, Expand]:
-    """As `_householder`, panel by panel."""
+    """As `_householder`, but in row panels that fit in the cache."""
     height = max(CACHED_ENTRIES // max(rows.shape[1], 1), 16 * rows.shape[1])
     if len(rows) < 2 * height:
         return _householder(rows)
@@ -106,12 +106,12 @@ def require_finite(small: np.ndarray) -> np.ndarray:
 
 
 def kept_count(sizes: np.ndarray, tolerance: float) -> int:
-    """How many of the descending `sizes` leave a tail whose 2-norm is at most `tolerance`."""
+    """The rank at which to truncate descending singular values, so that the rest has a 2-norm within `tolerance`."""
     return int(np.sum(np.hypot.accumulate(np.abs(sizes[::-1])) > tolerance))
 
 
 def dominant_range(block: Block, atol: float = 0.0, rtol: float = 0.0) -> tuple[Block, np.ndarray]:
-    """Collective. Leading left singular vectors, and their singular values, up to a tolerance on the rest."""
+    """Collective. The left singular vectors and the singular values of a block, truncated to the given tolerances."""
     factorised = Factorised(block)
 
     def decompose() -> tuple[np.ndarray, np.ndarray]:
@@ -139,16 +139,16 @@ def new_directions(V: Block, block: Block, atol: float = 0.0) -> Block:
 
 
 def _tidy(gram: np.ndarray) -> np.ndarray:
-    """Orthonormalise nearly orthonormal columns, in order, and drop from the first that is mostly rounding error."""
+    """The factor that orthonormalises columns with this Gram matrix, up to the first that is mostly rounding error."""
     sound = np.abs(np.tril(gram) - np.eye(len(gram))).sum(axis=1) < 0.5
     count = len(gram) if sound.all() else int(np.argmin(sound))
     return np.eye(len(gram), count) @ np.linalg.inv(np.linalg.cholesky(gram[:count, :count])).T
 
 
 def find_range(action: Callable[[Block], Block], V: Block, probe: Block, atol: float, most: int) -> Block:
-    """Collective. Up to `most` columns that extend V to the range of a matrix known by its `action`.
+    """Collective. Randomised range finder: up to `most` columns that extend V to the range of the matrix `action`.
 
-    `probe` is any block that `action` accepts. The part of the matrix that is left out is about `atol` in norm.
+    `probe` only gives the layout of the blocks that `action` accepts. The range is found to about `atol` in norm.
     """
     count = 8
     while True:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_matrix
 
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, scramble
@@ -15,12 +15,13 @@ from hpclr.linalg.kernel import Kernel
 from hpclr.linalg.qr import qr
 from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.runtime import PETSc
+from hpclr.small.matrices import EPS
 
-LAST_BITS = 4 * np.finfo(float).eps  # assembly in another order leaves a symmetric matrix unsymmetric by this share
+LAST_BITS = 4 * EPS  # assembly in another order leaves a symmetric matrix unsymmetric by this share
 LARGEST_PETSC_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
-def petsc_matrix(layout: Layout, rows: Any, smooth: Block | None = None) -> Any:
+def petsc_matrix(layout: Layout, rows: csr_matrix, smooth: Block | None = None) -> PETSc.Mat:
     """Collective. An AIJ `Mat` from each rank's rows, with `smooth` for its near null space."""
     rows.sum_duplicates()
     if layout.team.any(max(layout.size, rows.nnz) > LARGEST_PETSC_INDEX):
@@ -40,23 +41,19 @@ def petsc_matrix(layout: Layout, rows: Any, smooth: Block | None = None) -> Any:
     return mat
 
 
-def identity_rows(start: int, stop: int, size: int) -> Any:
-    return (
-        scipy.sparse.eye(stop - start, size, k=start, format="csr")
-        if stop > start
-        else scipy.sparse.csr_matrix((0, size))
-    )
+def identity_rows(start: int, stop: int, size: int) -> csr_matrix:
+    return scipy.sparse.eye(stop - start, size, k=start, format="csr") if stop > start else csr_matrix((0, size))
 
 
 def diagonal_matrix(layout: Layout, entries: float | np.ndarray) -> SparseMatrix:
-    """From one number, or from this rank's entries."""
+    """A diagonal matrix, from one number or from this rank's diagonal entries."""
     rows = identity_rows(layout.start, layout.stop, layout.size)
     rows.data *= entries
     return SparseMatrix(layout, rows)
 
 
-def move_sparse_rows(layout: Layout, rows: Any, want: np.ndarray) -> Any:
-    """Collective. Rank i gets rows `want[i, 0]:want[i, 1]`."""
+def move_sparse_rows(layout: Layout, rows: csr_matrix, want: np.ndarray) -> csr_matrix:
+    """Collective. Redistribute a sparse matrix from `layout`, so that rank i gets rows `want[i, 0]:want[i, 1]`."""
     team = layout.team
     if np.array_equal(want, layout.ranges):
         return rows
@@ -69,29 +66,29 @@ def move_sparse_rows(layout: Layout, rows: Any, want: np.ndarray) -> Any:
         move_rows(team, part, entries.ranges, wanted) for part in (rows.indices.astype(np.int64), rows.data)
     )
     starts = np.append(bounds[:, 0], last) - first
-    return scipy.sparse.csr_matrix((values, numbers, starts), shape=(len(bounds), layout.size))
+    return csr_matrix((values, numbers, starts), shape=(len(bounds), layout.size))
 
 
-def has_same_pattern(one: Any, other: Any) -> bool:
+def has_same_pattern(one: csr_matrix, other: csr_matrix) -> bool:
     return np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
 
 
-def _with_values(rows: Any, values: np.ndarray) -> Any:
-    """It shares the pattern, which must therefore not be changed in place."""
-    other = scipy.sparse.csr_matrix((values, rows.indices, rows.indptr), rows.shape)
+def _with_values(rows: csr_matrix, values: np.ndarray) -> csr_matrix:
+    """`rows` with other values. The two share their index arrays, which must not be changed in place."""
+    other = csr_matrix((values, rows.indices, rows.indptr), rows.shape)
     other.has_canonical_format = True
     return other
 
 
 class SparseMatrix:
-    """`rows` is this rank's part, in SciPy's CSR form with global column numbers. All methods are collective.
+    """A distributed square matrix. `rows` is this rank's part, with global column numbers. Methods are collective.
 
     `smooth` holds the user's near null space, such as rigid-body modes, for multigrid.
     """
 
-    def __init__(self, layout: Layout, rows: Any, smooth: Block | None = None) -> None:
+    def __init__(self, layout: Layout, rows: csr_matrix, smooth: Block | None = None) -> None:
         self.layout, self.smooth = layout, smooth
-        self.rows = scipy.sparse.csr_matrix(rows, dtype=float)
+        self.rows = csr_matrix(rows, dtype=float)
         self.rows.sum_duplicates()
 
     @functools.cached_property
@@ -105,7 +102,7 @@ class SparseMatrix:
     def __matmul__(self, block: Block) -> Block:
         return block.with_local(self.kernel.multiply(block.local))
 
-    def to_petsc(self) -> Any:
+    def to_petsc(self) -> PETSc.Mat:
         return petsc_matrix(self.layout, self.rows, self.smooth)
 
     @functools.cached_property
@@ -122,7 +119,7 @@ class SparseMatrix:
         return self._distinct_transpose or self
 
     def with_transpose(self, weight: float, of_transpose: float) -> SparseMatrix:
-        """The weighted sum."""
+        """`weight` A + `of_transpose` Aᵀ."""
         own, turned = self.rows, self.T.rows
         if not has_same_pattern(own, turned):
             return SparseMatrix(self.layout, weight * own + of_transpose * turned)
@@ -133,7 +130,7 @@ class SparseMatrix:
 
     @functools.cached_property
     def symmetric(self) -> bool:
-        """True also where the transpose differs only by rounding, on the scale of the two diagonal entries."""
+        """True if Aᵀ equals A up to rounding, with entry (i, j) measured against the diagonal entries i and j."""
         if self.T is self:
             return True
         scale = np.sqrt(np.abs(self.diagonal()))
@@ -143,14 +140,14 @@ class SparseMatrix:
 
     @functools.cached_property
     def entries(self) -> float:
-        """How many are stored, on all ranks."""
+        """The number of stored entries, over all ranks."""
         return self.layout.team.sum(self.rows.nnz)
 
     def diagonal(self) -> np.ndarray:
         return self.rows.diagonal(self.layout.start) if self.layout.local_size else np.zeros(0)
 
     def row_sums(self) -> np.ndarray:
-        """Of the absolute values, for this rank's rows."""
+        """The sum of the absolute values in each of this rank's rows."""
         return np.asarray(abs(self).rows.sum(axis=1)).ravel()
 
     @functools.cached_property
@@ -163,7 +160,7 @@ class SparseMatrix:
         return SparseMatrix(self.layout, rows)
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> SparseMatrix:
-        """Both sets of factors are those of this rank's rows."""
+        """diag(`rows`) A diag(`columns`), from this rank's part of the two vectors."""
         return self.scaled_rows(rows).times(diagonal_matrix(self.layout, columns))
 
     def times(self, other: SparseMatrix) -> SparseMatrix:

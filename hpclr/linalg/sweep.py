@@ -1,13 +1,14 @@
-"""Substitution and residuals for all columns of a block, and several poles, in one pass over a sparse matrix.
+"""Triangular solves and residuals for all columns of a block, and several shifts, in one pass over a sparse matrix.
 
-A pass for eight columns takes little longer than one for a single column, which is what the libraries make.
+A pass for eight columns takes little longer than one for a single column, and the libraries make one per column.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from hpclr.linalg import _sweep
 
@@ -15,14 +16,14 @@ NOTHING = np.empty(0)
 
 
 class Shifts(NamedTuple):
-    """The σ of each column, as the kernel reads them."""
+    """The shift σ of each column of a block, split into real and imaginary parts for the C kernel."""
 
     real: np.ndarray = NOTHING
     imaginary: np.ndarray = NOTHING
 
     @classmethod
     def of(cls, shifts: np.ndarray) -> Shifts:
-        """They are complex if the block is."""
+        """Pass complex shifts if and only if the block is complex."""
         if shifts.dtype.kind == "c":
             return cls(np.repeat(shifts.real, 2), np.repeat(shifts.imag, 2))
         return cls(np.array(shifts, float))
@@ -32,9 +33,9 @@ NO_SHIFTS = Shifts()
 
 
 class Sweep:
-    """M = Σ σᵏ Mₖ on one rank, in CSR form. `values` has a column for each of up to three terms.
+    """The matrix polynomial M = Σ σᵏ Mₖ on one rank, in CSR form. `values` has a column for each of up to three Mₖ.
 
-    Blocks are row-major. So are `own` and `pivots`, which are diagonals with a column for each term.
+    Blocks are row-major. So are `own` and `pivots`, which are diagonal polynomials with a column for each power of σ.
     """
 
     def __init__(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> None:
@@ -47,8 +48,8 @@ class Sweep:
         )
 
     @classmethod
-    def of(cls, rows: Any) -> Sweep:
-        """A complex matrix has two terms, for σ = i."""
+    def of(cls, rows: csr_matrix) -> Sweep:
+        """From one CSR matrix. A complex one is stored as M₀ + σ M₁, to be used with σ = i."""
         return cls(rows.indptr, rows.indices, rows.data[:, None].view(float), rows.shape[1])
 
     def residual(

@@ -1,8 +1,6 @@
-"""Which rank owns which rows, and how rows move between two such plans."""
+"""Which rank owns which rows, and how to redistribute them."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +16,9 @@ def even_offsets(size: int, parts: int) -> np.ndarray:
 
 
 class Layout:
-    """Rows `start:stop` of `size` are this rank's. A rank may own none."""
+    """A distribution of `size` rows over the ranks. This rank owns rows `start:stop`, which may be none."""
 
-    def __init__(self, team: Team, offsets: Any) -> None:
+    def __init__(self, team: Team, offsets: np.ndarray) -> None:
         self.team = team
         self.offsets = np.asarray(offsets, dtype=np.int64)
         self.size = int(self.offsets[-1])
@@ -48,7 +46,7 @@ class Layout:
 
 
 def move_rows(team: Team, rows: np.ndarray, have: np.ndarray, want: np.ndarray) -> np.ndarray:
-    """Collective. Rank i holds rows `have[i, 0]:have[i, 1]` and gets `want[i]`, which may overlap another's."""
+    """Collective. Redistribute rows: rank i holds the range `have[i]` and gets `want[i]`. Wanted ranges may overlap."""
     if np.array_equal(have, want):
         return rows
     with profile.MOVE:

@@ -25,12 +25,12 @@ class Memory(NamedTuple):
 
 
 def shared_resources() -> set[Hashable]:
-    """What this process may have in common with others on its node."""
+    """Keys for what this process may share with other ranks: its node, its cores and its cgroups."""
     return {NODE, *_cores(), *(_identity(group) for kind in ("cpu", "memory") for group in _cgroups(kind))}
 
 
 def memory_share(sharers: Sharers) -> Memory:
-    """The tightest limit, where a shared one is divided among those that it binds."""
+    """The memory that this rank may use: the tightest limit, each divided by the number of ranks that share it."""
     ranks = sharers[NODE]
     shares = [Memory(_physical_memory() / ranks, "")]
     for group in _cgroups("memory"):
@@ -46,14 +46,14 @@ def memory_share(sharers: Sharers) -> Memory:
 
 
 def require_room_to_start(size: float) -> None:
-    """Refuse a `ulimit` that leaves less than `size` bytes now."""
+    """Raise an error if a `ulimit` leaves this process fewer than `size` more bytes."""
     for name, most, counted in _ulimits():
         if most - _in_use(counted) < size:
             raise Error(f"{name} allows {most / 1e6:,.0f} MB, which is too little to load PETSc and BLAS; raise it")
 
 
 def core_share(sharers: Sharers) -> int:
-    """The threads that this process can keep busy beside the others; at least one."""
+    """How many threads this rank can run without taking cores from other ranks; at least one."""
     shares = [sum(1 / sharers.get(core, 1) for core in _cores())]
     for group in _cgroups("cpu"):
         quota = _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
@@ -73,7 +73,7 @@ def _cores() -> set[int]:
 
 
 def _slurm_cpus() -> int:
-    """On this node. The shell of `salloc` has only a list for all nodes, such as 72(x2),36."""
+    """The CPUs that Slurm grants on this node, or 0. Under `salloc` there is only a list, such as 72(x2),36."""
     listed = re.findall(r"(?:^|,)([0-9]+)", os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
     return _count("SLURM_CPUS_ON_NODE") or max(map(int, listed), default=0)
 
@@ -84,7 +84,7 @@ def _count(variable: str) -> int:
 
 
 def _ulimits() -> Iterator[tuple[str, int, str]]:
-    """Of each that is set: its name, its bytes, and the entry of the process's status that it counts."""
+    """For each `ulimit` that is set: its name, its size in bytes, and the entry of /proc/self/status that it bounds."""
     for name, (kind, counted) in ULIMITS.items():
         if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             yield name, most, counted
@@ -102,7 +102,7 @@ def _reserved(counted: str) -> int:
 
 
 def _cgroups(kind: str) -> Iterator[Path]:
-    """The folders of this process's group and of those above it, in version 1 and 2."""
+    """The folders of this process's cgroup and of its ancestors, for cgroups v1 and v2."""
     for kinds, path in re.findall(r"^\d+:([^:]*):/(.*)", _text(PROCESS / "cgroup"), re.MULTILINE):
         if not kinds or kind in kinds.split(","):
             top = CGROUPS / kind if kinds else CGROUPS
@@ -110,13 +110,13 @@ def _cgroups(kind: str) -> Iterator[Path]:
 
 
 def _identity(group: Path) -> Hashable:
-    """Not its path, which is the same for the groups of different containers."""
+    """A key for a cgroup. Its path would not do, as the groups of different containers have the same one."""
     status = group.stat()
     return status.st_dev, status.st_ino
 
 
 def _numbers(*files: Path) -> list[int]:
-    """Without the "max" and the -1 that stand for no limit."""
+    """The whole numbers in these files, without the "max" and the -1 that stand for no limit."""
     return [int(word) for file in files for word in _text(file).split() if word.isdecimal()]
 
 

@@ -1,4 +1,4 @@
-"""How much memory there is."""
+"""Refuse a problem that cannot fit in memory, before it is allocated."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ ALWAYS_FITS = 1e8  # bytes
 
 
 def memory_per_rank(team: Team) -> float:
-    """Collective. In bytes, on the rank that has least."""
+    """Collective. The bytes available to the rank that has least."""
     return -team.max(-memory_share(team.sharers).size)
 
 
@@ -25,7 +25,7 @@ def require_memory(team: Team, total_bytes: float, what: str) -> None:
 
 
 def require_memory_on_each_rank(team: Team, rank_bytes: float, what: str) -> None:
-    """Collective. The same for outputs that every rank holds in full, so that more nodes do not help."""
+    """Collective. As `require_memory`, for outputs that every rank holds in full, so that more nodes do not help."""
     if rank_bytes >= ALWAYS_FITS and rank_bytes > memory_per_rank(team):
         size, limit = _least(team)
         raise InputError(

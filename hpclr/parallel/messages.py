@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import MPI
+
+T = TypeVar("T")
 
 LARGEST_MESSAGE = 2**30  # bytes
 
@@ -22,7 +24,9 @@ def parts(array: np.ndarray) -> list[np.ndarray]:
     return [flat[start : start + step] for start in range(0, flat.size, step)]
 
 
-def exchange(comm: Any, sends: Iterable[tuple[int, np.ndarray]], receives: Iterable[tuple[int, np.ndarray]]) -> None:
+def exchange(
+    comm: MPI.Comm, sends: Iterable[tuple[int, np.ndarray]], receives: Iterable[tuple[int, np.ndarray]]
+) -> None:
     """Send contiguous arrays to the given ranks, and fill others from them. MPI keeps the parts in order."""
     requests = [comm.Irecv(part, rank) for rank, array in receives for part in parts(array)]
     for rank, array in sends:
@@ -31,7 +35,7 @@ def exchange(comm: Any, sends: Iterable[tuple[int, np.ndarray]], receives: Itera
     MPI.Request.Waitall(requests)
 
 
-def broadcast(comm: Any, value: Any) -> Any:
+def broadcast(comm: MPI.Comm, value: T) -> T:
     """Collective. A copy of rank 0's value."""
     own = _pickled(value if comm.rank == 0 else None)
     size = np.array([own.size], dtype=np.int64)
@@ -42,7 +46,7 @@ def broadcast(comm: Any, value: Any) -> Any:
     return MPI.pickle.loads(data.data)
 
 
-def gather(comm: Any, value: Any) -> list[Any]:
+def gather(comm: MPI.Comm, value: T) -> list[T]:
     """Collective. A copy of every rank's value."""
     own, sizes = _pickled(value), np.empty(comm.size, dtype=np.int64)
     comm.Allgather(np.array([own.size], dtype=np.int64), sizes)
@@ -60,5 +64,5 @@ def gather(comm: Any, value: Any) -> list[Any]:
     return [MPI.pickle.loads(place.data) for place in places]
 
 
-def _pickled(value: Any) -> np.ndarray:
+def _pickled(value: object) -> np.ndarray:
     return np.frombuffer(MPI.pickle.dumps(value), dtype=np.uint8)

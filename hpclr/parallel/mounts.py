@@ -15,7 +15,7 @@ COHERENT = ("lustre", "gpfs", "beegfs", "ceph", "panfs")
 
 
 class Mount(NamedTuple):
-    """How a rank reaches a file. Ranks with equal mounts share one cache."""
+    """The file system through which a rank sees a file. Ranks with equal mounts share one page cache."""
 
     kernel: str
     device: int
@@ -23,7 +23,7 @@ class Mount(NamedTuple):
 
 
 def mount_of(descriptor: int) -> Mount:
-    """Only Linux tells the kind; elsewhere it is empty."""
+    """The mount of an open file. Its `kind`, the type of the file system, is known on Linux only."""
     kernel, kind = socket.gethostname(), ""
     with contextlib.suppress(OSError, IndexError, StopIteration):
         kernel += Path("/proc/sys/kernel/random/boot_id").read_text()  # host names need not be unique
@@ -34,5 +34,5 @@ def mount_of(descriptor: int) -> Mount:
 
 
 def can_write_together(mounts: Sequence[Mount | None]) -> bool:
-    """None stands for a rank that does not see the file."""
+    """True if ranks with these mounts can safely write one file at once. None is a rank that cannot see the file."""
     return all(mount and mount.kind in COHERENT for mount in mounts) or (None not in mounts and len(set(mounts)) == 1)

@@ -65,7 +65,7 @@ OTHER = Phase("other")
 
 @contextlib.contextmanager
 def checking() -> Iterator[None]:
-    """The check of a finished result. Its time also counts in the phases."""
+    """Time the verification of a finished result. That time is also counted in the phases."""
     global _check_seconds
     start = time.perf_counter()
     try:
@@ -75,7 +75,7 @@ def checking() -> Iterator[None]:
 
 
 class Stopwatch:
-    """What this rank has done since the stopwatch was made."""
+    """Measures this rank's time by phase, and its operation counts, from the moment it is made."""
 
     def __init__(self) -> None:
         _charge()

@@ -1,4 +1,4 @@
-"""Start MPI and PETSc, and say what they are."""
+"""Start MPI and PETSc, and report their versions and features."""
 
 from __future__ import annotations
 

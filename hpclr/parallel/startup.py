@@ -12,8 +12,8 @@ import contextlib
 import ctypes
 import importlib
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import ModuleType
 
 from hpclr.locate import locate_petsc
 
@@ -24,7 +24,7 @@ _everywhere = False
 
 
 def start_petsc() -> None:
-    """A PETSc that the program has started stays as it is."""
+    """Initialise PETSc, unless the user's program has done so already."""
     locate_petsc()
     import petsc4py.lib
     from mpi4py import MPI
@@ -41,12 +41,12 @@ def start_petsc() -> None:
 
 
 def note_all_ranks_run_petsc() -> None:
-    """Then they end it together, and `-log_view` reports on all."""
+    """Let all ranks finalise PETSc together at exit, so that `-log_view` reports on all of them."""
     global _everywhere
     _everywhere = True
 
 
-def _start_alone(PETSc: Any) -> None:
+def _start_alone(PETSc: ModuleType) -> None:
     import petsc4py
     from mpi4py import MPI
 
@@ -58,7 +58,7 @@ def _start_alone(PETSc: Any) -> None:
         petsc4py.init(ARGUMENTS)
         return
 
-    def set_world(comm: Any) -> None:
+    def set_world(comm: MPI.Comm) -> None:
         ctypes.memmove(ctypes.addressof(world), MPI._addressof(comm), MPI._sizeof(comm))
 
     with _no_exit_handlers():
@@ -70,10 +70,10 @@ def _start_alone(PETSc: Any) -> None:
 
 @contextlib.contextmanager
 def _no_exit_handlers() -> Iterator[None]:
-    """Each start of petsc4py or slepc4py asks for one more clean-up at exit, in which all ranks must take part."""
+    """Drop the exit handlers that petsc4py and slepc4py register, since those would wait for all ranks."""
     register = atexit.register
 
-    def register_others(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    def register_others(function: Callable[..., object], /, *arguments: object, **keywords: object) -> object:
         is_theirs = getattr(function, "__name__", "") == "_pre_finalize"
         return function if is_theirs else register(function, *arguments, **keywords)
 

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpclr.errors import Error, explanation, is_out_of_memory
 from hpclr.parallel import messages, profile
@@ -22,22 +23,22 @@ from hpclr.parallel.startup import note_all_ranks_run_petsc
 from hpclr.parallel.threads import thread_limit
 
 T = TypeVar("T")
-Comm: TypeAlias = Any  # a communicator of mpi4py or PETSc; None stands for all ranks
+Comm: TypeAlias = MPI.Comm | PETSc.Comm | None  # None stands for all ranks
 
 PATIENCE = 5.0  # seconds that a failed rank waits for the others before it aborts the job
 
 
 class Team:
-    """A private copy of an MPI communicator. All methods are collective.
+    """The ranks of one solve, with a private duplicate of their communicator. All methods are collective.
 
-    Copying is collective too, so it waits for the first message: a rank that works alone never touches the others.
+    Duplicating is collective too, so it is put off until the first message: a rank that works alone waits for no other.
     """
 
-    def __init__(self, comm: Comm) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self._source = comm
-        self._copies: list[Comm] = []  # the last carries the data; the others are retired
+        self._copies: list[MPI.Comm] = []  # the last carries the data; the others are retired
         self._working = False
         self._parts: dict[tuple[int, ...], Team] = {}
 
@@ -49,12 +50,12 @@ class Team:
                 note_all_ranks_run_petsc()
 
     @property
-    def comm(self) -> Comm:
+    def comm(self) -> MPI.Comm:
         self.connect()
         return self._copies[-1]
 
-    def has_ranks_of(self, comm: Comm) -> bool:
-        """Not collective."""
+    def has_ranks_of(self, comm: MPI.Comm) -> bool:
+        """True if `comm` has the same ranks in the same order. Not collective."""
         return MPI.Comm.Compare(comm, self._source) in (MPI.IDENT, MPI.CONGRUENT)
 
     @classmethod
@@ -86,7 +87,7 @@ class Team:
         node.Free()
         return counts
 
-    def _reduce(self, values: Any, operation: Any) -> Any:
+    def _reduce(self, values: ArrayLike, operation: MPI.Op) -> Any:
         result = np.array(values, dtype=float, order="C")
         with profile.REDUCE:
             if self.size > 1:
@@ -94,13 +95,13 @@ class Team:
                     self.comm.Allreduce(MPI.IN_PLACE, part, op=operation)
         return result if result.ndim else float(result)
 
-    def sum(self, values: Any) -> Any:
+    def sum(self, values: ArrayLike) -> Any:
         return self._reduce(values, MPI.SUM)
 
-    def max(self, values: Any) -> Any:
+    def max(self, values: ArrayLike) -> Any:
         return self._reduce(values, MPI.MAX)
 
-    def any(self, flag: Any) -> bool:
+    def any(self, flag: object) -> bool:
         return self.max(bool(flag)) > 0
 
     def gather(self, value: T) -> list[T]:
@@ -112,8 +113,8 @@ class Team:
         with profile.REDUCE:
             return messages.broadcast(self.comm, value) if self.size > 1 else value
 
-    def on_root(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call `function` on rank 0 and share its value or its exception: unlike CPUs factorise unlike."""
+    def on_root(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call `function` on rank 0 only and share its value or its exception, as different CPUs round differently."""
         value: Any = None
         failure = None
         if self.rank == 0:
@@ -161,11 +162,11 @@ class Team:
             request.Wait()
         if first_failed[0] < self.size:
             shared = self._failures.bcast(failure and _portable(failure), root=int(first_failed[0]))
-            error: Any = failure if failure and str(failure) == str(shared) else shared
+            error = failure if failure and str(failure) == str(shared) else shared
             if self._failures.allreduce(error is not failure):
                 # Ranks that went on may have sent messages that nobody took. A later solve must not get them as data.
                 self._copies.append(self._failures.Dup())
-            error.known_to, error.is_echo = self._mark, self.rank != first_failed[0]
+            vars(error).update(known_to=self._mark, is_echo=self.rank != first_failed[0])
             _silence_echoes()
             raise error
 
@@ -179,7 +180,7 @@ class Team:
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
-        """What every entry point of the package runs in: shared failures, few threads, no leaks."""
+        """The context of every entry point: it shares failures, limits threads, and frees PETSc objects at the end."""
         if self._working:
             yield
             return
@@ -194,7 +195,7 @@ class Team:
         self.collect_garbage()
 
     def collect_garbage(self) -> None:
-        """PETSc frees the objects that Python has dropped only when all ranks ask; 3.18 waits even on one."""
+        """Free the PETSc objects that Python has dropped. PETSc defers that to this call; 3.18 even on one rank."""
         for team in (self, *self._parts.values()):
             team.free_dropped_objects()
 

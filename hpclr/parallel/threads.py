@@ -8,9 +8,8 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from hpclr.parallel.limits import Sharers, core_share
 
@@ -26,14 +25,14 @@ CHOLMOD_THREADS = 4  # it asks OpenMP for these whatever the limit
 
 
 def start_no_idle_threads() -> None:
-    """Before NumPy is imported: they slow the start, and each reserves a buffer that counts against `ulimit -v`."""
+    """Keep OpenBLAS from starting unused threads, whose buffers count against `ulimit -v`. Call before NumPy loads."""
     if not _asked("openblas"):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @contextlib.contextmanager
 def thread_limit(sharers: Sharers) -> Iterator[None]:
-    """One thread in each library, or as many as its variables ask for and the cores hold. No count is raised."""
+    """Limit each library to one thread, or to what its environment variables ask for and this rank's cores allow."""
     pools = _thread_pools(len(sys.modules))
     asked = [_asked(pool.internal_api) or 1 for pool in pools.lib_controllers]
     cores = core_share(sharers) if max(asked, default=1) > 1 else 1
@@ -51,17 +50,17 @@ def thread_limit(sharers: Sharers) -> Iterator[None]:
 
 
 def _asked(library: str) -> int:
-    """0 if no variable holds a count. OpenMP's may list more of them, for nested regions."""
+    """The thread count that the environment sets for a library, or 0. Of a list for nested regions, the first."""
     found = (re.match(r"\s*\+?([0-9]+)", os.environ.get(name, "")) for name in VARIABLES.get(library, OPENMP))
     return next(filter(None, (int(match[1]) for match in found if match)), 0)
 
 
-def _runs_on_openmp(blas: Any) -> bool:
+def _runs_on_openmp(blas: LibController) -> bool:
     is_threaded = (blas.get_num_threads() or 1) > 1
     return is_threaded and getattr(blas, "threading_layer", "") in ("openmp", "gnu", "intel")
 
 
 @functools.lru_cache(maxsize=1)
-def _thread_pools(module_count: int) -> Any:
-    """Looking is slow, so look again only after an import, which may have brought another BLAS."""
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """The loaded thread pools. The search is slow, so it is repeated only after an import, which may add a BLAS."""
     return ThreadpoolController()
