@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,25 +15,25 @@ from hpclr.equations.definite import Signs
 from hpclr.equations.descriptor import admissible_value, restricted_terms, structure_line
 from hpclr.equations.functions import require_constant
 from hpclr.equations.side import Side
-from hpclr.equations.terms import Small, Term
-from hpclr.linalg.block import Block, width, zeros
+from hpclr.equations.terms import Small, Term, WithCoefficient
+from hpclr.linalg.block import Block, LinearMap, width, zeros
 from hpclr.linalg.lowrank import LowRank, truncate, zero
 
 COMPLETE = 1e-13  # factors that leave out no more than this share of a matrix hold all of it but rounding errors
 
 
 class _Factorised(NamedTuple):
-    matrix: Any  # kept, so that no other object gets its id
+    matrix: LinearMap  # kept, so that no other object gets its id
     most: int
     factors: LowRank
     lost: float
 
 
 class Form:
-    """X' = A X + X Bᵀ + G(t, X), with the mass matrices divided out. All methods are collective.
+    """A checked equation as the methods see it: X' = A X + X Bᵀ + G(t, X), with the mass matrices divided out.
 
-    `left` holds A and `right` holds B. `symmetric` and `definite` say what the solution is known to be.
-    `signs` has watched the coefficients, if the equation is of a kind that keeps X semidefinite.
+    `left` holds A, `right` holds B, and G is the sum of the `terms`. `symmetric` and `definite` say what X is known to
+    be; `signs` keeps track of the latter. All methods are collective.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Form:
         left: Side,
         right: Side,
         terms: list[Term],
-        X0: Any,
+        X0: object,
         symmetric: bool,
         signs: Signs | None = None,
         feedback: Feedback | None = None,
@@ -55,7 +56,7 @@ class Form:
         initial = "the terminal value" if name == "lqr" else "the initial value"
         require_constant(X0, initial)
         if X0 is None:
-            self.X0: Any = zero(left.layout, None if symmetric else right.layout)
+            self.X0: LinearMap = zero(left.layout, None if symmetric else right.layout)
         elif symmetric:
             self.X0 = as_symmetric(X0, initial, left.layout)
         else:
@@ -67,13 +68,13 @@ class Form:
 
     @property
     def structure(self) -> str:
-        """One line on a singular E, or nothing."""
+        """A one-line description of the descriptor system if E is singular, else ""."""
         mass = self.left.singular
         return structure_line(mass.T if self.name == "lqr" else mass) if mass else ""
 
     @property
     def dimension(self) -> int:
-        """Of the space in which the columns of X move."""
+        """The number of free states: d, less the constraints of a singular E."""
         return self.left.singular.dimension if self.left.singular else self.shape[0]
 
     @property
@@ -83,6 +84,7 @@ class Form:
 
     @definite.setter
     def definite(self, definite: bool) -> None:
+        """True while all data are proved semidefinite, and so X too. A time-varying coefficient may turn it False."""
         self._signs.definite = bool(definite)
 
     @property
@@ -93,8 +95,8 @@ class Form:
     def depends_on_state(self) -> bool:
         return any(term.depends_on_state for term in self.terms)
 
-    def factors(self, matrix: Any, most: int) -> tuple[LowRank, float]:
-        """X₀ or a constant coefficient as factors, and the share of its norm that is lost by a cut to rank `most`.
+    def factors(self, matrix: LinearMap, most: int) -> tuple[LowRank, float]:
+        """X₀ or a constant coefficient as a `LowRank` of rank `most` or less, and the relative error of that.
 
         A matrix is factorised once, unless another cap would change the result.
         """
@@ -114,14 +116,14 @@ class Form:
         return truncate(X, rtol, atol, max_rank, self.definite)
 
     def G(self, t: float, X: LowRank, W: Block, transposed: bool = False) -> Block:
-        """G(t, X) W, or G(t, X)ᵀ W."""
+        """The product of the nonlinear part with a block: G(t, X) W, or G(t, X)ᵀ W."""
         if not self.terms:
             return zeros((X.V if transposed else X.U).layout, width(W))
         products = ((term.apply_transposed if transposed else term.apply)(t, X, W) for term in self.terms)
         return functools.reduce(operator.add, products)
 
-    def project(self, times: Any, V: Block, W: Block) -> list[Small]:
-        """For each of the times, Y ↦ Vᵀ G(t, V Y Wᵀ) W."""
+    def project(self, times: Sequence[float] | np.ndarray, V: Block, W: Block) -> list[Small]:
+        """The Galerkin projection of G at each of the times: the function Y ↦ Vᵀ G(t, V Y Wᵀ) W."""
         constant = [term.project(times[0], V, W) for term in self.terms if not term.depends_on_time]
 
         def at(t: float) -> Small:
@@ -131,9 +133,9 @@ class Form:
         by_time = {t: at(t) for t in dict.fromkeys(times)}
         return [by_time[t] for t in times]
 
-    def functions(self, kind: type) -> list[Coefficient[Any]]:
+    def functions(self, kind: type[WithCoefficient[Any]]) -> list[Coefficient[Any]]:
         """The coefficients of the terms of one kind, as functions of time."""
-        return [term.coefficient for term in self.terms if isinstance(term, kind)]  # type: ignore[attr-defined]
+        return [term.coefficient for term in self.terms if isinstance(term, kind)]
 
-    def coefficients(self, kind: type, t: float) -> list[Any]:
+    def coefficients(self, kind: type[WithCoefficient[Any]], t: float) -> list[Any]:
         return [coefficient(t) for coefficient in self.functions(kind)]

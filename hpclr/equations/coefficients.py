@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, is_number, random_block, real_array, team_of, width, zeros
+from hpclr.linalg.block import Block, LinearMap, is_number, random_block, real_array, team_of, width, zeros
 from hpclr.linalg.lowrank import LowRank, distributed_like, eigen_by_size, truncate, zero
 from hpclr.linalg.operators import as_matrix, is_function_of_time
 from hpclr.linalg.qr import find_range, outside, qr
@@ -17,17 +17,17 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.layout import Layout
 from hpclr.small.matrices import symmetric_part
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 ROUND_OFF = 1e-6  # of a matrix that was saved in single precision or with few digits
 
 
 class Coefficient(Generic[T]):
-    """`build` applied to `inputs`, any of which may be a function of time. Calling it is collective."""
+    """The function of time t ↦ `build`(*`inputs`), where any input may depend on t. Calling it is collective."""
 
-    untransposed: Coefficient[Any] | None = None  # if `build` transposes a matrix: that matrix, which costs less
+    untransposed: Coefficient[LinearMap] | None = None  # if `build` transposes a matrix: that matrix, which costs less
 
-    def __init__(self, build: Callable[..., T], *inputs: Any) -> None:
+    def __init__(self, build: Callable[..., T], *inputs: object) -> None:
         self.constant: bool = all(
             value.constant if isinstance(value, Coefficient) else not is_function_of_time(value) for value in inputs
         )
@@ -45,7 +45,7 @@ class Coefficient(Generic[T]):
 
 
 class Diagonal:
-    """`entries` is a column, for this rank's rows."""
+    """A diagonal matrix. `entries` is this rank's part of the diagonal, as a column."""
 
     def __init__(self, entries: np.ndarray) -> None:
         self._entries, self.T = entries, self
@@ -57,7 +57,7 @@ class Diagonal:
 class Product:
     """A product of matrices, kept as its factors."""
 
-    def __init__(self, *factors: Any) -> None:
+    def __init__(self, *factors: LinearMap) -> None:
         self.factors = factors
 
     def __matmul__(self, block: Block) -> Block:
@@ -71,11 +71,11 @@ class Product:
 
 
 class Congruence(Product):
-    """F W Fᵀ, from the three factors."""
+    """The product F W Fᵀ, which is semidefinite if W is."""
 
 
 class Difference(Product):
-    """Of two symmetric matrices."""
+    """The difference of two symmetric matrices, kept as the pair."""
 
     def __matmul__(self, block: Block) -> Block:
         return self.factors[0] @ block - self.factors[1] @ block
@@ -85,8 +85,8 @@ class Difference(Product):
         return self
 
 
-def as_general(value: Any, name: str, rows: Layout, columns: Layout) -> Any:
-    """Collective. A `LowRank`, or a matrix that has `@` and `T`."""
+def as_general(value: object, name: str, rows: Layout, columns: Layout) -> LinearMap:
+    """Collective. Check and distribute a coefficient or an initial value. One that is not square is a `LowRank`."""
     if isinstance(value, LowRank):
         return distributed_like(value, name, rows, columns)
     if isinstance(value, Product):
@@ -95,7 +95,7 @@ def as_general(value: Any, name: str, rows: Layout, columns: Layout) -> Any:
         value = real_array(value, name)
     if is_number(value) and real_array(value, name) == 0:
         return zero(rows, None if rows == columns else columns)
-    shape: Any = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if rows != columns and shape == (rows.size, columns.size):
         dense = real_array(value, name)
         thin = (
@@ -112,8 +112,8 @@ def as_general(value: Any, name: str, rows: Layout, columns: Layout) -> Any:
     return as_matrix(value, name, rows)
 
 
-def as_symmetric(value: Any, name: str, layout: Layout) -> Any:
-    """Collective. As `as_general`, for a matrix that is symmetric, if only to round-off."""
+def as_symmetric(value: object, name: str, layout: Layout) -> LinearMap:
+    """Collective. As `as_general`, for a symmetric matrix. A skew part within round-off is removed."""
     matrix = as_general(value, name, layout, layout)
     if isinstance(matrix, LowRank) and not matrix.symmetric:
         require_small_skew(name, matrix.distance(matrix.T), matrix.norm())
@@ -126,7 +126,7 @@ def as_symmetric(value: Any, name: str, layout: Layout) -> Any:
 
 
 def _symmetrised_core(X: LowRank) -> np.ndarray:
-    """Of (X + Xᵀ) / 2, for the left factor of X + Xᵀ."""
+    """The S for which (X + Xᵀ) / 2 = U S Uᵀ, where U is the left factor of X + Xᵀ."""
     if X.V is X.U:
         return symmetric_part(X.S)
     return symmetric_part(np.block([[np.zeros((len(X.S),) * 2), X.S], [np.zeros((X.S.shape[1], sum(X.S.shape)))]]))
@@ -137,8 +137,8 @@ def require_small_skew(name: str, skew: float, size: float) -> None:
         raise InputError(f"{name} must be symmetric, but differs from its transpose by {skew / size:.1e} of its norm")
 
 
-def factors_of(matrix: Any, layout: Layout, most: int, symmetric: bool) -> tuple[LowRank, float]:
-    """Collective. A square matrix at rank `most` or less, and the share of its norm that this leaves out."""
+def factors_of(matrix: LinearMap, layout: Layout, most: int, symmetric: bool) -> tuple[LowRank, float]:
+    """Collective. A randomised approximation of rank `most` or less to a square matrix, and its relative error."""
     probe = random_block(layout, 8, seed=7)
     sample = matrix @ probe
     size = sample.norm()
@@ -152,6 +152,6 @@ def factors_of(matrix: Any, layout: Layout, most: int, symmetric: bool) -> tuple
 
 
 def scaled_factor(X: LowRank) -> Block:
-    """Collective. Z with Z Zᵀ = X if X is semidefinite; in any case its columns span X and show what matters."""
+    """Collective. A factor of X = U S Uᵀ whose columns are weighted by their importance: Z with Z Zᵀ = U |S| Uᵀ."""
     values, W = team_of(X.U).on_root(eigen_by_size, X.S)
     return X.U @ (W * np.sqrt(np.abs(values)))

@@ -11,7 +11,7 @@ import scipy.sparse
 from hpclr.equations.coefficients import Coefficient, Congruence, Difference, as_symmetric, require_small_skew
 from hpclr.equations.side import Side
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, Transposed, as_block, is_number, real_array, width, zeros
+from hpclr.linalg.block import Block, LinearMap, Transposed, as_block, is_number, real_array, width, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.mats import dense_rows
 from hpclr.linalg.operators import Operator, as_matrix, shape_of
@@ -29,7 +29,7 @@ class Weights:
     """At one time: the cost is xᵀ Q x + 2 xᵀ S u + uᵀ R u, and the input enters as B u."""
 
     B: Block
-    Q: Any
+    Q: LinearMap
     R: np.ndarray
     R_inverse: np.ndarray
     S: Block | None
@@ -39,14 +39,14 @@ class Weights:
 
 @dataclass(frozen=True)
 class Feedback:
-    """`side` holds Aᵀ and Eᵀ. Times are the equation's own, s = −t."""
+    """Computes the gain from X. For a regulator, `side` holds Aᵀ and Eᵀ, and the time s runs backwards: s = −t."""
 
     side: Side
     weights: Coefficient[Weights]
     gain_only: bool = False  # X is not wanted
 
     def with_weights(self, weights: Coefficient[Weights]) -> Feedback:
-        """For the states that a singular E leaves free."""
+        """A copy with the weights that hold for the free states of a descriptor system."""
         return replace(self, weights=weights)
 
     def gain(self, s: float, X: LowRank) -> Block:
@@ -58,10 +58,10 @@ class Feedback:
         return (product if weights.S is None else product + weights.S) @ weights.R_inverse
 
 
-def checked_weights(layout: Layout, B: Any, Q: Any, R: Any, S: Any) -> Weights:
-    """Collective. Q is already checked, and d × d."""
+def checked_weights(layout: Layout, B: object, Q: LinearMap, R: object, S: object) -> Weights:
+    """Collective. Check B, R and the cross weight S, and invert R. Q must be checked already, and d × d."""
     B = _tall_factor(B, "B", layout)
-    R = layout.team.on_root(_small_weight, R, "R", width(B))
+    R = layout.team.on_root(small_weight, R, "R", width(B))
     if S is not None:
         S = zeros(layout, width(B)) if is_number(S) and S == 0 else as_block(S, "the cross weight", layout)
         if width(S) != width(B):
@@ -70,21 +70,24 @@ def checked_weights(layout: Layout, B: Any, Q: Any, R: Any, S: Any) -> Weights:
 
 
 def reduced_weight(weights: Weights) -> LowRank | Difference:
-    """Q − S R⁻¹ Sᵀ."""
+    """Q − S R⁻¹ Sᵀ: the state weight once the cross weight S is eliminated."""
     assert weights.S is not None
     part = LowRank(weights.S, weights.R_inverse)
     return weights.Q - part if isinstance(weights.Q, LowRank) else Difference(weights.Q, part)
 
 
 def weighted_square(
-    factor: Any, weight: Any, names: str, layout: Layout, transposed: bool, inverse: bool = False
-) -> Any:
-    """Collective. F W Fᵀ, with F `factor` or its transpose (None: the identity), W `weight` or its inverse."""
+    factor: object, weight: object, names: str, layout: Layout, transposed: bool, inverse: bool = False
+) -> LinearMap:
+    """Collective. The d × d matrix F W Fᵀ, such as Cᵀ Q C or B R⁻¹ Bᵀ. `names` holds the letters of F and W.
+
+    F is `factor` or its transpose, and the identity for None. W is `weight` or its inverse.
+    """
     is_sparse = scipy.sparse.issparse(factor) or isinstance(factor, PETSc.Mat | SparseMatrix)
     stays_sparse = is_sparse and shape_of(factor) == (layout.size,) * 2 and layout.size > MOST_DENSE_COLUMNS
     if factor is not None and not stays_sparse:
         F = _tall_factor(factor, names[0], layout, transposed)
-        W = layout.team.on_root(_small_weight, weight, names[1], width(F))
+        W = layout.team.on_root(small_weight, weight, names[1], width(F))
         return LowRank(F, layout.team.on_root(inverse_weight, W, names[1]) if inverse else W)
     middle = _large_weight(weight, names, layout, inverse)
     if factor is None:
@@ -93,7 +96,7 @@ def weighted_square(
     return Congruence(square.T, middle, square) if transposed else Congruence(square, middle, square.T)
 
 
-def _tall_factor(value: Any, name: str, layout: Layout, transposed: bool = False) -> Block:
+def _tall_factor(value: object, name: str, layout: Layout, transposed: bool = False) -> Block:
     """`value` or its transpose, with d rows. A vector is always taken as the tall one."""
     if value is None:
         raise InputError(f"the matrix {name} is missing")
@@ -107,8 +110,10 @@ def _tall_factor(value: Any, name: str, layout: Layout, transposed: bool = False
         if len(shape) == 2 and shape[1] != layout.size:
             hint = "; it seems to be transposed" if shape[0] == layout.size else ""
             raise InputError(f"{name} is {shape[0]} × {shape[1]}, but needs {layout.size} columns{hint}")
-        is_mat = isinstance(value, PETSc.Mat)
-        value = Block.from_local(dense_rows(value, name, True), value.getComm()) if is_mat else value.T
+        if isinstance(value, PETSc.Mat):
+            value = Block.from_local(dense_rows(value, name, True), value.getComm())
+        else:
+            value = value.T
     return as_block(value, name, layout)
 
 
@@ -117,7 +122,7 @@ def _wrong_size(name: str, shape: tuple[int, ...], size: int) -> InputError:
     return InputError(f"{name} {found}, but must be {size} × {size}, a diagonal of that length or a number")
 
 
-def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> Any:
+def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> LinearMap:
     """A checked d × d weight or its inverse. A number or a diagonal stays sparse."""
     name, size = names[1], layout.size
     weight = 1.0 if weight is None else weight
@@ -129,7 +134,7 @@ def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> Any
             raise InputError(f"with a square {names[0]}, the weight {name} must be a number or a diagonal")
         return as_symmetric(weight, name, layout)
     if shape in ((), (1,), (1, 1)):
-        entries = np.repeat(_small_weight(weight, name, 1), layout.local_size)
+        entries = np.repeat(small_weight(weight, name, 1), layout.local_size)
     elif shape in ((size,), (size, 1), (1, size)):
         entries = as_block(weight.T if shape[0] == 1 else weight, name, layout).local[:, 0]
     else:
@@ -139,7 +144,7 @@ def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> Any
     return diagonal_matrix(layout, 1 / entries if inverse else entries)
 
 
-def _small_weight(value: Any, name: str, size: int) -> np.ndarray:
+def small_weight(value: object, name: str, size: int) -> np.ndarray:
     """A checked, symmetric size × size weight, from a number, a diagonal or a matrix."""
     weight = real_array(1.0 if value is None else value, name)
     if weight.size == 1 or (weight.size == size and size in weight.shape):
@@ -159,7 +164,7 @@ def inverse_weight(weight: np.ndarray, name: str) -> np.ndarray:
 
 
 def _equilibrated(weight: np.ndarray) -> np.ndarray:
-    """D weight D with each row's largest entry near 1, so that the units of the inputs do not matter."""
+    """The weight, scaled symmetrically until each row's largest entry is near 1, so that units do not matter."""
     sizes = np.abs(np.diag(weight))  # for a definite weight, this first scaling is also the last
     while True:
         scale = np.sqrt(np.where(sizes > 0, sizes, 1))

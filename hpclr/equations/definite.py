@@ -1,18 +1,16 @@
-"""Whether the data of an equation are semidefinite, so that a negative part of X can only be an error.
+"""Whether the data of an equation are semidefinite, in which case a negative part of X is an error and can be dropped.
 
-An unstable mode magnifies the smallest negative eigenvalue of a weight until it rules X. So only a proof counts, up to
-the rounding of each entry. A weight without one is treated as indefinite, which is always safe.
+An unstable mode magnifies even a tiny negative eigenvalue of a weight until it dominates X. So a matrix counts as
+semidefinite only if that is proved, up to rounding. Treating it as indefinite is always safe.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from hpclr.equations.coefficients import Congruence
-from hpclr.linalg.block import Block, column_norms
+from hpclr.linalg.block import Block, LinearMap, column_norms
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import EPS, Factorised
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
@@ -25,19 +23,19 @@ MOST_PRODUCTS = 300  # to find the entries of a matrix that is known by its acti
 
 
 class Signs:
-    """`definite` holds until `watch` sees a matrix that it cannot prove semidefinite."""
+    """Tracks whether all data are semidefinite: `definite` is True until `watch` cannot prove it for some matrix."""
 
     def __init__(self, layout: Layout, definite: bool = True) -> None:
         self._layout, self.definite = layout, definite
 
-    def watch(self, matrix: Any) -> Any:
-        """Collective. Returns the symmetric `matrix`."""
+    def watch(self, matrix: LinearMap) -> LinearMap:
+        """Collective. Update `definite` with a symmetric matrix, and return the matrix."""
         self.definite = self.definite and is_semidefinite(matrix, self._layout)
         return matrix
 
 
-def is_semidefinite(matrix: Any, layout: Layout) -> bool:
-    """Collective. True only with a proof."""
+def is_semidefinite(matrix: LinearMap, layout: Layout) -> bool:
+    """Collective. True if Gershgorin's theorem or a Cholesky factor proves it; False if not, or if too costly."""
     team = layout.team
     if isinstance(matrix, LowRank):
         return team.on_root(_has_cholesky, matrix.S) or _negative_part_cancels(matrix)
@@ -60,7 +58,7 @@ def is_semidefinite(matrix: Any, layout: Layout) -> bool:
 
 
 def _has_cholesky(small: np.ndarray, sizes: np.ndarray | None = None) -> bool:
-    """Once rounding errors are added to the diagonal. `sizes` are those of the terms of each diagonal entry."""
+    """True if `small` is semidefinite up to rounding. `sizes` are the magnitudes summed into each diagonal entry."""
     sizes = np.abs(np.diag(small)) if sizes is None else sizes
     used = sizes > 0
     if small[~used].any():
@@ -74,7 +72,7 @@ def _has_cholesky(small: np.ndarray, sizes: np.ndarray | None = None) -> bool:
 
 
 def _negative_part_cancels(X: LowRank) -> bool:
-    """U S Uᵀ has the signs of S on the row space of U, which is not all if columns depend on each other."""
+    """True if U S Uᵀ is semidefinite although S is not, which takes linearly dependent columns in U."""
     norms = column_norms(X.U)
     R = Factorised(X.U * (1 / np.where(norms > 0, norms, 1))).R
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -18,14 +17,14 @@ from hpclr.equations.definite import Signs
 from hpclr.equations.side import InverseMass, Side, require_consistent, without_mass
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
 from hpclr.errors import AccuracyWarning, InputError
-from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.small.matrices import symmetric_part
 from hpclr.solves.descriptor.mass import SingularMass
 
 
 def structure_line(mass: SingularMass) -> str:
-    """Collective."""
+    """Collective. Describe a descriptor system in one line: its index, and how many unknowns are free."""
     layout = mass.E.layout
     facts = [f"{mass.dimension:,} of {layout.size:,} unknowns are free"]
     if mass.hidden:
@@ -40,7 +39,7 @@ def structure_line(mass: SingularMass) -> str:
 def restricted_terms(
     name: str, side: Side, terms: list[Term], feedback: Feedback | None, signs: Signs
 ) -> tuple[list[Term], Feedback | None]:
-    """Collective. The sources have passed through E⁻ already; what reads the states is folded here."""
+    """Collective. Rewrite the terms of G and the feedback in the free states. Sources are multiplied by E⁻ already."""
     mass = side.singular
     if mass is None or name in ("semilinear", "sylvester"):
         raise InputError(f"E is singular, which Lyapunov, Riccati and LQR problems allow, but no {name} equation")
@@ -65,19 +64,20 @@ def restricted_terms(
     return [*sources, quadratic, drift], feedback
 
 
-def _folded(P: Any, mass: SingularMass) -> Any:
-    """With the unknowns that P reads expressed by the free ones."""
+def _folded(P: LinearMap, mass: SingularMass) -> LinearMap:
+    """The quadratic coefficient P, with the constrained unknowns that it reads expressed by the free ones."""
     require_consistent(P, mass.T)
     return LowRank(mass.E.T @ mass.T.solve(P.U), P.S) if isinstance(P, LowRank) else P
 
 
 def _folded_weights(weights: Weights, mass: SingularMass) -> Weights:
     S = weights.S and mass.E @ mass.solve(weights.S)
-    return dataclasses.replace(weights, B=_folded(LowRank(weights.B), mass).U, S=S)
+    require_consistent(LowRank(weights.B), mass.T)
+    return dataclasses.replace(weights, B=mass.E.T @ mass.T.solve(weights.B), S=S)
 
 
 def _with_feedthrough(weights: Weights, system: SingularMass, always: bool) -> Weights:
-    """A cross weight appears only if the cost sees Z, or if it `always` must, as that may happen at another time."""
+    """The weights for x where the state is x + Z u. They get a cross weight if the cost depends on Z u, or `always`."""
     Q, S = weights.Q, weights.S
     if S is not None:
         require_consistent(LowRank(S), system.T)
@@ -103,7 +103,7 @@ def _with_feedthrough(weights: Weights, system: SingularMass, always: bool) -> W
 
 
 def warn_of_direct_noise(weights: Weights, mass: SingularMass) -> None:
-    """Collective. For a filter, whose `weights` hold Cᵀ as B, and the intensity of the process noise as Q."""
+    """Collective. Warn if the constraints pass a filter's process noise (`weights.Q`) directly to its measurements."""
     noise = weights.Q @ random_block(mass.E.layout, 2, seed=37)
     _, [order] = mass.direct_response(noise, lambda Z: weights.B.T @ Z)
     if order >= 0 and noise.layout.team.rank == 0:
@@ -114,8 +114,8 @@ def warn_of_direct_noise(weights: Weights, mass: SingularMass) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=5)
 
 
-def admissible_value(X0: Any, name: str, mass: SingularMass, is_terminal: bool) -> Any:
-    """Collective. Of a terminal value only Eᵀ X E counts, so its other entries break nothing."""
+def admissible_value(X0: LinearMap, name: str, mass: SingularMass, is_terminal: bool) -> LinearMap:
+    """Collective. Project X₀ on the constraints, and warn if it breaks them; for a terminal value, if Eᵀ X E does."""
     if isinstance(X0, LowRank) and not X0.rank:
         return X0
     probe = random_block(mass.E.layout, 2, seed=33)
@@ -128,7 +128,7 @@ def admissible_value(X0: Any, name: str, mass: SingularMass, is_terminal: bool) 
 
 
 def admissible_state(x: Block, system: SingularMass, Z: Block | None) -> Block:
-    """Collective. The part of x₀ that moves freely. A part Z u is that of some input, and breaks nothing."""
+    """Collective. Project x₀ on the free states. Warn if it breaks the constraints, for every input u in x + Z u."""
     free, given = system.project(x), x
     if Z is not None:
         gram, overlaps = Z.T @ Z, Z.T @ (x - free)

@@ -1,19 +1,18 @@
-"""Take the fixed rows of a finite-element model out of its dynamics, so that they do not count as stiffness.
+"""Remove the Dirichlet rows of a finite-element model from its dynamics, so that they do not count as stiffness.
 
-A penalty on the diagonal pins a state to zero, up to the ratio of the other rates to its own. A row with nothing but
-a diagonal entry holds a state that stays zero if the data leave it alone. Both kinds are cut off from the rest and
-given an ordinary rate. The equation keeps its size, and X is zero in those rows.
+A large penalty on the diagonal of A pins a state to zero, up to the ratio of the other rates to its own. A row with
+only a diagonal entry holds a state that stays zero unless a source drives it. Both kinds are decoupled from the rest
+and given an ordinary decay rate. The equation keeps its size, and X is zero in those rows.
 
-A penalty in both A and E is no stiffness, but a bad scaling. It is lowered as far as the tolerance allows.
+A penalty in both A and E is not stiffness but bad scaling. It is lowered as far as the tolerance allows.
 """
 
 from __future__ import annotations
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +20,9 @@ from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Coefficient, Diagonal, Product
 from hpclr.equations.side import InverseMass, Side
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
-from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.sparse import SparseMatrix, identity_rows
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.solves.pencil import Pencil
 
 DOMINANT = 1e3  # the least ratio of a fixed row's diagonal to its other entries
@@ -39,7 +38,7 @@ class Simplified(NamedTuple):
 
 
 def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> Simplified:
-    """Collective. Coefficients that vary are looked at at the `times`."""
+    """Collective. Find and decouple the fixed rows. Time-varying coefficients are sampled at the `times`."""
     has_known_terms = all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms)
     if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])):
         return Simplified(form, form, 0)
@@ -63,7 +62,8 @@ class _Findings(NamedTuple):
 
 def _examine(form: Form, t: float, least_rate: float, gap: float) -> _Findings:
     side, team = form.left, form.team
-    A: Any = side.pencil(t).A
+    A = side.pencil(t).A
+    assert isinstance(A, SparseMatrix)
     diagonal, masses = A.diagonal(), side.mass.E.diagonal() if side.mass else np.ones(side.layout.local_size)
     driven = A.row_sums() - np.abs(diagonal)
     is_dominant = (DOMINANT * driven < np.abs(diagonal)) & (diagonal * masses < 0)
@@ -90,9 +90,9 @@ def _examine(form: Form, t: float, least_rate: float, gap: float) -> _Findings:
 
 
 def _dominance(matrix: SparseMatrix, floor: np.ndarray | float, is_constrained: bool = False) -> np.ndarray:
-    """By how much each diagonal entry exceeds its row and its column, and what it passes between its neighbours.
+    """The ratio of each diagonal entry to the largest of its row sum, its column sum, and Σⱼ |aᵢⱼ aⱼᵢ / aⱼⱼ|.
 
-    The last does not depend on the units of the states. `floor` stands in for a neighbour's small diagonal.
+    The last does not depend on the units of the states. `floor` is added to each |aⱼⱼ|, which may be tiny.
     """
     sizes, row, column = np.abs(matrix.diagonal()), _off_diagonal(matrix), _off_diagonal(matrix.T)
     loops = SparseMatrix(matrix.layout, abs(row.rows.multiply(column.rows)))
@@ -107,16 +107,11 @@ def _dominance(matrix: SparseMatrix, floor: np.ndarray | float, is_constrained: 
 
 
 def _off_diagonal(matrix: SparseMatrix) -> SparseMatrix:
-    layout = matrix.layout
-    return SparseMatrix(layout, matrix.rows - _diagonal(layout, matrix.diagonal()))
-
-
-def _diagonal(layout: Any, entries: np.ndarray) -> Any:
-    return SparseMatrix(layout, identity_rows(layout.start, layout.stop, layout.size)).scaled_rows(entries).rows
+    return matrix + diagonal_matrix(matrix.layout, -matrix.diagonal())
 
 
 def _row_sizes(form: Form, t: float) -> tuple[np.ndarray, np.ndarray]:
-    """Of all that feeds a state, and of all that reads it: one column for each, from random probes."""
+    """Estimate each state's row norm in the matrices that drive it, and in those that read it: a column a matrix."""
     side, probe = form.left, random_block(form.left.layout, 3, seed=18)
     drifts, noises = form.coefficients(Drift, t), [N.A for N in form.coefficients(Noise, t)]
     feeding = [side.times_mass(M @ probe) for M in (form.X0, *form.coefficients(Source, t), *drifts)]
@@ -134,24 +129,23 @@ def _feedback_rate(form: Form, t: float) -> float:
 
 
 def _cut_off(form: Form, is_fixed: np.ndarray, rate: float) -> Form:
-    """When the fixed states drop to zero, E x keeps its other rows."""
+    """The equation with the fixed states decoupled and decaying at `rate`. The other rows of E x keep their values."""
     side, is_free = form.left, 1.0 * ~is_fixed
     masses = side.mass.E.diagonal() if side.mass else np.ones(len(is_fixed))
 
     def cut(matrix: SparseMatrix, diagonal: np.ndarray | float = 0.0) -> SparseMatrix:
         rest = matrix.scaled_rows(is_free).T.scaled_rows(is_free).T
-        return SparseMatrix(matrix.layout, rest.rows + _diagonal(matrix.layout, diagonal * is_fixed))
+        return rest + diagonal_matrix(matrix.layout, diagonal * is_fixed)
 
     new = side.changed(lambda A: cut(A, -rate * masses), lambda E: cut(E, masses))
     return _on_side(form, new, Diagonal(is_free[:, None]), cut)
 
 
 def _with_milder_penalty(form: Form, excess: np.ndarray) -> Form:
-    """The gain has the columns of E X B, so it would magnify the rounding errors of X by the whole penalty."""
+    """Divide the penalised diagonals of A and E by `excess`, or the gain E X B would magnify the rounding of X."""
 
     def milder(matrix: SparseMatrix) -> SparseMatrix:
-        diagonal = _diagonal(matrix.layout, matrix.diagonal() / excess)
-        return SparseMatrix(matrix.layout, _off_diagonal(matrix).rows + diagonal)
+        return _off_diagonal(matrix) + diagonal_matrix(matrix.layout, matrix.diagonal() / excess)
 
     side = form.left.changed(milder)
     new = _on_side(form, side, Diagonal(np.ones((len(excess), 1))), lambda N: N)
@@ -160,22 +154,23 @@ def _with_milder_penalty(form: Form, excess: np.ndarray) -> Form:
 
 
 def _on_side(form: Form, side: Side, mask: Diagonal, cut: Callable[[SparseMatrix], SparseMatrix]) -> Form:
-    """The equation with the matrices of `side`. Its data pass through `mask`, and its noise through `cut`."""
+    """The equation with the A and E of `side`. Its data are multiplied by `mask`; `cut` is applied to its noise."""
     before, after = form.left.mass, side.mass
-    carried = Product(InverseMass(after), mask, before.E) if before and after else mask
+    carried: LinearMap = Product(InverseMass(after), mask, before.E) if before and after else mask
 
-    def changed(term: Term, value: Any) -> Any:
+    def changed(term: Term) -> Term:
         if isinstance(term, Drift):
-            return LowRank(carried @ value.U, value.S, mask @ value.V)
+            return Drift(Coefficient(lambda L: LowRank(carried @ L.U, L.S, mask @ L.V), term.coefficient))
         if isinstance(term, Noise):
-            return Pencil(cut(value.A), after)
-        return _congruent(carried if isinstance(term, Source) else mask, value)
+            return Noise(Coefficient(lambda N: Pencil(cut(N.A), after), term.coefficient))
+        assert isinstance(term, Source | Quadratic)
+        outer = carried if isinstance(term, Source) else mask
+        return type(term)(Coefficient(lambda M: _congruent(outer, M), term.coefficient))
 
-    new, terms = copy.copy(form), cast(list[Any], form.terms)
-    new.left, new.right, new.X0 = side, side, _congruent(carried, form.X0)
-    new.terms = [type(term)(Coefficient(functools.partial(changed, term), term.coefficient)) for term in terms]
+    new = copy.copy(form)
+    new.left, new.right, new.X0, new.terms = side, side, _congruent(carried, form.X0), list(map(changed, form.terms))
     return new
 
 
-def _congruent(outer: Any, matrix: Any) -> Any:
+def _congruent(outer: LinearMap, matrix: LinearMap) -> LinearMap:
     return LowRank(outer @ matrix.U, matrix.S) if isinstance(matrix, LowRank) else Product(outer, matrix, outer.T)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sized
+from typing import TypeGuard
 
 import numpy as np
 
@@ -26,6 +26,7 @@ FOR_A_PRODUCT = "for a matrix that is known by its product with vectors, pass hp
 
 
 def _require_no_impostor(value: object, name: str) -> None:
+    """Refuse callables that are passed by mistake: a class, a toolbox's system object, or a method such as `A.dot`."""
     if isinstance(value, type):
         raise InputError(f"{name} is the class {value.__name__}; pass a matrix, or an instance of the class")
     if any(all(hasattr(value, attribute) for attribute in group) for group in SYSTEM_ATTRIBUTES):
@@ -43,7 +44,7 @@ def require_constant(value: object, name: str) -> None:
         raise InputError(f"{name} must be constant in time, but is a function; pass a matrix")
 
 
-def require_function(function: Any, name: str, parameters: tuple[str, ...]) -> None:
+def require_function(function: object, name: str, parameters: tuple[str, ...]) -> None:
     """Refuse what cannot be called with these parameters."""
     _require_no_impostor(function, name)
     wanted = f"{name} must be a function of ({', '.join(parameters)})"
@@ -60,12 +61,12 @@ def require_function(function: Any, name: str, parameters: tuple[str, ...]) -> N
 
 
 class _OfTime:
-    def __init__(self, function: Callable[[float], Any], name: str, direction: int, is_square: bool) -> None:
+    def __init__(self, function: Callable[[float], object], name: str, direction: int, is_square: bool) -> None:
         require_function(function, name, ("t",))
         self._function, self._name, self._direction, self._is_square = function, name, direction, is_square
         self._has_returned = False
 
-    def __call__(self, time: float) -> Any:
+    def __call__(self, time: float) -> object:
         name, t = self._name, self._direction * time + 0.0
         try:
             value = self._function(t)
@@ -90,13 +91,14 @@ class _OfTime:
         return value
 
 
-def of_time(value: Any, name: str, direction: int = 1, is_square: bool = True) -> Any:
-    """A constant as it is, or a function with its results checked. `direction` is −1 to run it backwards."""
-    is_unchecked = is_function_of_time(value) and not isinstance(value, _OfTime)
-    return _OfTime(value, name, direction, is_square) if is_unchecked else value
+def of_time(value: object, name: str, direction: int = 1, is_square: bool = True) -> object:
+    """Wrap a function of time so that its results are checked; leave a constant. `direction` −1 reverses time."""
+    if is_function_of_time(value) and not isinstance(value, _OfTime):
+        return _OfTime(value, name, direction, is_square)
+    return value
 
 
-def is_row(value: object) -> bool:
+def is_row(value: object) -> TypeGuard[Sized]:
     """Whether it is a flat sequence of numbers."""
     if isinstance(value, list | tuple):
         return all(map(np.isscalar, value))

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 from hpclr.equations.aliases import CoefficientLike, DynamicsLike, NoiseLike, NonlinearityLike, ValueLike
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric
+from hpclr.equations.coefficients import ROUND_OFF, Coefficient, as_general, as_symmetric
 from hpclr.equations.definite import Signs
 from hpclr.equations.functions import is_row, of_time
 from hpclr.equations.side import Side, without_mass
 from hpclr.equations.terms import Action, Custom, Noise, Quadratic, Source, Term, unambiguous
 from hpclr.errors import InputError
-from hpclr.linalg.block import random_block
+from hpclr.linalg.block import LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import MatrixLike, as_matrix, is_function_of_time, team_of_matrix
 from hpclr.parallel.team import Comm, Team
@@ -30,7 +29,8 @@ class Equation(ABC):
     """
 
     def __init__(self, A: DynamicsLike, E: MatrixLike | None, X0: ValueLike | None, comm: Comm) -> None:
-        self._A, self._E, self._X0, self._comm = A, E, X0, comm
+        self._A: object = A
+        self._E, self._X0, self._comm = E, X0, comm
 
     def team(self, t0: float) -> Team:
         """For `solve`: the ranks that take part."""
@@ -45,22 +45,22 @@ class Equation(ABC):
         return Side(of_time(self._A, "A"), self._E, self._comm, t0)
 
 
-def _several(value: Any) -> list[Any]:
+def _several(value: object) -> list[object]:
     """A list stands for its items, unless they are the rows of one matrix."""
     if isinstance(value, list | tuple) and not (value and all(map(is_row, value))):
         return list(value)
     return [] if value is None else [value]
 
 
-def source_term(Q: Any, check: Callable[[Any], Any], left: Side, right: Side) -> Source:
+def source_term(Q: object, check: Callable[..., LinearMap], left: Side, right: Side) -> Source:
     once = not is_function_of_time(Q) or getattr(Q, "constant", False)
     return Source(Coefficient(lambda value: without_mass(check(value), left, right, once), Q))
 
 
-def noise_terms(noise: Any, side: Side, dual: bool = False) -> list[Term]:
+def noise_terms(noise: object, side: Side, dual: bool = False) -> list[Term]:
     """`dual` transposes each N and reverses its time."""
 
-    def term(given: Any) -> Noise:
+    def term(given: object) -> Noise:
         matrix = Coefficient(lambda value: as_matrix(value, "the noise matrix N", side.layout), given)
         pencil = Coefficient(lambda N: Pencil(N.T if dual else N, side.mass), matrix)
         pencil.untransposed = matrix if dual else None
@@ -69,8 +69,8 @@ def noise_terms(noise: Any, side: Side, dual: bool = False) -> list[Term]:
     return [term(of_time(N, "noise", -1 if dual else 1)) for N in _several(noise)]
 
 
-def _riccati_form(name: str, side: Side, Q: Any, P: Any, X0: Any, noise: Any, signs: Signs) -> Form:
-    def check(weight: str) -> Callable[[Any], Any]:
+def _riccati_form(name: str, side: Side, Q: object, P: object, X0: object, noise: object, signs: Signs) -> Form:
+    def check(weight: str) -> Callable[[object], LinearMap]:
         return lambda value: signs.watch(as_symmetric(value, weight, side.layout))
 
     terms = noise_terms(noise, side)
@@ -163,8 +163,8 @@ class Riccati(Equation):
         return _riccati_form("riccati", side, self._Q, self._P, self._X0, self._noise, Signs(side.layout))
 
 
-def _general_terms(G: Any, left: Side, right: Side, symmetric: bool) -> list[Term]:
-    def check(value: Any) -> Any:
+def _general_terms(G: object, left: Side, right: Side, symmetric: bool) -> list[Term]:
+    def check(value: object) -> LinearMap:
         value = unambiguous(value, "G", (left.layout.size, right.layout.size))
         return as_symmetric(value, "G", left.layout) if symmetric else as_general(value, "G", left.layout, right.layout)
 
@@ -215,7 +215,7 @@ class Semilinear(Equation):
         if self._symmetric:
             probe = random_block(side.layout, 3, seed=8)
             core = probe.T @ form.G(t0, LowRank(probe, 1 / side.layout.size), probe)
-            if form.team.agree(frobenius(core - core.T) > 1e-6 * frobenius(core)):
+            if form.team.agree(frobenius(core - core.T) > ROUND_OFF * frobenius(core)):
                 raise InputError("the equation is declared symmetric, but G(t, X) is not symmetric for a symmetric X")
         return form
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import copy
-import functools
-from typing import Any
 
 import numpy as np
 
+from hpclr.equations.coefficients import Product
 from hpclr.equations.control import weighted_square
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, as_block, real_array, width
@@ -16,7 +15,7 @@ from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
 
 
-def whole_array(value: Any, name: str) -> np.ndarray:
+def whole_array(value: object, name: str) -> np.ndarray:
     """Collective. A checked array, the same on every rank."""
     is_distributed = isinstance(value, Block | PETSc.Mat | PETSc.Vec)
     array = as_block(value, name).gather() if is_distributed else real_array(value, name)
@@ -26,19 +25,16 @@ def whole_array(value: Any, name: str) -> np.ndarray:
 
 
 class Outputs:
-    """At one time. Collective, as are all methods. Values of y are arrays with `size` rows, the same on every rank."""
+    """y = C x + D u and its weight Q at one time. Each y is an array of `size` rows on every rank. All collective."""
 
-    def __init__(self, layout: Layout, C: Any, Q: Any, D: Any) -> None:
+    def __init__(self, layout: Layout, C: object, Q: object, D: object) -> None:
         self._layout, self._D, self.is_state = layout, D, C is None
         self.has_feedthrough = D is not None
-        self.state_weight = weighted_square(C, Q, "CQ", layout, transposed=True)  # Cᵀ Q C
-        self.is_thin = not self.is_state and isinstance(self.state_weight, LowRank)
-        self.size = width(self.state_weight.U) if self.is_thin else layout.size
-
-    @functools.cached_property
-    def _factors(self) -> tuple[Any, Any, Any]:
-        """Cᵀ, Q and C, where those are d × d. None is the identity."""
-        return (None, self.state_weight, None) if self.is_state else self.state_weight.factors
+        self.state_weight = weight = weighted_square(C, Q, "CQ", layout, transposed=True)  # Cᵀ Q C
+        self.thin = weight if C is not None and isinstance(weight, LowRank) else None  # its U is Cᵀ and its S is Q
+        self.size = width(self.thin.U) if self.thin else layout.size
+        # Otherwise Q and C are d × d. The empty product is the identity.
+        self._Q, self._C = weight.factors[1:] if C is not None and isinstance(weight, Product) else (weight, Product())
 
     def feedthrough(self, inputs: int) -> np.ndarray | None:
         if self._D is None:
@@ -54,13 +50,13 @@ class Outputs:
         return D
 
     def with_direct(self, Z: Block) -> Outputs:
-        """For a state that is x + Z u."""
+        """The outputs in terms of x where the state is x + Z u: C Z is added to D."""
         other = copy.copy(self)
         vars(other).update(has_feedthrough=True, _D=self.of(Z, np.eye(width(Z))))
         return other
 
-    def reference(self, value: Any) -> np.ndarray:
-        """A checked column."""
+    def reference(self, value: object) -> np.ndarray:
+        """Check a value of the reference, and return it as a column of `size` rows."""
         r = whole_array(value, "the reference")
         if r.size != 1 and not (r.size == self.size and self.size in r.shape):
             raise InputError(
@@ -70,19 +66,17 @@ class Outputs:
         return np.broadcast_to(r.reshape(-1, 1), (self.size, 1))
 
     def of(self, x: Block, u: np.ndarray) -> np.ndarray:
-        """y, with a column for each of x and u."""
-        y = self.state_weight.U.T @ x if self.is_thin else (x if self.is_state else self._factors[2] @ x).gather()
+        """y = C x + D u, column by column."""
+        y = self.thin.U.T @ x if self.thin else (self._C @ x).gather()
         return y if (D := self.feedthrough(len(u))) is None else y + D @ u
 
     def weighted(self, y: np.ndarray) -> np.ndarray:
         """Q y."""
-        return self.state_weight.S @ y if self.is_thin else (self._factors[1] @ self._own_rows(y)).gather()
+        return self.thin.S @ y if self.thin else (self._Q @ self._own_rows(y)).gather()
 
     def spread(self, y: np.ndarray) -> Block:
         """Cᵀ y."""
-        if self.is_thin:
-            return self.state_weight.U @ y
-        return self._own_rows(y) if self.is_state else self._factors[0] @ self._own_rows(y)
+        return self.thin.U @ y if self.thin else self._C.T @ self._own_rows(y)
 
     def _own_rows(self, y: np.ndarray) -> Block:
         return Block(self._layout, np.array(y[self._layout.start : self._layout.stop]))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from hpclr.equations.aliases import DynamicsLike, ValueLike
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient
-from hpclr.equations.control import Feedback, Weights, checked_weights, reduced_weight, weighted_square
+from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.control import Feedback, Weights, checked_weights, reduced_weight, small_weight, weighted_square
 from hpclr.equations.definite import Signs
 from hpclr.equations.descriptor import warn_of_direct_noise
 from hpclr.equations.functions import of_time
@@ -18,9 +18,9 @@ from hpclr.equations.outputs import Outputs
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Drift, Quadratic, Term
 from hpclr.errors import InputError
-from hpclr.linalg.block import width
+from hpclr.linalg.block import LinearMap, width
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import is_function_of_time
+from hpclr.linalg.operators import MatrixLike, is_function_of_time
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm
 from hpclr.small.matrices import symmetric_part
@@ -31,7 +31,7 @@ CANCELLED = 1e-14  # of the weight of an output: what the feedthrough leaves of 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective(Feedback):
-    """What a regulator is after. `weights` hold the part of the cost that D adds."""
+    """A regulator's feedback, outputs and reference. The `weights` include what the feedthrough D adds to the cost."""
 
     outputs: Coefficient[Outputs]
     reference: Coefficient[np.ndarray] | None
@@ -49,17 +49,18 @@ class Regulator(Equation):
 
     def __init__(
         self,
-        A: Any,
-        weights: tuple[Any, ...],
-        E: Any,
-        terminal: Any,
-        noise: Any,
+        A: DynamicsLike,
+        weights: tuple[object, ...],
+        E: MatrixLike | None,
+        terminal: ValueLike | None,
+        noise: object,
         comm: Comm,
         gain_only: bool = False,
-        D: Any = None,
-        reference: Any = None,
+        D: object = None,
+        reference: object = None,
     ) -> None:
-        super().__init__(of_time(A, "A", -1), E, terminal, comm)
+        super().__init__(A, E, terminal, comm)
+        self._A = of_time(A, "A", -1)
         self._weights = [of_time(*given, -1, is_square=False) for given in zip(weights, WEIGHT_NAMES, strict=True)]
         self._D, self._reference = of_time(D, "D", -1, False), of_time(reference, "the reference", -1, False)
         self._noise, self._gain_only = noise, bool(gain_only)
@@ -74,7 +75,7 @@ class Regulator(Equation):
         has_feedthrough = D is not None and (D.any() or is_function_of_time(self._D))
         if S is None and not has_feedthrough:
             source = Coefficient(lambda outputs: outputs.state_weight, outputs)
-        elif S is None and outputs(t0).is_thin:
+        elif S is None and outputs(t0).thin:
             source = Coefficient(_weight_beyond_feedthrough, outputs, weights)
         else:
             source = Coefficient(reduced_weight, weights)
@@ -92,7 +93,14 @@ class Filter(Equation):
     """E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ + Σ N X Nᵀ, whose gain is E X Cᵀ R⁻¹."""
 
     def __init__(
-        self, A: Any, weights: tuple[Any, ...], E: Any, X0: Any, noise: Any, comm: Comm, gain_only: bool = False
+        self,
+        A: DynamicsLike,
+        weights: tuple[object, ...],
+        E: MatrixLike | None,
+        X0: ValueLike | None,
+        noise: object,
+        comm: Comm,
+        gain_only: bool = False,
     ) -> None:
         super().__init__(A, E, X0, comm)
         self._weights = [of_time(*given, is_square=False) for given in zip(weights, WEIGHT_NAMES, strict=False)]
@@ -106,11 +114,11 @@ class Filter(Equation):
             raise InputError("the matrix C is missing: a filter needs measurements")
         source = Coefficient(lambda B, Q: weighted_square(B, Q, "BQ", layout, transposed=False), B, Q)
 
-        def sensors(C: Any, source: Any, R: Any) -> Weights:
+        def sensors(C: object, source: LinearMap, R: object) -> Weights:
             square = weighted_square(C, None, "CR", layout, transposed=True)
-            return checked_weights(
-                layout, square.U if isinstance(square, LowRank) else square.factors[0], source, R, None
-            )
+            assert isinstance(square, LowRank | Product)
+            tall = square.U if isinstance(square, LowRank) else square.factors[0]
+            return checked_weights(layout, tall, source, R, None)
 
         weights = Coefficient(sensors, C, source, R)
         terms = [*noise_terms(self._noise, side), *_riccati_terms(source, weights, side, signs)]
@@ -119,19 +127,21 @@ class Filter(Equation):
         return Form("kalman", side, side, terms, self._X0, True, signs, Feedback(side, weights, self._gain_only))
 
 
-def _riccati_terms(source: Coefficient[Any], weights: Coefficient[Weights], side: Side, signs: Signs) -> list[Term]:
+def _riccati_terms(
+    source: Coefficient[LinearMap], weights: Coefficient[Weights], side: Side, signs: Signs
+) -> list[Term]:
     quadratic = Coefficient(lambda w: signs.watch(LowRank(w.B, w.R_inverse)), weights)
     return [source_term(source, signs.watch, side, side), Quadratic(quadratic)]
 
 
-def _weights(layout: Layout, B: Any, outputs: Outputs, R: Any, S: Any) -> Weights:
+def _weights(layout: Layout, B: object, outputs: Outputs, R: object, S: object) -> Weights:
     if not outputs.has_feedthrough:
         return checked_weights(layout, B, outputs.state_weight, R, S)
     plain = checked_weights(layout, B, outputs.state_weight, None, S)  # R alone may be singular
     D = outputs.feedthrough(width(plain.B))
     assert D is not None
     QD = outputs.weighted(D)
-    total = weighted_square(plain.B, R, "BR", layout, transposed=False).S + symmetric_part(D.T @ QD)
+    total = layout.team.on_root(small_weight, R, "R", width(plain.B)) + symmetric_part(D.T @ QD)
     cross = outputs.spread(QD) if plain.S is None else plain.S + outputs.spread(QD)
     try:
         return checked_weights(layout, plain.B, plain.Q, total, cross)
@@ -140,8 +150,9 @@ def _weights(layout: Layout, B: Any, outputs: Outputs, R: Any, S: Any) -> Weight
 
 
 def _weight_beyond_feedthrough(outputs: Outputs, weights: Weights) -> LowRank:
-    """Q − S R⁻¹ Sᵀ where S is Cᵀ Q D. An output that u cancels for free must count exactly nothing."""
-    factor, Q = outputs.state_weight.U, outputs.state_weight.S
+    """Cᵀ Q C − S R⁻¹ Sᵀ for S = Cᵀ Q D. An output that u can cancel at no cost gets a weight of exactly zero."""
+    assert outputs.thin
+    factor, Q = outputs.thin.U, outputs.thin.S
 
     def core() -> np.ndarray:
         scale = np.sqrt(np.where(np.diag(Q) != 0, np.abs(np.diag(Q)), 1.0))[:, None]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix
 
 from hpclr.equations.system import System
 from hpclr.errors import InputError
@@ -64,14 +65,14 @@ def second_order(
                 raise InputError(f"{name} is a function, but a second-order system must be constant")
         alpha, beta = _rayleigh(rayleigh)
         half, rows, smooth = _square_rows(given, team)
-        form = _Form(half)
+        stack = _Stacker(half)
         damping = rows["D"] + alpha * rows["M"] + beta * rows["K"]
-        n, nothing = half.size, scipy.sparse.csr_matrix(rows["M"].shape)
+        n, nothing = half.size, csr_matrix(rows["M"].shape)
         return System(
-            A=form.matrix(identity_rows(n + half.start, n + half.stop, 2 * n), [-rows["K"], -damping], smooth),
-            E=form.matrix(identity_rows(half.start, half.stop, 2 * n), [nothing, rows["M"]]),
-            B=None if B is None else form.padded(as_block(B, "B", half), is_velocity=True),
-            C=None if C is None else form.output(C),
+            A=stack.matrix(identity_rows(n + half.start, n + half.stop, 2 * n), [-rows["K"], -damping], smooth),
+            E=stack.matrix(identity_rows(half.start, half.stop, 2 * n), [nothing, rows["M"]]),
+            B=None if B is None else stack.padded(as_block(B, "B", half), is_velocity=True),
+            C=None if C is None else stack.output(C),
         )
 
 
@@ -82,8 +83,8 @@ def _rayleigh(pair: ArrayLike | None) -> list[float]:
     return numbers.tolist()
 
 
-def _square_rows(given: dict[str, Any], team: Team) -> tuple[Layout, dict[str, Any], Block | None]:
-    """One layout, and on it this rank's rows of each matrix and of the near null space of K."""
+def _square_rows(given: Mapping[str, object], team: Team) -> tuple[Layout, dict[str, csr_matrix], Block | None]:
+    """The layout of q, this rank's rows of each matrix in that layout, and the near null space of K."""
     sized = {name: as_matrix(value, name, comm=team.comm) for name, value in given.items() if not is_number(value)}
     first = next(iter(sized), None)
     layout = Layout.even(sized[first].layout.size if first else 1, team)
@@ -101,22 +102,22 @@ def _square_rows(given: dict[str, Any], team: Team) -> tuple[Layout, dict[str, A
     return layout, rows, smooth and as_block(smooth, "the near null space of K", layout)
 
 
-class _Form:
-    """Moves rows from `half`, the layout of q, to that of x. All methods are collective."""
+class _Stacker:
+    """Stacks parts for q and q', which have the layout `half`, into matrices for x. All methods are collective."""
 
     def __init__(self, half: Layout) -> None:
         self._half, self._whole = half, Layout.even(2 * half.size, half.team)
         # Each rank's rows of q, and of q'.
         self._shares = [np.clip(self._whole.ranges - offset, 0, half.size) for offset in (0, half.size)]
 
-    def matrix(self, upper: Any, lower: list[Any], smooth: Block | None = None) -> Any:
-        """From the n × 2n upper half, and the two blocks of the lower one."""
+    def matrix(self, upper: csr_matrix, lower: list[csr_matrix], smooth: Block | None = None) -> PETSc.Mat:
+        """A 2n × 2n `Mat`, from its n × 2n upper half and the two blocks of its lower half."""
         parts = [
-            move_sparse_rows(self._half, scipy.sparse.csr_matrix(rows), share)
+            move_sparse_rows(self._half, csr_matrix(rows), share)
             for rows, share in zip((upper, scipy.sparse.hstack(lower)), self._shares, strict=True)
         ]
         pieces = [
-            scipy.sparse.csr_matrix((part.data, part.indices, part.indptr), shape=(part.shape[0], self._whole.size))
+            csr_matrix((part.data, part.indices, part.indptr), shape=(part.shape[0], self._whole.size))
             for part in parts
         ]
         rows = scipy.sparse.vstack(pieces, "csr")
@@ -128,8 +129,8 @@ class _Form:
         parts[is_velocity] = move_rows(self._half.team, block.local, self._half.ranges, self._shares[is_velocity])
         return Block(self._whole, np.vstack(parts))
 
-    def output(self, C: Any) -> Transposed:
-        tall: Any
+    def output(self, C: object) -> Transposed:
+        tall: Block | Transposed | np.ndarray
         if isinstance(C, PETSc.Mat):
             tall = Block.from_local(dense_rows(C, "C", True), C.getComm())
         elif isinstance(C, PETSc.Vec):

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 from hpclr.equations.coefficients import Coefficient, Product
 from hpclr.equations.functions import require_constant
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Matrix, Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.sparse import SparseMatrix
@@ -35,7 +34,7 @@ class InverseMass:
 
 
 def mass_of(E: Matrix, A: Matrix | None) -> Mass:
-    """Collective. A is None unless it is constant. It is needed only where E is singular."""
+    """Collective. A solver for the mass matrix E. A singular E also needs A; pass None if A is not constant."""
     try:
         return Mass.of(E)
     except SingularError as error:
@@ -50,12 +49,14 @@ def _pencil(A: Matrix, mass: Mass | None) -> Pencil:
 
 
 class Side:
-    """Collective. A is a matrix, a function of time or a `Propagator`; `transposed` turns both A and E.
+    """Collective. A (a matrix, a function of time or a `Propagator`) and E, checked; or with `transposed` Aᵀ and Eᵀ.
 
     A function of time is first called at `t0`, to learn its size and its distribution.
     """
 
-    def __init__(self, A: Any, E: Any, comm: Comm, t0: float, names: str = "AE", transposed: bool = False) -> None:
+    def __init__(
+        self, A: object, E: object, comm: Comm, t0: float, names: str = "AE", transposed: bool = False
+    ) -> None:
         if A is None:
             raise InputError(f"the matrix {names[0]} is missing")
         self.propagator: Propagator | None = None
@@ -66,7 +67,7 @@ class Side:
             first = as_matrix(A(t0) if is_function_of_time(A) else A, names[0], comm=comm)
             self.layout = first.layout
 
-        def oriented(value: Any, name: str) -> Any:
+        def oriented(value: object, name: str) -> Matrix:
             matrix = as_matrix(value, name, self.layout)
             return matrix.T if transposed else matrix
 
@@ -98,7 +99,7 @@ class Side:
         return other
 
     def changed(self, change: Change, change_of_mass: Change | None = None) -> Side:
-        """Collective. With `change` applied to A, and to E unless that has its own."""
+        """Collective. A copy with `change` applied to A, and `change_of_mass`, by default the same, applied to E."""
         A = change(self.singular.A) if self.singular else None
         return self.with_matrices(change, self.mass and mass_of((change_of_mass or change)(self.mass.E), A))
 
@@ -109,8 +110,8 @@ class Side:
         return self.mass.E @ block if self.mass else block
 
 
-def require_consistent(matrix: Any, mass: SingularMass) -> None:
-    """Collective. The columns of a symmetric `matrix` must be right sides for which the equations have a solution."""
+def require_consistent(matrix: LinearMap, mass: SingularMass) -> None:
+    """Collective. If the pencil is singular, refuse a symmetric `matrix` whose columns are not in its range."""
     if not mass.pins:
         return
     samples = matrix.U if isinstance(matrix, LowRank) else matrix @ random_block(mass.E.layout, 2, seed=34)
@@ -121,8 +122,8 @@ def require_consistent(matrix: Any, mass: SingularMass) -> None:
         )
 
 
-def without_mass(matrix: Any, left: Side, right: Side, once: bool = False) -> Any:
-    """Collective. E⁻¹ matrix F⁻ᵀ, for the mass matrices E of `left` and F of `right`."""
+def without_mass(matrix: LinearMap, left: Side, right: Side, once: bool = False) -> LinearMap:
+    """Collective. E⁻¹ matrix F⁻ᵀ, for the masses of `left` and `right`. `once`: not worth factorising them for."""
     if left.singular:
         require_consistent(matrix, left.singular)
         if not isinstance(matrix, LowRank):  # nested, so that nobody cancels E against E⁻

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,14 @@ from hpclr.equations.coefficients import Coefficient, as_general
 from hpclr.equations.functions import require_function
 from hpclr.equations.side import Side, without_mass
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, is_number, real_columns, width, zeros
+from hpclr.linalg.block import Block, LinearMap, is_number, real_columns, width, zeros
 from hpclr.linalg.lowrank import LowRank, distributed_like, truncate
 from hpclr.parallel.layout import Layout
+from hpclr.solves.pencil import Pencil
 
+T = TypeVar("T")
 Small = Callable[[np.ndarray], np.ndarray]
+Apply = Callable[[float, LowRank, Block], Block | ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Action:
     transpose: Callable[[float, LowRank, Block], Block | ArrayLike] | None = None
 
 
-def between(V: Block, matrix: Any, W: Block) -> np.ndarray:
+def between(V: Block, matrix: LinearMap, W: Block) -> np.ndarray:
     """Collective. Vᵀ matrix W."""
     if isinstance(matrix, LowRank):
         return (V.T @ matrix.U) @ matrix.S @ (matrix.V.T @ W)
@@ -53,7 +56,7 @@ def between(V: Block, matrix: Any, W: Block) -> np.ndarray:
 
 
 class Term(ABC):
-    """All methods are collective. The factors of X need not be orthonormal."""
+    """One summand of G(t, X). All methods are collective. The factors of X need not be orthonormal."""
 
     depends_on_time = False
     depends_on_state = True
@@ -71,14 +74,14 @@ class Term(ABC):
         return lambda Y: V.T @ self.apply(t, LowRank(V, Y, W), W)
 
 
-class _WithCoefficient(Term):
-    def __init__(self, coefficient: Coefficient[Any]) -> None:
+class WithCoefficient(Term, Generic[T]):
+    def __init__(self, coefficient: Coefficient[T]) -> None:
         self.coefficient = coefficient
         self.depends_on_time = not coefficient.constant
 
 
-class Source(_WithCoefficient):
-    """Q."""
+class Source(WithCoefficient[LinearMap]):
+    """The term Q, which does not depend on X."""
 
     depends_on_state = False
 
@@ -93,8 +96,8 @@ class Source(_WithCoefficient):
         return lambda Y: Q
 
 
-class Quadratic(_WithCoefficient):
-    """−X P X."""
+class Quadratic(WithCoefficient[LinearMap]):
+    """The term −X P X of a Riccati equation."""
 
     def apply(self, t: float, X: LowRank, W: Block) -> Block:
         return X.U @ (-X.S @ between(X.V, self.coefficient(t), X.U) @ X.S @ (X.V.T @ W))
@@ -104,7 +107,7 @@ class Quadratic(_WithCoefficient):
         return lambda Y: -Y @ P @ Y
 
 
-class Drift(_WithCoefficient):
+class Drift(WithCoefficient[LowRank]):
     """L X + X Lᵀ for an L of low rank, as a cross weight gives."""
 
     def apply(self, t: float, X: LowRank, W: Block) -> Block:
@@ -116,8 +119,8 @@ class Drift(_WithCoefficient):
         return lambda Y: left @ Y + Y @ right.T
 
 
-class Noise(_WithCoefficient):
-    """N X Nᵀ."""
+class Noise(WithCoefficient[Pencil]):
+    """The term N X Nᵀ from multiplicative noise."""
 
     def _images(self, t: float, V: Block, W: Block) -> tuple[Block, Block]:
         image = self.coefficient(t) @ V
@@ -135,7 +138,7 @@ class Noise(_WithCoefficient):
 class _Bound:
     """An `Action` at one (t, X), as a matrix."""
 
-    def __init__(self, functions: tuple[Any, Any], t: float, X: LowRank, rows: tuple[Layout, Layout]) -> None:
+    def __init__(self, functions: tuple[Apply, Apply], t: float, X: LowRank, rows: tuple[Layout, Layout]) -> None:
         self._functions, self._t, self._X, self._rows = functions, t, X, rows
 
     @property
@@ -155,8 +158,8 @@ class _Bound:
         return Block(layout, local)
 
 
-def unambiguous(value: Any, name: str, shape: tuple[int, int]) -> Any:
-    """A part of G. Unlike a weight, it is often meant entry by entry, so a number could be either of two things."""
+def unambiguous(value: object, name: str, shape: tuple[int, int]) -> object:
+    """Refuse None, and a nonzero number, as a part of G: it could mean a multiple of I, or that value everywhere."""
     if value is None:
         raise InputError(f"{name} is None, but must be a LowRank or a matrix; is a `return` missing?")
     if is_number(value) and value != 0 and shape != (1, 1):
@@ -171,7 +174,7 @@ class Custom(Term):
 
     depends_on_time = True
 
-    def __init__(self, G: Any, left: Side, right: Side, symmetric: bool) -> None:
+    def __init__(self, G: Action | Callable[..., object], left: Side, right: Side, symmetric: bool) -> None:
         if isinstance(G, Action) and G.transpose is None and not symmetric:
             raise InputError("G's Action needs its transpose too, unless the equation is declared symmetric")
         if isinstance(G, Action):
@@ -181,17 +184,17 @@ class Custom(Term):
             require_function(G, "G", ("t", "X"))
         self._G, self._sides, self._symmetric = G, (left, right), symmetric
 
-    def _value(self, t: float, X: LowRank) -> Any:
+    def _value(self, t: float, X: LowRank) -> LinearMap:
         left, right = self._sides
         X = truncate(X)  # users get orthonormal factors, and no more columns than the rank
         if isinstance(self._G, Action):
             functions = self._G.apply, self._G.transpose or self._G.apply
-            value: Any = _Bound(functions, t, X, (X.U.layout, X.V.layout))
-        elif isinstance(value := self._G(t, X), LowRank):
+            value: LinearMap = _Bound(functions, t, X, (X.U.layout, X.V.layout))
+        elif isinstance(result := self._G(t, X), LowRank):
             # Overflow here is a step that was too long, not bad input, so it passes to the step-size control.
-            value = distributed_like(value, "G(t, X)", left.layout, right.layout, finite=False)
+            value = distributed_like(result, "G(t, X)", left.layout, right.layout, finite=False)
         else:
-            value = as_general(unambiguous(value, "G(t, X)", X.shape), "G(t, X)", left.layout, right.layout)
+            value = as_general(unambiguous(result, "G(t, X)", X.shape), "G(t, X)", left.layout, right.layout)
         return without_mass(value, left, right)
 
     def apply(self, t: float, X: LowRank, W: Block) -> Block:

@@ -1,4 +1,4 @@
-"""System objects of python-control, SciPy and pyMOR, and our own. They are known by their attributes."""
+"""Convert the system objects of python-control, SciPy and pyMOR, which are recognised by their attributes."""
 
 from __future__ import annotations
 
@@ -19,18 +19,18 @@ PYMOR_MODELS = {"LTIModel", "SecondOrderModel"}  # its others have A, B and C to
 
 class StateSpace(Protocol):
     @property
-    def A(self) -> Any: ...
+    def A(self) -> object: ...
     @property
-    def B(self) -> Any: ...
+    def B(self) -> object: ...
     @property
-    def C(self) -> Any: ...
+    def C(self) -> object: ...
 
 
 class SecondOrder(Protocol):
     @property
-    def K(self) -> Any: ...
+    def K(self) -> object: ...
     @property
-    def Cp(self) -> Any: ...
+    def Cp(self) -> object: ...
 
 
 SystemLike: TypeAlias = StateSpace | SecondOrder
@@ -40,8 +40,8 @@ def _has(value: object, *names: str) -> bool:
     return all(name in dir(value) for name in names)  # without evaluating them: a sparse matrix's A is dense
 
 
-def as_system(value: Any, comm: Comm) -> System | None:
-    """Collective. None if it is no system object."""
+def as_system(value: object, comm: Comm) -> System | None:
+    """Collective. The matrices of a system object, or None if `value` is not one."""
     if isinstance(value, System):
         return value
     is_second_order, is_state_space = _has(value, "M", "K", "Cp"), _has(value, "A", "B", "C")
@@ -53,7 +53,7 @@ def as_system(value: Any, comm: Comm) -> System | None:
         if step := getattr(value, name, None):
             raise InputError(f"the {kind} is in discrete time ({name} = {step}), but hpclr is for continuous time")
     is_pymor = _has(value, "dim_input", "parametric")
-    if is_pymor and value.parametric:
+    if is_pymor and getattr(value, "parametric", False):
         raise InputError(f"the {kind} depends on parameters; pass its matrices for one value of them")
     is_plain = not is_pymor or PYMOR_MODELS & {base.__name__ for base in type(value).__mro__}
     if not (is_plain and (is_second_order or is_state_space)):
@@ -69,7 +69,7 @@ def as_system(value: Any, comm: Comm) -> System | None:
     return System(A, None if type(getattr(value, "E", None)).__name__ == "IdentityOperator" else E, B, C, D=D)
 
 
-def _matrix(system: Any, name: str) -> Any:
+def _matrix(system: object, name: str) -> Any:
     part: Any = getattr(system, name, None)
     if not _has(part, "source", "range", "apply"):
         return np.asarray(part) if isinstance(part, np.matrix) else part
