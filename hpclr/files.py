@@ -8,9 +8,12 @@ import glob
 import os
 import socket
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hpclr.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMAT_VERSION = 1
 
@@ -66,8 +69,8 @@ def move_into_place(partial: str, path: str | os.PathLike[str], overwrite: bool)
 
 
 @contextlib.contextmanager
-def open_stored(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
-    """Open a "result" or a "checkpoint" for reading, as an `h5py.File`."""
+def open_stored(path: str | os.PathLike[str], kind: str) -> Iterator[h5py.File]:
+    """Open an hpclr file for reading, and check that it is of this `kind`: "result" or "checkpoint"."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such file")
     try:
@@ -83,8 +86,8 @@ def open_stored(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
         raise InputError(f"{path} is damaged or is not an hpclr {kind}: {error}") from error
 
 
-def open_hdf5(location: Any, reads_ahead: bool = True) -> Any:
-    """For reading, and without a lock: many ranks read at once, often on file systems that have none."""
+def open_hdf5(location: Any, reads_ahead: bool = True) -> h5py.File:
+    """Open for reading without a lock, as many ranks read at once, often on file systems that have no locks."""
     import h5py
 
     try:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,9 @@ from hpclr.results.control import ControlSolution
 from hpclr.results.gains import GainSolution
 from hpclr.results.loading import load
 from hpclr.results.times import as_times, output_times, time_count
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMATS = ("mat", "npz", "mtx", "petsc")
 LARGEST_MAT_VARIABLE = 2**31 - 1024  # bytes that MATLAB loads from a version 5 file
@@ -94,8 +97,8 @@ def export_result(
         return list(paths.values())
 
 
-def _arrays(result: str, file: Any, index: int | None, stack_gains: bool) -> Arrays:
-    def read(path: str, selection: Any = ()) -> np.ndarray:
+def _arrays(result: str, file: h5py.File, index: int | None, stack_gains: bool) -> Arrays:
+    def read(path: str, selection: int | list[int] | tuple[()] = ()) -> np.ndarray:
         with reading(result, KeyError, IndexError):
             return np.asarray(file[path][selection])
 
@@ -119,7 +122,7 @@ def _arrays(result: str, file: Any, index: int | None, stack_gains: bool) -> Arr
     return arrays
 
 
-def _gains_at(result: str, file: Any, times: int | ArrayLike, stack_gains: bool) -> Arrays:
+def _gains_at(result: str, file: h5py.File, times: int | ArrayLike, stack_gains: bool) -> Arrays:
     solution = load(result, MPI.COMM_SELF) if "gain" in file else None
     if not isinstance(solution, GainSolution):
         raise InputError(f"{result}: holds no gain, and X is known at its outputs only; choose one with --index")

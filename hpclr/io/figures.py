@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.files import atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FORMATS = ("png", "pdf", "svg")
 MOST_CURVES = 8
@@ -22,8 +26,8 @@ def picture_format(path: str) -> str:
     return kind
 
 
-def new_figure(panels: int) -> tuple[Any, list[Any]]:
-    """A matplotlib `Figure`, and its axes."""
+def new_figure(panels: int) -> tuple[Figure, list[Axes]]:
+    """A figure with this many panels, and their axes."""
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
@@ -34,7 +38,7 @@ def new_figure(panels: int) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
 
-def finish(axes: Any) -> None:
+def finish(axes: Axes) -> None:
     if not axes.images:
         axes.grid(alpha=0.3)
     if labels := axes.get_legend_handles_labels()[1]:
@@ -43,11 +47,11 @@ def finish(axes: Any) -> None:
 
 
 def largest(sizes: np.ndarray, name: str) -> tuple[np.ndarray, str]:
-    """The inputs or outputs that get a curve, and what the title must say about the others."""
+    """The indices of the largest inputs or outputs, which get a curve, and a remark for the title if some do not."""
     shown = np.sort(np.argsort(-sizes)[:MOST_CURVES])
     return shown, f" (the largest {len(shown)} of {len(sizes)} {name}s)" if len(shown) < len(sizes) else ""
 
 
-def save_figure(figure: Any, path: str, overwrite: bool) -> None:
+def save_figure(figure: Figure, path: str, overwrite: bool) -> None:
     with atomic_write(path, overwrite) as partial:
         figure.savefig(partial, format=picture_format(path), dpi=130)

@@ -19,7 +19,7 @@ BY_FLAGS = "give each matrix by --A, --E, --B and --C (or --M, --D and --K) as F
 
 
 class Holdings:
-    """What `SYSTEM` holds. Making one reads no values."""
+    """The matrices that the argument `SYSTEM` names. Making it reads no values."""
 
     def __init__(self, spec: str) -> None:
         path, self._marks = (spec, frozenset()) if naming.files_with_prefix(spec) else split_marks(spec)
@@ -42,7 +42,7 @@ class Holdings:
         self._members = {letter: partial(_only_file, letter, paths) for letter, paths in files.items()}
 
     def everything(self) -> Catalog:
-        """By the names that a user would give."""
+        """All variables or files there, used or not, by the names that a user would pass."""
         if self._is_file:
             variables = flatten(read_catalog(self._file))
             return {f"{self._file}:{name}" if name else self._file: found for name, found in variables.items()}
@@ -56,7 +56,7 @@ class Holdings:
         return contents({os.path.basename(path): found for path, found in self.everything().items()})
 
     def open(self, given: Collection[str] = ()) -> dict[str, MatrixSource]:
-        """The system's matrices, but for the letters that are `given` in another way."""
+        """Open the system's matrices by their letters, except those that are `given` by flags."""
         members = self._members if "A" in given else self._translated()
         is_second_order = "A" not in given and not self._has_state_matrix(members, given)
         letters = SECOND_ORDER if is_second_order and {"M", "K"} & {*map(str.upper, members), *given} else FIRST_ORDER
@@ -80,7 +80,7 @@ class Holdings:
         return system
 
     def _open(self, letter: str, variable: Variable) -> MatrixSource:
-        """Each matrix takes those marks that it can."""
+        """Open one matrix, with those marks of `SYSTEM` that apply to it."""
         marks = self._marks if variable.open_as else self._marks & {SYMMETRIC}
         return open_marked(variable, marks if letter in SQUARE else marks - {SYMMETRIC})
 
@@ -95,7 +95,7 @@ class Holdings:
         return members
 
     def _has_state_matrix(self, members: Collection[str], given: Collection[str]) -> bool:
-        """A number `a` beside M and K is a coefficient."""
+        """True if there is an A, or an `a` that is not just a number beside M and K."""
         is_coefficient = {"M", "K"} <= {*members, *given} and self._number("a") is not None
         return "A" in members or ("a" in members and not is_coefficient)
 
@@ -150,7 +150,7 @@ def _in_file(path: str, struct: str | None) -> Catalog:
 
 
 def _only_system(path: str, groups: Mapping[str, Collection[str]], spec: Callable[[str], str]) -> str:
-    """The key of the one group of names that is a system. `spec` says how a user would pick a group."""
+    """Of the structs or prefixes in `groups`, the one that holds a system. `spec` spells one for messages."""
     tests: list[Callable[[set[str]], object]] = [
         lambda names: "A" in names or ("a" in names and names & {*"EBCMebc"}),
         lambda names: {"M", "K"} <= names or any(dialect["A"] in names for dialect in DIALECTS),

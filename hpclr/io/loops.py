@@ -1,14 +1,17 @@
-"""A closed loop beside the open one, as a table and a picture."""
+"""Tabulate and draw a simulation of the closed loop beside the open one."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpclr.files import atomic_write
 from hpclr.io.figures import finish, largest, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FAR_APART = 30.0  # the ratio of two sizes from which one axis cannot show both
 HIGHEST_COST = 1e8  # of that of the closed loop: an unstable open loop leaves the picture here
@@ -26,7 +29,7 @@ class Loops:
     paid: tuple[np.ndarray, np.ndarray]
 
     def columns(self, most: int | None = None) -> dict[str, np.ndarray]:
-        """By their headings, for the first `most` outputs and inputs."""
+        """The columns of the table by their headings, with at most `most` outputs and inputs."""
         columns = {"t": self.t}
         for index, name in enumerate(self.names[:most]):
             if self.reference is not None:
@@ -43,8 +46,8 @@ def write_table(columns: dict[str, np.ndarray], path: str, overwrite: bool) -> N
         )
 
 
-def draw_loops(loops: Loops) -> Any:
-    """A matplotlib `Figure`."""
+def draw_loops(loops: Loops) -> Figure:
+    """Four panels: the outputs of the closed and the open loop, the inputs, and the cost."""
     figure, (closed, opened, inputs, cost) = new_figure(4)
     shown, remark = largest(np.abs(loops.outputs[0]).max(axis=0), "output")
     for axes, outputs, loop in zip((closed, opened), loops.outputs, ("closed", "open"), strict=True):

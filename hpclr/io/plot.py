@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
+import h5py
 import numpy as np
 
 from hpclr.errors import InputError
@@ -14,11 +15,15 @@ from hpclr.io.figures import finish, largest, new_figure, picture_format, save_f
 from hpclr.small.curve import Curve
 from hpclr.storage.hdf5 import read_curve
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PIECE_ENTRIES = 2**20
 POINTS_A_PIECE, MOST_POINTS = 16, 20_000
 MOST_MARKS = 50
 
-Panel = Callable[[Any, Any], None]  # draws the open result on the axes
+Panel = Callable[["Axes", h5py.File], None]  # draws the open result on the axes
 
 
 def plot_result(result: str, output: str | None, overwrite: bool) -> str:
@@ -34,8 +39,8 @@ def plot_result(result: str, output: str | None, overwrite: bool) -> str:
     return output
 
 
-def draw(file: Any) -> Any:
-    """A matplotlib `Figure` with the panels that suit the open result."""
+def draw(file: h5py.File) -> Figure:
+    """A figure with the panels that suit the open result."""
     panels = _panels(file)
     figure, all_axes = new_figure(len(panels))
     for panel, axes in zip(panels, all_axes, strict=True):
@@ -48,7 +53,7 @@ def draw(file: Any) -> Any:
     return figure
 
 
-def _panels(file: Any) -> list[Panel]:
+def _panels(file: h5py.File) -> list[Panel]:
     sizes, (height, width) = file["history/size"][()] if "history/size" in file else np.zeros(0), _shape(file)
     has_X = not file.attrs.get("gain_only")
     panels: list[Panel] = [_singular_values] if has_X else []
@@ -66,18 +71,18 @@ def _panels(file: Any) -> list[Panel]:
     return panels
 
 
-def _shape(file: Any) -> tuple[int, int]:
+def _shape(file: h5py.File) -> tuple[int, int]:
     if file.attrs.get("gain_only"):
         return (file["gain"].shape[1 if _is_filter(file) else 2],) * 2
     X = file["X/0"]
     return X["U"].shape[0], X.get("V", X["U"]).shape[0]
 
 
-def _is_steady(file: Any) -> bool:
+def _is_steady(file: h5py.File) -> bool:
     return bool(np.isinf(file["t"][-1]))
 
 
-def _is_filter(file: Any) -> bool:
+def _is_filter(file: h5py.File) -> bool:
     return bool(file.attrs.get("equation") == "kalman")
 
 
@@ -85,7 +90,7 @@ def _when(t: float) -> str:
     return "steady state" if np.isinf(t) else f"t = {t:.4g}"
 
 
-def _spectrum(file: Any, index: int) -> np.ndarray:
+def _spectrum(file: h5py.File, index: int) -> np.ndarray:
     """The singular values that are not zero. Stored factors are orthonormal, so they are those of S."""
     S = file[f"X/{index}/S"][()]
     if not np.isfinite(S).all():
@@ -94,12 +99,12 @@ def _spectrum(file: Any, index: int) -> np.ndarray:
     return values[values > 0]
 
 
-def _note(axes: Any, text: str) -> None:
+def _note(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
     axes.set(xticks=[], yticks=[])
 
 
-def _singular_values(axes: Any, file: Any) -> None:
+def _singular_values(axes: Axes, file: h5py.File) -> None:
     from matplotlib import colormaps
 
     times = file["t"][()]
@@ -113,7 +118,7 @@ def _singular_values(axes: Any, file: Any) -> None:
         _note(axes, "X is zero")
 
 
-def _ranks(axes: Any, file: Any) -> None:
+def _ranks(axes: Axes, file: h5py.File) -> None:
     times, share = file["t"][()], max(float(file.attrs.get("rtol", 0)), 1e-14)
     if "history/size" in file and file["history/size"][()].any():
         axes.plot(file["history/t"][()], file["history/rank"][()], label="columns kept by each step")
@@ -124,15 +129,15 @@ def _ranks(axes: Any, file: Any) -> None:
     axes.yaxis.get_major_locator().set_params(integer=True)
 
 
-def _step_sizes(axes: Any, file: Any) -> None:
+def _step_sizes(axes: Axes, file: h5py.File) -> None:
     times, sizes = file["history/t"][()], np.abs(file["history/size"][()])
     times, sizes = times[sizes > 0], sizes[sizes > 0]
     axes.semilogy(times, sizes, ".-" if len(sizes) < 200 else "-", lw=1)
     axes.set(title="Step size", xlabel="time t", ylabel="step size", ylim=(sizes.min() / 4, sizes.max() * 4))
 
 
-def _convergence(axes: Any, file: Any) -> None:
-    """Projection takes no time steps: it grows a basis."""
+def _convergence(axes: Axes, file: h5py.File) -> None:
+    """The error estimate against the basis size, for projection, which takes no time steps."""
     columns, errors = file["history/rank"][()], file["history/error"][()]
     axes.set(title="Convergence of the projection", xlabel="basis size", ylabel="estimated relative error")
     if not (errors > 0).any():
@@ -145,7 +150,7 @@ def _convergence(axes: Any, file: Any) -> None:
 
 
 def _sampled(curve: Curve, value: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Pieces are short where the curve moves fast, so each gets as many points."""
+    """Times and values for drawing a curve. Each piece gets as many points, as pieces are short where it is steep."""
     pieces = len(curve.coefficients)
     count = pieces * int(np.clip(MOST_POINTS // pieces, 4, POINTS_A_PIECE))
     times = np.interp(np.linspace(0, pieces, count + 1), np.arange(pieces + 1), curve.edges)
@@ -153,7 +158,7 @@ def _sampled(curve: Curve, value: Callable[[np.ndarray], np.ndarray]) -> tuple[n
     return times, np.array([value(curve(t)) for t in times])
 
 
-def _gain_norms(file: Any) -> tuple[np.ndarray, np.ndarray]:
+def _gain_norms(file: h5py.File) -> tuple[np.ndarray, np.ndarray]:
     basis = file["gain_curve/basis"]
     height, gram = max(PIECE_ENTRIES // max(basis.shape[1], 1), 1), np.zeros((basis.shape[1],) * 2)
     for first in range(0, len(basis) if basis.size else 0, height):
@@ -162,8 +167,8 @@ def _gain_norms(file: Any) -> tuple[np.ndarray, np.ndarray]:
     return _sampled(read_curve(file["gain_curve"]), lambda W: np.sqrt(np.abs(np.sum(W * (gram @ W), axis=0))))
 
 
-def _gain(axes: Any, file: Any) -> None:
-    """Without a curve, nothing is known between the outputs, so they are not joined."""
+def _gain(axes: Axes, file: h5py.File) -> None:
+    """The norms of the gain over time. The outputs are joined only if the result holds the curve between them."""
     times, is_filter = file["t"][()], _is_filter(file)
     norms = np.array([np.linalg.norm(gain, axis=0 if is_filter else 1) for gain in file["gain"]])
     between = _gain_norms(file) if "gain_curve" in file else None
@@ -179,7 +184,7 @@ def _gain(axes: Any, file: Any) -> None:
     axes.set(title=f"Gain{remark}", xlabel="time t", ylabel=f"norm of the {name}'s {part}")
 
 
-def _feedforward(axes: Any, file: Any) -> None:
+def _feedforward(axes: Axes, file: h5py.File) -> None:
     times, values = _sampled(read_curve(file["feedforward_curve"]), lambda f: f[0])
     shown, remark = largest(np.abs(values).max(axis=0), "input")
     for row in shown:
@@ -187,7 +192,7 @@ def _feedforward(axes: Any, file: Any) -> None:
     axes.set(title=f"Feedforward{remark}", xlabel="time t", ylabel="f(t)")
 
 
-def _steady_gain(axes: Any, file: Any) -> None:
+def _steady_gain(axes: Axes, file: h5py.File) -> None:
     gain, name, letter = (file["gain"][0].T, "output", "L") if _is_filter(file) else (file["gain"][0], "input", "K")
     shown, remark = largest(np.linalg.norm(gain, axis=1), name)
     for row in shown:
@@ -196,7 +201,7 @@ def _steady_gain(axes: Any, file: Any) -> None:
     axes.set(title=f"Steady gain{remark}", xlabel="state", ylabel=f"entry of {letter}")
 
 
-def _diagonal(X: Any, start: int, stop: int) -> np.ndarray:
+def _diagonal(X: h5py.Group, start: int, stop: int) -> np.ndarray:
     S, entries = X["S"][()], np.zeros(stop - start)
     height = max(PIECE_ENTRIES // max(*S.shape, 1), 1)
     for first in range(start, stop if S.size else start, height):
@@ -206,8 +211,8 @@ def _diagonal(X: Any, start: int, stop: int) -> np.ndarray:
     return entries
 
 
-def _variance(axes: Any, file: Any) -> None:
-    """At the end of the solve, which for a regulator is the earliest time."""
+def _variance(axes: Axes, file: h5py.File) -> None:
+    """The diagonal of X on the grid at the end of the solve, which for a regulator is the earliest time."""
     *depth, ny, nx = map(int, file.attrs["grid"])
     is_regulator = "gain" in file and not _is_filter(file)
     index, layer = 0 if is_regulator else len(file["t"]) - 1, depth[0] // 2 if depth else 0

@@ -20,7 +20,7 @@ __all__ = ["MassMatrixWarning", "MatrixSource", "TriangleWarning", "convert_syst
 
 
 def find_system(path: str) -> dict[str, MatrixSource]:
-    """Those of A, E, B and C, or of M, D, K, B and C, in a file, a struct (`FILE:name`), a folder or under a prefix."""
+    """Open A, E, B and C, or M, D, K, B and C, in a file, a struct (`FILE:name`), a folder or under a prefix."""
     system = fitted(Holdings(path).open())
     if not system:
         raise InputError(f"{path}: all the matrices of its system are empty; save them again")
@@ -30,7 +30,7 @@ def find_system(path: str) -> dict[str, MatrixSource]:
 
 
 def fitted(sources: Mapping[str, MatrixSource]) -> dict[str, MatrixSource]:
-    """Each matrix in the reading that fits A, or K."""
+    """For each ambiguous file, choose the reading whose shape fits A, or K."""
     first = "A" if "A" in sources else "K"
     if first not in sources:
         return dict(sources)

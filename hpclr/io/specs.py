@@ -58,7 +58,7 @@ def find_variable(spec: str, default_name: str | None) -> Variable:
 
 
 def split_marks(spec: str) -> tuple[str, Marks]:
-    """A file or a variable whose own name ends like a mark wins."""
+    """Split off the trailing @marks, unless a file or a variable has them in its own name."""
     marks = set()
     while (mark := _MARK.search(spec)) and not _exists(spec):
         spec = spec[: mark.start()]
@@ -74,7 +74,7 @@ def _exists(spec: str) -> bool:
 
 
 def split_name(spec: str) -> tuple[str, str | None]:
-    """A file that exists under the whole of `spec` wins, so its name may hold a colon."""
+    """Split `FILE:name`, unless a file has the colon in its own name."""
     path, colon, name = spec.rpartition(":")
     return (path, name) if colon and not os.path.exists(spec) and os.path.exists(path) else (spec, None)
 

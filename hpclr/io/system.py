@@ -28,7 +28,7 @@ from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
-from hpclr.parallel.runtime import require_real_petsc
+from hpclr.parallel.runtime import PETSc, require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
 Path = str | os.PathLike[str] | None
@@ -124,12 +124,12 @@ class Reader:
             raise InputError(f"{self.missing('A')}, or for a second-order system name {lacking} with --{lacking}")
 
     def missing(self, name: str) -> InputError:
-        """Not collective."""
+        """The error for a matrix that is missing. Not collective."""
         place = f" from {self.holdings.path}, which holds {self.holdings.contents()}" if self.holdings else ""
         return InputError(f"the matrix {name} is missing{place}; name it with --{name} FILE[:name]")
 
     def system(self, rayleigh: ArrayLike | None = None) -> System:
-        """What `find` has opened."""
+        """Read the matrices that `find` has opened."""
         sources, read = self.sources, self.matrices
         is_first_order, self._is_rayleigh = "A" in sources, rayleigh is not None
         if is_first_order:
@@ -170,8 +170,8 @@ class Reader:
             self.sources[name] = open_matrix(spec, default or name)
         return self._fit(name, need) if need else self.sources[name]
 
-    def square(self, name: str, layout: Layout) -> Any:
-        """A d × d PETSc `Mat`."""
+    def square(self, name: str, layout: Layout) -> PETSc.Mat:
+        """Read the opened matrix `name`, which must be d × d."""
         source = self._fit(name, exactly((layout.size, layout.size)))
         if source.shape != (layout.size, layout.size):
             raise _wrong_shape(source, name, f"be {layout.size} × {layout.size}, as {self._measure(layout)} is")
@@ -200,7 +200,7 @@ class Reader:
         return block.T if is_wide else block
 
     def whole(self, name: str) -> np.ndarray:
-        """A small matrix, on every rank."""
+        """Read all of a small matrix on every rank."""
         source = self.sources[name]
         with profile.FILES, self.team.together():
             array = real_array(source.rows(0, source.shape[0]), name)
@@ -208,7 +208,7 @@ class Reader:
         return array
 
     def warn_of_unused(self, roles: list[Role]) -> None:
-        """Once all is read. `roles` are the parts, other than square matrices, that the problem could have used."""
+        """Warn of unread matrices that may be a missing square matrix, or fill one of the `roles`. Call it last."""
         with profile.FILES, self.team.together():
             if self.team.rank == 0 and {"A", "K"} & self.sources.keys():
                 warn_of_unused(self.sources, missing_parts(self.sources) + roles + self._rayleigh_roles())
@@ -230,14 +230,14 @@ class Reader:
         return self.sources[name]
 
     def _measure(self, layout: Layout) -> str:
-        """The matrix that sets this size."""
+        """For messages: the name of the matrix that sets this layout's size."""
         if "K" not in self.sources:
             return f"A ({self.sources['A'].label})" if "A" in self.sources else "A"
         K = self.sources["K"]
         return f"K ({K.label})" if K.shape[0] == layout.size else "the matrix for x = [q; q']"
 
     def _review(self, source: MatrixSource) -> None:
-        """Whether a matrix is a triangle shows only in the slices of all ranks together."""
+        """Warn of a doubtful reading, and judge from the slices of all ranks whether the file holds one triangle."""
         possible = set.intersection(*self.team.gather(source.possible)) if isinstance(source, TriangleSource) else set()
         with self.team.together():
             if source.doubt and self.team.rank == 0:
@@ -247,7 +247,7 @@ class Reader:
 
 
 def counts(system: System) -> tuple[int, int]:
-    """Of inputs and of outputs. Without C, y is x."""
+    """The numbers of inputs and of outputs. Without C, y is x."""
     return 0 if system.B is None else shape_of(system.B)[1], shape_of(system.A if system.C is None else system.C)[0]
 
 

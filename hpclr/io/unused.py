@@ -1,4 +1,4 @@
-"""What lies beside a system's matrices, looks like a part of the problem, and is not used."""
+"""Warn of matrices beside a system's own that look like a part of the problem, but are not used."""
 
 from __future__ import annotations
 
@@ -14,10 +14,8 @@ from hpclr.errors import InputError
 from hpclr.io.formats import naming
 from hpclr.io.formats.detect import read_catalog
 from hpclr.io.formats.readings import Need, fitting
-from hpclr.io.formats.source import MatrixSource, Shape, Variable
+from hpclr.io.formats.source import MOST_INSPECTED, MatrixSource, Shape, Variable
 from hpclr.io.specs import flatten, open_matrix, split_marks, split_name
-
-MOST_INSPECTED = 1_000_000  # entries of a matrix that is read only to see whether it is zero
 
 
 class UnusedWarning(UserWarning):
@@ -30,7 +28,7 @@ class MassMatrixWarning(UnusedWarning):
 
 @dataclass(frozen=True)
 class Role:
-    """A part that the problem lacks. `names` is a pattern, and {} in `remedy` stands for the matrix that may be it."""
+    """A part that the problem lacks: the pattern of its usual `names`, its shape, and advice with {} for the file."""
 
     names: str
     need: Need
@@ -43,7 +41,7 @@ def exactly(*shapes: Shape) -> Need:
 
 
 def factor_of(*lengths: int, is_wide: bool) -> Need:
-    """A vector may lie either way."""
+    """The shapes of a tall matrix, or a wide one, with one of these lengths. A vector may be a row or a column."""
 
     def need(shape: Shape) -> list[Shape]:
         upright = [(shape[0], length) if is_wide else (length, shape[1]) for length in lengths]
@@ -70,7 +68,7 @@ def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
 
 
 def warn_of_unused(sources: Mapping[str, MatrixSource], roles: list[Role]) -> None:
-    """Look beside the matrices of the system. `sources` also has the weights and whatever else was read."""
+    """Warn of each unread neighbour of the system's matrices that fits a role. `sources` is all that was read."""
     seen = {identity(source.label) for source in sources.values()}
     places = [split_name(split_marks(sources[letter].label)[0]) for letter in "AKMBC" if letter in sources]
     for path, scope in dict.fromkeys((path, name and name.rpartition(".")[0]) for path, name in places):
@@ -108,7 +106,7 @@ def is_used(spec: str, sources: Mapping[str, MatrixSource]) -> bool:
 
 
 def _beside(path: str, scope: str | None) -> Iterator[tuple[str, str, Variable]]:
-    """How a user would give each neighbour, its bare name, and the thing itself. `scope` is a struct of the file."""
+    """The neighbours of a matrix, each as (FILE:name, bare name, variable). `scope` is the struct that holds it."""
     with suppress(InputError):  # what is damaged elsewhere in the file does not stop the run
         variables = {} if scope is None else flatten(read_catalog(path), f"{scope}." if scope else None)
         if scope and scope in variables and (fields := variables[scope].fields):

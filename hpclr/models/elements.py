@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from hpclr.equations.system import System
 from hpclr.linalg.block import join
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.models.grids import BELL, Grid
+from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import Team
 
 DIRECTION = (1.0, 0.5, 0.25)  # of the wind, so that it follows no line of the mesh
@@ -35,12 +36,12 @@ def wind3d(team: Team, n: int = 20, wind: int = 30) -> System:
     return System(A, E=E, B=POWER * B, C=(C * (np.sqrt(np.pi) * BELL) ** -3).T, grid=grid.shape)
 
 
-def _product(along_axes: list[np.ndarray]) -> Any:
-    """The 27 weights, with x varying fastest."""
+def _product(along_axes: list[np.ndarray]) -> np.ndarray:
+    """The tensor product of three 1D stencils: 27 weights, with x varying fastest."""
     return functools.reduce(np.kron, along_axes[::-1])
 
 
-def _assembled(grid: Grid, stencil: Any) -> Any:
+def _assembled(grid: Grid, stencil: ArrayLike) -> PETSc.Mat:
     layout, n = grid.layout, grid.n
     has_neighbour = [
         [((index := grid.index(axis) + step) >= 0) & (index < n) for step in (-1, 0, 1)] for axis in range(3)

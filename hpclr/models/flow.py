@@ -8,20 +8,19 @@ wall, and the pressure of the last cell, are fixed rows. Harlow and Welch, Physi
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
 from hpclr.equations.system import System
 from hpclr.linalg.block import Block
 from hpclr.linalg.sparse import diagonal_matrix, petsc_matrix
+from hpclr.models.grids import BELL
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
+from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import Team
 
 PRESSURE = 2  # the kinds 0 and 1 are the velocities along those axes
-PATCH = 0.1  # the radius of the bell-shaped forces and sensors
 
 
 class _Staggered:
@@ -39,15 +38,17 @@ class _Staggered:
         is_fixed = np.choose(kind, [*is_last, is_last.all(axis=0)])
         return ((cell >= 0) & (cell < self._n)).all(axis=0) & ~is_fixed
 
-    def _coupling(self, which: np.ndarray, step: np.ndarray, kind: np.ndarray | int, values: np.ndarray | float) -> Any:
-        """From the rows `which` to the unknown of that kind in the cell one `step` away, unless it is fixed."""
+    def _coupling(
+        self, which: np.ndarray, step: np.ndarray, kind: np.ndarray | int, values: np.ndarray | float
+    ) -> scipy.sparse.csr_matrix:
+        """Entries that couple the rows `which` to the unknown of this `kind` one `step` away, unless that is fixed."""
         cell = self._cell + step
         rows = np.flatnonzero(which & self._is_free & self._exists(cell, kind))
         entries = np.broadcast_to(values, which.shape)[rows], (rows, (3 * (cell[0] + self._n * cell[1]) + kind)[rows])
         return scipy.sparse.csr_matrix(entries, shape=(len(which), self.layout.size))
 
-    def operator(self, viscosity: float, speed: float) -> Any:
-        """The wind is taken between neighbours, so that its part is skew and adds no energy."""
+    def operator(self, viscosity: float, speed: float) -> PETSc.Mat:
+        """The matrix A. The wind is sampled midway between neighbours, so convection is skew and adds no energy."""
         n, kind, parts = self._n, self._kind, []
         friction, neighbours = viscosity * n**2, np.full(len(kind), 4)
         for axis, unit in enumerate(np.eye(2, dtype=int)[:, :, None]):
@@ -64,7 +65,7 @@ class _Staggered:
     def patches(self, *places: tuple[int, float, float]) -> Block:
         """For each (axis, x, y), a bell of height 1 in that velocity."""
         bells = [
-            np.exp(-((self._position.T - centre) ** 2).sum(axis=1) / PATCH**2)
+            np.exp(-((self._position.T - centre) ** 2).sum(axis=1) / BELL**2)
             * (self.is_velocity & (self._kind == axis))
             for axis, *centre in places
         ]
@@ -80,7 +81,7 @@ def _vortex(position: np.ndarray) -> np.ndarray:
 def _flow(team: Team, n: int, viscosity: float, speed: float) -> System:
     grid = _Staggered(n, team)
     E = diagonal_matrix(grid.layout, 1.0 * grid.is_velocity).to_petsc()
-    means = grid.patches((0, 0.5, 0.75), (1, 0.75, 0.5)) * (1 / (np.pi * (PATCH * n) ** 2))
+    means = grid.patches((0, 0.5, 0.75), (1, 0.75, 0.5)) * (1 / (np.pi * (BELL * n) ** 2))
     return System(grid.operator(viscosity, speed), E, grid.patches((0, 0.5, 0.25), (1, 0.25, 0.5)), means.T)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
@@ -13,14 +11,15 @@ from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory
+from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import Team
 
-BELL = 0.1  # the radius of the force on a membrane, and of its sensor
-RAYLEIGH = (0.05, 1e-4)  # its damping: 0.6% of the critical one in the lowest mode
+BELL = 0.1  # the radius of the bell-shaped forces and sensors of all models
+RAYLEIGH = (0.05, 1e-4)  # of the membrane: 0.6% of the critical one in the lowest mode
 
 
 class Grid:
-    """n interior points a side; x varies fastest."""
+    """A uniform grid with n interior points a side, numbered with x varying fastest."""
 
     def __init__(self, n: int, dimensions: int, team: Team, columns: int, bytes_a_row: float = 400.0) -> None:
         size = n**dimensions
@@ -31,7 +30,7 @@ class Grid:
     def index(self, axis: int) -> np.ndarray:
         return self._rows // self.n**axis % self.n
 
-    def operator(self, speeds: tuple[float, ...]) -> Any:
+    def operator(self, speeds: tuple[float, ...]) -> PETSc.Mat:
         """Δ − Σ speeds[i] xᵢ ∂ᵢ, by central differences."""
         n, axes = self.n, range(len(self.shape))
         curvature = (n + 1.0) ** 2
@@ -47,7 +46,7 @@ class Grid:
         return petsc_matrix(self.layout, scipy.sparse.csr_matrix(csr, shape=(len(self._rows), self.layout.size)))
 
     def strip(self, first_tenth: int, last_tenth: int) -> Block:
-        """One where first_tenth / 10 < x ≤ last_tenth / 10."""
+        """The indicator vector of the strip first_tenth / 10 < x ≤ last_tenth / 10."""
         position = 10 * (self.index(0) + 1)
         inside = (first_tenth * (self.n + 1) < position) & (position <= last_tenth * (self.n + 1))
         return Block(self.layout, inside.astype(float)[:, None])

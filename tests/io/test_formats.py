@@ -18,7 +18,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from hpclr.errors import InputError
-from hpclr.io.formats import blob, matrix_market, petsc, stored
+from hpclr.io.formats import blob, petsc, stored
 from hpclr.io.sources import open_matrix
 
 MATRIX = np.array([[1.5, 0, 0, -2], [0, 0, 0, 0], [3, 4e-7, 0, 5], [0, 0, 6, 0], [7, 0, 0, 8.25], [0, 9, 0, 0]])
@@ -153,7 +153,7 @@ def test_slices_match_the_matrix(path, monkeypatch, writer, mode):
         monkeypatch.setattr(stored, "CHUNK", 2)
         monkeypatch.setattr(stored, "LONG_LINE", 5)
         monkeypatch.setattr(blob, "KEPT_BYTES", 0)
-        monkeypatch.setattr(matrix_market, "CHUNK_CHARACTERS", 7)
+        monkeypatch.setattr("hpclr.io.formats.text.CHUNK_CHARACTERS", 7)
     source = open_matrix(str(path))
     assert source.shape == MATRIX.shape and not source.is_vector
     blocks = [(source.rows(a, b), MATRIX[a:b]) for a, b in [(0, 6), (1, 2), (3, 6), (0, 0), (6, 6)]]
@@ -186,7 +186,7 @@ def test_a_cut_off_file_is_refused(path, writer):
 @pytest.mark.parametrize("writer", ["mtx-coordinate", "petsc-32", "npy", "npz-pieces", "mat7-sparse", "mat73-sparse"])
 def test_memory_follows_the_slice(path, monkeypatch, writer):
     monkeypatch.setattr(stored, "CHUNK", 512)
-    monkeypatch.setattr(matrix_market, "CHUNK_CHARACTERS", 4096)
+    monkeypatch.setattr("hpclr.io.formats.text.CHUNK_CHARACTERS", 4096)
     monkeypatch.setattr(blob, "CHUNK_BYTES", 4096)
     monkeypatch.setattr(blob, "KEPT_BYTES", 0)
     monkeypatch.setattr("hpclr.io.formats.matlab5.CHUNK_BYTES", 4096)

@@ -1,4 +1,4 @@
-"""Tables as text, one row a line: which delimiter and which decimal mark they have."""
+"""Text tables with one row a line, such as CSV. The delimiter and the decimal mark are detected."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from functools import partial
 from hpclr.errors import InputError
 from hpclr.io.formats import triplets
 from hpclr.io.formats.blob import Blob
-from hpclr.io.formats.readings import Odds, Reading, offer
-from hpclr.io.formats.source import Catalog, Marks, MatrixSource, Variable
+from hpclr.io.formats.readings import offer
+from hpclr.io.formats.source import Catalog, Marks, MatrixSource, Odds, Reading, Variable
 from hpclr.io.formats.table import Table, is_word
 from hpclr.io.formats.text import open_text, refuse_cut_number
 
@@ -66,7 +66,7 @@ class _Lines:
         self._first, self.body = first, self._trimmed[first : last + 1]
 
     def table(self) -> tuple[Table, str | None]:
-        """By the first delimiter that gives one. If none does, the fault is the likeliest delimiter's."""
+        """The table, and the first delimiter that parses it. If none does, raise the error of the likeliest."""
         faults = []
         for delimiter in self._delimiters():
             try:
@@ -82,7 +82,7 @@ class _Lines:
         return any("," in line for line in self.body) and all(map(_ONE_DECIMAL.fullmatch, self.body))
 
     def _delimiters(self) -> list[str | None]:
-        """None stands for blanks."""
+        """The possible delimiters, the likeliest first. None stands for blanks."""
         text, padded = "\n".join(self.body), "\n".join(self.padded[self._first :])
         if marked := [mark for mark in ";|" if mark in text]:
             return [marked[0]]
@@ -114,7 +114,7 @@ class _Lines:
         return Table(self._label, rows, "line")
 
     def _refuse_split_decimals(self) -> None:
-        """`0,05` or, in a file of nothing but such pairs, `1,234` may well be one number."""
+        """Refuse commas that may be decimal marks: as in `0,05`, or in `1,234` if every line is such a pair."""
         doubtful = re.compile(r"\d,(0\d+|\d{3,}|\d+[eE])" if self.is_one_column() else r"\d,0\d+")
         for number, line in enumerate(self.body, self._first + 1):
             if match := doubtful.search(line):

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class _Inflater(io.RawIOBase):
             self._position += len(pieces[-1])
         return b"".join(pieces)
 
-    def seek(self, offset: int, whence: Any = 0) -> int:
+    def seek(self, offset: int, whence: int = 0) -> int:
         if offset < self._position:
             raise io.UnsupportedOperation("cannot seek back")
         while self._position < offset and self.read(min(offset - self._position, CHUNK_BYTES)):

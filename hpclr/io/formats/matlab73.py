@@ -5,14 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import h5py
 import numpy as np
 
 from hpclr.files import open_hdf5
 from hpclr.io.formats.blob import Blob, damaged, reading
-from hpclr.io.formats.source import ArraySource, Block, Catalog, MatrixSource, Variable, other_variable, require_real
+from hpclr.io.formats.source import (
+    ArraySource,
+    Catalog,
+    MatrixSource,
+    Submatrix,
+    Variable,
+    other_variable,
+    require_real,
+)
 from hpclr.io.formats.stored import CompressedSource, Read
 
 _NUMERIC = {"double", "single", "logical"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -27,7 +35,7 @@ class _Node:
         self.label, self.location, self.path = label, location, path
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
+    def open(self) -> Iterator[h5py.Group | h5py.Dataset]:
         errors = (AttributeError, KeyError, RuntimeError, TypeError, ValueError)
         with reading(self.label, *errors), open_hdf5(self.location) as file:
             yield file[self.path]
@@ -36,7 +44,7 @@ class _Node:
 class _Vector:
     """One of the three datasets of a sparse matrix. MATLAB leaves out those that would be empty."""
 
-    def __init__(self, node: _Node, group: Any, name: str) -> None:
+    def __init__(self, node: _Node, group: h5py.Group, name: str) -> None:
         self._node, self._name, self.size = node, name, 0
         if name in group:
             _check(node.label, group[name])
@@ -52,14 +60,14 @@ class _Vector:
 
 
 class _DenseSource(MatrixSource):
-    def __init__(self, node: _Node, dataset: Any) -> None:
+    def __init__(self, node: _Node, dataset: h5py.Dataset) -> None:
         _check(node.label, dataset)
         if dataset.ndim < 2:
             raise damaged(node.label, "it has fewer than two dimensions")
         super().__init__(node.label, dataset.shape[::-1])
         self._node = node
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         with self._node.open() as dataset:
             return np.ascontiguousarray(dataset[columns.start : columns.stop, rows.start : rows.stop].T, np.float64)
 
@@ -104,7 +112,7 @@ def _matrix(node: _Node) -> MatrixSource:
         return ArraySource(node.label, np.empty([int(size) for size in item[()].reshape(-1)]))
 
 
-def _check(label: str, dataset: Any) -> None:
+def _check(label: str, dataset: h5py.Dataset) -> None:
     require_real(label, dataset.dtype)
     if dataset.external or dataset.is_virtual:
         raise damaged(label, "its values lie in another file")

@@ -10,11 +10,10 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob, damaged
-from hpclr.io.formats.source import Block, Catalog, MatrixSource, SliceBuilder, Variable, complex_values
+from hpclr.io.formats.source import Catalog, MatrixSource, SliceBuilder, Submatrix, Variable, complex_values
 from hpclr.io.formats.stored import chunks
-from hpclr.io.formats.text import open_text, parse_table, refuse_cut_number
+from hpclr.io.formats.text import open_text, parse_table, text_chunks
 
-CHUNK_CHARACTERS = 1 << 20
 _BANNER = re.compile(r"\s*%+\s*matrix\s*market\s+(?=(matrix|vector)\s)", re.IGNORECASE)
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -76,22 +75,19 @@ class MarketSource(MatrixSource):
         """Each chunk of entries, after the number of entries before it."""
         seen = 0
         with open_text(self._blob) as text:
-            line = self._header(text)[2] + 1
-            while chunk := text.read(CHUNK_CHARACTERS) + text.readline():
-                refuse_cut_number(self.label, chunk)
+            for chunk, line in text_chunks(self.label, text, self._header(text)[2] + 1):
                 table = parse_table(self.label, chunk, line, self._width)
                 if seen + len(table) > self._count:
                     raise InputError(f"{self.label}: has more than the {self._count} entries of its header; correct it")
                 yield seen, table
                 seen += len(table)
-                line += chunk.count("\n")
         if seen < self._count:
             raise damaged(self.label, f"it has {seen} of the {self._count} entries that its header claims")
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         return self._read_coordinates(rows, columns) if self._sparse else self._read_array(rows, columns)
 
-    def _read_coordinates(self, rows: range, columns: range) -> Block:
+    def _read_coordinates(self, rows: range, columns: range) -> Submatrix:
         builder = SliceBuilder(self, rows, columns, base=1)
         above = below = False
         for _, table in self._tables():
@@ -110,7 +106,7 @@ class MarketSource(MatrixSource):
             )
         return builder.matrix()
 
-    def _read_array(self, rows: range, columns: range) -> Block:
+    def _read_array(self, rows: range, columns: range) -> Submatrix:
         block = np.zeros((len(rows), len(columns)))
 
         def place(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> None:

@@ -42,7 +42,7 @@ def files_with_prefix(prefix: str) -> Files:
 
 
 def candidates(folder: str) -> list[tuple[str, str]]:
-    """Each path with its name less the extension, which stays if it is one letter, as in `rail.A`."""
+    """The files that may hold a matrix, as (path, name without extension). A one-letter one stays, as in `rail.A`."""
     with reading(folder or "."):
         names = sorted(os.listdir(folder or "."))
     found = []
@@ -54,7 +54,7 @@ def candidates(folder: str) -> list[tuple[str, str]]:
 
 
 def files_beside(path: str) -> Files:
-    """Those of the same system: `rail.E` for `rail.A`, and `rod_E.mtx` for `rod.mtx`."""
+    """The files of the same system as `path`: `rail.E` for `rail.A`, and `rod_E.mtx` for `rod.mtx`."""
     folder, name = os.path.split(path)
     stem = _EXTENSION.sub("", _COMPRESSION.sub("", name))
     fellows = systems_in(folder).get(split[0], {}) if (split := _split(stem)) else {}

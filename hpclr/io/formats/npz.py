@@ -11,16 +11,16 @@ from functools import partial
 from typing import IO
 
 import numpy as np
+import scipy.sparse
 
 from hpclr.errors import InputError
 from hpclr.io.formats import npy, xlsx
 from hpclr.io.formats.blob import Blob, PackedBlob, damaged, reading
-from hpclr.io.formats.readings import Odds, Reading, offer, spelled
-from hpclr.io.formats.source import Catalog, Marks, MatrixSource, TripletSource, Variable
+from hpclr.io.formats.readings import offer, spelled
+from hpclr.io.formats.source import MOST_INSPECTED, Catalog, Marks, MatrixSource, Odds, Reading, TripletSource, Variable
 from hpclr.io.formats.stored import CompressedSource, StoredVector
 from hpclr.io.formats.triangles import ROUNDING
 
-MOST_COMPARED = 1_000_000  # entries that every rank reads whole
 _PIECE = re.compile(r"(?:(.+)[._/])?(data|indices|indptr|shape|format|rows?|cols?|coords|offsets|_is_array)")
 _INDEX_PIECES = {"indices", "indptr", "row", "col", "coords", "offsets"}
 _ZIP_ERRORS = (zipfile.BadZipFile, lzma.LZMAError, RuntimeError, ValueError, OverflowError)
@@ -134,11 +134,11 @@ def _sparse(label: str, blobs: dict[str, Blob], marks: Marks = frozenset()) -> M
 
 
 def _is_known_symmetric(source: MatrixSource, entries: int) -> bool:
-    """Then rows and columns are the same."""
-    if max(entries, source.shape[0]) > MOST_COMPARED:
+    """True if the matrix is small enough to check, and symmetric, so that CSR and CSC give the same."""
+    if max(entries, source.shape[0]) > MOST_INSPECTED:
         return False
     try:
-        matrix = source.rows(0, source.shape[0])
+        matrix: scipy.sparse.csr_matrix = source.rows(0, source.shape[0])
     except InputError:  # it is raised again when the matrix is read
         return False
     return not (abs(matrix - matrix.T) > ROUNDING * abs(matrix)).nnz

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob, damaged
-from hpclr.io.formats.source import Block, Catalog, MatrixSource, Variable
+from hpclr.io.formats.source import Catalog, MatrixSource, Submatrix, Variable
 from hpclr.io.formats.stored import CompressedSource, DenseSource, Read, StoredVector, chunks
 from hpclr.io.formats.triangles import Unmarked
 
@@ -75,7 +75,7 @@ def catalog(blob: Blob) -> Catalog:
 
 
 def _values(blob: Blob, offset: int, count: int) -> StoredVector:
-    """The header does not name the scalar type: it shows only in where the object ends."""
+    """The `count` values from `offset`. The header omits the scalar type, so it is inferred from where they end."""
 
     def ends_an_object(width: int) -> bool:
         end = offset + count * width
@@ -110,7 +110,7 @@ def _sparse(
     return Unmarked(source) if shape[0] == shape[1] else source
 
 
-def write(path: str, matrix: Block) -> None:
+def write(path: str, matrix: Submatrix) -> None:
     """Write a csr_matrix as a sparse Mat, a 2-D array as a dense Mat, and a 1-D array as a Vec."""
     if not isinstance(matrix, np.ndarray):
         integers, values = [[MAT, *matrix.shape, matrix.nnz], np.diff(matrix.indptr), matrix.indices], matrix.data

@@ -1,12 +1,10 @@
-"""Files that can be read in several ways. A mark after the name chooses one; else the shape that is needed does."""
+"""Choose among the readings of an ambiguous file: by a mark after its name, such as @csc, or by the shape needed."""
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from hpclr.io.formats.source import Marks, MatrixSource, Shape
+from hpclr.io.formats.source import Marks, MatrixSource, Odds, Reading, Shape
 
 MEANINGS = {
     "plain": "with every number as an entry",
@@ -25,21 +23,9 @@ class AmbiguityWarning(UserWarning):
     """A file can be read in another way than it was."""
 
 
-class Odds(enum.IntEnum):
-    WEAK = 0  # taken, with a warning, only if no likelier reading fits
-    FAIR = 1  # as WEAK, and worth a warning even if a likelier one fits
-    STRONG = 2  # as FAIR, but taken without a warning
-
-
-@dataclass(frozen=True)
-class Reading:
-    source: MatrixSource
-    marks: Marks
-    odds: Odds
-
-    def __str__(self) -> str:
-        how = " and ".join(text for mark, text in MEANINGS.items() if mark in self.marks)
-        return f"{how} ({self.source.shape[0]} × {self.source.shape[1]})"
+def _described(reading: Reading) -> str:
+    how = " and ".join(text for mark, text in MEANINGS.items() if mark in reading.marks)
+    return f"{how} ({reading.source.shape[0]} × {reading.source.shape[1]})"
 
 
 def spelled(marks: Marks) -> str:
@@ -51,13 +37,13 @@ def any_square(shape: Shape) -> list[Shape]:
 
 
 def offer(readings: list[Reading]) -> MatrixSource:
-    """The first, which remembers the others."""
+    """The matrix of the likeliest reading, with all the `readings` attached so that `fitting` can choose again."""
     readings[0].source.readings = tuple(readings)
     return readings[0].source
 
 
 def fitting(source: MatrixSource, need: Need) -> MatrixSource:
-    """The likeliest reading of a shape that will do, with its `doubt` set; `source` itself if there is none."""
+    """The likeliest reading whose shape meets the `need`, or else `source`. Its `doubt` is set if it may be wrong."""
     if not source.readings:
         return _resized(source, need) or source
     fits = [
@@ -71,18 +57,17 @@ def fitting(source: MatrixSource, need: Need) -> MatrixSource:
     name = source.label.removesuffix(spelled(source.readings[0].marks))
     rivals = [reading for reading, _ in others if reading.odds >= Odds.FAIR]
     if rivals or is_stretched or chosen.odds < Odds.STRONG:
-        filled = ", filled up with zeros" if is_stretched else ""
-        rest = "".join(f"; to read it {rival}, give it as {name}{spelled(rival.marks)}" for rival in rivals)
-        chosen.source.doubt = f"{name} is read {chosen}{filled}{rest}; {name}{spelled(chosen.marks)} silences this"
+        how = _described(chosen) + (", filled up with zeros" if is_stretched else "")
+        rest = "".join(f"; to read it {_described(rival)}, give it as {name}{spelled(rival.marks)}" for rival in rivals)
+        chosen.source.doubt = f"{name} is read {how}{rest}; {name}{spelled(chosen.marks)} silences this"
     chosen.source.readings = ()
     return chosen.source
 
 
 def other_readings(source: MatrixSource) -> str:
-    """The end of a message about a shape that will not do."""
-    return "".join(
-        f"; {spelled(reading.marks)} reads it {reading}" for reading in source.readings[1:] if reading.odds >= Odds.FAIR
-    )
+    """The other likely readings, as a hint to append to an error about a wrong shape."""
+    likely = [reading for reading in source.readings[1:] if reading.odds >= Odds.FAIR]
+    return "".join(f"; {spelled(reading.marks)} reads it {_described(reading)}" for reading in likely)
 
 
 def _resized(source: MatrixSource, need: Need, may_stretch: bool = True) -> MatrixSource | None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -13,13 +14,26 @@ import scipy.sparse
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import damaged, reading
 
-if TYPE_CHECKING:
-    from hpclr.io.formats.readings import Reading
-
 Shape = tuple[int, int]
 Marks = frozenset[str]  # the words after @ that say how to read a file
-Block = Any  # a float64 ndarray or csr_matrix
+Submatrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix  # of float64
 LARGEST_DIMENSION = 20_000_000_000
+MOST_INSPECTED = 1_000_000  # entries of a matrix that may be read whole just to see whether it is zero or symmetric
+
+
+class Odds(enum.IntEnum):
+    WEAK = 0  # taken, with a warning, only if no likelier reading fits
+    FAIR = 1  # as WEAK, and worth a warning even if a likelier one fits
+    STRONG = 2  # as FAIR, but taken without a warning
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to read an ambiguous file: the matrix it gives, the marks that select it, and how likely it is."""
+
+    source: MatrixSource
+    marks: Marks
+    odds: Odds
 
 
 class MatrixSource(ABC):
@@ -41,21 +55,21 @@ class MatrixSource(ABC):
         if not 0 <= min(self.shape) <= self._most_rows or max(self.shape) > LARGEST_DIMENSION:
             raise self._absurd_size()
 
-    def rows(self, start: int, stop: int) -> Block:
+    def rows(self, start: int, stop: int) -> Submatrix:
         """Rows `start` to `stop - 1`, as a float64 ndarray or canonical csr_matrix."""
         return self._checked(self._span(start, stop, 0), range(self.shape[1]))
 
-    def columns(self, start: int, stop: int) -> Block:
+    def columns(self, start: int, stop: int) -> Submatrix:
         """Columns `start` to `stop - 1`, as a float64 ndarray or canonical csr_matrix."""
         return self._checked(range(self.shape[0]), self._span(start, stop, 1))
 
     def stretched(self, shape: Shape) -> MatrixSource | None:
-        """This matrix filled up with zeros, if its file states no size and `shape` holds it."""
+        """This matrix padded with zeros to `shape`; None if the file states its size, or the entries do not fit."""
         return None
 
     @abstractmethod
-    def _read(self, rows: range, columns: range) -> Block:
-        """The block, not yet checked for NaN."""
+    def _read(self, rows: range, columns: range) -> Submatrix:
+        """Read these rows and columns. The caller checks them for NaN."""
 
     def _span(self, start: int, stop: int, axis: int) -> range:
         if not 0 <= start <= stop <= self.shape[axis]:
@@ -66,18 +80,17 @@ class MatrixSource(ABC):
         size = f"{self.shape[0]} x {self.shape[1]}"
         return InputError(f"{self.label}: the header claims a size of {size}, absurd for the data; correct the header")
 
-    def _checked(self, rows: range, columns: range) -> Block:
+    def _checked(self, rows: range, columns: range) -> Submatrix:
         if len(rows) > self._most_rows:
             raise self._absurd_size()
         with reading(self.label), np.errstate(all="ignore"):
             block = self._read(rows, columns)
-        dense = isinstance(block, np.ndarray)
-        values = block.reshape(-1) if dense else block.data
+        values = block.reshape(-1) if isinstance(block, np.ndarray) else block.data
         finite = np.isfinite(values)
         if finite.all():
             return block
         first = int(np.argmin(finite))
-        if dense:
+        if isinstance(block, np.ndarray):
             row, column = divmod(first, len(columns))
         else:
             row, column = int(np.searchsorted(block.indptr, first, side="right")) - 1, block.indices[first]
@@ -94,7 +107,7 @@ class ArraySource(MatrixSource):
         super().__init__(label, array.shape)
         self._array = array.reshape(self.shape)
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         return np.array(self._array[rows.start : rows.stop, columns.start : columns.stop], np.float64, order="C")
 
 
@@ -103,7 +116,7 @@ class TransposedSource(MatrixSource):
         super().__init__(stored.label, stored.shape[::-1])
         self._stored, self.doubt = stored, stored.doubt
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         by_rows = len(columns) == self.shape[1]
         part = (
             self._stored.columns(rows.start, rows.stop) if by_rows else self._stored.rows(columns.start, columns.stop)
@@ -112,7 +125,7 @@ class TransposedSource(MatrixSource):
 
 
 class SliceBuilder:
-    """Keeps those entries of a sparse matrix that fall in a block, as they stream past."""
+    """Collects the entries of a sparse matrix that lie in the given rows and columns, while the file is streamed."""
 
     def __init__(self, source: MatrixSource, rows: range, columns: range, base: int = 0) -> None:
         """`base` is the index of the first row and column in the file."""
@@ -126,7 +139,7 @@ class SliceBuilder:
         keep = (i >= rows.start) & (i < rows.stop) & (j >= columns.start) & (j < columns.stop)
         self._pieces.append((i[keep] - rows.start, j[keep] - columns.start, values[keep].astype(np.float64)))
 
-    def matrix(self) -> Block:
+    def matrix(self) -> scipy.sparse.csr_matrix:
         i, j, values = (np.concatenate(part) for part in zip(*self._pieces, strict=True))
         self._pieces.clear()
         block = scipy.sparse.csr_matrix((values, (i, j)), shape=(len(self._rows), len(self._columns)))
@@ -150,14 +163,16 @@ class SliceBuilder:
 class TripletSource(MatrixSource):
     """A sparse matrix whose rows, columns and values are already in memory."""
 
-    def __init__(self, label: str, shape: tuple[int, ...], triplets: Any, base: int = 0) -> None:
+    def __init__(
+        self, label: str, shape: tuple[int, ...], triplets: Sequence[np.ndarray] | np.ndarray, base: int = 0
+    ) -> None:
         i, j, values = triplets
         if not len(i) == len(j) == len(values):
             raise damaged(label, "its indices and values differ in number")
         super().__init__(label, shape, len(values))
         self._triplets, self._base = (i, j, values), base
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         builder = SliceBuilder(self, rows, columns, self._base)
         builder.add(*self._triplets)
         return builder.matrix()
@@ -178,7 +193,7 @@ DEEPEST_STRUCT = 8
 
 
 def other_variable(label: str, kind: str, fields: Callable[[], Catalog] | None = None) -> Variable:
-    """Something that is not a matrix. It is listed all the same, so that an unusable E is never taken for no E."""
+    """A catalogue entry for what is not a matrix. It is listed so that an unusable E is not mistaken for no E."""
 
     def refuse() -> MatrixSource:
         remedy = "name one of its fields after a dot" if fields else "save it as a plain numeric matrix"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpclr.io.formats.blob import Blob, damaged, read_exactly
-from hpclr.io.formats.source import Block, MatrixSource, SliceBuilder
+from hpclr.io.formats.source import MatrixSource, SliceBuilder, Submatrix
 
 CHUNK = 1 << 18  # values read at a time
 LONG_LINE = 1 << 12  # from this length on, a seek for each row beats reading through
@@ -34,7 +35,7 @@ def chunks(start: int, stop: int, step: int | None = None) -> Iterator[tuple[int
 class StoredVector:
     """`size` numbers that lie one after another from byte `offset`."""
 
-    def __init__(self, blob: Blob, offset: int, dtype: Any, size: int) -> None:
+    def __init__(self, blob: Blob, offset: int, dtype: DTypeLike, size: int) -> None:
         self.blob, self.offset, self.dtype, self.size = blob, offset, np.dtype(dtype), size
         self.end = offset + size * self.dtype.itemsize
         if size < 0 or self.end > blob.size:
@@ -65,7 +66,7 @@ class DenseSource(MatrixSource):
             raise damaged(label, f"{values.size} values do not fill {self.shape[0]} x {self.shape[1]}")
         self._values, self._by_columns = values, by_columns
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         block = np.empty((len(rows), len(columns)))
         if block.size == 0:
             return block
@@ -94,7 +95,7 @@ class CompressedSource(MatrixSource):
             raise damaged(label, f"{pointers.size} index pointers do not fit {self.shape[0]} x {self.shape[1]}")
         self._pointers, self._indices, self._values, self._by_columns = pointers, indices, values, by_columns
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         builder = SliceBuilder(self, rows, columns)
         if not rows or not columns:
             return builder.matrix()

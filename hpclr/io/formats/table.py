@@ -9,8 +9,8 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.io.formats import triplets
-from hpclr.io.formats.readings import Odds, Reading, spelled
-from hpclr.io.formats.source import ArraySource, Marks, MatrixSource
+from hpclr.io.formats.readings import spelled
+from hpclr.io.formats.source import ArraySource, Marks, MatrixSource, Odds, Reading
 from hpclr.io.formats.text import parse_table
 
 Row = list[str]  # its cells, up to the last that is not empty
@@ -23,7 +23,7 @@ PLAIN: Marks = frozenset({"plain"})
 
 
 def is_word(cell: str) -> bool:
-    """Text that was never meant as a value, unlike `1.5x` or `NaN`."""
+    """True for text such as a heading; False for numbers, and for bad values such as `1.5x` or `NaN`."""
     if _STARTS_AS_NUMBER.match(cell) or _BAD_VALUE.fullmatch(cell):
         return False
     return any(map(str.isalpha, cell)) or bool(_RULE.fullmatch(cell))
@@ -37,7 +37,7 @@ def _counts(cells: Row) -> bool:
 
 
 class Table:
-    """What is surely no part of the matrix is dropped. What may be none gives further `readings`."""
+    """A grid of cells, less its titles, headings and labels. Where those are in doubt, it has several `readings`."""
 
     def __init__(self, label: str, rows: list[Row], unit: str) -> None:
         """`unit` is what messages call a row."""
@@ -52,10 +52,8 @@ class Table:
         heading: Row = []
         while len(numbered) > 1 and self._is_heading(numbered[0][1], numbered):
             heading = numbered.pop(0)[1]
-        self._has_heading = len(heading) - self._margin in (
-            self._width,
-            self._width - self._labels,
-        )  # and no mere title
+        # A mere title has fewer cells.
+        self._has_heading = len(heading) - self._margin in (self._width, self._width - self._labels)
         # A heading that leaves the first column out says that this column holds labels.
         first_column = [row[self._margin] if len(row) > self._margin else "" for _, row in numbered]
         is_left_out = self._width > 1 and not self._labels and self._skips_a_column(heading)
@@ -84,7 +82,7 @@ class Table:
         return bool(self._labels) or has_corner or (_counts(first_column) and len(first_column) + len(names) > 2)
 
     def _skips_a_column(self, heading: Row) -> bool:
-        """As pandas writes it, with an empty corner, or as R does, with one cell less."""
+        """True if the heading leaves out the first column: by an empty corner, as pandas does, or a cell less, as R."""
         cells = heading[self._margin :]
         if cells[:1] == [""]:
             return len(cells) >= self._width and all(cells[1:])
@@ -131,11 +129,11 @@ class Table:
         if not array.size:
             raise InputError(f"{label}: holds no numbers; leave out the mark")
         if "triplets" in marks:
-            return triplets.entry_list(label, lambda: iter([array]))
+            return triplets.entry_list(label, lambda: iter([array]))[0]
         return ArraySource(label, array[:, 0] if array.shape[1] == 1 else array)
 
     def readings(self) -> list[Reading]:
-        """The likeliest first, under the table's own label."""
+        """All the ways to read the table, the likeliest first. That one has the plain label, and the others marks."""
         guesses, plain_odds = self._guesses(), Odds.STRONG
         if self._are_labels_likely:
             guesses, plain_odds = [(frozenset({"labels"}), Odds.STRONG)], Odds.FAIR
@@ -176,7 +174,7 @@ class Table:
 
 
 def _without_footnotes(numbered: list[tuple[int, Row]]) -> list[tuple[int, Row]]:
-    """They come after an empty row, and start with words."""
+    """Drop the footnotes: last rows that start with a word and follow an empty row."""
     end = len(numbered)
     while end and _is_note(numbered[end - 1][1]):
         end -= 1

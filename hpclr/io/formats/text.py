@@ -14,6 +14,7 @@ import numpy as np
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob, damaged
 
+CHUNK_CHARACTERS = 1 << 20
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,10 +40,18 @@ def encoding_of(head: bytes) -> str:
 
 @contextmanager
 def open_text(blob: Blob) -> Iterator[IO[str]]:
-    """Numbers are ASCII in every code page, so an undecodable byte is harmless in a comment and refused elsewhere."""
+    """Open as text. Undecodable bytes are replaced: numbers are ASCII, so only comments and bad values have any."""
     encoding = encoding_of(blob.head(4))
     with blob.open() as stream, io.TextIOWrapper(stream, encoding, errors="replace") as text:
         yield text
+
+
+def text_chunks(label: str, text: IO[str], line: int = 1) -> Iterator[tuple[str, int]]:
+    """The rest of a long file in pieces of whole lines, each with the number of its first line."""
+    while chunk := text.read(CHUNK_CHARACTERS) + text.readline():
+        refuse_cut_number(label, chunk)
+        yield chunk, line
+        line += chunk.count("\n")
 
 
 def parse_table(label: str, text: str, first_line: int = 1, width: int | None = None) -> np.ndarray:
@@ -58,7 +67,7 @@ def parse_table(label: str, text: str, first_line: int = 1, width: int | None = 
 
 
 def refuse_cut_number(label: str, text: str) -> None:
-    """A last line with no line end and no full exponent, after lines that all have one, has lost digits."""
+    """Refuse a file that ends inside a number: its last line lacks the line end and exponent that the others have."""
     *before, last = text[-2000:].split("\n")[-5:]
     if len(before) < 4 or not last.strip("\x1a \t") or last.lstrip().startswith(("%", "#")):
         return

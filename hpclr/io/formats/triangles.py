@@ -1,7 +1,7 @@
-"""Symmetric matrices of which a file holds one triangle, and does not say so.
+"""Detect and complete symmetric matrices of which a file holds only one triangle, without saying so.
 
-PETSc's SBAIJ writes whole blocks on the diagonal, so a triangle here may be one of blocks. No slice shows how a matrix
-is stored, but each rules out some ways, and `review` judges by what all the slices leave.
+PETSc's SBAIJ writes whole blocks on the diagonal, so the triangle may be a block triangle. A rank reads only a slice,
+which rules out some storage schemes; `review` then judges by the schemes that fit the slices of all ranks.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from hpclr.errors import InputError
-from hpclr.io.formats.source import Block, MatrixSource, Shape
+from hpclr.io.formats.source import MatrixSource, Shape, Submatrix
 
 MARK = "@symmetric"
 LARGEST_BLOCK = 8  # unknowns at one node of a mesh; shells have six
@@ -68,7 +68,7 @@ class Mirrored(TriangleSource):
         super().__init__(stored.stored if isinstance(stored, TriangleSource) else stored, stored.label + mark)
         self._remedy = f"leave out {MARK}" if mark else "correct the file's type"
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         by_rows = len(columns) == self.shape[1]
         span = rows if by_rows else columns
         part = self.stored.rows(span.start, span.stop)
@@ -89,7 +89,7 @@ class Mirrored(TriangleSource):
 
 
 class Unmarked(TriangleSource):
-    """`stored` as it is, from a format that writes one triangle of a symmetric matrix with no mark."""
+    """Reads `stored` unchanged, but warns if it is triangular, since its format may hold half a symmetric matrix."""
 
     def __init__(self, stored: MatrixSource) -> None:
         super().__init__(stored, stored.label)
@@ -98,7 +98,7 @@ class Unmarked(TriangleSource):
     def stretched(self, shape: Shape) -> MatrixSource | None:
         return self.stored.stretched(shape)
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         by_rows = len(columns) == self.shape[1]
         span = rows if by_rows else columns
         part = (self.stored.rows if by_rows else self.stored.columns)(span.start, span.stop)

@@ -9,12 +9,10 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob
-from hpclr.io.formats.readings import Odds, Reading
-from hpclr.io.formats.source import LARGEST_DIMENSION, Block, MatrixSource, Shape, SliceBuilder
-from hpclr.io.formats.text import open_text, parse_table, refuse_cut_number
+from hpclr.io.formats.source import LARGEST_DIMENSION, MatrixSource, Odds, Reading, Shape, SliceBuilder, Submatrix
+from hpclr.io.formats.text import open_text, parse_table, text_chunks
 from hpclr.io.formats.triangles import Mirrored, Unmarked
 
-CHUNK_CHARACTERS = 1 << 20
 SAMPLE_CHARACTERS = 1 << 16  # a longer file whose start looks like a list is streamed
 NODAL_WIDTH = 5
 NUMBERED_HEADING = ["0", "1", "2"]  # as pandas writes it, and also a possible entry
@@ -24,7 +22,7 @@ Tables = Callable[[], Iterator[np.ndarray]]  # the entries in chunks, anew at ea
 
 
 def odds(table: np.ndarray, cells: list[list[str]]) -> Odds | None:
-    """That a table is such a list; None if it cannot be."""
+    """How likely a table is to be a list of entries; None if it cannot be one."""
     if not _has_indices(table):
         return None
     indices, count = table[:, :-1], len(table)
@@ -41,7 +39,7 @@ def odds(table: np.ndarray, cells: list[list[str]]) -> Odds | None:
 
 
 def odds_as_table(table: np.ndarray, cells: list[list[str]]) -> Odds:
-    """That what may be a list is a plain table after all."""
+    """How likely a table that could be a list of entries is to be a dense matrix instead."""
     is_diagonal = len(table) > 2 and (table[:, :2] == np.arange(len(table))[:, None] + table[0, 0]).all()
     is_exported = len(table) > 2 and all(re.search(r"\d[eEdD]", row[-1]) for row in cells)
     if table.shape[1] == NODAL_WIDTH:
@@ -60,7 +58,7 @@ def _has_indices(table: np.ndarray) -> bool:
 
 
 def long_list(blob: Blob) -> list[Reading]:
-    """The readings of a file that is too long to be held as text, if it looks like a list."""
+    """The readings of a long file that looks like a list of entries, which stream it; [] for any other file."""
     label = blob.label
     with open_text(blob) as text:
         sample = _blank_separated(text.read(SAMPLE_CHARACTERS) + text.readline())
@@ -69,12 +67,9 @@ def long_list(blob: Blob) -> list[Reading]:
     cells = [cells for line in sample.split("\n") if (cells := line.partition("%")[0].split())]
 
     def tables() -> Iterator[np.ndarray]:
-        line = 1
         with open_text(blob) as text:
-            while chunk := text.read(CHUNK_CHARACTERS) + text.readline():
-                refuse_cut_number(label, chunk)
+            for chunk, line in text_chunks(label, text):
                 yield parse_table(label, _blank_separated(chunk), line, len(cells[0]))
-                line += chunk.count("\n")
 
     try:
         table = parse_table(label, sample)
@@ -82,7 +77,7 @@ def long_list(blob: Blob) -> list[Reading]:
             return []
         if odds(table, cells) != Odds.STRONG and len(np.unique(table[:, :-1], axis=0)) < len(table):
             return []
-        listed, count = _entry_list(f"{label}@triplets", tables)
+        listed, count = entry_list(f"{label}@triplets", tables)
     except InputError:  # the reader of tables knows more forms, and says what is wrong
         return []
     plain = Reading(_Rows(label, tables, (count, table.shape[1])), frozenset({"plain"}), Odds.STRONG)
@@ -90,17 +85,13 @@ def long_list(blob: Blob) -> list[Reading]:
 
 
 def _blank_separated(text: str) -> str:
-    """Beside another delimiter a comma is a decimal mark. It then stays, and the text is no list of numbers."""
+    """Replace the delimiters by blanks. A decimal comma beside another delimiter stays, so that parsing fails."""
     has_other = ";" in text or re.search(r"\d[ \t]+[-+\d]", re.sub("[%#].*", "", text))
     return text.replace("#", "%").replace(";" if has_other else ",", " ")
 
 
-def entry_list(label: str, tables: Tables) -> MatrixSource:
-    return _entry_list(label, tables)[0]
-
-
-def _entry_list(label: str, tables: Tables) -> tuple[MatrixSource, int]:
-    """With the number of lines. Passes over them once, to find the size."""
+def entry_list(label: str, tables: Tables) -> tuple[MatrixSource, int]:
+    """The matrix of a list of entries, and the number of its lines. One pass over the lines finds the size."""
     count, first = 0, np.zeros(3)
     least, most, unknowns = np.inf, np.zeros(2), np.empty(0)
     above = below = False
@@ -125,7 +116,7 @@ def _entry_list(label: str, tables: Tables) -> tuple[MatrixSource, int]:
 
 
 def _places(table: np.ndarray) -> np.ndarray:
-    """Two columns. An unknown of a node gets a key that sorts by node and then by degree of freedom."""
+    """The row and the column of each entry. A (node, dof) pair becomes one key that sorts by node first."""
     return table[:, :2] if table.shape[1] == 3 else table[:, 0:4:2] * MOST_DOFS + table[:, 1:4:2]
 
 
@@ -135,7 +126,7 @@ class _List(MatrixSource):
         self._tables, self._count, self._base, self._has_size_line = tables, count, base, has_size_line
 
     def watched(self) -> MatrixSource:
-        """Many programs list one triangle of a symmetric matrix."""
+        """This matrix, with a warning if it is triangular: many programs list one triangle of a symmetric matrix."""
         return Unmarked(self) if self.shape[0] == self.shape[1] else self
 
     def stretched(self, shape: Shape) -> MatrixSource | None:
@@ -143,7 +134,7 @@ class _List(MatrixSource):
             return None
         return _List(self.label, self._tables, shape, self._count, self._base, False).watched()
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         builder, skipped = SliceBuilder(self, rows, columns, self._base), int(self._has_size_line)
         for table in filter(len, self._tables()):
             builder.add(*table[skipped:].T)
@@ -158,7 +149,7 @@ class _Rows(MatrixSource):
         super().__init__(label, shape)
         self._tables = tables
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         pieces, seen = [], 0
         for table in self._tables():
             pieces.append(table[max(rows.start - seen, 0) : max(rows.stop - seen, 0), columns].copy())
@@ -171,7 +162,7 @@ class _NodalList(MatrixSource):
         super().__init__(label, (len(unknowns), len(unknowns)), count)
         self._tables, self._unknowns = tables, unknowns
 
-    def _read(self, rows: range, columns: range) -> Block:
+    def _read(self, rows: range, columns: range) -> Submatrix:
         builder = SliceBuilder(self, rows, columns)
         for table in filter(len, self._tables()):
             i, j = np.searchsorted(self._unknowns, _places(table)).T

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import warnings
 from functools import partial
-from typing import Any
 
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob, reading
@@ -13,7 +12,7 @@ from hpclr.io.formats.readings import offer
 from hpclr.io.formats.source import Catalog, Marks, MatrixSource, Variable
 from hpclr.io.formats.table import Row, Table, is_word
 
-Values = list[tuple[Any, ...]]  # a sheet's rows
+Values = list[tuple[object, ...]]  # a sheet's rows
 
 
 def catalog(blob: Blob) -> Catalog:
@@ -30,7 +29,7 @@ def _has_numbers(rows: Values) -> bool:
 
 
 def _sheets(blob: Blob, computed: bool) -> dict[str, Values]:
-    """With the formulas, or with the values that were last `computed` for them."""
+    """The rows of each sheet, with formulas as text or, if `computed`, as their stored values."""
     try:
         import openpyxl
     except ImportError:
@@ -60,18 +59,18 @@ def _read(blob: Blob, name: str, rows: Values, marks: Marks = frozenset()) -> Ma
     return table.read_as(marks) if marks else offer(table.readings())
 
 
-def _is_formula(value: Any) -> bool:
+def _is_formula(value: object) -> bool:
     return value.startswith("=") if isinstance(value, str) else type(value).__name__.endswith("Formula")
 
 
-def _cells(row: tuple[Any, ...]) -> Row:
+def _cells(row: tuple[object, ...]) -> Row:
     cells = [_text(value) for value in row]
     while cells and not cells[-1]:
         cells.pop()
     return [] if cells and cells[0].startswith(("# ", "% ")) else cells
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.date | datetime.time):  # often a number that the spreadsheet took for a date
         return value.isoformat()
     return "" if value is None else str(value).strip()
