@@ -5,11 +5,14 @@ from __future__ import annotations
 import argparse
 import os
 import re
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from hpclr.cli.slips import PETSC_OPTION, is_number, slip
 from hpclr.errors import InputError
 from hpclr.version import __version__
+
+if TYPE_CHECKING:
+    from argparse import _ArgumentGroup, _SubParsersAction
 
 EQUATIONS = {
     "lyapunov": "E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ",
@@ -24,7 +27,7 @@ Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a che
 
 
 class Answered(Exception):
-    """--help or --version: print this, once, and stop."""
+    """Raised for --help and --version, with the text that one rank should print."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +39,7 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: object = None) -> None:
         raise Answered(message)
 
     @property
@@ -44,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
         return set(self._option_string_actions)
 
 
-def _add_matrices(group: Any) -> None:
+def _add_matrices(group: _ArgumentGroup) -> None:
     for name in "AEBC":
         group.add_argument(f"--{name}", metavar="MATRIX", help=f"read {name} from here instead")
     group.add_argument("--M", metavar="MATRIX", help="the mass matrix of M q'' + D q' + K q = B u, in place of A and E")
@@ -64,14 +67,13 @@ def _times(text: str) -> int | list[float]:
     return [float(word) for word in words]
 
 
-def _add_problem(parser: Any, command: str) -> None:
+def _add_problem(parser: _Parser, command: str) -> None:
     parser.add_argument(
         "system",
         nargs="?",
         metavar="SYSTEM",
         help="a .mat or .npz file, a folder or prefix of matrix files, or a model: heat:n=300, heat3d:n=50, "
-        "wind3d:n=46,wind=30, "
-        "advection-diffusion:n=20",
+        "wind3d:n=46,wind=30, advection-diffusion:n=20",
     )
     group = parser.add_argument_group("problem")
     group.add_argument("-T", type=float, required=True, help="the final time; inf for the steady state")
@@ -99,7 +101,7 @@ def _add_problem(parser: Any, command: str) -> None:
         group.add_argument("--dual", action="store_true", help="take (Aᵀ, Eᵀ, Cᵀ, Bᵀ, Nᵀ) for (A, E, B, C, N)")
 
 
-def _add_method(parser: Any) -> None:
+def _add_method(parser: _Parser) -> None:
     group = parser.add_argument_group("method")
     group.add_argument("--method", default="auto", choices=METHODS)
     group.add_argument("--rtol", type=float, default=1e-6, help="the relative tolerance (default 1e-6)")
@@ -115,7 +117,7 @@ def _add_method(parser: Any) -> None:
     )
 
 
-def _add_output(parser: Any) -> None:
+def _add_output(parser: _Parser) -> None:
     group = parser.add_argument_group("output")
     spacing = "N + 1 equally spaced outputs (default 10), or the times of a list such as 0.1,0.5,2"
     group.add_argument("--times", type=_times, default=10, metavar="N|LIST", help=spacing)
@@ -127,7 +129,7 @@ def _add_output(parser: Any) -> None:
     _add_printing(group)
 
 
-def _add_simulation(commands: Any) -> None:
+def _add_simulation(commands: _SubParsersAction[_Parser]) -> None:
     parser = commands.add_parser("simulate", help=SIMULATE, description=f"{SIMULATE.capitalize()}.", epilog=EPILOGUE)
     _add_problem(parser, "lqr")
     _add_method(parser)
@@ -141,12 +143,12 @@ def _add_simulation(commands: Any) -> None:
     _add_printing(group)
 
 
-def _add_printing(group: Any) -> None:
+def _add_printing(group: _ArgumentGroup) -> None:
     group.add_argument("--json", action="store_true", help="print the summary as JSON")
     group.add_argument("--quiet", action="store_true", help="print no progress and no summary")
 
 
-def _add_tools(commands: Any) -> None:
+def _add_tools(commands: _SubParsersAction[_Parser]) -> None:
     info = commands.add_parser("info", help="summarise a result, or describe a system before it is solved")
     plot = commands.add_parser("plot", help="draw a result")
     export = commands.add_parser("export", help="write a result as .mat, .npz, .mtx or PETSc binary")
@@ -172,7 +174,7 @@ def _add_tools(commands: Any) -> None:
 
 
 def _split(words: list[str]) -> tuple[list[str], list[str]]:
-    """Ours and PETSc's. PETSc's are words with one dash, and take the next word unless that is an option too."""
+    """Separate hpclr's arguments from PETSc's options. Those have one dash, and may take the next word as a value."""
     ours: list[str] = []
     theirs: list[str] = []
     awaits_value = False
@@ -187,7 +189,7 @@ def _split(words: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _with_times_joined(words: list[str]) -> list[str]:
-    """`--times 0.1 0.5` as one word. argparse would also take a SYSTEM that follows for a time."""
+    """Join `--times 0.1 0.5` into one value. With nargs, argparse would take a following SYSTEM for a time."""
     joined: list[str] = []
     for word in words:
         if joined[-2:-1] == ["--times"] and is_number(word.rstrip(",")) and not os.path.exists(word):
@@ -198,7 +200,7 @@ def _with_times_joined(words: list[str]) -> list[str]:
 
 
 def _refuse_slips(words: list[str], commands: dict[str, _Parser]) -> None:
-    """Before argparse, which reads -overwrite as -o verwrite, and blames a missing -T for a misspelt one."""
+    """Name a misspelt flag before argparse does, which reads -overwrite as -o verwrite, or blames a missing -T."""
     if words and (command := commands.get(words[0])):
         others = set().union(*(other.flags for other in commands.values()))
         for word in words[1 : words.index("--") if "--" in words else None]:

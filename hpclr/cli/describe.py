@@ -23,7 +23,7 @@ MOST_UNUSED = 30
 
 
 def describe(spec: str | None, arguments: Namespace) -> None:
-    """Collective."""
+    """Collective. Read a system, and print its sizes, its matrices and what else its files hold."""
     reader = Reader(WORLD)
     system = read_flagged_system(reader, spec, arguments)
     reader.warn_of_unused(output_roles(system))
@@ -51,7 +51,7 @@ def describe(spec: str | None, arguments: Namespace) -> None:
         print(json.dumps(summary) if arguments.json else "\n".join(_lines(summary)), flush=True)
 
 
-def _facts(name: str, matrix: Any) -> dict[str, Any]:
+def _facts(name: str, matrix: PETSc.Mat | Block | Transposed | np.ndarray) -> dict[str, object]:
     shape = list(shape_of(matrix))
     if isinstance(matrix, np.ndarray):
         return {"shape": shape, "nonzeros": int(np.count_nonzero(matrix))}
@@ -70,7 +70,7 @@ def _facts(name: str, matrix: Any) -> dict[str, Any]:
 
 
 def _unused(reader: Reader) -> dict[str, list[int] | str]:
-    """The shape of each matrix, and the kind of anything else."""
+    """What the system's files hold but it does not use: the shape of each matrix, and the kind of anything else."""
     unused: dict[str, list[int] | str] = {}
     for spec, variable in reader.holdings.everything().items() if reader.holdings else ():
         if not variable.fields and not is_used(spec, reader.sources):

@@ -9,13 +9,16 @@ import time
 import traceback
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hpclr.cli.arguments import EQUATIONS, Answered, parse
 from hpclr.cli.process import INTERRUPTED, Signals, surviving_closed_pipes
 from hpclr.errors import Error, Interrupted, explanation
 from hpclr.locate import locate_petsc
 from hpclr.parallel.threads import start_no_idle_threads
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 PATIENCE = 20.0  # seconds that a rank which could not start waits for the others to fail as well
 
@@ -60,15 +63,15 @@ def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> in
 
 
 @functools.cache
-def _own_world() -> Any:
-    """Collective at first. On this copy a rank that has failed can wait, whatever the others send."""
+def _own_world() -> MPI.Comm:
+    """A duplicate of COMM_WORLD, on which a failed rank can wait whatever others send. Collective at first."""
     from mpi4py import MPI
 
     return MPI.COMM_WORLD.Dup()
 
 
 def _start_petsc(options: list[str]) -> None:
-    """On all ranks together."""
+    """Collective. Start MPI, and then PETSc with these options."""
     _own_world()  # it starts MPI before PETSc, as in a script
     locate_petsc()
     if not options and "petsc4py.PETSc" in sys.modules:
@@ -79,12 +82,12 @@ def _start_petsc(options: list[str]) -> None:
         petsc4py.init(["hpclr", *options, "-no_signal_handler"])  # its handlers abort, even on a closed pipe
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     print(f"hpclr: warning: {message}", file=sys.stderr, flush=True)
 
 
 def _conclude(outcome: Exception, may_be_alone: bool = False) -> int:
-    """The first rank reports, and the rest wait, because mpirun kills all once one has failed."""
+    """Report the outcome on rank 0 and return the exit status. All ranks wait, as mpirun kills all once one exits."""
     world = _own_world()
     status = 0 if isinstance(outcome, Answered) else getattr(outcome, "exit_status", 1)
     if world.rank == 0:

@@ -58,11 +58,11 @@ def _transposed(matrix: Any) -> Any:
 
 
 class Problem:
-    """Collective."""
+    """Collective. The equation that the flags describe, and a record of where its matrices came from."""
 
     def __init__(self, arguments: Namespace) -> None:
         self._arguments, self._reader = arguments, Reader(WORLD)
-        self._record: dict[str, Any] = {"system": arguments.system, "rayleigh": arguments.rayleigh}
+        self._record: dict[str, object] = {"system": arguments.system, "rayleigh": arguments.rayleigh}
         self._dual = getattr(arguments, "dual", False)
         self._is_lqr, self.t0 = arguments.command in ("lqr", "simulate"), getattr(arguments, "t0", 0.0)
         self._end = "terminal" if self._is_lqr else "initial"
@@ -83,7 +83,7 @@ class Problem:
         self._record |= {"grid": self._system.grid, "dual": self._dual or None}
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         """Where each matrix came from, and its shape."""
         sources = self._reader.sources
         shapes = {f"{name}_shape": list(source.shape) for name, source in sources.items()}
@@ -101,22 +101,24 @@ class Problem:
         return found
 
     def solver_options(self) -> dict[str, Any]:
-        """For `solve`: those that all commands have."""
+        """The keyword arguments of `solve` that all commands share."""
         arguments = self._arguments
         tolerances = {name: getattr(arguments, name) for name in ("rtol", "atol", "residual")}
         return tolerances | {"span": (self.t0, arguments.T), "jumps": self.jumps, "progress": not arguments.quiet}
 
     def _state(self) -> Block | None:
-        x0 = self.factor(getattr(self._arguments, "x0", None), "x0")
+        x0 = self._factor(spec, "x0") if (spec := getattr(self._arguments, "x0", None)) else None
         if x0 and x0.shape[1] != 1:
             raise InputError(f"x0 has {x0.shape[1]} columns, but must be one vector")
         return x0
 
-    def square(self, spec: str | None, name: str, default: str | None = None) -> Any:
-        return spec and self._reader.open(name, spec, default) and self._reader.square(name, self._layout)
+    def _square(self, spec: str, name: str, default: str) -> PETSc.Mat:
+        self._reader.open(name, spec, default)
+        return self._reader.square(name, self._layout)
 
-    def factor(self, spec: str | None, name: str) -> Any:
-        return spec and self._reader.open(name, spec) and self._reader.factor(name, self._layout, may_stay_sparse=False)
+    def _factor(self, spec: str, name: str) -> Block:
+        self._reader.open(name, spec)
+        return self._reader.factor(name, self._layout, may_stay_sparse=False)
 
     def _weight_sizes(self) -> dict[str, int]:
         inputs, outputs = counts(self._system)
@@ -124,7 +126,7 @@ class Problem:
         by_outputs = self._dual or self._is_lqr
         return {"Q": outputs, "R": inputs} if by_outputs else {"Q": inputs, "R": outputs}
 
-    def _weight(self, name: str, is_large: bool = False) -> Any:
+    def _weight(self, name: str, is_large: bool = False) -> float | np.ndarray | Block | PETSc.Mat | None:
         spec, reader = getattr(self._arguments, name), self._reader
         if spec is None:
             return None
@@ -152,16 +154,16 @@ class Problem:
 
     def _equation(self) -> Equation:
         arguments, system, layout = self._arguments, self._system, self._layout
-        start = self.square(arguments.start, self._end, "X0")
+        start = arguments.start and self._square(arguments.start, self._end, "X0")
         if arguments.start_factor:
-            start = LowRank(self.factor(arguments.start_factor, f"{self._end}_factor"))
-        noise = [self.square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
+            start = LowRank(self._factor(arguments.start_factor, f"{self._end}_factor"))
+        noise = [self._square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
         if self._is_lqr:
             self._read_reference()
             weights = (
                 self._weight("Q", isinstance(system.C, PETSc.Mat | None)),
                 self._weight("R"),
-                self.factor(arguments.cross, "cross"),
+                arguments.cross and self._factor(arguments.cross, "cross"),
             )
             more = arguments.gain_only, system.D, self.reference
             return Regulator(system.A, (system.B, system.C, *weights), system.E, start, noise, None, *more)
@@ -180,21 +182,15 @@ class Problem:
             factor = getattr(system, name)
             if factor is None:
                 return None
-            return weighted_square(
-                factor,
-                self._weight(weight, isinstance(factor, PETSc.Mat)),
-                name + weight,
-                layout,
-                name == "C",
-                weight == "R",
-            )
+            W = self._weight(weight, isinstance(factor, PETSc.Mat))
+            return weighted_square(factor, W, name + weight, layout, transposed=name == "C", inverse=weight == "R")
 
         if arguments.command == "lyapunov":
             return Lyapunov(A, weighted(source, "Q"), E=E, X0=start, noise=noise)
         return Riccati(A, weighted(source, "Q"), weighted(sink, "R"), E=E, X0=start, noise=noise)
 
     def _warn_of_unused(self) -> None:
-        """Once all is read."""
+        """Warn of unread matrices whose names suggest a weight, a start value or noise. Call it once all is read."""
         arguments, system, states = self._arguments, self._system, self._layout.size
         is_lqr, square = self._is_lqr, exactly((states, states))
         roles = output_roles(system) if is_lqr else []

@@ -11,14 +11,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import IO, Any
+from typing import IO
 
 INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
 LAST_WORDS = 0.5  # seconds for the first rank's line to get out: mpirun drops all output once a rank has died
 
 
 class Signals:
-    """With a checkpoint, a signal asks for one. Otherwise, and at a second Ctrl-C, it ends the run in one line."""
+    """Signal handlers. With --checkpoint a signal asks for one; without, or at a second Ctrl-C, it ends the run."""
 
     def __init__(self, has_checkpoint: bool) -> None:
         self.early: list[int] = []  # those that come before the time loop listens
@@ -39,7 +39,7 @@ class Signals:
 
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:
-        """For imports, which turn a KeyboardInterrupt into other errors or swallow it."""
+        """Hold back Ctrl-C during imports, which turn a KeyboardInterrupt into other errors or swallow it."""
         arrived: list[int] = []
         self._deferred = arrived
         try:
@@ -50,7 +50,7 @@ class Signals:
             self._stop(arrived[0], None)
 
     def join(self, rank: int, ranks: int) -> None:
-        """Once MPI runs. mpirun turns Ctrl-C into SIGTERM."""
+        """Note this rank once MPI runs, and stop on SIGTERM too, which is how mpirun passes on Ctrl-C."""
         self._rank, self._ranks = rank, ranks
         if ranks > 1 and not self._has_checkpoint:
             signal.signal(signal.SIGTERM, self._stop)
@@ -84,12 +84,12 @@ class Signals:
 
 
 class _Forgiving:
-    """A stream that drops what its reader no longer takes."""
+    """An output stream that discards its text once the pipe is closed."""
 
     def __init__(self, stream: IO[str]) -> None:
         self._stream = stream
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
@@ -112,9 +112,9 @@ class _Forgiving:
 
 @contextlib.contextmanager
 def surviving_closed_pipes() -> Iterator[None]:
-    """`hpclr ... | head -1` must not lose the result."""
-    out: Any = sys.stdout and _Forgiving(sys.stdout)
-    err: Any = sys.stderr and _Forgiving(sys.stderr)
+    """Keep running if stdout or stderr is closed, so that `hpclr ... | head -1` does not lose the result."""
+    out = sys.stdout and _Forgiving(sys.stdout)
+    err = sys.stderr and _Forgiving(sys.stderr)
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         try:
             yield

@@ -1,4 +1,4 @@
-"""Words that look like flags and are not. Nothing here imports NumPy, MPI or PETSc."""
+"""Diagnose misspelt flags, and suggest the right ones. Nothing here imports NumPy, MPI or PETSc."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def is_number(word: str) -> bool:
 
 
 def slip(word: str, flags: Collection[str], others: Collection[str]) -> str | None:
-    """What is wrong with a word, for a command that has `flags`. The `others` are those of all commands."""
+    """The error message if `word` is a mistyped flag, else None. `flags` are this command's, `others` all commands'."""
     name = word.partition("=")[0]
     if re.match("[–—−][–—−-]?[A-Za-z]", name) and (meant := _closest(name, flags, NEARLY_EQUAL)):
         return f"{name} starts with a typeset dash; did you mean {meant}?"
@@ -43,7 +43,7 @@ def slip(word: str, flags: Collection[str], others: Collection[str]) -> str | No
 
 
 def _closest(word: str, flags: Collection[str], similarity: float) -> str | None:
-    """Dashes, underscores and capitals aside."""
+    """The flag most like `word`, if any is similar enough, ignoring dashes, underscores and case."""
 
     def bare(flag: str) -> str:
         return flag.lstrip("-–—−").replace("_", "-").lower()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def facts(solution: Solution, files: str) -> list[str]:
     return _facts(_summary(solution, files))
 
 
-def as_json(summary: dict[str, Any]) -> str:
+def as_json(summary: Mapping[str, object]) -> str:
     return json.dumps(_strict(summary))
 
 
@@ -60,7 +61,7 @@ def _gain_norms(solution: GainSolution) -> np.ndarray:
     return np.sqrt(WORLD.sum([np.sum(solution.gain(t, local=True) ** 2) for t in solution.t]))
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no NaN or infinity, so they become null and "inf"."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
@@ -125,8 +126,8 @@ def _table(summary: dict[str, Any]) -> list[str]:
     return table({columns[name][0]: (summary[name], columns[name][1]) for name in known})
 
 
-def table(columns: dict[str, tuple[Any, str]]) -> list[str]:
-    """A few of the rows. Each column has its heading, and then its values and their format."""
+def table(columns: Mapping[str, tuple[Sequence[float] | np.ndarray, str]]) -> list[str]:
+    """Format evenly spaced rows of a table. `columns` maps each heading to its values and their format."""
     count = len(columns["t"][0])
     stride = next((gap for gap in range(1, count) if (count - 1) % gap == 0 and count - 1 < MOST_ROWS * gap), 1)
     is_even = count - 1 >= MOST_ROWS // 2 * stride

@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _is_result(path: str | None) -> bool:
-    """Or meant to be one. MATLAB's HDF5 files start with a header of their own."""
+    """True if the file is, or is named like, an hpclr result. MATLAB's HDF5 files have a header of their own."""
     if path is None or not (os.path.isfile(path) and os.access(path, os.R_OK)):
         return path is not None and path.endswith(".h5") and not os.path.isdir(path)
     with open(path, "rb") as stream:

@@ -1,9 +1,9 @@
-"""Recognise a problem again, on any number of ranks."""
+"""A summary of a problem, by which a checkpoint recognises it again on any number of ranks."""
 
 from __future__ import annotations
 
 from collections.abc import Container
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,16 +12,18 @@ from hpclr.linalg.block import random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix
 
+Fingerprint: TypeAlias = dict[str, str | list[float]]
+
 NAMES = {"Source": "the source term", "Quadratic": "the quadratic term", "Drift": "the cross weight", "Custom": "G"}
 
 
-def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> dict[str, Any]:
-    """Collective. Strings must match exactly. Lists of numbers, from random probes, must match up to rounding.
+def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> Fingerprint:
+    """Collective. Summarise a task as strings, which must match exactly, and probes, which must match to rounding.
 
     The matrices that `probed` names are probed even if their entries are known.
     """
     form = task.form
-    marks: dict[str, Any] = {
+    marks: Fingerprint = {
         "the kind of equation": form.name,
         "the size": str(form.shape),
         "the method": method,
@@ -48,7 +50,8 @@ def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> dict[st
     return marks
 
 
-def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str:
+def first_difference(stored: Fingerprint, current: Fingerprint) -> str:
+    """The name of the first entry in which two fingerprints differ, or ""."""
     for name, mark in current.items():
         old = stored.get(name)
         if isinstance(mark, str) or not isinstance(old, list) or len(old) != len(mark):

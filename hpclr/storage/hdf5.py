@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpclr.errors import InputError
 from hpclr.files import FORMAT_VERSION
@@ -21,26 +22,29 @@ from hpclr.storage.shared_file import shared_file
 from hpclr.storage.skeleton import PACKED, new_skeleton
 from hpclr.storage.tall_datasets import Contiguous, Packed
 
+if TYPE_CHECKING:
+    import h5py
+
 
 class Writer:
-    """Notes what a file is to hold, without a copy. All ranks give the same blocks; of the rest, rank 0's counts."""
+    """Collects a file's contents by reference. All ranks must add the same blocks; other data is taken from rank 0."""
 
     def __init__(self) -> None:
-        self._attributes: dict[str, Any] = {}
-        self._arrays: dict[str, tuple[Any, dict[str, Any]]] = {}
-        self._tall: dict[str, Any] = {}
+        self._attributes: dict[str, object] = {}
+        self._arrays: dict[str, tuple[ArrayLike, Mapping[str, object]]] = {}
+        self._tall: dict[str, Contiguous | Packed] = {}
         self._to_pack: dict[str, Block] = {}
         self._first_names: dict[int, str] = {}
         self._links: dict[str, str] = {}
 
-    def attributes(self, values: dict[str, Any]) -> None:
+    def attributes(self, values: Mapping[str, object]) -> None:
         self._attributes |= {key: value for key, value in values.items() if value is not None}
 
-    def array(self, name: str, values: Any) -> None:
+    def array(self, name: str, values: ArrayLike) -> None:
         self._arrays[name] = values, {}
 
     def block(self, name: str, block: Block) -> None:
-        """A block that is written again becomes a hard link."""
+        """Add a distributed block. Adding the same one under a second name makes a hard link."""
         self._tall[name] = Contiguous(block.shape, [block])
         if (first := self._first_names.setdefault(id(block), name)) != name:
             self._links[name] = first
@@ -74,7 +78,7 @@ class Writer:
             file.publish()
 
     def _lay_out(self, path: str) -> dict[str, Any]:
-        """Write all that is small, and give the place of each tall dataset."""
+        """On rank 0: write all small data, reserve room for the tall datasets, and return their offsets."""
         with new_skeleton(path) as skeleton:
             skeleton.file.attrs.update(self._attributes)
             for name, (values, options) in self._arrays.items():
@@ -97,38 +101,38 @@ def writing(team: Team, path: str | os.PathLike[str], kind: str, overwrite: bool
     writer.save(team, path, overwrite)
 
 
-def identity(file: Any) -> tuple[str, int]:
-    """The same for a file and its copies. Older files have no stamp."""
+def identity(file: h5py.File) -> tuple[str, int]:
+    """A key that is equal for a file and its copies: its random stamp, which older files lack, and its size."""
     return str(file.attrs.get("format_stamp")), file.id.get_filesize()
 
 
 def require_same_file(team: Team, path: str | os.PathLike[str], found: tuple[str, int]) -> None:
-    """Collective. The disks of two nodes may hold different files of one name, whose rows must not be mixed."""
+    """Collective. Refuse if the ranks opened different files of one name, as they may on node-local disks."""
     if len(set(team.gather(found))) > 1:
         raise InputError(f"{path} is not the same file on all ranks; put it on a file system that they share")
 
 
 class Reader:
-    """Not collective. `layout_for(size, is_right)` says how the rows of a left or a right factor are distributed."""
+    """Reads this rank's rows. Not collective. `layout_for(size, is_right)` distributes a left or a right factor."""
 
     def __init__(self, layout_for: Callable[[int, bool], Layout]) -> None:
         self._layout_for = layout_for
-        self._read: dict[Any, Block] = {}
+        self._read: dict[h5py.h5d.DatasetID, Block] = {}
 
-    def block(self, dataset: Any, is_right: bool = False, orthonormal: bool = False) -> Block:
+    def block(self, dataset: h5py.Dataset, is_right: bool = False, orthonormal: bool = False) -> Block:
         if dataset.id not in self._read:
             layout = self._layout_for(dataset.shape[0], is_right)
             self._read[dataset.id] = Block(layout, dataset[layout.start : layout.stop], orthonormal=orthonormal)
         return self._read[dataset.id]
 
-    def low_rank(self, group: Any) -> LowRank:
+    def low_rank(self, group: h5py.Group) -> LowRank:
         """Stored states always have orthonormal factors."""
         U = self.block(group["U"], False, True)
         return LowRank(U, group["S"][()], self.block(group["V"], True, True) if "V" in group else None)
 
 
-def read_curve(group: Any) -> Curve:
-    """Within `open_stored`, which calls a file damaged on a KeyError."""
+def read_curve(group: h5py.Group) -> Curve:
+    """Read and check a stored curve. Call it within `open_stored`, which reports a KeyError as a damaged file."""
     curve = Curve(group["t"][()], group["coefficients"][()])
     rows = group["basis"].shape[1] if "basis" in group else 1
     is_whole = curve.coefficients.ndim == 4 and curve.coefficients.shape[::2] == (len(curve.edges) - 1, rows)
@@ -137,6 +141,6 @@ def read_curve(group: Any) -> Curve:
     return curve
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """An attribute as a Python value."""
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value

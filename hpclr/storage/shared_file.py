@@ -9,7 +9,7 @@ import contextlib
 import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -28,9 +28,9 @@ PIECE_BYTES = 2**23  # about as much is copied, sent or written at once
 
 
 class SharedFile:
-    """All methods are collective, and raise on all ranks or on none. `name` is hidden until `publish`.
+    """A file that is written under the temporary `name` until `publish`. Methods are collective, and fail on all ranks.
 
-    `stamp` is random. A rank that finds it under that name has rank 0's file, and not merely one that is called so.
+    `stamp` is random text in the new file, by which a rank knows that it sees rank 0's file and not a namesake.
     """
 
     def __init__(self, team: Team, path: str, overwrite: bool, cleanup: contextlib.ExitStack) -> None:
@@ -38,7 +38,7 @@ class SharedFile:
         self.name, self.stamp, writer = self.on_root(self._create)
         self.is_serial = team.size == 1 or writer == "serial" or not can_write_together(team.gather(self._mount()))
 
-    def on_root(self, function: Callable[..., T], *arguments: Any) -> T:
+    def on_root(self, function: Callable[..., T], *arguments: object) -> T:
         def call() -> T:
             try:
                 with profile.FILES:
@@ -115,7 +115,7 @@ def _write(name: str, pieces: Iterable[Piece]) -> None:
 
 
 def _send(team: Team, pieces: Iterable[Piece]) -> None:
-    """In batches, of which an empty one is the last. Each waits for rank 0, whose memory would fill otherwise."""
+    """Send pieces to rank 0 in batches, ending with an empty one. Each send blocks, or rank 0's memory would fill."""
     batch, size = [], 0
     for offset, data in pieces:
         batch.append((offset, data))

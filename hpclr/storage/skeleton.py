@@ -1,28 +1,32 @@
-"""An HDF5 file with holes: serial HDF5 says where the tall data belongs, and does not write it."""
+"""Lay out an HDF5 file with serial HDF5, leaving holes for the tall datasets, which the ranks then fill in."""
 
 from __future__ import annotations
 
 import contextlib
 import io
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpclr.parallel import profile
 
+if TYPE_CHECKING:
+    import h5py
+    from _typeshed import ReadableBuffer
+
 NUMBER = np.dtype("<f8")
-PACKED: dict[str, Any] = {"shuffle": True, "compression": "gzip", "compression_opts": 1}  # every reader has these
+PACKED = {"shuffle": True, "compression": "gzip", "compression_opts": 1}  # every reader has these
 
 
 class _Stream(io.FileIO):
-    """Holds back a write error until the end, as HDF5 can crash after one. Of `blank` it only notes the offset."""
+    """The file under HDF5. It delays write errors, after which HDF5 can crash, and skips `blank`, noting its offset."""
 
     error: OSError | None = None
     blank = np.empty(0, dtype=np.uint8)
     blank_offset: int | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: ReadableBuffer) -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
         if size == self.blank.size and np.may_share_memory(np.asarray(rest), self.blank):
@@ -45,13 +49,13 @@ class _Stream(io.FileIO):
 
 
 class Skeleton:
-    """`file` is an `h5py.File`, for all that is small."""
+    """Reserves room for tall datasets. Write small data directly to `file`."""
 
-    def __init__(self, file: Any, stream: _Stream) -> None:
+    def __init__(self, file: h5py.File, stream: _Stream) -> None:
         self.file, self._stream = file, stream
 
     def reserve(self, name: str, shape: tuple[int, ...]) -> int:
-        """The offset of a new contiguous dataset."""
+        """Reserve a contiguous dataset, and return its offset in the file."""
         from h5py import h5d, h5p
 
         creation = h5p.create(h5p.DATASET_CREATE)
@@ -61,7 +65,7 @@ class Skeleton:
         return int(dataset.id.get_offset()) if all(shape) else 0
 
     def reserve_packed(self, name: str, shape: tuple[int, int], height: int, sizes: np.ndarray) -> np.ndarray:
-        """The offsets of the chunks of a new dataset. The ith `height` rows of column j pack to `sizes[i, j]` bytes."""
+        """Reserve a compressed dataset; return its chunks' offsets. Chunk i of column j takes `sizes[i, j]` bytes."""
         dataset = self.file.create_dataset(name, shape, NUMBER, chunks=(height, 1), **PACKED).id
         stream, offsets = self._stream, np.empty_like(sizes)
         for (band, column), size in np.ndenumerate(sizes):
@@ -75,7 +79,7 @@ class Skeleton:
 
 @contextlib.contextmanager
 def new_skeleton(name: str) -> Iterator[Skeleton]:
-    """Fill the holes only after the block, when HDF5 has let go of the file."""
+    """Create the file. Fill its holes only after the `with` block, when HDF5 has closed it."""
     import h5py
 
     with _Stream(name, "w+") as stream:

@@ -18,7 +18,7 @@ LOWEST_CHUNK, HIGHEST_CHUNK = 2**9, 2**14
 
 
 class Contiguous:
-    """Blocks of one shape, one after the other, each as it is or `transposed`."""
+    """An uncompressed dataset: blocks of one shape, one after the other, each as it is or `transposed`."""
 
     def __init__(self, shape: tuple[int, ...], blocks: Sequence[Block], transposed: bool = False) -> None:
         self._shape, self._blocks, self._transposed = shape, blocks, transposed
@@ -40,9 +40,9 @@ class Contiguous:
 
 
 class Packed:
-    """Making it is collective. A block that is not empty, in chunks of one column, which the ranks compress.
+    """A compressed dataset for a block that is not empty, in chunks of one column. Making it is collective.
 
-    HDF5's chunks are equally high. So a band of them goes to the rank that owns its middle row, and its other rows too.
+    HDF5's chunks all have the same height, so each band of rows is moved to the rank that owns its middle row.
     """
 
     def __init__(self, block: Block) -> None:
@@ -68,7 +68,7 @@ class Packed:
 
 
 def _chunk_height(layout: Layout) -> int:
-    """An even share is a whole number of them, or nearly, so few rows have to move."""
+    """A height that nearly divides each rank's share of the rows, so that few rows have to move."""
     bands = layout.team.size * -(-layout.size // (layout.team.size * HIGHEST_CHUNK))
     return min(max(-(-layout.size // bands), LOWEST_CHUNK), layout.size)
 
@@ -78,9 +78,9 @@ def _bytes(values: np.ndarray) -> np.ndarray:
 
 
 def _packed(column: np.ndarray) -> np.ndarray:
-    """What HDF5's filters shuffle and gzip undo: all first bytes, all second bytes and so on, as a zlib stream.
+    """Compress a column as HDF5's shuffle and gzip filters do: all first bytes, all second bytes and so on, by zlib.
 
-    Such bytes are zeros, noise or exponents. A code for each, and no search beyond runs, is both faster and smaller.
+    Each plane of bytes holds zeros, noise or exponents, so run-length coding, plane by plane, is faster and smaller.
     """
     stream, packed = zlib.compressobj(1, strategy=zlib.Z_RLE), []
     for plane in np.ascontiguousarray(_bytes(column).reshape(-1, NUMBER.itemsize).T):
