@@ -7,8 +7,8 @@ import re
 from collections.abc import Collection
 
 PETSC_OPTION = re.compile(r"-[a-z][a-z0-9]*_\w+|-(info|history|version)")
-ALIKE = 0.6  # the least similarity for a suggestion, where the word is wrong in any case
-NEARLY_EQUAL = 0.85  # and where it could be meant: a PETSc option, or -o with a file's name attached
+ALIKE = 0.6  # the least similarity for suggesting a flag, if the word is certainly wrong
+NEARLY_EQUAL = 0.85  # the same, if the word may be right: a PETSc option, or -o with a file name attached
 
 
 def is_number(word: str) -> bool:

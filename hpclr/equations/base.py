@@ -19,7 +19,7 @@ from hpclr.equations.terms import Small, Term, WithCoefficient
 from hpclr.linalg.block import Block, LinearMap, width, zeros
 from hpclr.linalg.lowrank import LowRank, truncate, zero
 
-COMPLETE = 1e-13  # factors that leave out no more than this share of a matrix hold all of it but rounding errors
+COMPLETE = 1e-13  # factors with a relative error up to this are exact but for rounding
 
 
 class _Factorised(NamedTuple):

@@ -19,7 +19,7 @@ from hpclr.small.matrices import symmetric_part
 
 T = TypeVar("T", covariant=True)
 
-ROUND_OFF = 1e-6  # of a matrix that was saved in single precision or with few digits
+ROUND_OFF = 1e-6  # the relative asymmetry allowed, as a matrix may have been saved in single precision
 
 
 class Coefficient(Generic[T]):

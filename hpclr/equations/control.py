@@ -21,7 +21,7 @@ from hpclr.parallel.runtime import PETSc
 from hpclr.small.matrices import frobenius, symmetric_part
 
 MOST_DENSE_COLUMNS = 100  # a square, sparse factor with more stays sparse
-SINGULAR = 1e-13  # an eigenvalue of an equilibrated R that rounding errors could have made
+SINGULAR = 1e-13  # R counts as singular if, once equilibrated, it has an eigenvalue smaller than this
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from hpclr.linalg.sparse import SparseMatrix, identity_rows
 from hpclr.parallel.layout import Layout
 from hpclr.small.matrices import symmetric_part
 
-ROUNDING = 16 * EPS  # of an entry, relative to the terms that were summed for it
-MOST_ROWS = 1500  # that are not zero, for a dense Cholesky factor that costs less than a time step
-MOST_PRODUCTS = 300  # to find the entries of a matrix that is known by its action
+ROUNDING = 16 * EPS  # the error of an entry, relative to the terms that were summed for it
+MOST_ROWS = 1500  # up to this many nonzero rows, a dense Cholesky factor costs less than a time step
+MOST_PRODUCTS = 300  # up to this order, the entries of a matrix-free operator are found from its products
 
 
 class Signs:

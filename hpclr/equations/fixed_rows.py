@@ -26,9 +26,9 @@ from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.solves.pencil import Pencil
 
 DOMINANT = 1e3  # the least ratio of a fixed row's diagonal to its other entries
-STIFFER = 10.0  # the least ratio of its rate to all others; below that it does no harm
-MARGIN = 1e3  # between the effect of a penalty and the tolerance: the gain may be a small difference of large terms
-ORDINARY = 10.0  # larger data in a penalised row are a boundary value, as in boundary control, and must stay
+STIFFER = 10.0  # a decoupled row is removed if its rate exceeds all others by this factor
+MARGIN = 1e3  # a penalty's effect must be this far below the tolerance, as the gain may suffer cancellation
+ORDINARY = 10.0  # data this much larger than in other rows is a boundary value, as in boundary control, and stays
 
 
 class Simplified(NamedTuple):

@@ -26,7 +26,7 @@ from hpclr.parallel.team import Comm
 from hpclr.small.matrices import symmetric_part
 
 WEIGHT_NAMES = ("B", "C", "Q", "R", "cross")
-CANCELLED = 1e-14  # of the weight of an output: what the feedthrough leaves of it is then a rounding error
+CANCELLED = 1e-14  # an output's weight counts as zero if the feedthrough reduces it by this factor
 
 
 @dataclass(frozen=True, kw_only=True)

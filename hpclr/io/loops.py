@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FAR_APART = 30.0  # the ratio of two sizes from which one axis cannot show both
-HIGHEST_COST = 1e8  # of that of the closed loop: an unstable open loop leaves the picture here
+HIGHEST_COST = 1e8  # the cost axis ends at this multiple of the closed loop's cost, as the open loop may blow up
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from hpclr.parallel.team import Team
 
 STORAGE_FORMATS = ("aij", "dense", "sell", "diagonal")  # as parts of a type's name, such as mpisbaij or seqaijperm
 TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermitianTransposeGetMat"}
-PRODUCT_ROUNDING = 1e-12  # by how much two orders of summing a row may differ
+PRODUCT_ROUNDING = 1e-12  # the relative difference allowed between two orders of summing a row
 
 
 def require_assembled(mat: PETSc.Mat, name: str) -> None:

@@ -17,7 +17,7 @@ from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.runtime import PETSc
 from hpclr.small.matrices import EPS
 
-LAST_BITS = 4 * EPS  # assembly in another order leaves a symmetric matrix unsymmetric by this share
+LAST_BITS = 4 * EPS  # the relative asymmetry that the order of assembly can leave in a symmetric matrix
 LARGEST_PETSC_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 

@@ -6,7 +6,7 @@ from hpclr.errors import InputError
 from hpclr.parallel.limits import memory_share
 from hpclr.parallel.team import Team
 
-ALWAYS_FITS = 1e8  # bytes
+ALWAYS_FITS = 1e8  # bytes; smaller needs are not checked, which saves a reduction
 
 
 def memory_per_rank(team: Team) -> float:

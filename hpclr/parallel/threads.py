@@ -21,7 +21,7 @@ VARIABLES = {
     "blis": ("BLIS_NUM_THREADS", *OPENMP),
     "flexiblas": ("FLEXIBLAS_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", *OPENMP),
 }
-CHOLMOD_THREADS = 4  # it asks OpenMP for these whatever the limit
+CHOLMOD_THREADS = 4  # CHOLMOD asks OpenMP for this many threads, whatever the limit
 
 
 def start_no_idle_threads() -> None:
