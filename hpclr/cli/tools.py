@@ -36,15 +36,8 @@ def _write_files(arguments: Namespace) -> None:
     if arguments.command == "export":
         from hpclr.io.export import export_result
 
-        target = arguments.target or arguments.output
-        written = export_result(
-            arguments.result,
-            target,
-            format=arguments.format,
-            index=arguments.index,
-            times=arguments.times,
-            overwrite=arguments.overwrite,
-        )
+        options = {name: getattr(arguments, name) for name in ("format", "index", "times", "overwrite")}
+        written = export_result(arguments.result, arguments.target or arguments.output, **options)
     elif arguments.command == "plot":
         from hpclr.io.plot import plot_result
 

@@ -98,10 +98,8 @@ def as_general(value: object, name: str, rows: Layout, columns: Layout) -> Linea
     shape: tuple[int, ...] = getattr(value, "shape", ())
     if rows != columns and shape == (rows.size, columns.size):
         dense = real_array(value, name)
-        thin = (
-            LowRank(dense, None, np.eye(shape[1])) if shape[1] < shape[0] else LowRank(np.eye(shape[0]), None, dense.T)
-        )
-        return distributed_like(thin, name, rows, columns)
+        factors = (dense, None, np.eye(shape[1])) if shape[1] < shape[0] else (np.eye(shape[0]), None, dense.T)
+        return distributed_like(LowRank(*factors), name, rows, columns)
     if rows != columns:
         raise InputError(f"{name} must be a LowRank or an array, of shape {rows.size} × {columns.size}")
     if len(shape) in (1, 2) and shape[0] == rows.size and shape not in ((1,), (rows.size, rows.size)):

@@ -40,9 +40,8 @@ class Simplified(NamedTuple):
 def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> Simplified:
     """Collective. Find and decouple the fixed rows. Time-varying coefficients are sampled at the `times`."""
     has_known_terms = all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms)
-    if not (form.symmetric and has_known_terms and form.left.is_assembled(times[0])):
-        return Simplified(form, form, 0)
-    if not all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0])):
+    is_eligible = form.symmetric and has_known_terms and form.left.is_assembled(times[0])
+    if not (is_eligible and all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0]))):
         return Simplified(form, form, 0)
     gap = MARGIN / max(rtol, 1e-13)
     findings = [_examine(form, t, 1 / first_gap, gap) for t in (times if form.depends_on_time else times[:1])]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Sized
+from collections.abc import Sized
 from typing import TypeGuard
 
 import numpy as np
@@ -60,42 +60,36 @@ def require_function(function: object, name: str, parameters: tuple[str, ...]) -
         raise InputError(f"{wanted}, but takes {signature}; wrap it in a lambda that takes just that") from None
 
 
-class _OfTime:
-    def __init__(self, function: Callable[[float], object], name: str, direction: int, is_square: bool) -> None:
-        require_function(function, name, ("t",))
-        self._function, self._name, self._direction, self._is_square = function, name, direction, is_square
-        self._has_returned = False
+def of_time(given: object, name: str, direction: int = 1, is_square: bool = True) -> object:
+    """Wrap a function of time so that its results are checked; leave a constant. `direction` −1 reverses time."""
+    if not is_function_of_time(given):
+        return given
+    require_function(given, name, ("t",))
+    has_returned = False
 
-    def __call__(self, time: float) -> object:
-        name, t = self._name, self._direction * time + 0.0
+    def checked(time: float) -> object:
+        nonlocal has_returned
+        t = direction * time + 0.0
         try:
-            value = self._function(t)
+            value = given(t)
         except (TypeError, ValueError, IndexError, AttributeError) as error:
-            if self._has_returned or not NOT_A_VECTOR.search(str(error)):
+            if has_returned or not NOT_A_VECTOR.search(str(error)):
                 raise
+            remedy = FOR_A_PRODUCT if is_square else "pass the matrix itself"
             raise InputError(
                 f"{name} is callable, so it is taken for a function of t, but it seems to want a vector: at t = {t:g} "
-                f"it raised {type(error).__name__}({str(error)!r}); "
-                + (FOR_A_PRODUCT if self._is_square else "pass the matrix itself")
+                f"it raised {type(error).__name__}({str(error)!r}); {remedy}"
             ) from error
-        self._has_returned = True
+        has_returned, returned = True, f"{name} is a function that returned"
         if value is None:
+            raise InputError(f"{returned} None at t = {t:g}, but must return the matrix {name}(t)")
+        if is_square and is_row(value) and len(value) > 1:
             raise InputError(
-                f"{name} is a function that returned None at t = {t:g}, but must return the matrix {name}(t)"
-            )
-        if self._is_square and is_row(value) and len(value) > 1:
-            raise InputError(
-                f"{name} is a function that returned a vector at t = {t:g}, but must return the square matrix "
-                f"{name}(t); {FOR_A_PRODUCT}"
+                f"{returned} a vector at t = {t:g}, but must return the square matrix {name}(t); {FOR_A_PRODUCT}"
             )
         return value
 
-
-def of_time(value: object, name: str, direction: int = 1, is_square: bool = True) -> object:
-    """Wrap a function of time so that its results are checked; leave a constant. `direction` −1 reverses time."""
-    if is_function_of_time(value) and not isinstance(value, _OfTime):
-        return _OfTime(value, name, direction, is_square)
-    return value
+    return checked
 
 
 def is_row(value: object) -> TypeGuard[Sized]:

@@ -28,13 +28,14 @@ class Equation(ABC):
     on the ranks, and with the row layout, of a PETSc A; otherwise on `comm`, which defaults to all ranks.
     """
 
+    _direction = 1  # of time; −1 for an equation that is solved backwards, with Aᵀ and Eᵀ
+
     def __init__(self, A: DynamicsLike, E: MatrixLike | None, X0: ValueLike | None, comm: Comm) -> None:
-        self._A: object = A
-        self._E, self._X0, self._comm = E, X0, comm
+        self._A, self._E, self._X0, self._comm = A, E, X0, comm
 
     def team(self, t0: float) -> Team:
         """For `solve`: the ranks that take part."""
-        A = of_time(self._A, "A")
+        A = of_time(self._A, "A", self._direction)
         return team_of_matrix(A(t0) if is_function_of_time(A) else A, self._comm)
 
     @abstractmethod
@@ -42,7 +43,7 @@ class Equation(ABC):
         """For `solve`, and collective: check the input and distribute it."""
 
     def _side(self, t0: float) -> Side:
-        return Side(of_time(self._A, "A"), self._E, self._comm, t0)
+        return Side(of_time(self._A, "A", self._direction), self._E, self._comm, t0, transposed=self._direction < 0)
 
 
 def _several(value: object) -> list[object]:

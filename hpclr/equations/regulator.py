@@ -47,6 +47,8 @@ class Regulator(Equation):
     A feedthrough D adds Cᵀ Q D to S and Dᵀ Q D to R.
     """
 
+    _direction = -1
+
     def __init__(
         self,
         A: DynamicsLike,
@@ -60,13 +62,12 @@ class Regulator(Equation):
         reference: object = None,
     ) -> None:
         super().__init__(A, E, terminal, comm)
-        self._A = of_time(A, "A", -1)
         self._weights = [of_time(*given, -1, is_square=False) for given in zip(weights, WEIGHT_NAMES, strict=True)]
         self._D, self._reference = of_time(D, "D", -1, False), of_time(reference, "the reference", -1, False)
         self._noise, self._gain_only = noise, bool(gain_only)
 
     def form(self, t0: float) -> Form:
-        side = Side(self._A, self._E, self._comm, t0, transposed=True)
+        side = self._side(t0)
         layout, signs = side.layout, Signs(side.layout)
         B, C, Q, R, S = self._weights
         outputs = Coefficient(lambda *values: Outputs(layout, *values), C, Q, self._D)

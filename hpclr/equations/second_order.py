@@ -112,14 +112,10 @@ class _Stacker:
 
     def matrix(self, upper: csr_matrix, lower: list[csr_matrix], smooth: Block | None = None) -> PETSc.Mat:
         """A 2n × 2n `Mat`, from its n × 2n upper half and the two blocks of its lower half."""
-        parts = [
-            move_sparse_rows(self._half, csr_matrix(rows), share)
-            for rows, share in zip((upper, scipy.sparse.hstack(lower)), self._shares, strict=True)
-        ]
-        pieces = [
-            csr_matrix((part.data, part.indices, part.indptr), shape=(part.shape[0], self._whole.size))
-            for part in parts
-        ]
+        pieces = []
+        for given, share in zip((upper, scipy.sparse.hstack(lower)), self._shares, strict=True):
+            part = move_sparse_rows(self._half, csr_matrix(given), share)
+            pieces.append(csr_matrix((part.data, part.indices, part.indptr), shape=(part.shape[0], self._whole.size)))
         rows = scipy.sparse.vstack(pieces, "csr")
         rows.eliminate_zeros()
         return petsc_matrix(self._whole, rows, smooth and self.padded(smooth, is_velocity=True))

@@ -28,7 +28,8 @@ class Holdings:
         self._is_file = os.path.isfile(self._file)
         self._members: dict[str, Callable[[], Variable]]  # by their names, as they are spelled
         if self._is_file:
-            self._members = {name: partial(_same, found) for name, found in _in_file(self._file, struct).items()}
+            variables = _in_file(self._file, struct)
+            self._members = {name: partial(variables.__getitem__, name) for name in variables}
             return
         if os.path.isdir(path):
             systems = naming.systems_in(path)
@@ -100,18 +101,11 @@ class Holdings:
         return "A" in members or ("a" in members and not is_coefficient)
 
     def _number(self, name: str) -> float | None:
-        return as_number(self._members[name]()) if name in self._members else None
-
-
-def as_number(variable: Variable) -> float | None:
-    with suppress(InputError):
-        if (source := variable.open()).shape == (1, 1):
-            return float(source.rows(0, 1)[0, 0])
-    return None
-
-
-def _same(variable: Variable) -> Variable:
-    return variable
+        variable = self._members[name]() if name in self._members else None
+        with suppress(InputError):
+            if variable and (source := variable.open()).shape == (1, 1):
+                return float(source.rows(0, 1)[0, 0])
+        return None
 
 
 def _open_file(path: str) -> MatrixSource:

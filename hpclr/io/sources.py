@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 
 from hpclr.errors import InputError
+from hpclr.files import atomic_write
 from hpclr.io.formats import naming, petsc
 from hpclr.io.formats.readings import AmbiguityWarning, any_square, fitting
 from hpclr.io.formats.source import MatrixSource
@@ -64,8 +65,6 @@ def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]
     >>> hpclr.convert_system("model.npz", "model")
     ['model/A.petsc', 'model/B.petsc']
     """
-    from hpclr.files import atomic_write
-
     system = find_system(path)
     for source in system.values():
         if source.doubt:
@@ -76,13 +75,8 @@ def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder ({error.strerror}); choose another") from None
     letters = {*"AEBCM", *(() if "A" in system else "DK")}
-    present = {
-        file
-        for files in naming.systems_in(folder).values()
-        for letter, paths in files.items()
-        for file in paths
-        if letter.upper() in letters
-    }
+    groups = [group for files in naming.systems_in(folder).values() for group in files.items()]
+    present = {file for letter, paths in groups if letter.upper() in letters for file in paths}
     if others := present - set(targets.values()):
         raise InputError(f"{min(others)}: would be taken for part of the new system; remove it, or use another folder")
     with ExitStack() as stack:

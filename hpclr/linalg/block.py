@@ -77,10 +77,8 @@ class Block:
 
     def gather(self) -> np.ndarray:
         """Collective. The whole matrix, on every rank."""
-        layout = self.layout
-        return np.array(
-            move_rows(layout.team, self.local, layout.ranges, np.tile([0, layout.size], (layout.team.size, 1)))
-        )
+        team, size = self.layout.team, self.layout.size
+        return np.array(move_rows(team, self.local, self.layout.ranges, np.tile([0, size], (team.size, 1))))
 
     def norm(self) -> float:
         """Collective. The Frobenius norm."""
@@ -229,7 +227,8 @@ def as_block(value: Any, name: str, layout: Layout | None = None, finite: bool =
     elif type(value).__name__ == "BV":
         return as_block(value.createMat(), name, layout)
     else:
-        block = _own_rows(real_columns(value, name), None)
+        whole = real_columns(value, name)
+        block = _own_rows(whole, Layout.even(len(whole), WORLD))
     if layout is None:
         return block
     if is_number(value) and layout.size > 1:
@@ -244,8 +243,7 @@ def as_block(value: Any, name: str, layout: Layout | None = None, finite: bool =
     return block
 
 
-def _own_rows(whole: np.ndarray, layout: Layout | None) -> Block:
-    layout = layout or Layout.even(len(whole), WORLD)
+def _own_rows(whole: np.ndarray, layout: Layout) -> Block:
     return Block(layout, whole[layout.start : layout.stop].copy(), whole=whole)
 
 

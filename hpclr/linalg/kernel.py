@@ -29,11 +29,8 @@ class Kernel:
 
     def __init__(self, layout: Layout, halo: Halo) -> None:
         self._layout, self._halo, self.ghost_count, rows = layout, halo, len(halo.ghosts), halo.local
-        self._matrix = (
-            rows.indptr.astype(np.int64),
-            rows.indices.astype(np.int32, copy=False),
-            np.ascontiguousarray(rows.data),
-        )
+        pattern = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
+        self._matrix = *pattern, np.ascontiguousarray(rows.data)
 
     def work_array(self, local: np.ndarray) -> np.ndarray:
         work = aligned(len(local) + self.ghost_count, local.shape[1])

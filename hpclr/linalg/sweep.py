@@ -40,12 +40,8 @@ class Sweep:
 
     def __init__(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> None:
         self.shape = len(starts) - 1, width
-        self._matrix = (
-            starts.astype(np.int64, copy=False),
-            columns.astype(np.int32, copy=False),
-            values,
-            values.shape[1],
-        )
+        pattern = starts.astype(np.int64, copy=False), columns.astype(np.int32, copy=False)
+        self._matrix = *pattern, values, values.shape[1]
 
     @classmethod
     def of(cls, rows: csr_matrix) -> Sweep:

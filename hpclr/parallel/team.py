@@ -40,6 +40,7 @@ class Team:
         self._source = comm
         self._copies: list[MPI.Comm] = []  # the last carries the data; the others are retired
         self._working = False
+        self._mark = object()  # set on an exception that all ranks of this team have raised
         self._parts: dict[tuple[int, ...], Team] = {}
 
     def connect(self) -> None:
@@ -145,10 +146,6 @@ class Team:
         if self.size > 1:
             self._share(failure)
 
-    @functools.cached_property
-    def _mark(self) -> object:
-        return object()
-
     def _share(self, failure: BaseException | None) -> None:
         first_failed = np.array([self.rank if failure else self.size])
         with profile.REDUCE:
@@ -197,11 +194,8 @@ class Team:
     def collect_garbage(self) -> None:
         """Free the PETSc objects that Python has dropped. PETSc defers that to this call; 3.18 even on one rank."""
         for team in (self, *self._parts.values()):
-            team.free_dropped_objects()
-
-    def free_dropped_objects(self) -> None:
-        for comm in self._copies:
-            PETSc.garbage_cleanup(PETSc.Comm(comm))
+            for comm in team._copies:
+                PETSc.garbage_cleanup(PETSc.Comm(comm))
 
 
 @functools.cache

@@ -22,10 +22,6 @@ def damaged(label: str, cause: str) -> InputError:
     return InputError(f"{label}: {cause}; the file is cut off or damaged, so copy or save it again")
 
 
-def one_line(error: BaseException) -> str:
-    return " ".join(str(error).split())[:120] or type(error).__name__
-
-
 @contextmanager
 def reading(label: str, *also: type[Exception]) -> Iterator[None]:
     """Turn a failure of the file system, a decompressor or, by `also`, a library into an InputError."""
@@ -39,7 +35,8 @@ def reading(label: str, *also: type[Exception]) -> Iterator[None]:
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{label}: {error.strerror}; check the path and its permissions on every node") from None
     except failures as error:
-        raise damaged(label, f"cannot be read ({one_line(error)})") from None
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise damaged(label, f"cannot be read ({cause})") from None
 
 
 class Blob:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from hpclr.io.formats.source import Catalog, MatrixSource, Variable, require_rea
 from hpclr.io.formats.stored import DenseSource, StoredVector
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -117,10 +117,8 @@ class TransposedSource(MatrixSource):
         self._stored, self.doubt = stored, stored.doubt
 
     def _read(self, rows: range, columns: range) -> Submatrix:
-        by_rows = len(columns) == self.shape[1]
-        part = (
-            self._stored.columns(rows.start, rows.stop) if by_rows else self._stored.rows(columns.start, columns.stop)
-        )
+        read, span = (self._stored.columns, rows) if len(columns) == self.shape[1] else (self._stored.rows, columns)
+        part = read(span.start, span.stop)
         return np.ascontiguousarray(part.T) if isinstance(part, np.ndarray) else part.T.tocsr()
 
 
@@ -163,9 +161,7 @@ class SliceBuilder:
 class TripletSource(MatrixSource):
     """A sparse matrix whose rows, columns and values are already in memory."""
 
-    def __init__(
-        self, label: str, shape: tuple[int, ...], triplets: Sequence[np.ndarray] | np.ndarray, base: int = 0
-    ) -> None:
+    def __init__(self, label: str, shape: tuple[int, ...], triplets: Iterable[np.ndarray], base: int = 0) -> None:
         i, j, values = triplets
         if not len(i) == len(j) == len(values):
             raise damaged(label, "its indices and values differ in number")
