@@ -47,7 +47,11 @@ class Choice:
     def __init__(self, matrix: SparseMatrix, jobs: int, prefix: str, columns: int = COLUMNS_A_JOB) -> None:
         self._matrix, self._jobs, self._columns, self._team = matrix, jobs, jobs * columns, matrix.layout.team
         self._has_parallel = self._team.size == 1 or any(map(has_package, PARALLEL_DIRECT))
-        self.asked = _asked(prefix, self._has_parallel)
+        self.asked = requested_solver(prefix) or ""
+        if user_option("", "hpclr_solver") == "distributed" and not self._has_parallel:
+            raise InputError(
+                "this PETSc has no parallel direct solver (MUMPS or SuperLU_DIST); try -hpclr_solver multigrid"
+            )
         self.is_settled = bool(self.asked) or matrix.layout.size < ALWAYS_DIRECT_BELOW  # with no prediction
 
     @functools.cached_property
@@ -110,17 +114,19 @@ class Choice:
         return not self._team.any(has_hub or not matrix.diagonal().all())
 
 
-def _asked(prefix: str, has_parallel: bool) -> str:
-    """By the user, in so many words or through PETSc's options."""
-    asked = user_option("", "hpclr_solver") or "auto"
-    if asked not in SOLVERS:
-        raise InputError(f"-hpclr_solver is {asked!r}, but must be one of {', '.join(SOLVERS)}")
-    if asked == "distributed" and not has_parallel:
-        raise InputError(
-            "this PETSc has no parallel direct solver (MUMPS or SuperLU_DIST); try -hpclr_solver multigrid"
-        )
-    if asked != "auto":
-        return asked
-    if user_option(prefix, "pc_type") not in (None, *FACTORISATIONS):
+def requested_solver(prefix: str) -> str | None:
+    """The kind of solver that the user asks for, by -hpclr_solver or through PETSc's options with this prefix.
+
+    None if the options name no solver, and "" if they name one that leaves the kind open, as `-pc_type lu` does.
+    """
+    kind = user_option("", "hpclr_solver") or "auto"
+    if kind not in SOLVERS:
+        raise InputError(f"-hpclr_solver is {kind!r}, but must be one of {', '.join(SOLVERS)}")
+    if kind != "auto":
+        return kind
+    ksp, pc, package = (user_option(prefix, name) for name in ("ksp_type", "pc_type", "pc_factor_mat_solver_type"))
+    if pc not in (None, *FACTORISATIONS):
         return "multigrid"
-    return "distributed" if user_option(prefix, "pc_factor_mat_solver_type") in PARALLEL_DIRECT else ""
+    if package in PARALLEL_DIRECT:
+        return "distributed"
+    return "" if ksp or pc or package else None

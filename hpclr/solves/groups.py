@@ -24,7 +24,8 @@ class Groups:
     """
 
     def __init__(self, layout: Layout, jobs: int, solver: str) -> None:
-        self._source, self.solver, team = layout, solver, layout.team
+        team = self.team = layout.team  # of all groups together
+        self._source, self.solver = layout, solver
         if self.solver == "direct":
             first_ranks = np.arange(min(team.size, jobs) + 1)
         else:

@@ -5,8 +5,7 @@ The user's own solve, exact or not, is the preconditioner. A solve that does not
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from hpclr.linalg.operators import Operator
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import PETSc
+from hpclr.solves.base import BaseSolver
 from hpclr.solves.ksp import iterate
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.second_order import SecondOrder, SecondOrderSolver
@@ -45,29 +45,20 @@ class _Shell:
     apply = mult
 
 
-class IterativeSolver:
+class IterativeSolver(BaseSolver):
     """Collective, as are all methods. It stands in for a `ShiftedSolver`."""
 
     def __init__(self, pencil: Pencil, slots: int) -> None:
         assert isinstance(pencil.A, Operator)
-        self._pencil, self._A, self._slots = pencil, pencil.A, slots
+        super().__init__(TOLERANCE)
+        self._pencil, self._has_solve, self._slots = pencil, pencil.A.has_solve, slots
         self._recent: dict[complex, None] = {}
         self.factorisations = self.work = 0
-        self._accuracy = TOLERANCE
-        self.description = "fgmres with the operator's solve" if self._A.has_solve else "unpreconditioned Krylov"
+        self.description = "fgmres with the operator's solve" if self._has_solve else "unpreconditioned Krylov"
 
     @property
     def poles(self) -> list[complex]:
         return sorted(list(self._recent)[-self._slots :], key=abs)
-
-    @contextlib.contextmanager
-    def aiming_at(self, accuracy: float) -> Iterator[None]:
-        """Never rougher than usual: the user's preconditioner may be too weak for a residual to say much."""
-        usual, self._accuracy = self._accuracy, accuracy or self._accuracy
-        try:
-            yield
-        finally:
-            self._accuracy = usual
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         for pole in poles:
@@ -78,12 +69,14 @@ class IterativeSolver:
             return [self._solve(pole, block) for pole, block in zip(poles, blocks, strict=True)]
 
     def _solve(self, pole: complex, block: Block) -> Block:
-        pencil, layout, parts = self._pencil, block.layout, 2 if pole.imag else 1
+        pencil = self._pencil.T if self._is_transposed else self._pencil
+        A, layout, parts = pencil.A, block.layout, 2 if pole.imag else 1
+        assert isinstance(A, Operator)
         times_pole = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])[:parts, :parts]
         # With this real pole, the preconditioned eigenvalues of a diffusion lie within a factor √2 of each other.
         real_pole = pole.real + abs(pole.imag)
-        matrix = _Shell(lambda x: pencil.times_mass(x @ times_pole) - pencil.A @ x, block, parts)
-        preconditioner = _Shell(lambda x: self._A.shifted_solve(real_pole, x), block, parts)
+        matrix = _Shell(lambda x: pencil.times_mass(x @ times_pole) - A @ x, block, parts)
+        preconditioner = _Shell(lambda x: A.shifted_solve(real_pole, x), block, parts)
         sizes = (parts * layout.local_size, parts * layout.size)
         mat = PETSc.Mat().createPython((sizes, sizes), matrix, comm=layout.team.comm)
         mat.setUp()
@@ -106,11 +99,11 @@ class IterativeSolver:
     def _krylov_solver(self, mat: Any, preconditioner: _Shell, is_symmetric: bool) -> Any:
         ksp = PETSc.KSP().create(mat.getComm())
         ksp.setOperators(mat)
-        ksp.setType("fgmres" if self._A.has_solve else "minres" if is_symmetric else "lgmres")
+        ksp.setType("fgmres" if self._has_solve else "minres" if is_symmetric else "lgmres")
         ksp.setGMRESRestart(RESTART)
         ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=MOST_ITERATIONS)
-        ksp.getPC().setType("python" if self._A.has_solve else "none")
-        if self._A.has_solve:
+        ksp.getPC().setType("python" if self._has_solve else "none")
+        if self._has_solve:
             ksp.getPC().setPythonContext(preconditioner)
         return ksp
 

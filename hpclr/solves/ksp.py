@@ -20,8 +20,9 @@ from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
+from hpclr.parallel.team import Team
 from hpclr.solves.options import solver_options, user_option
-from hpclr.solves.recipes import FACTORISATIONS, PACKAGE_OPTIONS, Recipe, SuperLU
+from hpclr.solves.recipes import FACTORISATIONS, PACKAGE_OPTIONS, TRANSPOSING, Recipe, SuperLU
 
 ROUGH_RTOL = 1e-10  # of an iteration that only finds directions
 EXACT_RTOL = 1e-13  # of one whose solution is part of the answer
@@ -40,6 +41,21 @@ PETSC_ERR_ARG_UNKNOWN_TYPE = 86
 
 class OutOfMemory(Error):
     """A factorisation did not fit."""
+
+
+def row_norms(rows: scipy.sparse.csr_matrix) -> np.ndarray:
+    return np.asarray(abs(rows).sum(axis=1)).ravel()
+
+
+def backward_error(team: Team, norms: np.ndarray | float, product: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
+    """Collective. That of x as a solution of M x = b, from the `product` M x and the 1-`norms` of M's rows.
+
+    It is infinite for an x that is not finite.
+    """
+    with np.errstate(all="ignore"):
+        parts = (product - b) / norms, b / norms, x
+        residual, right_side, solution = np.sqrt(team.sum([np.vdot(part, part).real for part in parts]))
+        return float(residual / (right_side + solution)) if residual + right_side + solution < np.inf else np.inf
 
 
 class GroupSolver:
@@ -63,7 +79,7 @@ class GroupSolver:
         """
         with profile.FACTORISE:
             rows.sum_duplicates()
-            self._row_norms, self._shortage = np.asarray(abs(rows).sum(axis=1)).ravel(), ""
+            self._row_norms, self._shortage = row_norms(rows), ""
             self._lacks_memory = False
             if self._layout.team.any(not self._row_norms.all()):
                 return False
@@ -171,9 +187,7 @@ class GroupSolver:
         allowed = EXACT_BACKWARD_ERROR if is_direct or self._exact else ROUGH_SLACK * ksp.getTolerances()[0]
         product = b.duplicate()
         mat.mult(x, product)
-        parts = ((product.array_r - b.array_r) / self._row_norms, b.array_r / self._row_norms, x.array_r)
-        residual, right_side, solution = np.sqrt(team.sum([part @ part for part in parts]))
-        return bool(residual <= allowed * (right_side + solution) < np.inf)
+        return backward_error(team, self._row_norms, product.array_r, b.array_r, x.array_r) <= allowed
 
     def is_definite(self) -> bool:
         """True only with a proof: a Cholesky factor with no negative pivot."""
@@ -184,32 +198,58 @@ class GroupSolver:
             return pc.getFactorMatrix().getMumpsInfog(12) == 0
         return pc.getFactorSolverType() == "cholmod" or pc.getFactorMatrix().getInertia()[0] == 0
 
-    def solve(self, local: np.ndarray, accuracy: float = ROUGH_RTOL) -> np.ndarray:
-        """NaN marks a solve that did not converge. See `iterate` for `accuracy`."""
-        ksp, layout = self._ksp, self._layout
+    @property
+    def has_transpose(self) -> bool:
+        """Whether it holds factors that also solve with the transposed matrix.
+
+        An iteration does not count: petsc4py cannot ask if a preconditioner has a transpose, and to try one that has
+        none leaves the KSP unusable.
+        """
+        pc = self._ksp.getPC()
+        has_factors = pc.getType() == "python" or (pc.getType() == "lu" and pc.getFactorSolverType() in TRANSPOSING)
+        return has_factors and self._ksp.getType() == "preonly"
+
+    def solve(self, local: np.ndarray, accuracy: float = ROUGH_RTOL, transposed: bool = False) -> np.ndarray:
+        """NaN marks a solve that did not converge. See `iterate` for `accuracy`, and `has_transpose`."""
+        ksp, pc = self._ksp, self._ksp.getPC()
         result = np.empty(local.shape, order="F")
         if local.shape[1] == 0:
             return result
         with profile.SOLVE:
-            if ksp.getType() == "preonly" and ksp.getPC().getType() in FACTORISATIONS:
-                sizes = ((layout.local_size, layout.size), (None, local.shape[1]))
-                arrays = (np.asfortranarray(local), result)
-                B, X = (PETSc.Mat().createDense(sizes, array=a.ravel("F"), comm=layout.team.comm) for a in arrays)
-                ksp.getPC().matApply(B, X)
-                B.destroy(), X.destroy()
+            has_factors = ksp.getType() == "preonly" and pc.getType() in FACTORISATIONS
+            if has_factors and (not transposed or pc.getFactorSolverType() == "mumps"):
+                self._solve_block(local, result, transposed)
                 return result
             x, b = ksp.getOperators()[0].createVecs()
             for column in range(local.shape[1]):
                 b.array[:] = local[:, column]
-                result[:, column] = x.array_r if iterate(ksp, b, x, accuracy) else np.nan
+                if transposed:
+                    pc.applyTranspose(b, x)
+                result[:, column] = x.array_r if transposed or iterate(ksp, b, x, accuracy) else np.nan
             x.destroy(), b.destroy()
         return result
 
+    def _solve_block(self, local: np.ndarray, result: np.ndarray, transposed: bool) -> None:
+        """All columns at once. petsc4py has no transposed solve for a block, but MUMPS has a switch, ICNTL(9)."""
+        pc, layout = self._ksp.getPC(), self._layout
+        sizes = ((layout.local_size, layout.size), (None, local.shape[1]))
+        arrays = (np.asfortranarray(local), result)
+        B, X = (PETSc.Mat().createDense(sizes, array=a.ravel("F"), comm=layout.team.comm) for a in arrays)
+        if transposed:
+            pc.getFactorMatrix().setMumpsIcntl(9, 0)
+        try:
+            pc.matApply(B, X)
+        finally:
+            if transposed:
+                pc.getFactorMatrix().setMumpsIcntl(9, 1)
+        B.destroy(), X.destroy()
 
-def iterate(ksp: Any, b: Any, x: Any, accuracy: float) -> bool:
-    """Collective. Whether it meets its own tolerance. An `accuracy` finer than a rough solve's takes a second pass.
 
-    That starts from the true residual, and so ends at rounding errors where a tighter tolerance might never be met.
+def iterate(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, accuracy: float) -> bool:
+    """Collective. Solve into x, and return whether the solver met its own tolerance.
+
+    An `accuracy` finer than a rough solve's takes one step of iterative refinement. That starts from the true residual,
+    and so ends at rounding errors where a tighter tolerance might never be met.
     """
     ksp.solve(b, x)
     has_converged, own = ksp.getConvergedReason() > 0, ksp.getTolerances()[0]

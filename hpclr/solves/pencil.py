@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -102,6 +103,22 @@ class Pencil:
     def __init__(self, A: Matrix, mass: Mass | None) -> None:
         self.A, self.mass, self.layout = A, mass, A.layout
         self.singular = mass if isinstance(mass, SingularMass) else None
+        # Weak, so that a pencil and its factors of E are freed as soon as they are dropped.
+        self._transposed_from: Callable[[], Pencil | None] = lambda: None
+
+    @property
+    def T(self) -> Pencil:
+        """The pencil (Aᵀ, Eᵀ), which is this one if both are symmetric. Its own `T` is this one."""
+        return self._transposed_from() or self._distinct_transpose or self
+
+    @functools.cached_property
+    def _distinct_transpose(self) -> Pencil | None:
+        is_symmetric = self.A.symmetric and (self.mass is None or self.mass.E.symmetric)
+        if is_symmetric and (self.singular is None or self.singular.A.symmetric):  # E⁻ depends on that A too
+            return None
+        other = Pencil(self.A.T, self.mass and self.mass.T)
+        other._transposed_from = weakref.ref(self)
+        return other
 
     def __matmul__(self, block: Block) -> Block:
         if self.explicit is not None:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.parallel.runtime import has_package
+from hpclr.parallel.runtime import PETSc, has_package
 
 PARALLEL_DIRECT = ("mumps", "superlu_dist")
 FACTORISATIONS = ("cholesky", "lu")
+# The packages for which PETSc implements MatSolveTranspose. SuperLU_DIST is not among them.
+TRANSPOSING = ("petsc", "umfpack", "mumps", "klu", "superlu", "mkl_pardiso", "mkl_cpardiso")
 # These hold for a package also where the user has chosen it.
 PACKAGE_OPTIONS = {
     "mat_cholmod_nmethods": 2,  # the default also tries METIS, which on 2-D meshes takes longer than it saves
@@ -47,10 +49,13 @@ class SuperLU:
                 scipy.sparse.csr_matrix((values, numbers, starts), shape=2 * [len(starts) - 1]).tocsc()
             ).solve
         except RuntimeError:  # exactly singular
-            self._solve = lambda b: b * np.nan
+            self._solve = lambda b, trans="N": b * np.nan
 
     def apply(self, pc: Any, b: Any, x: Any) -> None:
         x.array[:] = self._solve(b.array_r)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = self._solve(b.array_r, "T")
 
 
 def direct_recipes(ranks: int, symmetric: bool) -> Iterator[Recipe]:

@@ -76,10 +76,13 @@ class SecondOrderSolver(PolynomialSolver):
 
     def __init__(self, form: SecondOrder, slots: int, exact: bool) -> None:
         self._form, self._unpair = form, form.inverse_pairing()
-        self._D, K = (form.D.T, form.K.T) if form.is_dual else (form.D, form.K)
+        D, K = (form.D.T, form.K.T) if form.is_dual else (form.D, form.K)
         self._per_mass = np.divide(1, form.position_mass, where=form.position_mass > 0, out=0 * form.position_mass)
-        K = form.padded(K)
-        super().__init__((K, self._D, form.M), form.K.symmetric and form.D.symmetric, slots, exact)
+        super().__init__((form.padded(K), D, form.M), form.K.symmetric and form.D.symmetric, slots, exact)
+
+    @property
+    def _is_dual(self) -> bool:
+        return self._form.is_dual != self._is_transposed
 
     def solve_complex(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         self._prepare(poles)
@@ -88,18 +91,19 @@ class SecondOrderSolver(PolynomialSolver):
         return list(map(self._state, shifts, blocks, super().solve_complex(poles, forces)))
 
     def _resistance(self, shift: complex, v: Block) -> Block:
-        """(σ M + D) v."""
-        return complex_product(self._form.M, v) * shift + complex_product(self._D, v)
+        """(σ M + D) v, with Dᵀ for the transposed pencil."""
+        form = self._form
+        return complex_product(form.M, v) * shift + complex_product(form.D.T if self._is_dual else form.D, v)
 
     def _velocity_part(self, b: Block) -> Block:
         return b * (self._form.position_mass == 0)
 
     def _force(self, shift: complex, b: Block) -> Block:
-        if self._form.is_dual:
+        if self._is_dual:
             return complex_product(self._form.J.T, b) + self._velocity_part(b) * shift
         return self._velocity_part(b) + self._resistance(shift, complex_product(self._unpair, b * self._per_mass))
 
     def _state(self, shift: complex, b: Block, p: Block) -> Block:
-        if self._form.is_dual:
+        if self._is_dual:
             return p + complex_product(self._unpair.T, self._resistance(shift, p) - b) * self._per_mass
         return complex_product(self._form.J, p) + p * shift - complex_product(self._unpair, b * self._per_mass)

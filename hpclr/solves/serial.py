@@ -6,6 +6,7 @@ three to five times faster. Where the separators are large, as in 3-D, UMFPACK's
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,9 @@ import scipy.sparse.linalg
 
 from hpclr.linalg.sweep import NOTHING, Shifts, Sweep
 from hpclr.parallel import profile
-from hpclr.solves.ksp import EXACT_BACKWARD_ERROR
+from hpclr.parallel.runtime import MPI
+from hpclr.parallel.team import Team
+from hpclr.solves.ksp import EXACT_BACKWARD_ERROR, backward_error
 
 WIDEST_REAL, WIDEST_COMPLEX = 700, 1500  # unknowns in a cut through the mesh, up to which SuperLU is the faster
 LEAST_PIVOT = 0.01  # a diagonal entry of this share of its column serves as the pivot, and keeps the ordering
@@ -76,53 +79,66 @@ class SerialSolver:
     """As `GroupSolver`. The `factors` are those of the matrix with scaled rows, in the given `order`."""
 
     description = "superlu lu"
+    has_transpose = True
 
-    def __init__(self, factors: Any, order: np.ndarray, row_norms: np.ndarray) -> None:
-        self._factors, self._order, self._places = factors, order, np.argsort(order)
+    def __init__(self, factors: scipy.sparse.linalg.SuperLU, order: np.ndarray, row_norms: np.ndarray) -> None:
+        self._factors, self._rows, self._columns = factors, order, order  # of the matrix, as the factors have them
+        self._row_places = self._column_places = np.argsort(order)
         self._row_scales = 1 / row_norms[:, None]
         self._columns_solved = 0
 
-    def solve(self, local: np.ndarray) -> np.ndarray:
+    def solve(self, local: np.ndarray, accuracy: float = 0.0, transposed: bool = False) -> np.ndarray:
+        """Factors are as accurate as they are, whatever `accuracy` is asked for."""
         if not local.size:
             return local
         with profile.SOLVE:
             self._columns_solved += local.shape[1]
             if self._columns_solved > WORTH_UNPACKING and not isinstance(self._factors, _Triangles):
                 self._unpack()
-            right_side = np.ascontiguousarray(local).take(self._order, axis=0)
+            local = np.ascontiguousarray(local)
+            if transposed:
+                solution = self._factors.solve(local.take(self._columns, axis=0), "T")
+                return np.multiply(solution, self._row_scales, order="C").take(self._row_places, axis=0)
+            right_side = local.take(self._rows, axis=0)
             right_side *= self._row_scales
-            return np.ascontiguousarray(self._factors.solve(right_side)).take(self._places, axis=0)
+            return np.ascontiguousarray(self._factors.solve(right_side)).take(self._column_places, axis=0)
 
     def _unpack(self) -> None:
         """SuperLU's permutations merge with ours."""
-        rows, self._places = np.argsort(self._factors.perm_r), self._factors.perm_c[self._places]
-        self._order, self._row_scales = self._order[rows], self._row_scales[rows]
-        self._factors = _Triangles(self._factors)
+        factors = self._factors
+        rows, columns = np.argsort(factors.perm_r), np.argsort(factors.perm_c)
+        self._rows, self._columns, self._row_scales = self._rows[rows], self._columns[columns], self._row_scales[rows]
+        self._row_places, self._column_places = factors.perm_r[self._row_places], factors.perm_c[self._column_places]
+        self._factors = _Triangles(factors.L.tocsr(), factors.U.tocsr())
 
 
 class _Triangles:
-    """L and U by rows, for solves with whole blocks."""
+    """L and U by rows, for solves with whole blocks. The first transposed solve stores them by columns too."""
 
-    def __init__(self, factors: Any) -> None:
-        self._lower, U = Sweep.of(factors.L.tocsr()), factors.U.tocsr()
-        self._upper, self._pivots = Sweep.of(U), U.diagonal()
+    def __init__(self, L: scipy.sparse.csr_matrix, U: scipy.sparse.csr_matrix) -> None:
+        self._L, self._U, self._pivots = L, U, U.diagonal()
+        self._plain = Sweep.of(L), Sweep.of(U)
 
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        """The diagonals are still in the triangles, so each sweep starts from zeros."""
+    @functools.cached_property
+    def _transposed(self) -> tuple[Sweep, Sweep]:
+        return Sweep.of(self._U.T.tocsr()), Sweep.of(self._L.T.tocsr())
+
+    def solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
+        """As SuperLU's, but it overwrites b. The triangles hold their diagonals, so each sweep starts from zeros."""
+        lower, upper = self._transposed if trans == "T" else self._plain
+        first, second = (self._pivots, NOTHING) if trans == "T" else (NOTHING, self._pivots)
         b = b.astype(np.result_type(b, self._pivots), copy=False)
         shifts = Shifts.of(np.full(b.shape[1], 1j))
-        half = self._lower.substitute(b, np.zeros(b.shape, b.dtype), NOTHING, shifts, backward=False)
+        half = lower.substitute(b, np.zeros(b.shape, b.dtype), first, shifts, backward=False)
         b[:] = 0
-        return self._upper.substitute(half, b, self._pivots, shifts, backward=True)
+        return upper.substitute(half, b, second, shifts, backward=True)
 
 
-def _solves(factors: Any, matrix: Any) -> bool:
+def _solves(factors: scipy.sparse.linalg.SuperLU, matrix: scipy.sparse.csc_matrix) -> bool:
     """The test of `GroupSolver`, for rows that are already scaled."""
     b = np.random.default_rng(0).standard_normal(matrix.shape[0])
     x = factors.solve(b)
-    return bool(
-        np.linalg.norm(matrix @ x - b) <= EXACT_BACKWARD_ERROR * (np.linalg.norm(b) + np.linalg.norm(x)) < np.inf
-    )
+    return backward_error(Team.of(MPI.COMM_SELF), 1.0, matrix @ x, b, x) <= EXACT_BACKWARD_ERROR
 
 
 def _widest_level(graph: Any) -> int:

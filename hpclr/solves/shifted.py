@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -13,10 +12,10 @@ from hpclr.linalg.block import Block, width
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel import profile
 from hpclr.solves.backends import PREFIX, Libraries, Multigrid, Polynomial
-from hpclr.solves.choice import COLUMNS_A_JOB, Choice
+from hpclr.solves.base import BaseSolver
+from hpclr.solves.choice import COLUMNS_A_JOB, Choice, requested_solver
 from hpclr.solves.groups import Groups
 from hpclr.solves.ksp import EXACT_RTOL, ROUGH_RTOL, OutOfMemory
-from hpclr.solves.options import user_option
 from hpclr.solves.pencil import Arnoldi, Pencil
 
 SOLVES_PER_FACTORISATION = 10  # at the least; a new pole costs multigrid next to nothing
@@ -31,14 +30,14 @@ T = TypeVar("T")
 
 def solver_is_named() -> bool:
     """Whether the user has chosen a sparse solver."""
-    return bool(user_option("", "hpclr_solver") or user_option(PREFIX, "pc_type") or user_option(PREFIX, "ksp_type"))
+    return requested_solver(PREFIX) is not None
 
 
 class _Failed(Exception):
     """On all ranks."""
 
 
-class PolynomialSolver:
+class PolynomialSolver(BaseSolver):
     """Collective, as are all methods. Solves with Σ σᵏ `terms`[k], in which the first has the factor `sign`.
 
     It keeps up to `slots` factorisations, shared out among groups of ranks. A new pole takes the slot that has been
@@ -49,11 +48,11 @@ class PolynomialSolver:
     """
 
     def __init__(self, terms: Sequence[SparseMatrix], symmetric: bool, slots: int, exact: bool, sign: int = 1) -> None:
+        super().__init__(EXACT_RTOL if exact else ROUGH_RTOL)
         self._polynomial, self._exact, self._layout = Polynomial(terms, sign, symmetric), exact, terms[0].layout
         self._team = self._layout.team
         self._choice = Choice(terms[0], slots, PREFIX, EXACT_COLUMNS if exact else COLUMNS_A_JOB)
         self._poles: dict[int, complex | None] = dict.fromkeys(range(slots))  # by slot, the longest idle first
-        self._accuracy = EXACT_RTOL if exact else ROUGH_RTOL
         self.moved: dict[complex, complex] = {}
         self.description = ""
         self.factorisations = self._columns_solved = 0
@@ -65,11 +64,12 @@ class PolynomialSolver:
         self._way, self._ready = way, set[int]()  # the slots that hold their poles
         self._tried.add(way)
         vars(self).pop("_backend", None)  # its memory is needed
-        self._backend: Libraries | Multigrid = (
-            Multigrid(self._polynomial, UPWINDING[way])
-            if way in UPWINDING
-            else Libraries(self._polynomial, Groups(self._layout, len(self._poles), way), self._exact)
-        )
+        self._backend: Libraries | Multigrid
+        if way in UPWINDING:
+            self._backend = Multigrid(self._polynomial, UPWINDING[way])
+        else:
+            groups = Groups(self._layout, len(self._poles), way)
+            self._backend = Libraries(self._polynomial.copied(groups), self._polynomial.symmetric, groups, self._exact)
 
     def _other_ways(self) -> Iterator[str]:
         """After a failure. A matrix that has no factors is singular, unless they did not fit."""
@@ -116,15 +116,6 @@ class PolynomialSolver:
         """Those whose factorisations are held, by ascending size."""
         return sorted((pole for pole in self._poles.values() if pole is not None), key=abs)
 
-    @contextlib.contextmanager
-    def aiming_at(self, accuracy: float) -> Iterator[None]:
-        """Within it, iterations aim at this relative residual, unless it is 0."""
-        usual, self._accuracy = self._accuracy, accuracy or self._accuracy
-        try:
-            yield
-        finally:
-            self._accuracy = usual
-
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
         """The solution for each pair. A complex σ gives the real parts and then the imaginary parts."""
         return list(map(split_parts, self.solve_complex(poles, blocks)))
@@ -147,7 +138,9 @@ class PolynomialSolver:
         parts = [
             np.empty((0, width(block) * (2 if pole.imag else 1))) for pole, block in zip(poles, blocks, strict=True)
         ]
-        for k, solution in zip(own, self._backend.solve([slots[k] for k in own], sides, self._accuracy), strict=True):
+        transposed = self._is_transposed and not self._polynomial.is_own_transpose
+        found = self._backend.solve([slots[k] for k in own], sides, self._accuracy, transposed)
+        for k, solution in zip(own, found, strict=True):
             parts[k] = np.ascontiguousarray(solution, complex).view(float) if poles[k].imag else solution
         if self._team.any(not all(np.isfinite(part.sum()) for part in parts)):
             raise _Failed

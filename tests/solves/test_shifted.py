@@ -10,7 +10,7 @@ from hpclr.solves.definiteness import is_proved_definite
 from hpclr.solves.mass import Mass
 from hpclr.solves.options import solver_options
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.shifted import ShiftedSolver, solver_is_named
 
 pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
@@ -50,3 +50,20 @@ def test_a_pole_on_an_eigenvalue_moves():
     solver = ShiftedSolver(Pencil(as_matrix(np.diag([2.0, -1, -3]), "A"), None), slots=1)
     [found] = solver.solve([2.0], [as_block(np.ones(3), "b")])
     np.testing.assert_allclose(found.gather()[:, 0], 1 / (solver.moved[2.0] - np.array([2.0, -1, -3])))
+
+
+@pytest.mark.parametrize(
+    ("options", "is_named"),
+    [
+        ({}, False),
+        ({"hpclr_solver": "auto"}, False),
+        ({"hpclr_mass_pc_type": "lu"}, False),
+        ({"hpclr_solver": "direct"}, True),
+        ({"hpclr_solver": "auto", "pc_type": "lu"}, True),
+        ({"hpclr_shift_ksp_type": "bcgs"}, True),
+        ({"pc_factor_mat_solver_type": "mumps"}, True),
+    ],
+)
+def test_which_options_name_a_solver(options, is_named):
+    with solver_options("", options, {}):
+        assert solver_is_named() == is_named
