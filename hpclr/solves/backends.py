@@ -1,9 +1,12 @@
-"""The ways to solve with Σ σᵏ Mₖ for one σ in each of a few slots. `shifted.py` decides which, and for which σ."""
+"""The ways to solve with Σ σᵏ Mₖ. Each holds a few numbered slots, with the solver for one σ in each.
+
+`shifted.py` decides which way is taken, and which σ goes in which slot.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,21 +16,19 @@ from hpclr.linalg.block import random_block
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
+from hpclr.solves.accuracy import EXACT_BACKWARD_ERROR, ROUGH_RTOL, backward_error, row_norms
 from hpclr.solves.groups import Groups
-from hpclr.solves.ksp import EXACT_BACKWARD_ERROR, ROUGH_RTOL, GroupSolver, backward_error, row_norms
+from hpclr.solves.ksp import GroupSolver
 from hpclr.solves.multigrid.hierarchy import Hierarchy
 from hpclr.solves.multigrid.solver import MultigridSolver
 from hpclr.solves.options import has_solver_options
-from hpclr.solves.recipes import Recipe
 from hpclr.solves.serial import SerialPolynomial, SerialSolver
 
 PREFIX = "hpclr_shift_"
 
-Solve = Callable[[np.ndarray, float], np.ndarray]  # from this rank's rows of a right side, and an accuracy
-
 
 class Polynomial(NamedTuple):
-    """M₀ is `sign` times the first of the `terms`, which spares a negated copy of it and of its transpose."""
+    """Σ σᵏ Mₖ. M₀ is `sign` times the first of the `terms`, which spares a negated copy of A and of its transpose."""
 
     terms: Sequence[SparseMatrix]
     sign: int
@@ -44,60 +45,39 @@ class Polynomial(NamedTuple):
         return [self.sign * first, *others]
 
 
-class _Paired:
-    """A `GroupSolver` for a complex matrix, in the real form of twice the size."""
-
-    def __init__(self, layout: Layout, prefix: str, exact: bool) -> None:
-        self._layout = layout
-        self._solver = GroupSolver(Layout(layout.team, 2 * layout.offsets), prefix, exact)
-
-    @property
-    def description(self) -> str:
-        return self._solver.description
-
-    @property
-    def has_transpose(self) -> bool:
-        return self._solver.has_transpose
-
-    def set_matrix(self, rows: scipy.sparse.csr_matrix, recipes: Iterator[Recipe]) -> bool:
-        paired = scipy.sparse.csr_matrix((0, 2 * self._layout.size))
-        if self._layout.local_size:
-            turned = scipy.sparse.kron(rows.imag, [[0, -1], [1, 0]], "csr")
-            paired = scipy.sparse.kron(rows.real, np.eye(2), "csr") + turned
-        return self._solver.set_matrix(paired, recipes)
-
-    def solve(self, local: np.ndarray, accuracy: float, transposed: bool = False) -> np.ndarray:
-        sign = -1 if transposed else 1  # the transpose of the real form is that of the conjugate transpose
-        paired = np.stack([local.real, sign * local.imag], axis=1).reshape(2 * len(local), local.shape[1])
-        solution = self._solver.solve(paired, accuracy, transposed)
-        return solution[::2] + sign * 1j * solution[1::2]
-
-
 class Libraries:
-    """PETSc's and SciPy's solvers, on a group's copy of the `terms`. Methods are collective over that group."""
+    """Collective over one group of ranks, as are all methods. PETSc's and SciPy's solvers, on its copy of the `terms`.
 
-    cycles = 0
+    A real PETSc takes a complex matrix in the real form of twice the size, with each unknown's two parts side by side.
+    """
+
+    cycles = 0  # of hpclr's own multigrid
 
     def __init__(self, terms: list[scipy.sparse.csr_matrix], symmetric: bool, groups: Groups, exact: bool) -> None:
         self._terms, self._symmetric, self.groups, self._exact = terms, symmetric, groups, exact
         self._shifts: dict[int, complex] = {}
-        self._solvers: dict[int, GroupSolver | _Paired | SerialSolver] = {}
-        self._transposed_solves: dict[int, Solve] = {}
+        self._solvers: dict[int, GroupSolver | SerialSolver] = {}
+        self._tested: set[int] = set()  # the slots that have been tried on the transposed matrix
+        self._mirrored: dict[int, bool] = {}  # those that failed, and whether `_mirror` found a solver instead
 
     def set_shift(self, slot: int, shift: complex) -> bool:
-        """Whether a solver was found. It keeps the slot's symbolic factorisation."""
+        """Set up a solver for σ = `shift`, and return whether one was found. The slot keeps its symbolic factors."""
         groups, is_symmetric = self.groups, self._symmetric and not shift.imag
-        self._shifts[slot] = shift
-        self._transposed_solves.pop(slot, None)
         solver = self._solvers.pop(slot, None)
-        solver = None if isinstance(solver, SerialSolver) else solver  # its memory is needed
+        if not isinstance(solver, GroupSolver) or bool(shift.imag) != bool(self._shifts[slot].imag):
+            solver = None  # now, because its memory is needed
+        self._shifts[slot] = shift
+        self._tested.discard(slot)
+        self._mirrored.pop(slot, None)
         may_be_serial = groups.solver == "direct" and not is_symmetric and not has_solver_options(PREFIX)
         if may_be_serial and (serial := self._serial.factorised(shift)):
             self._solvers[slot] = serial
             return True
-        kind = _Paired if shift.imag else GroupSolver
-        solver = self._solvers[slot] = solver if isinstance(solver, kind) else kind(groups.layout, PREFIX, self._exact)
-        return solver.set_matrix(self._rows(shift), groups.recipes(is_symmetric))
+        layout, rows = groups.layout, self._rows(shift)
+        if shift.imag:
+            layout, rows = Layout(layout.team, 2 * layout.offsets), _paired(rows)
+        solver = self._solvers[slot] = solver or GroupSolver(layout, PREFIX, self._exact)
+        return solver.set_matrix(rows, groups.recipes(is_symmetric))
 
     def _rows(self, shift: complex) -> scipy.sparse.csr_matrix:
         first, *others = self._terms
@@ -110,16 +90,32 @@ class Libraries:
     def solve(
         self, slots: Sequence[int], right_sides: Sequence[np.ndarray], accuracy: float, transposed: bool
     ) -> list[np.ndarray]:
-        """Collective over all groups. An iteration is never rougher than PETSc's options say. NaN marks a failure."""
+        """Collective over all groups, each with its own `slots`. NaN marks a failure.
+
+        An iteration is never rougher than PETSc's options say, whatever the `accuracy`.
+        """
         accuracy = ROUGH_RTOL if self._exact else accuracy  # these have their own tolerance
-        solves: list[Solve] = [self._solvers[slot].solve for slot in slots]
         if transposed:
             with self.groups.team.together():  # one group alone may run out of memory
-                for slot in slots:
-                    if slot not in self._transposed_solves:
-                        self._transposed_solves[slot] = self._transposed_solve(slot)
-            solves = [self._transposed_solves[slot] for slot in slots]
-        return [solve(local, accuracy) for solve, local in zip(solves, right_sides, strict=True)]
+                for slot in sorted(set(slots) - self._tested):
+                    if not self._transposes_accurately(slot):
+                        self._mirrored[slot] = self._mirror.set_shift(slot, self._shifts[slot])
+                    self._tested.add(slot)
+        return [self._solve(slot, b, accuracy, transposed) for slot, b in zip(slots, right_sides, strict=True)]
+
+    def _solve(self, slot: int, b: np.ndarray, accuracy: float, transposed: bool) -> np.ndarray:
+        if transposed and slot in self._mirrored:
+            return self._mirror._solve(slot, b, accuracy, False) if self._mirrored[slot] else np.full(b.shape, np.nan)
+        solver = self._solvers[slot]
+        if isinstance(solver, SerialSolver):
+            return solver.solve(b, transposed)
+        if not self._shifts[slot].imag:
+            return solver.solve(b, accuracy, transposed)
+        sign = -1 if transposed else 1  # the transpose of the real form is that of the conjugate transpose
+        x = solver.solve(
+            np.stack([b.real, sign * b.imag], axis=1).reshape(2 * len(b), b.shape[1]), accuracy, transposed
+        )
+        return x[::2] + sign * 1j * x[1::2]
 
     @functools.cached_property
     def _transposes(self) -> list[SparseMatrix]:
@@ -127,25 +123,20 @@ class Libraries:
 
     @functools.cached_property
     def _mirror(self) -> Libraries:
+        """Solvers for the transposed matrices, in the slots whose own cannot serve."""
         return Libraries([term.rows for term in self._transposes], False, self.groups, self._exact)
 
-    def _transposed_solve(self, slot: int) -> Solve:
-        """With the slot's own factors if they pass the test on the transposed matrix, else by a new solver."""
-        solver, shift = self._solvers[slot], self._shifts[slot]
-        shared = functools.partial(solver.solve, transposed=True)
-        if solver.has_transpose and self._transposed_error(shared, shift) <= EXACT_BACKWARD_ERROR:
-            return shared
-        if self._mirror.set_shift(slot, shift):
-            return self._mirror._solvers[slot].solve
-        return lambda local, accuracy: np.full(local.shape, np.nan)
-
-    def _transposed_error(self, solve: Solve, shift: complex) -> float:
-        """The backward error for a random right side."""
-        layout, b = self.groups.layout, random_block(self.groups.layout, 1, seed=2)
-        x = solve(b.local.astype(type(shift)), ROUGH_RTOL)
+    def _transposes_accurately(self, slot: int) -> bool:
+        """Whether the slot's own factors pass the test of `accuracy.py` on the transposed matrix."""
+        if not self._solvers[slot].has_transpose:
+            return False
+        layout, shift = self.groups.layout, self._shifts[slot]
+        b = random_block(layout, 1, seed=2)
+        x = self._solve(slot, b.local.astype(type(shift)), ROUGH_RTOL, True)
         parts = b.with_local(np.hstack([x.real, x.imag]))
         product = np.polynomial.polynomial.polyval(shift, [(M @ parts).local @ [1, 1j] for M in self._transposes])
-        return backward_error(layout.team, row_norms(self._mirror._rows(shift)), product, b.local[:, 0], x[:, 0])
+        norms = row_norms(self._mirror._rows(shift))
+        return backward_error(layout.team, norms, product, b.local[:, 0], x[:, 0]) <= EXACT_BACKWARD_ERROR
 
     def description(self, slot: int) -> str:
         return self._solvers[slot].description
@@ -155,8 +146,15 @@ class Libraries:
         return isinstance(solver, GroupSolver) and solver.is_definite()
 
 
+def _paired(rows: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+    """The real form of a complex matrix, in which the entry a + i b becomes [a, −b; b, a]."""
+    if not rows.shape[0]:
+        return scipy.sparse.csr_matrix((0, 2 * rows.shape[1]))
+    return scipy.sparse.kron(rows.real, np.eye(2), "csr") + scipy.sparse.kron(rows.imag, [[0, -1], [1, 0]], "csr")
+
+
 class Multigrid:
-    """As `Libraries`, for one group of all ranks."""
+    """Collective, as are all methods. hpclr's own multigrid on all ranks, with the methods of `Libraries`."""
 
     def __init__(self, polynomial: Polynomial, upwinding: float) -> None:
         self.groups = Groups(polynomial.terms[0].layout, 1, "multigrid")
@@ -174,7 +172,7 @@ class Multigrid:
 
     @staticmethod
     def applies_to(polynomial: Polynomial) -> bool:
-        """Collective. Not if the user's options are meant for one of PETSc's iterations."""
+        """Collective. Whether M₀ has a positive diagonal, and no option of the user's asks for PETSc's iterations."""
         first = polynomial.terms[0]
         is_free = not has_solver_options(PREFIX, besides=("pc_gamg_", "pc_factor_", "mat_"))
         return is_free and not first.layout.team.any((polynomial.sign * first.diagonal() <= 0).any())

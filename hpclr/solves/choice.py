@@ -16,17 +16,17 @@ from hpclr.solves.options import user_option
 from hpclr.solves.recipes import FACTORISATIONS, PARALLEL_DIRECT
 
 SOLVERS = ("auto", "direct", "distributed", "multigrid")
-ALWAYS_DIRECT_BELOW = 5000  # unknowns
-MOST_RANKS_FOR_COPIES = 8  # beyond this, most ranks would idle while a few factorise
+ALWAYS_DIRECT_BELOW = 5000  # unknowns; smaller matrices are factorised without a prediction
+MOST_COPIES = 8  # ranks that each factorise a whole matrix; in a larger team most would idle meanwhile
 CHOLESKY_BYTES, LU_BYTES = 12, 24  # for each entry of the fill: a value and an index, in one factor or in two
-LONGEST_ROW = 30  # times the mean; coarsening would turn a longer one into a dense block
+LONGEST_ROW = 30  # times the mean row; coarsening would turn a longer one into a dense block
 
-# Nanoseconds on one core. Only their ratios matter.
-PER_FILL, PER_DENSE_OPERATION, SOLVE_PER_FILL = 50.0, 0.04, 2.0  # of a Cholesky factor
-LU = 1.5  # times that
-PARALLEL_LOSS = 2.0  # of a distributed factorisation
-CYCLE_PER_ENTRY, CYCLE_PER_ROW, CYCLE_ON_EACH_RANK = 2.0, 55.0, 2e5  # for one column
-SET_UP = 100  # cycles
+# The model of the time, in nanoseconds on one core. Only their ratios matter.
+PER_FILL, PER_DENSE_OPERATION, SOLVE_PER_FILL = 50.0, 0.04, 2.0  # to make a Cholesky factor, and to solve with it
+LU = 1.5  # LU factors take so many times as long
+PARALLEL_LOSS = 2.0  # a distributed factorisation takes so many times as long as its ranks suggest
+CYCLE_PER_ENTRY, CYCLE_PER_ROW, CYCLE_ON_EACH_RANK = 2.0, 55.0, 2e5  # a cycle of multigrid, for one column
+SET_UP = 100  # the hierarchy costs as much as so many cycles
 COLUMNS_A_JOB, CYCLES_A_COLUMN = 25, 12  # of a usual solve; the second leans towards factors, which never fail
 
 
@@ -39,9 +39,10 @@ class Costs(NamedTuple):
 
 
 class Choice:
-    """Collective, as are all methods. For `jobs` matrices with the pattern of `matrix`, which are held at once.
+    """Collective, as are all methods. Chooses how to solve with `jobs` matrices that are held at once.
 
-    Each is expected to solve for so many `columns`.
+    All have the pattern of `matrix`, and each is expected to solve for so many `columns`. `asked` is the kind of solver
+    that the user's options with `prefix` demand, if any.
     """
 
     def __init__(self, matrix: SparseMatrix, jobs: int, prefix: str, columns: int = COLUMNS_A_JOB) -> None:
@@ -56,7 +57,7 @@ class Choice:
 
     @functools.cached_property
     def first(self) -> str:
-        """The solver to begin with."""
+        """The kind of solver to begin with: "direct", "distributed" or "multigrid"."""
         if self.is_settled:
             return self.asked or "direct"
         if not self.factorisation:
@@ -68,7 +69,7 @@ class Choice:
 
     @functools.cached_property
     def factorisation(self) -> str:
-        """The kind that is allowed and fits in memory, if any."""
+        """The kind of factorisation that the user allows and that fits in memory, or "" if there is none."""
         if self.is_settled:
             return "" if self.asked == "multigrid" else self.asked or "direct"
         team, jobs = self._team, self._jobs
@@ -77,7 +78,7 @@ class Choice:
         if team.agree(jobs * factor_bytes > room * team.size):
             return ""
         fits_one_rank = team.agree(-(-jobs // team.size) * factor_bytes < room)
-        if fits_one_rank and (team.size <= MOST_RANKS_FOR_COPIES or not self._has_parallel):
+        if fits_one_rank and (team.size <= MOST_COPIES or not self._has_parallel):
             return "direct"
         return "distributed" if self._has_parallel else ""
 
@@ -107,7 +108,7 @@ class Choice:
         )
 
     def _suits_multigrid(self) -> bool:
-        """A saddle point does not, nor does a network with hubs."""
+        """False for a zero on the diagonal, as in a saddle point, or for a very long row, as in a network's hub."""
         matrix = self._matrix
         longest = np.diff(matrix.rows.indptr).max(initial=0)
         has_hub = longest > LONGEST_ROW * matrix.entries / matrix.layout.size

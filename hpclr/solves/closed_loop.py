@@ -1,4 +1,7 @@
-"""A − E L for an L of low rank: products with it, and shifted solves by Woodbury's formula."""
+"""A − E L for an L of low rank: products with it, and shifted solves by Woodbury's formula.
+
+See Hager, Updating the inverse of a matrix, SIAM Review 31 (1989).
+"""
 
 from __future__ import annotations
 
@@ -9,14 +12,14 @@ import numpy as np
 from hpclr.linalg.block import Block, join, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import Matrix
-from hpclr.solves.iterative import DirectionSolver
+from hpclr.solves.iterative import DirectionSolver, real_form, shifted_product
 from hpclr.solves.pencil import Pencil
 
-ROUGHLY = 0.5  # a relative residual
+ROUGHLY = 0.5  # the relative residual up to which a solution is of use
 
 
 class _Updated:
-    """A − update."""
+    """A − `update` as a matrix, known by its products."""
 
     symmetric = False
 
@@ -42,7 +45,7 @@ class ClosedLoop:
         self._responses: dict[complex, Block] = {}  # of the open loop to E L
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
-        """As `ShiftedSolver.solve`."""
+        """As `ShiftedSolver.solve`, with σ E − A + E L."""
         solutions = self._solver.solve(poles, blocks)
         if not self.rank:
             return solutions
@@ -53,14 +56,11 @@ class ClosedLoop:
 
     def solves(self, pole: complex, block: Block, x: Block) -> bool:
         """Whether x is roughly the solution. Woodbury's formula fails where the open loop is nearly singular."""
-        if pole.imag:
-            times_pole = np.kron([[pole.real, pole.imag], [-pole.imag, pole.real]], np.eye(width(block)))
-            shifted, block = x @ times_pole, join([block, 0 * block])
-        else:
-            shifted = x * pole.real
-        return (self.pencil.times_mass(shifted) - self.pencil.A @ x - block).norm() <= ROUGHLY * block.norm()
+        b = join([block, 0 * block]) if pole.imag else block
+        return (shifted_product(self.pencil, pole, x) - b).norm() <= ROUGHLY * b.norm()
 
     def _corrected(self, pole: complex, x: Block) -> Block:
+        """The closed loop's solution, from the open loop's."""
         Z = self._responses[pole]
         small = self._right.T @ join([Z, x])
         return x - Z @ self._team.on_root(_weights, small[:, : width(Z)], small[:, width(Z) :], bool(pole.imag))
@@ -71,4 +71,4 @@ def _weights(loop: np.ndarray, right_side: np.ndarray, is_complex: bool) -> np.n
     if is_complex:
         loop, right_side = (real + 1j * imaginary for real, imaginary in (np.hsplit(M, 2) for M in (loop, right_side)))
     c = np.linalg.lstsq(np.eye(len(loop)) + loop, right_side, rcond=1e-30)[0]
-    return np.block([[c.real, c.imag], [-c.imag, c.real]]) if is_complex else c
+    return real_form(c) if is_complex else c

@@ -12,18 +12,20 @@ from hpclr.solves.groups import Groups
 from hpclr.solves.ksp import GroupSolver
 from hpclr.solves.smoother import Smoother
 
-CHANCE = 1e-4  # that a random vector all but misses a given direction
-MOST_ITERATIONS = 600  # about what a search for growing modes costs; a cube with n points a side needs about n
+CHANCE = 1e-4  # the probability that the random probe all but misses a negative direction, so that CG converges
 
 
 def is_proved_definite(matrix: SparseMatrix) -> bool:
-    """Collective. False also where no proof is within reach, as with the user's own choice of a factorisation."""
+    """Collective. Whether a symmetric matrix is proved positive definite.
+
+    False also where no proof is within reach, as with the user's own choice of a factorisation.
+    """
     team = matrix.layout.team
     if team.any((matrix.diagonal() <= 0).any()):
         return False
     if (kind := Choice(matrix, 1, PREFIX).first) == "multigrid":
-        probe, drop = random_right_side(matrix), CHANCE**2 / matrix.layout.size
-        return conjugate_gradients(matrix, Smoother([matrix]), probe, MOST_ITERATIONS, drop) is not None
+        probe, rtol = random_right_side(matrix), CHANCE / matrix.layout.size**0.5
+        return conjugate_gradients(matrix, Smoother([matrix]), probe, rtol=rtol) is not None
     groups = Groups(matrix.layout, 1, kind)
     rows, solver = groups.copy_of(matrix), GroupSolver(groups.layout, PREFIX, exact=True)
     recipes = itertools.islice((recipe for recipe in groups.recipes(True) if recipe.pc == "cholesky"), 1)

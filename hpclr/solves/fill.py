@@ -1,4 +1,8 @@
-"""How large a sparse factorisation would be."""
+"""How large a sparse factorisation would be, estimated from a few small parts of the matrix's graph.
+
+A ball is the set of unknowns within some number of edges of one. The model of the fill is that of nested dissection
+(George, SIAM Journal on Numerical Analysis 10, 1973).
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ class Fill(NamedTuple):
 
 
 def estimated_fill(matrix: SparseMatrix) -> Fill:
-    """Collective. On 2-D and 3-D meshes it is right within a factor of two.
+    """Collective. The size of a Cholesky factor. On 2-D and 3-D meshes it is right within a factor of two.
 
     Balls in the matrix's graph grow like radius^dimension, and the largest separator is a cut through the ball
     that covers it all.

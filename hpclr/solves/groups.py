@@ -16,7 +16,7 @@ FEWEST_RANKS_A_GROUP = 4  # a parallel factorisation on fewer gains too little o
 
 
 class Groups:
-    """Collective. The plan for `jobs` matrices with this layout, and one of three kinds of `solver`.
+    """Collective. Which ranks solve with which of `jobs` matrices with this layout, for each kind of `solver`:
 
     - "direct": one rank a group. That is fastest, but each such rank holds a whole matrix and its factor.
     - "distributed": groups of several ranks with a parallel factorisation.
@@ -52,9 +52,11 @@ class Groups:
         return move_sparse_rows(self._source, matrix.rows, self._ranges)
 
     def send(self, block: Block, group: int) -> np.ndarray:
+        """Move a block to that group. Ranks outside it get no rows."""
         return move_rows(self._source.team, block.local, self._source.ranges, self._ranges_of(group))
 
     def receive(self, local: np.ndarray, group: int) -> Block:
+        """The reverse of `send`."""
         return Block(self._source, move_rows(self._source.team, local, self._ranges_of(group), self._source.ranges))
 
     def _ranges_of(self, group: int) -> np.ndarray:

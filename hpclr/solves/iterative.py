@@ -6,7 +6,6 @@ The user's own solve, exact or not, is the preconditioner. A solve that does not
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from hpclr.solves.second_order import SecondOrder, SecondOrderSolver
 from hpclr.solves.shifted import PolynomialSolver, ShiftedSolver
 
 TOLERANCE = 1e-9  # rougher solves raise the rank of the basis's residual
-MOST_ITERATIONS, RESTART = 1500, 40
+MOST_ITERATIONS, RESTART = 1500, 40  # of GMRES, which may have a weak preconditioner or none
 
 
 class _Shell:
@@ -35,7 +34,7 @@ class _Shell:
         self._action, self._like, self._count = action, like, count
         self.error: BaseException | None = None
 
-    def mult(self, _: Any, x: Any, y: Any) -> None:
+    def mult(self, _: PETSc.Mat | PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
             y.array[:] = self._action(self._like.with_local(x.array_r.reshape(-1, self._count).copy())).local.ravel()
         except BaseException as error:
@@ -46,7 +45,7 @@ class _Shell:
 
 
 class IterativeSolver(BaseSolver):
-    """Collective, as are all methods. It stands in for a `ShiftedSolver`."""
+    """Collective, as are all methods. As `ShiftedSolver`, for a pencil whose A is an `Operator`."""
 
     def __init__(self, pencil: Pencil, slots: int) -> None:
         assert isinstance(pencil.A, Operator)
@@ -58,6 +57,7 @@ class IterativeSolver(BaseSolver):
 
     @property
     def poles(self) -> list[complex]:
+        """The last `slots` poles, by ascending modulus. The user's solve may hold factorisations for them."""
         return sorted(list(self._recent)[-self._slots :], key=abs)
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
@@ -72,10 +72,9 @@ class IterativeSolver(BaseSolver):
         pencil = self._pencil.T if self._is_transposed else self._pencil
         A, layout, parts = pencil.A, block.layout, 2 if pole.imag else 1
         assert isinstance(A, Operator)
-        times_pole = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])[:parts, :parts]
         # With this real pole, the preconditioned eigenvalues of a diffusion lie within a factor √2 of each other.
         real_pole = pole.real + abs(pole.imag)
-        matrix = _Shell(lambda x: pencil.times_mass(x @ times_pole) - A @ x, block, parts)
+        matrix = _Shell(lambda x: shifted_product(pencil, pole, x), block, parts)
         preconditioner = _Shell(lambda x: A.shifted_solve(real_pole, x), block, parts)
         sizes = (parts * layout.local_size, parts * layout.size)
         mat = PETSc.Mat().createPython((sizes, sizes), matrix, comm=layout.team.comm)
@@ -96,7 +95,7 @@ class IterativeSolver(BaseSolver):
             np.nan_to_num(result.reshape(layout.local_size, parts * width(block)), posinf=0, neginf=0)
         )
 
-    def _krylov_solver(self, mat: Any, preconditioner: _Shell, is_symmetric: bool) -> Any:
+    def _krylov_solver(self, mat: PETSc.Mat, preconditioner: _Shell, is_symmetric: bool) -> PETSc.KSP:
         ksp = PETSc.KSP().create(mat.getComm())
         ksp.setOperators(mat)
         ksp.setType("fgmres" if self._has_solve else "minres" if is_symmetric else "lgmres")
@@ -108,11 +107,22 @@ class IterativeSolver(BaseSolver):
         return ksp
 
 
+def real_form(matrix: np.ndarray) -> np.ndarray:
+    """The real matrix that multiplies [Re x, Im x] from the right as the complex `matrix` multiplies x."""
+    return np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+
+
+def shifted_product(pencil: Pencil, pole: complex, x: Block) -> Block:
+    """Collective. (σ E − A) x. For a complex σ, x and the result hold the real and then the imaginary parts."""
+    shifted = x @ real_form(pole * np.eye(width(x) // 2)) if pole.imag else x * pole.real
+    return pencil.times_mass(shifted) - pencil.A @ x
+
+
 DirectionSolver = PolynomialSolver | IterativeSolver
 
 
 def direction_solver(pencil: Pencil, slots: int) -> DirectionSolver:
-    """Collective. For a caller that looks for directions, and so can do with rough solves."""
+    """Collective. The best solver for σ E − A where rough solves will do, as they do to grow a basis."""
     if form := SecondOrder.of(pencil):
         return SecondOrderSolver(form, slots, exact=False)
     if isinstance(pencil.A, SparseMatrix):

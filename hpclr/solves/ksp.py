@@ -1,15 +1,9 @@
-"""One sparse linear solver on one group of ranks, through PETSc's KSP.
-
-Solvers report singular or indefinite matrices unevenly, so each must solve M x = b for a random b. It is judged by
-the backward error ‖D⁻¹ (M x − b)‖ / (‖D⁻¹ b‖ + ‖x‖), where D holds the 1-norms of M's rows: a few huge rows, such as
-those of a penalty, then excuse no error in the others.
-"""
+"""One sparse linear solver on one group of ranks, through PETSc's KSP."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -20,13 +14,10 @@ from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
-from hpclr.parallel.team import Team
+from hpclr.solves.accuracy import EXACT_BACKWARD_ERROR, EXACT_RTOL, ROUGH_RTOL, backward_error, row_norms
 from hpclr.solves.options import solver_options, user_option
 from hpclr.solves.recipes import FACTORISATIONS, PACKAGE_OPTIONS, TRANSPOSING, Recipe, SuperLU
 
-ROUGH_RTOL = 1e-10  # of an iteration that only finds directions
-EXACT_RTOL = 1e-13  # of one whose solution is part of the answer
-EXACT_BACKWARD_ERROR = 1e-11  # leaves room for pivot growth, but not for a tiny pivot
 ROUGH_SLACK = 1e3  # an iteration stops on the preconditioned residual, which can be far below the true one
 MOST_ITERATIONS = 300  # multigrid that needs more does not suit the matrix
 MOST_USER_ITERATIONS = 2000  # the user's preconditioner may be a weak one
@@ -43,27 +34,16 @@ class OutOfMemory(Error):
     """A factorisation did not fit."""
 
 
-def row_norms(rows: scipy.sparse.csr_matrix) -> np.ndarray:
-    return np.asarray(abs(rows).sum(axis=1)).ravel()
-
-
-def backward_error(team: Team, norms: np.ndarray | float, product: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
-    """Collective. That of x as a solution of M x = b, from the `product` M x and the 1-`norms` of M's rows.
-
-    It is infinite for an x that is not finite.
-    """
-    with np.errstate(all="ignore"):
-        parts = (product - b) / norms, b / norms, x
-        residual, right_side, solution = np.sqrt(team.sum([np.vdot(part, part).real for part in parts]))
-        return float(residual / (right_side + solution)) if residual + right_side + solution < np.inf else np.inf
-
-
 class GroupSolver:
-    """Solves with one matrix at a time. All methods are collective over `layout`'s ranks."""
+    """Collective over `layout`'s ranks, as are all methods. Solves with one real matrix at a time.
+
+    It reads PETSc's options with `prefix`. If it is `exact`, its solutions are part of the answer, and so an iteration
+    must be as accurate as factors are.
+    """
 
     def __init__(self, layout: Layout, prefix: str, exact: bool = False) -> None:
         self._layout, self._prefix, self._exact = layout, prefix, exact
-        self._ksp: Any = None
+        self._ksp: PETSc.KSP = None
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         self._row_norms = np.zeros(0)
         self._recipe_options: dict[str, object] = {}
@@ -98,7 +78,7 @@ class GroupSolver:
             return False
 
     def _refactorise(self, rows: scipy.sparse.csr_matrix) -> bool:
-        """New values in the old pattern keep the ordering and the symbolic factorisation."""
+        """Whether the last solver passes the test with these values. It keeps its ordering and symbolic factors."""
         if self._ksp is None or self._pattern is None:
             return False
         if self._layout.team.any(not all(map(np.array_equal, self._pattern, (rows.indptr, rows.indices)))):
@@ -109,7 +89,8 @@ class GroupSolver:
         with self._options():
             return self._passes_test()
 
-    def _try(self, mat: Any, recipe: Recipe) -> bool:
+    def _try(self, mat: PETSc.Mat, recipe: Recipe) -> bool:
+        """Whether the recipe passes the test. MUMPS gets more workspace for as long as it asks for that."""
         if self._lacks_memory and recipe.is_last_resort:  # it would need more, and take minutes to find that out
             return False
         while not self._build(mat, recipe):
@@ -139,7 +120,7 @@ class GroupSolver:
         forced = {"mat_mumps_icntl_14": self._workspace} if self._workspace else {}
         return solver_options(self._prefix, {**PACKAGE_OPTIONS, **self._recipe_options}, forced)
 
-    def _build(self, mat: Any, recipe: Recipe) -> bool:
+    def _build(self, mat: PETSc.Mat, recipe: Recipe) -> bool:
         chosen_pc = user_option(self._prefix, "pc_type")
         self._recipe_options = {} if chosen_pc else recipe.options
         # Plain tolerances are meant for rough solves. Only those with the prefix may loosen an exact one.
@@ -166,6 +147,7 @@ class GroupSolver:
             return self._passes_test()
 
     def _passes_test(self) -> bool:
+        """Solve for a random right side, which also sets the solver up, and judge it as `accuracy.py` describes."""
         ksp, mat, team = self._ksp, self._ksp.getOperators()[0], self._layout.team
         x, b = mat.createVecs()
         b.array[:] = random_block(self._layout, 1, seed=2).local[:, 0]
@@ -190,7 +172,7 @@ class GroupSolver:
         return backward_error(team, self._row_norms, product.array_r, b.array_r, x.array_r) <= allowed
 
     def is_definite(self) -> bool:
-        """True only with a proof: a Cholesky factor with no negative pivot."""
+        """Whether the matrix is proved positive definite, by a Cholesky factor with no negative pivot."""
         pc = self._ksp.getPC()
         if self._ksp.getType() != "preonly" or pc.getType() != "cholesky":
             return False
@@ -267,5 +249,6 @@ def iterate(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, accuracy: float) -> bool
 
 
 def rejected(error: Exception) -> InputError:
+    """PETSc's complaint about an option, as an error for the user."""
     cause = str(error).splitlines()[-1].partition("] ")[2]
     return InputError(f"PETSc rejects the linear solver's options: {cause or error}")

@@ -11,17 +11,15 @@ from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, random_block, width
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.solves.conjugate_gradients import conjugate_gradients, random_right_side
+from hpclr.solves.accuracy import NEGLIGIBLE
+from hpclr.solves.conjugate_gradients import MOST_ITERATIONS, conjugate_gradients, random_right_side
 from hpclr.solves.shared import PREFIX, SharedSolver
 from hpclr.solves.smoother import Smoother
 
 SINGULAR = "E is singular to working precision{}"
 MOST_SOLVE_ERROR = 1e-5  # an E whose solves keep fewer digits counts as singular
-LEAST_EIGENVALUE = 1e-14  # of a definite matrix with a unit diagonal
-PROBE_ITERATIONS = 300  # a mass matrix needs a dozen or two on any mesh; one that needs more is factorised
-SOLVE_ITERATIONS = 600  # room to spare for a right side that is harder than the probe
-CYCLES_A_COLUMN = 10  # of multigrid, that cost as much as one solve by CG
-FEW = 40  # solves, as the estimates of the spectrum and of the units take
+CYCLES_A_COLUMN = 10  # one solve by CG costs as much as this many cycles of multigrid
+FEW = 40  # about the number of solves that the estimates of the spectrum and of the units take
 
 
 class SingularError(InputError):
@@ -29,7 +27,11 @@ class SingularError(InputError):
 
 
 class Mass:
-    """Collective, as are all methods. Making one refuses a singular E."""
+    """Collective, as are all methods. Solves with a regular E; a singular one raises `SingularError`.
+
+    `definite` says that E is symmetric positive definite and that CG solves with it. A matrix that `is_saddle` is
+    factorised with strict pivoting.
+    """
 
     def __init__(self, E: SparseMatrix, is_saddle: bool = False) -> None:
         self.E, self._team, self._is_saddle = E, E.layout.team, is_saddle
@@ -60,7 +62,7 @@ class Mass:
 
     @property
     def is_costly(self) -> bool:
-        """Whether a few dozen solves would go by CG."""
+        """Whether E is so costly to factorise that even a few dozen solves would go by CG."""
         if self.E.is_diagonal or not self.definite:
             return False
         return not self._plan.choice.factors_would_have_paid(FEW * CYCLES_A_COLUMN, FEW)
@@ -81,7 +83,7 @@ class Mass:
         """E⁻¹ block, for a caller with too few solves to pay for a factorisation."""
         if self.E.is_diagonal or not self.definite:
             return self.solve(block)
-        solution = conjugate_gradients(self.E, self._smoother, block, SOLVE_ITERATIONS)
+        solution = conjugate_gradients(self.E, self._smoother, block)
         if solution is None:
             raise ConvergenceError("a solve with E did not converge")
         return solution
@@ -116,13 +118,14 @@ class Mass:
 
 
 def is_definite(E: SparseMatrix, smoother: Callable[[], Smoother] | None = None) -> bool:
-    """Collective. And so well-conditioned that CG solves with it."""
+    """Collective. Whether E is symmetric positive definite, and so well-conditioned that CG solves with it."""
     if E.layout.team.any((E.diagonal() <= 0).any()) or not E.symmetric:
         return False
     if E.is_diagonal:
         return True
     diagonal = E.diagonal()[:, None]
     probe = random_right_side(E)
-    x = conjugate_gradients(E, smoother() if smoother else Smoother([E]), probe, PROBE_ITERATIONS)
-    # It also converges if rounding has made a zero eigenvalue positive. Then x is that null vector.
-    return x is not None and (x.T @ probe).item() > LEAST_EIGENVALUE * (x.T @ (x * diagonal)).item()
+    # Half the iterations, to leave room for a right side that is harder than the probe.
+    x = conjugate_gradients(E, smoother() if smoother else Smoother([E]), probe, MOST_ITERATIONS // 2)
+    # CG also converges if rounding has made a zero eigenvalue positive. Then x's Rayleigh quotient shows it.
+    return x is not None and (x.T @ probe).item() > NEGLIGIBLE * (x.T @ (x * diagonal)).item()

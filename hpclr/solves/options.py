@@ -12,12 +12,13 @@ SOLVER_FAMILIES = ("ksp_", "pc_", "mat_", "sub_", "mg_", "fieldsplit_", "redunda
 
 
 def user_option(prefix: str, name: str) -> str | None:
+    """The value of the option with the prefix, else of the plain one, else None."""
     options = PETSc.Options()
     return options.getString(prefix + name, "") or options.getString(name, "") or None
 
 
 def has_solver_options(prefix: str, besides: tuple[str, ...] = ()) -> bool:
-    """Whether the user has given any that a solver with this prefix would read, `besides` those that start so."""
+    """Whether the user has given an option that a solver with this prefix reads, `besides` those that start so."""
     names = (name.lower() for name in PETSc.Options().getAll())
     return any(
         name.startswith((prefix, *SOLVER_FAMILIES)) and not name.removeprefix(prefix).startswith(besides)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg
 
 from hpclr.parallel.runtime import PETSc, has_package
 
@@ -27,6 +27,8 @@ PACKAGE_OPTIONS = {
 
 @dataclass(frozen=True)
 class Recipe:
+    """One of PETSc's solvers: its KSP and PC types, the package that factorises, and defaults for its options."""
+
     ksp: str
     pc: str
     package: str | None = None
@@ -34,15 +36,14 @@ class Recipe:
 
     @property
     def is_last_resort(self) -> bool:
+        """Whether it needs more time and memory than the external packages, and serves only where those fail."""
         return self.package == "petsc" or self.pc == "python"
 
 
 class SuperLU:
-    """A PETSc preconditioner for builds that have no LU with pivoting."""
+    """SciPy's LU as a PETSc preconditioner, for builds of PETSc that have no LU with pivoting."""
 
-    def setUp(self, pc: Any) -> None:
-        import scipy.sparse.linalg
-
+    def setUp(self, pc: PETSc.PC) -> None:
         starts, numbers, values = pc.getOperators()[1].getValuesCSR()
         try:
             self._solve = scipy.sparse.linalg.splu(
@@ -51,7 +52,7 @@ class SuperLU:
         except RuntimeError:  # exactly singular
             self._solve = lambda b, trans="N": b * np.nan
 
-    def apply(self, pc: Any, b: Any, x: Any) -> None:
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         x.array[:] = self._solve(b.array_r)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -76,6 +77,7 @@ def direct_recipes(ranks: int, symmetric: bool) -> Iterator[Recipe]:
 
 
 def multigrid_recipes(symmetric: bool) -> Iterator[Recipe]:
+    """Krylov methods with the algebraic multigrid that this PETSc has, the fastest first."""
     # hypre's classical coarsening fills in heavily in 3-D; these settings keep the hierarchy small.
     lean = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
     for method in ("cg", "gmres") if symmetric else ("gmres",):

@@ -19,7 +19,10 @@ from hpclr.solves.shifted import PolynomialSolver, complex_product
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """`position_mass` is E's diagonal in this rank's position rows, and 0 in the others."""
+    """The matrices of a second-order system, as the module describes them.
+
+    `position_mass` is E's diagonal in this rank's position rows, and 0 in the others.
+    """
 
     M: SparseMatrix
     D: SparseMatrix
@@ -30,7 +33,7 @@ class SecondOrder:
 
     @classmethod
     def of(cls, pencil: Pencil) -> SecondOrder | None:
-        """Collective."""
+        """Collective. The second-order system in the pencil or in its transpose, or None if there is none."""
         A, mass, layout = pencil.A, pencil.mass, pencil.layout
         if not isinstance(A, SparseMatrix) or layout.size % 2 or (mass and not mass.definite):
             return None
@@ -40,18 +43,19 @@ class SecondOrder:
         return _recognised(A, E, False) or _recognised(A.T, E, True)
 
     def padded(self, matrix: SparseMatrix) -> SparseMatrix:
-        """With ones on the diagonal of the positions, so that it can be factorised."""
+        """`matrix` with ones on the diagonal of the positions, so that it can be factorised."""
         ones = diagonal_matrix(matrix.layout, 1.0 * (self.position_mass[:, 0] > 0))
         return SparseMatrix(matrix.layout, matrix.rows + ones.rows, matrix.smooth)
 
     def inverse_pairing(self) -> SparseMatrix:
-        """Collective. q ↦ p."""
+        """Collective. The matrix that undoes J: it takes the positions q = J p to p."""
         rows = self.J.T.rows.copy()
         rows.data = 1 / rows.data
         return SparseMatrix(self.J.layout, rows)
 
 
 def _recognised(A: SparseMatrix, E: SparseMatrix, is_dual: bool) -> SecondOrder | None:
+    """Collective. A position has one entry in its row of E, and one off the diagonal in its row of A."""
     layout, team = A.layout, A.layout.team
     is_position = (_entries(A) == 1) & (A.diagonal() == 0) & (_entries(E) == 1)
     if 2 * team.sum(np.count_nonzero(is_position)) != layout.size:
@@ -67,12 +71,15 @@ def _recognised(A: SparseMatrix, E: SparseMatrix, is_dual: bool) -> SecondOrder 
 
 
 def _entries(matrix: SparseMatrix) -> np.ndarray:
-    """How many each row has."""
+    """The number of entries that are not zero in each of this rank's rows."""
     return np.diff((matrix.rows != 0).indptr)
 
 
 class SecondOrderSolver(PolynomialSolver):
-    """As `ShiftedSolver`, with the positions eliminated. A real pole then has a Cholesky factor."""
+    """Collective, as are all methods. As `ShiftedSolver`, by eliminating the positions.
+
+    That leaves σ² M + σ D + K, which has a Cholesky factor for a real pole if its terms are symmetric and definite.
+    """
 
     def __init__(self, form: SecondOrder, slots: int, exact: bool) -> None:
         self._form, self._unpair = form, form.inverse_pairing()
@@ -99,11 +106,13 @@ class SecondOrderSolver(PolynomialSolver):
         return b * (self._form.position_mass == 0)
 
     def _force(self, shift: complex, b: Block) -> Block:
+        """The right side for σ² M + σ D + K, from the right side b for σ E − A."""
         if self._is_dual:
             return complex_product(self._form.J.T, b) + self._velocity_part(b) * shift
         return self._velocity_part(b) + self._resistance(shift, complex_product(self._unpair, b * self._per_mass))
 
     def _state(self, shift: complex, b: Block, p: Block) -> Block:
+        """The solution with σ E − A, from the solution p with σ² M + σ D + K."""
         if self._is_dual:
             return p + complex_product(self._unpair.T, self._resistance(shift, p) - b) * self._per_mass
         return complex_product(self._form.J, p) + p * shift - complex_product(self._unpair, b * self._per_mass)

@@ -2,13 +2,14 @@
 
 A real PETSc has no complex factors, and its UMFPACK solves one column at a time. On thin meshes SuperLU is therefore
 three to five times faster. Where the separators are large, as in 3-D, UMFPACK's dense kernels win.
+
+SuperLU: Demmel, Eisenstat, Gilbert, Li and Liu, SIAM Journal on Matrix Analysis and Applications 20 (1999).
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -18,32 +19,36 @@ from hpclr.linalg.sweep import NOTHING, Shifts, Sweep
 from hpclr.parallel import profile
 from hpclr.parallel.runtime import MPI
 from hpclr.parallel.team import Team
-from hpclr.solves.ksp import EXACT_BACKWARD_ERROR, backward_error
+from hpclr.solves.accuracy import EXACT_BACKWARD_ERROR, backward_error
 
 WIDEST_REAL, WIDEST_COMPLEX = 700, 1500  # unknowns in a cut through the mesh, up to which SuperLU is the faster
 LEAST_PIVOT = 0.01  # a diagonal entry of this share of its column serves as the pivot, and keeps the ordering
-MOST_WEAK = 1e-3  # the share of smaller ones that an ordering for diagonal pivots bears
+MOST_WEAK = 1e-3  # the share of diagonal entries that may be smaller, before row swaps ruin that ordering
 WORTH_UNPACKING = 20  # columns; SuperLU takes as long over so many as it takes to lay its factors out for `Sweep`
 LEAN = {"relax": 1, "panel_size": 4}  # the defaults pad thin factors with up to twice as many zeros as entries
 
 
 class SerialPolynomial:
-    """Σ σᵏ `terms`[k], for whole matrices. They share one pattern, which the first factorisation puts in order."""
+    """Factorises Σ σᵏ `terms`[k] for one σ after another. The terms are whole matrices.
 
-    def __init__(self, terms: Sequence[Any]) -> None:
+    They are stored on one pattern. The first factorisation finds an ordering with little fill for all others.
+    """
+
+    def __init__(self, terms: Sequence[scipy.sparse.csr_matrix]) -> None:
         with profile.FACTORISE:
             self._terms, self._is_ordered = terms, False
             self._arrange(np.arange(terms[0].shape[0]))
             self._widest_cut = _widest_level(self._pattern)
 
     def _arrange(self, order: np.ndarray) -> None:
+        """Store the values of each term on the pattern of all, with rows and columns in this order."""
         terms = [term[order][:, order].tocsc() for term in self._terms]
         self._order, self._pattern = order, sum(map(abs, terms[1:]), abs(terms[0]))
         self._pattern.sort_indices()
         self._values = np.array([(self._pattern + 1j * term).sorted_indices().data.imag for term in terms])
 
     def factorised(self, shift: complex) -> SerialSolver | None:
-        """None if the matrix is singular, or if another solver suits it better."""
+        """The factors for σ = `shift`. None if the matrix is singular, or if another solver suits it better."""
         if self._widest_cut > (WIDEST_COMPLEX if shift.imag else WIDEST_REAL):
             return None
         with profile.FACTORISE:
@@ -68,7 +73,7 @@ class SerialPolynomial:
                 self._is_ordered = True
             return solver
 
-    def _factors(self, matrix: Any, has_pivots: bool) -> Any:
+    def _factors(self, matrix: scipy.sparse.csc_matrix, has_pivots: bool) -> scipy.sparse.linalg.SuperLU:
         if not has_pivots:  # this ordering bounds the fill whatever rows are swapped
             return scipy.sparse.linalg.splu(matrix, "COLAMD", **LEAN)
         ordering = "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A"
@@ -76,7 +81,7 @@ class SerialPolynomial:
 
 
 class SerialSolver:
-    """As `GroupSolver`. The `factors` are those of the matrix with scaled rows, in the given `order`."""
+    """Solves with a matrix from the `factors` of its rows and columns in `order`, each row divided by its norm."""
 
     description = "superlu lu"
     has_transpose = True
@@ -87,8 +92,7 @@ class SerialSolver:
         self._row_scales = 1 / row_norms[:, None]
         self._columns_solved = 0
 
-    def solve(self, local: np.ndarray, accuracy: float = 0.0, transposed: bool = False) -> np.ndarray:
-        """Factors are as accurate as they are, whatever `accuracy` is asked for."""
+    def solve(self, local: np.ndarray, transposed: bool = False) -> np.ndarray:
         if not local.size:
             return local
         with profile.SOLVE:
@@ -104,7 +108,7 @@ class SerialSolver:
             return np.ascontiguousarray(self._factors.solve(right_side)).take(self._column_places, axis=0)
 
     def _unpack(self) -> None:
-        """SuperLU's permutations merge with ours."""
+        """Change over to `_Triangles`, which are faster on blocks. SuperLU's permutations merge with ours."""
         factors = self._factors
         rows, columns = np.argsort(factors.perm_r), np.argsort(factors.perm_c)
         self._rows, self._columns, self._row_scales = self._rows[rows], self._columns[columns], self._row_scales[rows]
@@ -135,14 +139,17 @@ class _Triangles:
 
 
 def _solves(factors: scipy.sparse.linalg.SuperLU, matrix: scipy.sparse.csc_matrix) -> bool:
-    """The test of `GroupSolver`, for rows that are already scaled."""
+    """Whether the factors pass the test of `accuracy.py`. The rows of the matrix are already scaled."""
     b = np.random.default_rng(0).standard_normal(matrix.shape[0])
     x = factors.solve(b)
     return backward_error(Team.of(MPI.COMM_SELF), 1.0, matrix @ x, b, x) <= EXACT_BACKWARD_ERROR
 
 
-def _widest_level(graph: Any) -> int:
-    """Of a breadth-first search from the rim of the graph's largest part. Each level cuts the graph in two."""
+def _widest_level(graph: scipy.sparse.csc_matrix) -> int:
+    """An estimate of the largest separator: the widest level of a breadth-first search from the rim of the graph.
+
+    Only the graph's largest connected part counts.
+    """
     parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     start = np.argmax(parts == np.argmax(np.bincount(parts)))
     for _ in range(2):

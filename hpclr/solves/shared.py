@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+
+import scipy.sparse
 
 from hpclr.linalg.block import Block, columns, join, width
 from hpclr.linalg.graph import matched_rows
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.layout import even_offsets
-from hpclr.solves.choice import Choice
+from hpclr.solves.choice import MOST_COPIES, Choice
 from hpclr.solves.groups import Groups
 from hpclr.solves.ksp import GroupSolver
 
 PREFIX = "hpclr_mass_"
 SHARED_FROM = 1000  # unknowns; below this, two messages a group and solve cost more than the solves
-MOST_COPIES = 8  # of the factor, each of which takes a share of a block's columns
 # With the usual thresholds, which favour sparsity, a saddle point loses two or three digits.
 STRICT_PIVOTS: dict[str, object] = {
     "mat_umfpack_pivot_tolerance": 0.9,
@@ -25,7 +25,10 @@ STRICT_PIVOTS: dict[str, object] = {
 
 
 class SharedSolver:
-    """Collective, as are all methods. Making one only plans the groups."""
+    """Collective, as are all methods. Solves with one matrix, once `factorise` has been called.
+
+    Up to `most_copies` groups of ranks each hold its factors. One that `is_saddle` gets strict pivoting.
+    """
 
     def __init__(self, matrix: SparseMatrix, is_saddle: bool = False, most_copies: int = MOST_COPIES) -> None:
         self._is_saddle = is_saddle
@@ -36,7 +39,7 @@ class SharedSolver:
         self._solver = GroupSolver(self._groups.layout, PREFIX, exact=True)
 
     def factorise(self, definite: bool) -> bool:
-        """Whether a solver was found that passes its test."""
+        """Set up a solver in each group, and return whether all passed the test of `accuracy.py`."""
         groups = self._groups
         rows = groups.copy_of(self._matrix)
         # PETSc's own LU does not pivot. On a nearly singular saddle point it can pass the test, and still be useless.
@@ -60,7 +63,7 @@ class SharedSolver:
         return join([groups.receive(share, group) for group, share in enumerate(shares)])
 
 
-def _lacks_pivots(rows: Any) -> bool:
+def _lacks_pivots(rows: scipy.sparse.csr_matrix) -> bool:
     """Whether a whole matrix is singular by its pattern alone, on which a serial factorisation can crash."""
     size = rows.shape[1]
     return rows.shape[0] == size and not rows.diagonal().all() and matched_rows(rows).min() < 0

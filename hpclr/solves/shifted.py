@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, width
+from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel import profile
+from hpclr.solves.accuracy import EXACT_RTOL, ROUGH_RTOL
 from hpclr.solves.backends import PREFIX, Libraries, Multigrid, Polynomial
 from hpclr.solves.base import BaseSolver
 from hpclr.solves.choice import COLUMNS_A_JOB, Choice, requested_solver
 from hpclr.solves.groups import Groups
-from hpclr.solves.ksp import EXACT_RTOL, ROUGH_RTOL, OutOfMemory
+from hpclr.solves.ksp import OutOfMemory
 from hpclr.solves.pencil import Arnoldi, Pencil
 
-SOLVES_PER_FACTORISATION = 10  # at the least; a new pole costs multigrid next to nothing
+SOLVES_PER_FACTORISATION = 10  # the least that one costs; a new pole costs multigrid next to nothing
 EXACT_COLUMNS = 500  # expected for each pole: exact solves serve time steps, or every product in a metric
-NUDGES = (1.0, 1.07, 0.83)  # a pole that hits an eigenvalue moves a little
-# Our own multigrid: with half the diffusion that stability can ask for it usually needs a third fewer cycles.
+NUDGES = (1.0, 1.07, 0.83)  # factors on a pole, tried in turn if it hits an eigenvalue
+# hpclr's own multigrid, and its share of the diffusion that is sure to be stable. Half saves a third of the cycles.
 OWN, STABLE = "block multigrid", "block multigrid, fully upwinded"
 UPWINDING = {OWN: 0.5, STABLE: 1.0}
 
@@ -34,14 +36,15 @@ def solver_is_named() -> bool:
 
 
 class _Failed(Exception):
-    """On all ranks."""
+    """The present way to solve has failed. It is raised on all ranks."""
 
 
 class PolynomialSolver(BaseSolver):
     """Collective, as are all methods. Solves with Σ σᵏ `terms`[k], in which the first has the factor `sign`.
 
-    It keeps up to `slots` factorisations, shared out among groups of ranks. A new pole takes the slot that has been
-    idle longest. A caller that only looks for directions, and not for `exact` solves, lets them be rough.
+    It keeps the factorisations for up to `slots` poles σ, shared out among groups of ranks. A new pole takes the slot
+    that has been idle longest. Unless solves must be `exact`, iterations stop early: that is enough to grow a basis.
+    A pole at which the matrix is singular is replaced by one nearby, which `moved` records.
 
     It begins with the solver that is predicted to be fastest. It changes over if that fails, or if multigrid has cost
     more than factors would have.
@@ -61,6 +64,7 @@ class PolynomialSolver(BaseSolver):
         self._take(OWN if first == "multigrid" and Multigrid.applies_to(self._polynomial) else first)
 
     def _take(self, way: str) -> None:
+        """Change over to a kind of `Groups`, or to a key of `UPWINDING`. Poles are set up again when they are used."""
         self._way, self._ready = way, set[int]()  # the slots that hold their poles
         self._tried.add(way)
         vars(self).pop("_backend", None)  # its memory is needed
@@ -72,7 +76,7 @@ class PolynomialSolver(BaseSolver):
             self._backend = Libraries(self._polynomial.copied(groups), self._polynomial.symmetric, groups, self._exact)
 
     def _other_ways(self) -> Iterator[str]:
-        """After a failure. A matrix that has no factors is singular, unless they did not fit."""
+        """The ways to try after a failure or a lack of memory, the most promising first."""
         if isinstance(self._backend, Multigrid) and self._backend.hierarchy.is_upwinded:
             yield STABLE
         if self.is_iterative and self._choice.factorisation:
@@ -81,6 +85,10 @@ class PolynomialSolver(BaseSolver):
             yield from [OWN] * Multigrid.applies_to(self._polynomial) + ["multigrid"]
 
     def _persisting(self, attempt: Callable[[], T]) -> T:
+        """Call `attempt`, with one way after another until it succeeds.
+
+        If factors fail for another reason than memory, the matrix is singular, and no other way is tried.
+        """
         before, shortage = self._way, None
         while True:
             try:
@@ -108,16 +116,16 @@ class PolynomialSolver(BaseSolver):
 
     @property
     def work(self) -> int:
-        """So far, in solves with one column."""
+        """The cost of all factorisations and solves so far, in solves with one column."""
         return self._columns_solved + self.factorisations * (1 if self.is_iterative else SOLVES_PER_FACTORISATION)
 
     @property
     def poles(self) -> list[complex]:
-        """Those whose factorisations are held, by ascending size."""
+        """The poles whose factorisations are held, by ascending modulus."""
         return sorted((pole for pole in self._poles.values() if pole is not None), key=abs)
 
     def solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
-        """The solution for each pair. A complex σ gives the real parts and then the imaginary parts."""
+        """The solution for each pole and its block. A complex σ gives the real and then the imaginary parts."""
         return list(map(split_parts, self.solve_complex(poles, blocks)))
 
     def solve_complex(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
@@ -130,6 +138,7 @@ class PolynomialSolver(BaseSolver):
         return self._persisting(lambda: self._solve(poles, blocks))
 
     def _solve(self, poles: Sequence[complex], blocks: Sequence[Block]) -> list[Block]:
+        """Send each block to the group that holds its pole, and fetch the solutions. Messages are real."""
         slots, groups = self._fill_slots(poles), self._backend.groups
         owners = [slot % groups.count for slot in slots]
         parts = [groups.send(_as_real(block), owner) for block, owner in zip(blocks, owners, strict=True)]
@@ -148,7 +157,7 @@ class PolynomialSolver(BaseSolver):
         return [_as_complex(x) if pole.imag else x for pole, x in zip(poles, solutions, strict=True)]
 
     def is_definite(self, pole: float) -> bool:
-        """Whether the solver for a symmetric matrix proves that it is."""
+        """Whether the factors of a symmetric matrix prove it positive definite at this pole."""
         [slot], groups = self._prepare([pole]), self._backend.groups
         is_mine = slot % groups.count == groups.mine
         return not self._team.any(pole in self.moved or (is_mine and not self._backend.is_definite(slot)))
@@ -157,6 +166,7 @@ class PolynomialSolver(BaseSolver):
         return self._persisting(lambda: self._fill_slots(poles))
 
     def _fill_slots(self, poles: Sequence[complex]) -> list[int]:
+        """The slot of each pole, after factorising those that are not held."""
         slot_of = {pole: slot for slot, pole in self._poles.items() if pole is not None and pole in poles}
         idle = (slot for slot in list(self._poles) if self._poles[slot] not in slot_of)
         fresh = {pole: next(idle) for pole in dict.fromkeys(poles) if pole not in slot_of}
@@ -195,7 +205,7 @@ class PolynomialSolver(BaseSolver):
 
 
 class ShiftedSolver(PolynomialSolver):
-    """For σ E − A."""
+    """Collective, as are all methods. Solves with σ E − A, for a pencil with an assembled A."""
 
     def __init__(self, pencil: Pencil, slots: int, exact: bool = True) -> None:
         A = pencil.A
@@ -209,7 +219,7 @@ def split_parts(block: Block) -> Block:
     return block.with_local(np.hstack([block.local.real, block.local.imag])) if _is_complex(block) else block
 
 
-def complex_product(matrix: Any, block: Block) -> Block:
+def complex_product(matrix: Matrix, block: Block) -> Block:
     """Collective. A real matrix times a block that may be complex."""
     product = matrix @ _as_real(block)
     return _as_complex(product) if _is_complex(block) else product
@@ -228,7 +238,10 @@ def _as_real(block: Block) -> Block:
 
 
 class MatrixFreeSolver:
-    """Rough solves for real poles by a few Krylov steps: enough to find directions, not to give an answer."""
+    """Rough solves with σ E − A for real poles: enough to find directions, not to give an answer.
+
+    It takes a few steps of the full orthogonalisation method on E⁻¹ A (Saad, Mathematics of Computation 37, 1981).
+    """
 
     description = "unpreconditioned Arnoldi"
 

@@ -8,7 +8,6 @@ Scientific Computing 33, 2011).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -58,39 +57,41 @@ class Smoother:
         self._lowered: np.ndarray = -raised if raised.any() else NOTHING
 
     def _raised(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """From the entries in ghost columns. Units do not matter."""
+        """What is added to the diagonal, given the entries in other ranks' columns. It does not depend on units."""
         roots, weights = self._halo.extended(np.sqrt(np.abs(self._diagonal))), np.zeros(self._diagonal.shape)
         sizes = roots[rows] * roots[columns]
         np.add.at(weights, rows, np.divide(np.abs(values), sizes, out=np.zeros(values.shape), where=sizes > 0))
         return np.maximum(weights - HARMLESS, 0) / 2 * self._diagonal
 
     def diagonal(self, shifts: np.ndarray) -> np.ndarray:
-        """A column for each."""
+        """The diagonal of the matrix, with a column for each shift."""
         return self._diagonal @ shifts ** np.arange(self._diagonal.shape[1])[:, None]
 
     def work_array(self, like: np.ndarray) -> np.ndarray:
         return np.empty((self.height, like.shape[1]), like.dtype)
 
     def forward(self, b: np.ndarray, work: np.ndarray, shifts: Shifts) -> None:
-        """A sweep from zero."""
+        """A forward sweep from a zero guess, into `work`."""
         self._lower.substitute(b, work, self._pivots, shifts, backward=False)
 
     def residual_after_forward(self, work: np.ndarray, out: np.ndarray, shifts: Shifts) -> None:
+        """The residual that `forward` has left, into `out`. It needs only the upper triangle."""
         self._halo.fill(work)
         self._upper.residual(NOTHING, work, out, shifts, self._lowered)
 
     def backward(self, b: np.ndarray, work: np.ndarray, spare: np.ndarray, shifts: Shifts) -> None:
+        """A backward sweep that improves `work` in place, and overwrites `spare`."""
         self._halo.fill(work)
         self._lower.residual(b, work, spare, shifts)
         self._upper.substitute(spare, work, self._pivots, shifts, self._lowered, backward=True)
 
     def residual(self, b: np.ndarray, work: np.ndarray, out: np.ndarray, shifts: Shifts) -> np.ndarray:
-        """b may be `NOTHING`."""
+        """b − M `work`, into `out`. b may be `NOTHING`, for zero."""
         self._halo.fill(work)
         return self._upper.residual(self._lower.residual(b, work, out, shifts), work, out, shifts, self._diagonal)
 
     def symmetric_sweep(self, b: np.ndarray) -> np.ndarray:
-        """For one term: forward and backward on this rank's rows alone, which is definite for a symmetric matrix."""
+        """CG's preconditioner for a single term: a forward and a backward sweep on this rank's rows alone."""
         work = self.work_array(b)
         self.forward(b, work, NO_SHIFTS)
         work[len(b) :] = 0
@@ -98,17 +99,20 @@ class Smoother:
 
 
 def _union(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
+    """Collective. A matrix whose pattern is that of all together."""
     first, *others = matrices
     if not first.layout.team.any(not all(has_same_pattern(first.rows, other.rows) for other in others)):
         return first
     return SparseMatrix(first.layout, sum((_marks(other.rows) for other in others), _marks(first.rows)))
 
 
-def _marks(rows: Any) -> Any:
+def _marks(rows: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+    """A one for each stored entry."""
     return scipy.sparse.csr_matrix((np.ones(rows.nnz, np.int8), rows.indices, rows.indptr), rows.shape)
 
 
-def _values_on(pattern: Any, rows: Any) -> np.ndarray:
+def _values_on(pattern: scipy.sparse.csr_matrix, rows: scipy.sparse.csr_matrix) -> np.ndarray:
+    """The values of `rows` at each entry of a `pattern` that contains its own."""
     if rows.nnz == pattern.nnz:
         return rows.data
     values = np.zeros(pattern.nnz)

@@ -122,7 +122,7 @@ def test_any_solver_of_the_users_has_a_transpose(package, options):
 
 def test_a_transposed_solve_that_is_wrong_is_replaced(monkeypatch):
     solve = serial.SerialSolver.solve
-    monkeypatch.setattr(serial.SerialSolver, "solve", lambda self, b, accuracy, transposed=False: solve(self, b))
+    monkeypatch.setattr(serial.SerialSolver, "solve", lambda self, b, transposed: solve(self, b))
     A, E = unsymmetric()
     assert error(direction_solver(pencil_of(A, E), 2).T, A.T, E.T) < 1e-12
 

@@ -22,7 +22,7 @@ from hpclr.solves.smoother import Smoother
 
 
 class Transfer:
-    """Collective, as are all methods. A rectangular matrix from one level to another."""
+    """Collective, as are all methods. An interpolation or a restriction, with its rows and columns scaled."""
 
     def __init__(self, halo: Halo, of_rows: np.ndarray, of_columns: np.ndarray) -> None:
         rows = halo.local
@@ -39,6 +39,8 @@ class Transfer:
 
 
 class Level(NamedTuple):
+    """The matrix of one level, and its transfers from and to the next coarser one, if there is any."""
+
     smoother: Smoother
     interpolation: Transfer | None = None  # from the next level
     restriction: Transfer | None = None
@@ -49,7 +51,7 @@ class Level(NamedTuple):
 
 
 class Hierarchy:
-    """Collective. M₀ is `sign` times the first of the `terms`, and has a positive diagonal.
+    """Collective. The levels for Σ σᵏ Mₖ, where M₀ = `sign` `terms`[0] has a positive diagonal.
 
     `upwinding` is 1 for as much diffusion as stability can ask for. `matrix` is the finest level without any. That
     level has its rows and columns times `scales`, so that all rows count alike in a residual.
@@ -88,7 +90,7 @@ class Hierarchy:
             self._coarsest[0] *= sign
 
     def coarsest_inverse(self, pole: complex) -> np.ndarray:
-        """This rank's rows. NaN if there is none. Not collective."""
+        """This rank's rows of the inverse of the coarsest matrix at this pole, or NaN. Not collective."""
         layout, matrix = self.levels[-1].smoother.layout, np.polynomial.polynomial.polyval(pole, self._coarsest)
         own = np.eye(layout.size, layout.local_size, -layout.start)
         try:
@@ -98,7 +100,10 @@ class Hierarchy:
 
 
 def _diffusion(matrix: SparseMatrix, flat: np.ndarray, upwinding: float) -> SparseMatrix | None:
-    """Collective. A symmetric matrix that annihilates `flat`, and weakens the skew part where that rules."""
+    """Collective. Artificial diffusion for the rows whose skew part outweighs their diagonal; None if there are none.
+
+    It is symmetric, and annihilates the smooth vector `flat` as true diffusion does.
+    """
     if matrix.T is matrix:
         return None
     layout, odd = matrix.layout, matrix.with_transpose(1 / 2, -1 / 2).rows
@@ -119,6 +124,6 @@ def _diffusion(matrix: SparseMatrix, flat: np.ndarray, upwinding: float) -> Spar
 
 
 def _without_empty_rows(matrix: SparseMatrix, sign: int) -> SparseMatrix:
-    """An aggregate with fewer members than there are smooth vectors leaves coarse unknowns that stand for nothing."""
+    """With a unit diagonal in its zero rows. An aggregate with fewer members than smooth vectors leaves such rows."""
     is_empty = matrix.diagonal() == 0
     return matrix + diagonal_matrix(matrix.layout, float(sign) * is_empty) if is_empty.any() else matrix

@@ -1,10 +1,12 @@
-"""The interpolations between the levels, by PETSc's smoothed aggregation."""
+"""The interpolations between the levels, by PETSc's smoothed aggregation.
+
+Vaněk, Mandel and Brezina, Computing 56 (1996).
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import scipy.sparse
 
 from hpclr.errors import Error, is_out_of_memory
 from hpclr.linalg.block import Block, column_norms
@@ -30,7 +32,10 @@ class _NoCoarsening(Error):
 
 
 def smooth_vector(matrix: SparseMatrix) -> Block:
-    """Collective. What a symmetric matrix nearly annihilates: a constant, unless each unknown has a unit of its own."""
+    """Collective. A vector that a symmetric matrix nearly annihilates, for the coarse levels to reproduce.
+
+    That is a constant or, if each unknown has a unit of its own, the inverse square root of the diagonal.
+    """
     diagonal = matrix.diagonal()[:, None]
     candidates = Block(matrix.layout, np.hstack([np.ones_like(diagonal), diagonal**-0.5]))
     images = (matrix @ candidates) * diagonal**-0.5
@@ -38,8 +43,8 @@ def smooth_vector(matrix: SparseMatrix) -> Block:
     return candidates.with_local(candidates.local[:, [int(matrix.layout.team.agree(shares[1] < shares[0] / 2))]])
 
 
-def interpolations(matrix: SparseMatrix, smooth: Block, prefix: str) -> list[tuple[Any, int]]:
-    """Collective. From the finest level down, this rank's rows of each, and its number of coarse unknowns.
+def interpolations(matrix: SparseMatrix, smooth: Block, prefix: str) -> list[tuple[scipy.sparse.csr_matrix, int]]:
+    """Collective. For each level, finest first, this rank's rows of the interpolation and number of coarse unknowns.
 
     All of them reproduce the `smooth` vectors. There are none if the matrix has no strong couplings.
     """
@@ -60,7 +65,7 @@ def interpolations(matrix: SparseMatrix, smooth: Block, prefix: str) -> list[tup
     return steps
 
 
-def _set_up(pc: Any, mat: Any, prefix: str) -> None:
+def _set_up(pc: PETSc.PC, mat: PETSc.Mat, prefix: str) -> None:
     with solver_options(prefix, {"pc_gamg_coarse_eq_limit": COARSEST, **OPTIONS}, {}) as used_prefix:
         pc.setOptionsPrefix(used_prefix or None)
         pc.setType("gamg")

@@ -2,6 +2,8 @@
 
 All columns share each pass over a matrix and each message, and a new pole needs no set-up but on the coarsest level.
 PETSc's solvers take one column and one matrix at a time, and no complex σ.
+
+GMRES keeps its preconditioned vectors, as in Saad, SIAM Journal on Scientific Computing 14 (1993).
 """
 
 from __future__ import annotations
@@ -17,15 +19,14 @@ from hpclr.parallel import profile
 from hpclr.parallel.layout import move_rows
 from hpclr.parallel.team import Team
 from hpclr.small.matrices import EPS
+from hpclr.solves.accuracy import ROUGH_RTOL
 from hpclr.solves.ksp import MOST_ITERATIONS
 from hpclr.solves.multigrid.hierarchy import Hierarchy
 
-RESTART = 20  # each step keeps two blocks
-AT_ONCE = 8  # real columns; a wider block is little faster for each
+RESTART = 20  # steps of GMRES, each of which keeps two blocks
+AT_ONCE = 8  # real columns that are solved for together; a wider block is little faster for each
 LEAST_PROGRESS = 0.5  # a restart that leaves more of the residual has stalled
-NEAR_ROUNDING = 1e-9  # below this, the true residual may be far above that of the recurrence
-ROUNDING = 20 * EPS  # of a product with a row
-KEPT_INVERSES = 8  # of the coarsest level
+ROUNDING = 20 * EPS  # the error of a row's product with x, relative to its diagonal term
 
 
 class MultigridSolver:
@@ -33,7 +34,7 @@ class MultigridSolver:
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy, self._layout, self.cycles = hierarchy, hierarchy.matrix.layout, 0
-        self._inverse = functools.lru_cache(KEPT_INVERSES)(hierarchy.coarsest_inverse)
+        self._inverse = functools.lru_cache(AT_ONCE)(hierarchy.coarsest_inverse)  # a block has no more poles
 
     def solve(self, poles: np.ndarray, right_sides: np.ndarray, accuracy: float) -> np.ndarray | None:
         """Each column with its pole, to this relative residual or as far as rounding allows. None on a failure.
@@ -55,12 +56,13 @@ class MultigridSolver:
         return solutions[0] if len(solutions) == 1 else np.hstack([right_sides[:, :0], *solutions])
 
     def _restarted(self, b: np.ndarray, accuracy: float) -> np.ndarray | None:
+        """Restarted GMRES. Near rounding errors its recurrence understates the residual, which is then recomputed."""
         matrix = self._hierarchy.matrix
         residual, size = b, self._norm(b)
         # Artificial diffusion may reach other ghosts than the matrix does.
         x = np.zeros((max(matrix.height, self._hierarchy.levels[0].smoother.height), b.shape[1]), b.dtype)
         for _ in range(MOST_ITERATIONS // RESTART):
-            if size <= accuracy or (self._improve(x, residual, accuracy) <= accuracy and accuracy > NEAR_ROUNDING):
+            if size <= accuracy or (self._improve(x, residual, accuracy) <= accuracy and accuracy > ROUGH_RTOL):
                 return x[: len(b)]
             residual, before = matrix.residual(b, x, np.empty_like(b), self._shifts), size
             size = self._norm(residual)
@@ -71,7 +73,7 @@ class MultigridSolver:
         return None
 
     def _rounding(self, x: np.ndarray) -> float:
-        """Of the residual."""
+        """The norm of the rounding errors in the residual of x, below which that cannot fall."""
         return ROUNDING * self._norm(x * self._hierarchy.matrix.diagonal(np.abs(self._poles)))
 
     def _norm(self, values: np.ndarray) -> float:
@@ -100,7 +102,7 @@ class MultigridSolver:
         return left
 
     def _cycle(self, depth: int, b: np.ndarray, x: np.ndarray, spare: np.ndarray) -> np.ndarray:
-        """Into the work array x."""
+        """One V-cycle for b from the level `depth` down, into the work array x."""
         levels, shifts = self._hierarchy.levels, self._shifts
         smoother, interpolation, restriction = levels[depth]
         if depth == len(levels) - 1 and self._hierarchy.has_dense_level:
@@ -128,6 +130,7 @@ def _take_out(team: Team, known: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 
 def _least_squares(H: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    """The y that minimises ‖H y − b‖, and that norm. NaN if H is not finite."""
     if not np.isfinite(H).all():
         return np.full(H.shape[1], np.nan), np.nan
     weights = np.linalg.lstsq(H, b, rcond=None)[0]
