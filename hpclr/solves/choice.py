@@ -18,7 +18,7 @@ from hpclr.solves.recipes import FACTORISATIONS, PARALLEL_DIRECT
 SOLVERS = ("auto", "direct", "distributed", "multigrid")
 ALWAYS_DIRECT_BELOW = 5000  # unknowns; smaller matrices are factorised without a prediction
 MOST_COPIES = 8  # ranks that each factorise a whole matrix; in a larger team most would idle meanwhile
-CHOLESKY_BYTES, LU_BYTES = 12, 24  # for each entry of the fill: a value and an index, in one factor or in two
+ENTRY_BYTES = 12  # of a factor: a value and an index
 LONGEST_ROW = 30  # times the mean row; coarsening would turn a longer one into a dense block
 
 # The model of the time, in nanoseconds on one core. Only their ratios matter.
@@ -73,7 +73,7 @@ class Choice:
         if self.is_settled:
             return "" if self.asked == "multigrid" else self.asked or "direct"
         team, jobs = self._team, self._jobs
-        factor_bytes = self._fill.total * (CHOLESKY_BYTES if self._matrix.symmetric else LU_BYTES)
+        factor_bytes = self._fill.total * ENTRY_BYTES * (1 if self._matrix.symmetric else 2)  # L, or L and U
         room = memory_per_rank(team) / 2  # the other half is for the basis
         if team.agree(jobs * factor_bytes > room * team.size):
             return ""

@@ -9,21 +9,21 @@ import numpy as np
 
 from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.small.matrices import EPS
 from hpclr.solves.pencil import Pencil
 
-WORTH_BALANCING = 8.0  # the factor by which balancing must shrink the norm
-MOST_SWEEPS = 40
-BALANCED = 1.5  # a squared norm within this factor of the least that one sweep could give
-PROBES = 8  # random columns, where E⁻¹ A is not at hand
-SAMPLES = 2  # random states, for the sizes of their algebraic unknowns
-FLOOR = 1e-2  # of the mean row: a state that nothing feeds, or that feeds nothing, would be scaled without end
-LEAST_KEPT = 1e-4  # of a direction, by the constraints; a smaller rest would magnify its own rounding errors too much
+WORTH_BALANCING = 8.0  # the factor by which balancing must shrink the norm of E⁻¹ A to be used
+MOST_SWEEPS = 40  # of balancing
+BALANCED = 1.5  # it stops when the squared norm is within this factor of the least that one sweep could give
+PROBES = 8  # random columns, to estimate the norms of the rows of a matrix that is known by its products
+FLOOR = 1e-2  # of the mean squared row; without it, a state that is coupled one way only would be scaled without end
 LOUDEST = 30.0  # the most by which the constraints may raise the rounding errors of a projection
-LONGEST_STRIDE = 1e2  # of a weight in one sweep
 
 
 class Metric:
     """Collective. ⟨x, y⟩ = xᵀ E y if `by_mass`, else Σ (wᵢ xᵢ)(wᵢ yᵢ). Either way `weights` w scales it to about I.
+
+    `metric @ x` is the product with the matrix of this inner product.
 
     `source` and `sink` are factors of Q and P, or None. Unknowns that a singular E does not see count for nothing:
     scaling drops them, with either power, and `admissible` brings them back.
@@ -47,37 +47,50 @@ class Metric:
         return self._pencil.times_mass(block) if self.by_mass else self.scaled(block, 2)
 
     def scaled(self, block: Block, power: int = 1) -> Block:
+        """`block` with its rows times that power of the weights."""
         block = block if self.weights is None else block * self.weights**power
         return self._constrained.dynamic_part(block) if self._constrained else block
 
     def admissible(self, block: Block) -> Block:
-        """Orthonormal columns, put back on the constraints. Directions that lay wholly off them are dropped."""
+        """Orthonormal columns, projected on the constraints of a singular E.
+
+        A direction of which little is left is dropped, because normalising it would magnify its rounding errors.
+        """
         if not self._constrained:
             return block
         block = self._constrained.admissible(block)
         values, vectors = block.layout.team.on_root(np.linalg.eigh, block.T @ (self @ block))
-        return block @ vectors[:, values > LEAST_KEPT**2][:, ::-1]
+        return block @ vectors[:, values > np.sqrt(EPS)][:, ::-1]
 
 
 def _with_algebraic_weights(pencil: Pencil, weights: np.ndarray | None) -> tuple[np.ndarray, Block]:
-    """With weights under which those unknowns are no larger than the others; and the sizes of a random state."""
+    """Collective. `weights`, extended to the unknowns that E does not see, and each unknown's size in a random state.
+
+    Weighted so, those unknowns are no larger than the others.
+    """
     assert pencil.singular is not None
     is_dynamic, layout = pencil.singular.is_dynamic[:, None], pencil.layout
     weights = np.where(is_dynamic, 1.0 if weights is None else weights, np.inf)
-    sizes = np.sqrt(_row_squares(pencil.admissible(random_block(layout, SAMPLES, seed=6) * (1 / weights))) / SAMPLES)
+    sizes = np.sqrt(_row_squares(pencil.admissible(random_block(layout, PROBES, seed=6) * (1 / weights))) / PROBES)
     largest_unit = layout.team.max((1 / weights).max(initial=0))
     return np.where(is_dynamic, weights, 1 / np.maximum(sizes, largest_unit)), Block(layout, sizes)
 
 
 def _constraints_are_quiet(pencil: Pencil, sizes: Block) -> bool:
-    """Their part of xᵀ A x is zero for a state, but not its rounding errors, if they are in other units than A."""
+    """Collective. Whether the constraints add little to the rounding errors of xᵀ A x, for states of these `sizes`.
+
+    Their part of that product is zero, but its terms can be huge if they are in other units than the rest of A.
+    """
     assert isinstance(pencil.A, SparseMatrix)
     terms = (abs(pencil.A) @ sizes) * sizes.local
     return pencil.layout.team.agree(terms.norm() <= LOUDEST * pencil.dynamic_part(terms).norm())
 
 
 def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.ndarray | None:
-    """Weights that even out the rows and columns of E⁻¹ A, by Osborne's iteration. None if they gain little."""
+    """Collective. Weights w for which each row of diag(w) E⁻¹ A diag(1 / w) has about the norm of its column.
+
+    None if they gain little. The iteration is Osborne's, Journal of the ACM 7 (1960).
+    """
     layout, team = pencil.layout, pencil.layout.team
     if pencil.explicit is not None:
         squares = SparseMatrix(layout, pencil.explicit.rows.power(2))
@@ -112,8 +125,7 @@ def _balance(pencil: Pencil, source: Block | None, sink: Block | None) -> np.nda
             break
         if floor := FLOOR * attainable / pencil.dimension:
             # Half of Osborne's step, since all states move at once.
-            stride = ((columns + floor) / (rows + floor)) ** 0.125
-            weights = weights * np.clip(stride, 1 / LONGEST_STRIDE, LONGEST_STRIDE)
+            weights = weights * ((columns + floor) / (rows + floor)) ** 0.125
     return weights if original > WORTH_BALANCING**2 * total else None
 
 

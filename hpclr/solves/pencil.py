@@ -1,4 +1,4 @@
-"""The pair (A, E), as the generator E⁻¹ A and its spectrum."""
+"""The pair (A, E): products with E⁻¹ A, and estimates of and bounds on its eigenvalues."""
 
 from __future__ import annotations
 
@@ -15,18 +15,19 @@ from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS
+from hpclr.solves.accuracy import NEGLIGIBLE
 from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass
 
-RECENT = 2  # vectors of the Arnoldi process: all that a symmetric matrix couples the next one to
-INVARIANT = 1e-14  # of a column of the Hessenberg matrix: a smaller new direction is rounding error
-ON_THE_AXIS = 1e-10  # of the radius: a bound this far right of zero still shows a dissipative A
-SYMMETRIC_STEPS, STEPS, STEPS_IF_SMALL, SMALL = 20, 30, 60, 10_000  # of Arnoldi; below this order they cost little
-BEYOND_RITZ = 1.05  # Ritz values lie inside the spectrum
-ROUGH_STEPS, BEYOND_ROUGH = 6, 1.1  # the same two, where only the radius is wanted
-SKEW_STEPS, BEYOND_SKEW = 8, 2.0  # and where it must not come out too low
+RECENT = 2  # Arnoldi vectors to which a symmetric matrix couples the next one
+ON_THE_AXIS = 1e-10  # of the radius: Gershgorin's bound is used if it reaches no further right than this
+
+# Steps of Arnoldi's process, and the factor on its Ritz values, which lie inside the spectrum.
+SYMMETRIC_STEPS, STEPS, STEPS_IF_SMALL, SMALL = 20, 30, 60, 10_000  # for the box; below that order steps cost little
+BEYOND_RITZ = 1.05
+ROUGH_STEPS, BEYOND_ROUGH = 6, 1.1  # for the radius alone
+SKEW_STEPS, BEYOND_SKEW = 8, 2.0  # for the imaginary parts, which must not come out too low
 LUMPING = 2.0  # about the factor by which a mass matrix's diagonal understates the radius
-SKEW_NOISE = 9 * EPS  # of ‖A‖ √d: what rounding leaves of xᵀ A y − yᵀ A x for a symmetric A
 
 
 class Box(NamedTuple):
@@ -47,7 +48,11 @@ class Box(NamedTuple):
 
 
 class Arnoldi:
-    """Collective. The Arnoldi process for `action`, with a block as one long vector."""
+    """Collective, as are all methods. At `most` so many steps of Arnoldi's process, with a block as one long vector.
+
+    It is `exhausted` once the Krylov space is invariant. Classical Gram–Schmidt is repeated by the criterion of Daniel,
+    Gragg, Kaufman and Stewart, Mathematics of Computation 30 (1976).
+    """
 
     def __init__(self, action: Callable[[Block], Block], start: Block, most: int) -> None:
         self._action, self._start, self._team = action, start, start.layout.team
@@ -59,6 +64,7 @@ class Arnoldi:
 
     @property
     def H(self) -> np.ndarray:
+        """The square Hessenberg matrix: `action` projected on the vectors so far."""
         return self._hessenberg[: self.steps, : self.steps]
 
     def step(self) -> None:
@@ -76,11 +82,12 @@ class Arnoldi:
                     break
         self.steps += 1
         column[self.steps] = np.sqrt(rest)
-        self.exhausted = not column[self.steps] > INVARIANT * np.abs(column).max()
+        self.exhausted = not column[self.steps] > NEGLIGIBLE * np.abs(column).max()
         if not self.exhausted:
             self._vectors[self.steps] = vector / column[self.steps]
 
     def combine(self, coefficients: np.ndarray) -> Block:
+        """That combination of the vectors, times the norm of the start."""
         return self._block((self.norm * coefficients) @ self._vectors[: len(coefficients)])
 
     def _block(self, vector: np.ndarray) -> Block:
@@ -88,7 +95,7 @@ class Arnoldi:
 
 
 def ritz_values(action: Callable[[Block], Block], start: Block, steps: int, name: str) -> np.ndarray:
-    """Collective. Estimates of the outermost eigenvalues."""
+    """Collective. Estimates of the outermost eigenvalues of `action`, which errors call `name`."""
     arnoldi = Arnoldi(action, start, steps)
     while arnoldi.steps < min(steps, start.shape[0]) and not arnoldi.exhausted:
         arnoldi.step()
@@ -135,15 +142,15 @@ class Pencil:
 
     @property
     def dimension(self) -> int:
-        """Of the space in which the states move."""
+        """The dimension of the space in which the states move: the number of finite eigenvalues."""
         return self.singular.dimension if self.singular else self.layout.size
 
     def admissible(self, block: Block) -> Block:
-        """`block`, put back in that space."""
+        """`block`, projected on the states that keep the constraints of a singular E."""
         return self.singular.project(block) if self.singular and width(block) else block
 
     def dynamic_part(self, block: Block) -> Block:
-        """Without the unknowns that E does not see. They follow from the others, and may have any units."""
+        """`block` with zeros for the unknowns that E does not see. Those follow from the others, in any units."""
         return block * self.singular.is_dynamic[:, None] if self.singular else block
 
     @functools.cached_property
@@ -155,6 +162,7 @@ class Pencil:
 
     @property
     def self_adjoint(self) -> bool:
+        """Whether E⁻¹ A is so in the inner product of E. Its eigenvalues are then real."""
         return self.A.symmetric and (self.mass is None or self.mass.is_inner_product)
 
     @functools.cached_property
@@ -180,7 +188,7 @@ class Pencil:
 
     @functools.cached_property
     def avoids_solves(self) -> bool:
-        """Whether those with E cost so much that its diagonal should stand in, where an estimate will do."""
+        """Whether solves with E cost so much that its diagonal should stand in, where an estimate will do."""
         return self.mass is not None and not self.singular and self.mass.is_costly
 
     def lumped(self, block: Block, transposed: bool = False) -> Block:
@@ -195,7 +203,7 @@ class Pencil:
 
     @functools.cached_property
     def skew_height(self) -> float:
-        """As `height`, but by A's skew part where E is definite: a few solves, for far less in a slow flow."""
+        """A sharper `height` where E is definite, from A's skew part by Bendixson's theorem. It takes a few solves."""
         A, mass = self.A, self.mass
         if self.explicit or self.self_adjoint or self.singular or not (isinstance(A, SparseMatrix) and mass):
             return self.height
@@ -208,6 +216,7 @@ class Pencil:
 
     @functools.cached_property
     def gershgorin(self) -> Box:
+        """A proven box around the eigenvalues. E⁻¹ A must be `explicit`."""
         assert self.explicit is not None
         return _field_of_values(self.explicit)
 
@@ -226,15 +235,11 @@ class Pencil:
 
 
 def _field_of_values(A: SparseMatrix) -> Box:
-    """Collective. A box around it, by Gershgorin's theorem for the symmetric and the skew part."""
-    layout = A.layout
-    probe = random_block(layout, 2, seed=12)
-    core = probe.T @ (A @ probe)  # shows a skew part for less than a transpose costs
-    if abs(core[0, 1] - core[1, 0]) <= SKEW_NOISE * np.sqrt(layout.size) * A.norm():
-        even, skew_sums = A, np.zeros(1)
-    else:
-        skew_sums, even = A.with_transpose(1 / 2, -1 / 2).row_sums(), A.with_transpose(1 / 2, 1 / 2)
-    return _discs(even)._replace(height=layout.team.max(skew_sums.max(initial=0)))
+    """Collective. A box around A's field of values, by Gershgorin's theorem for the symmetric and the skew part."""
+    if A.symmetric:
+        return _discs(A)
+    height = A.layout.team.max(A.with_transpose(1 / 2, -1 / 2).row_sums().max(initial=0))
+    return _discs(A.with_transpose(1 / 2, 1 / 2))._replace(height=height)
 
 
 def _discs(A: SparseMatrix) -> Box:

@@ -19,7 +19,7 @@ from hpclr.solves.metric import Metric
 from hpclr.solves.multigrid import interpolation
 from hpclr.solves.options import solver_options
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.shifted import ShiftedSolver
+from hpclr.solves.shifted import STABLE, ShiftedSolver
 
 pytestmark = [pytest.mark.mpi, pytest.mark.uneven]
 
@@ -93,6 +93,14 @@ def test_matrices_that_are_no_mesh_are_solved_too(kind, multigrid):
         A = scipy.sparse.random(size, size, 0.01, random_state=1) - 6 * scipy.sparse.eye(size)
     solver = ShiftedSolver(Pencil(as_matrix(A, "A"), None), slots=2, exact=False)
     assert max(errors(solver, A, scipy.sparse.eye(size), [1.0, 3 + 4j])) < 1e-7 and solver.description == OWN
+
+
+def test_a_strong_wind_gets_full_upwinding(multigrid):
+    wind = dense.laplacian(60) + 400 * 61 / 2 * scipy.sparse.diags([-1.0, 1], [-1, 1], (60, 60))
+    A = as_matrix(scipy.sparse.kronsum(wind, wind), "A")
+    solver, b = ShiftedSolver(Pencil(A, None), slots=1, exact=False), random_block(A.layout, 1)
+    [x] = solver.solve([10.0], [b])
+    assert (10.0 * x - A @ x - b).norm() < 1e-9 * b.norm() and solver._way == STABLE
 
 
 def test_solves_are_as_accurate_as_they_are_asked_to_be(multigrid):

@@ -11,7 +11,7 @@ from hpclr.solves.descriptor.mass import SingularMass
 
 
 def free_coordinates(mass: SingularMass) -> tuple[Block, Block]:
-    """Collective. V, and columns W of the identity with Wᵀ V = I: some unknowns are free, and give the others.
+    """Collective. A basis V of the states, and columns W of the identity with Wᵀ V = I, which pick the free unknowns.
 
     Unlike an orthonormal basis, this does not mix fast states with slow ones, or small units with large ones.
     """

@@ -24,16 +24,18 @@ from hpclr.solves.descriptor.pins import Pins
 from hpclr.solves.descriptor.reduction import UNCLEAR, Reduction, SingularPencil
 from hpclr.solves.mass import Mass, is_definite
 
-SHAKE = 1e-11  # a relative change of all terms that is well above their rounding, and that of the null vectors
+# A result is told from rounding errors by shaking: it is computed again, with all terms changed at random.
+SHAKE = 1e-11  # the relative change, well above the rounding errors of the terms and of the null vectors
 CLEAR = 1e2  # a result is no rounding error if it is this much larger than what the shaking does to it
-SHAKES = 6  # so many, since among a million entries a few changes are small by chance
-CONSISTENT = 1e-6  # of a state: one that was saved in single precision keeps its constraints so well
-TWIST = np.pi / 3  # multiplying by it changes every rounding
+SHAKES = 6  # repetitions, since among a million entries a few changes are small by chance
+
+CONSISTENT = 1e-6  # the relative error in the constraints of a state that was saved in single precision
+TWIST = np.pi / 3  # a factor that changes every rounding error
 NEARLY = 1e-9  # of its diagonal, added to E to tell a semidefinite matrix from an indefinite one
 
 
 class SingularMass(Mass):
-    """Collective, as are all methods. It belongs to one A, and `A` is that with its open unknowns pinned.
+    """Collective, as are all methods. Applies E⁻, which depends on A too. The attribute `A` is A with its `pins`.
 
     A semidefinite E `is_inner_product` of the states. `is_dynamic` marks its columns that are not zero: the states are
     known by those entries.
@@ -61,7 +63,10 @@ class SingularMass(Mass):
         self.solve_error = self._measured_error()
 
     def _measured_error(self) -> float:
-        """Of E⁻ E and E⁻ A, by rounding in two ways. That of J's solves lies mostly in the algebraic unknowns."""
+        """The relative error of products with E⁻ E and E⁻ A, from a vector and a multiple of it that rounds otherwise.
+
+        Only the dynamic unknowns count. The error of a solve with J lies mostly in the others.
+        """
         twins = random_block(self.E.layout, 1, seed=36) @ np.array([[1.0, TWIST]]) * self.is_dynamic[:, None]
         errors = []
         for matrix in (self.E, self.A):
@@ -71,7 +76,10 @@ class SingularMass(Mass):
         return float(max(errors))
 
     def _verify(self) -> None:
-        """On the matrices themselves, since some sums were taken to be zero: the term 1 / s of (s E − A) x = b."""
+        """Refuse a reduction that took sums to be zero which are not.
+
+        The test is the coefficient of 1 / s in (s E − A) x = b, on the matrices themselves.
+        """
 
         def defect(block: Block, shake: float) -> Block:
             x = self._coefficients(block, 2, shake)
@@ -95,14 +103,18 @@ class SingularMass(Mass):
         return self._coefficients(block, 1)[1]
 
     def solve_once(self, block: Block) -> Block:
-        """For data. If the constraints take up nearly all of them, the rounding errors of that must keep them too."""
+        """E⁻ block for the data of an equation, projected once more.
+
+        Where the constraints take up nearly all of the data, the rounding errors that are left must keep them too.
+        """
         return self.project(self.solve(block))
 
     def project(self, block: Block) -> Block:
+        """E⁻ E block: the part that keeps all constraints."""
         return self.solve(self.E @ block)
 
     def is_broken_by(self, states: Block, algebraic: bool = True) -> bool:
-        """Whether they break a constraint. Without `algebraic`, only E `states` counts.
+        """Whether the `states` break a constraint. Without `algebraic`, only E `states` counts.
 
         Unknowns that no constraint holds directly, such as a pressure, may have any value.
         """
@@ -113,7 +125,10 @@ class SingularMass(Mass):
         return self.E.layout.team.any(max(error.norm() - CONSISTENT * whole.norm() for error, whole in pairs) > 0)
 
     def direct_response(self, block: Block, *views: Callable[[Block], np.ndarray]) -> tuple[Block, list[int]]:
-        """F₀ block, and for each linear view the highest k for which that of F₋ₖ block is no rounding error, or −1."""
+        """F₀ block, and the highest derivative of the input that each of the linear maps `views` sees.
+
+        That is the largest k for which the view of F₋ₖ block is no rounding error, or −1 if there is none.
+        """
         exact = self._coefficients(block, 0)
         shaken = self._coefficients(join([block] * SHAKES), 0, SHAKE)
 
@@ -127,11 +142,15 @@ class SingularMass(Mass):
 
     @functools.cached_property
     def index(self) -> int:
+        """The index of the pencil: 1, plus the highest derivative of an input that a state can depend on."""
         _, [order] = self.direct_response(random_block(self.E.layout, 1, seed=32), lambda x: x.local)
         return 1 + max(order, 0)
 
     def _coefficients(self, block: Block, highest: int, shake: float = 0.0) -> dict[int, Block]:
-        """Of the powers of z in the resolvent times `block`, up to the `highest`."""
+        """The coefficients of the powers of z = 1 / s in (s E − A)⁻¹ `block`, up to the `highest`.
+
+        With `shake`, every term of a sum is changed at random by that share.
+        """
         L, N, R, team = self._L, self._N, self._R, block.layout.team
         seeds = iter(range(40, 1000))
 
@@ -154,6 +173,6 @@ class SingularMass(Mass):
 
 
 def _is_signal(values: np.ndarray, shaken: np.ndarray) -> bool:
-    """`shaken` holds the same from each shaking, side by side."""
+    """Whether any of the `values` is more than rounding error. `shaken` holds them from each shaking, side by side."""
     changes = shaken.reshape(len(values), SHAKES, values.shape[1]) - values[:, None]
     return bool((np.abs(values) > CLEAR * np.abs(changes).max(axis=1)).any())

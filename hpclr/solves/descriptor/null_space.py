@@ -6,7 +6,8 @@ Rows that share no column cancel separately, so a few vectors show any number of
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -24,24 +25,26 @@ from hpclr.solves.shared import SharedSolver
 
 NULL = 1e-12  # δ: well above rounding, and below the singular values of a matrix that counts as regular
 PASSES = 4  # of the projection, after which a singular value of 30 δ leaves no trace
-FIRST_PROBES, MOST_PROBES = 4, 1024  # at least twice the null vectors of one connected part
+FIRST_PROBES, MOST_PROBES = 4, 1024  # random vectors: at least twice the null vectors of one connected part
 PRESENT = 1e-3  # a singular value of the projected probes, whose entries are about 1, that shows a null vector
 
 
 class Combinations(NamedTuple):
+    """A change of the rows of a matrix that turns `number` of them, the pivots, into zero rows."""
+
     matrix: SparseMatrix  # regular: the identity, but for a null vector in each pivot's row
     is_pivot: np.ndarray
     number: int
 
 
 def cancelling_rows(matrix: SparseMatrix, units: Units, among: np.ndarray | bool = True) -> Combinations:
-    """Collective. Of the rows `among`; those that are zero already are left alone.
+    """Collective. The combinations of the rows `among` that cancel. Rows that are zero already are left alone.
 
     The `units` should be those of all rows. A column in which these few have only rounding errors must stay small.
     """
     layout, team, (rows, columns) = matrix.layout, matrix.layout.team, units
     is_used = (matrix.row_sums() > 0) & among
-    projector = _Projector(matrix.scaled(rows * is_used, columns))
+    projector = _projector(matrix.scaled(rows * is_used, columns))
     tie_breakers = 2 + random_block(layout, 1, seed=31).local / np.sqrt(3)  # rounding must not choose the pivots
     count, found = FIRST_PROBES, None
     while found is None:
@@ -61,32 +64,40 @@ def cancelling_rows(matrix: SparseMatrix, units: Units, among: np.ndarray | bool
     return Combinations(vectors + diagonal_matrix(layout, 1.0 * ~is_pivot), is_pivot, int(team.sum(is_pivot.sum())))
 
 
-class _Projector:
-    """Collective. Unknown 2 i of the large matrix belongs to row i of M, and unknown 2 i + 1 to column i."""
+def _projector(M: SparseMatrix) -> Callable[[Block], Block]:
+    """Collective, as is its result: the projection on the left null space of M.
 
-    def __init__(self, M: SparseMatrix) -> None:
-        layout = self._layout = Layout(M.layout.team, 2 * M.layout.offsets)
-        large = diagonal_matrix(layout, np.tile([NULL, -NULL], M.layout.local_size))
-        for parity, part in enumerate((M.rows.tocoo(), M.T.rows.tocoo())):
-            places = 2 * part.row + parity, 2 * part.col.astype(np.int64) + 1 - parity
-            large = large + SparseMatrix(layout, scipy.sparse.csr_matrix((part.data, places), shape=large.rows.shape))
-        self._solver = SharedSolver(large, is_saddle=True, most_copies=1)
-        if not self._solver.factorise(definite=False):
-            raise InputError(
-                "the chosen linear solver fails on the constraints of the singular E; try -hpclr_solver direct or "
-                "distributed, without a -pc_type"
-            )
+    Unknown 2 i of the large matrix belongs to row i of M, and unknown 2 i + 1 to column i.
+    """
+    layout = Layout(M.layout.team, 2 * M.layout.offsets)
+    large = diagonal_matrix(layout, np.tile([NULL, -NULL], M.layout.local_size))
+    for parity, part in enumerate((M.rows.tocoo(), M.T.rows.tocoo())):
+        places = 2 * part.row + parity, 2 * part.col.astype(np.int64) + 1 - parity
+        large = large + SparseMatrix(layout, scipy.sparse.csr_matrix((part.data, places), shape=large.rows.shape))
+    solver = SharedSolver(large, is_saddle=True, most_copies=1)
+    if not solver.factorise(definite=False):
+        raise InputError(
+            "the chosen linear solver fails on the constraints of the singular E; try -hpclr_solver direct or "
+            "distributed, without a -pc_type"
+        )
 
-    def __call__(self, block: Block) -> Block:
-        both = np.zeros((self._layout.local_size, block.shape[1]))
+    def project(block: Block) -> Block:
+        both = np.zeros((layout.local_size, block.shape[1]))
         for _ in range(PASSES):
             both[::2] = NULL * block.local
-            block = block.with_local(self._solver.solve(Block(self._layout, both)).local[::2])
+            block = block.with_local(solver.solve(Block(layout, both)).local[::2])
         return block
 
+    return project
 
-def _null_vectors(pattern: Any, support: np.ndarray, probes: np.ndarray, units: np.ndarray) -> Any:
-    """Each in the row of its pivot, where it is 1 and all others are 0. None if the probes are too few."""
+
+def _null_vectors(
+    pattern: scipy.sparse.csr_matrix, support: np.ndarray, probes: np.ndarray, units: np.ndarray
+) -> scipy.sparse.csr_matrix | None:
+    """A sparse basis of the span of the projected `probes`, given in the rows `support`. None if they are too few.
+
+    Each vector is stored in the row of its pivot: the place where it is 1 and all other vectors are 0.
+    """
     size = pattern.shape[0]
     graph = scipy.sparse.bmat([[None, pattern], [pattern.T, None]])
     labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][support]

@@ -14,18 +14,18 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.solves.descriptor.null_space import Combinations, cancelling_rows
 from hpclr.solves.descriptor.scaling import equilibrate
 
-CANCELLED = 1e-9  # of the terms of a sum; data that leave more of it are no rounding errors
+CANCELLED = 1e-9  # relative to its terms, a sum of the user's data that is smaller counts as zero
 
 
 class Pins:
-    """Collective, as are all methods. `rows` are the combinations of constraints, and `columns` those of unknowns."""
+    """Collective, as are all methods. The combinations of constraints (`rows`) and of unknowns that cancel."""
 
     def __init__(self, rows: Combinations, columns: Combinations) -> None:
         self.rows, self.columns = rows, columns
 
     @classmethod
     def of(cls, A: SparseMatrix, E: SparseMatrix) -> Pins | None:
-        """None unless there are as many open unknowns as spare constraints."""
+        """The pins of a singular pencil. None unless it has as many open unknowns as spare constraints."""
         units, has_no_mass = equilibrate(abs(A) + abs(E)), [M.row_sums() == 0 for M in (E, E.T)]
         rows = cancelling_rows(A, units, has_no_mass[0])
         constraints, couplings = (
@@ -40,6 +40,7 @@ class Pins:
         return Pins(self.columns, self.rows)
 
     def pinned(self, A: SparseMatrix) -> SparseMatrix:
+        """A, with each spare constraint replaced by one that holds an open unknown at zero."""
         layout, rows = A.layout, np.flatnonzero(self.rows.is_pivot)
         unknowns = np.concatenate(layout.team.gather(np.flatnonzero(self.columns.is_pivot) + layout.start))
         first = sum(layout.team.gather(len(rows))[: layout.team.rank])
@@ -48,7 +49,7 @@ class Pins:
         return A.scaled(1.0 * ~self.rows.is_pivot, 1.0 * ~self.columns.is_pivot) + pins
 
     def are_broken_by(self, right_sides: Block) -> bool:
-        """Whether the dropped constraints no longer follow from the others."""
+        """Whether, with these right sides, the dropped constraints no longer follow from the others."""
         sums = self.rows.matrix.scaled_rows(1.0 * self.rows.is_pivot)
         terms = abs(sums) @ right_sides.with_local(np.abs(right_sides.local))
         return sums.layout.team.any((np.abs((sums @ right_sides).local) > CANCELLED * terms.local).any())

@@ -26,7 +26,7 @@ from hpclr.solves.descriptor.scaling import equilibrate
 from hpclr.solves.descriptor.series import Series, cancelling_product
 from hpclr.solves.mass import Mass, SingularError, is_definite
 
-MOST_CHANGES = 14  # a mechanism takes three, and a circuit up to six
+MOST_CHANGES = 14  # of L or R, before the index counts as too high; a mechanism takes three, and a circuit up to six
 UNCLEAR = (
     "the structure of the singular E is not known: its equations are too near to depending on each other for double "
     "precision, or the chosen linear solver cannot solve with them"
@@ -39,9 +39,10 @@ class SingularPencil(InputError):
 
 
 class Reduction:
-    """Collective, as are all methods. Rows and columns that are not `kept` take no data and give no results.
+    """Collective, as are all methods. Finds the series `L`, `R` and `N` = J + z N₁ + … of the module's formula.
 
-    `leading` solves with J, and `dimension` is the number of finite eigenvalues.
+    `leading` solves with J, and `dimension` is the number of finite eigenvalues. Rows and columns that are not `kept`
+    take no data and give no results.
     """
 
     def __init__(self, A: SparseMatrix, E: SparseMatrix, kept_rows: np.ndarray, kept_columns: np.ndarray) -> None:
@@ -69,7 +70,10 @@ class Reduction:
         raise InputError("the structure of the singular E is not known: its index is too high")
 
     def _expose_null_space(self) -> None:
-        """Make it zero rows and columns. Those of E alone are local; once A has a part in J, they no longer are."""
+        """Turn the null vectors of E into zero rows and columns.
+
+        This comes first because they are sparse, which those of J are not once A has a part in it.
+        """
         E = self.N[0]
         units = equilibrate(E, is_square=False)
         rows = cancelling_rows(E, units)
@@ -80,6 +84,7 @@ class Reduction:
         self._take(columns)
 
     def _divide_zero_lines(self) -> bool:
+        """Divide the zero rows of J by z, or else its zero columns. False if it has neither."""
         J = self.N[0]
         if self._team.any((is_zero := J.row_sums() == 0).any()):
             self._require_entries(self.N)
@@ -92,14 +97,17 @@ class Reduction:
         return True
 
     def _require_entries(self, N: Series) -> None:
-        """The pencil may be the transpose of the user's, so rows cannot be told from columns."""
+        """Refuse a row that is zero in all terms. It may be a column of the user's pencil, as the message says."""
         sums = sum((term.row_sums() for term in N.terms.values()), np.zeros(self._layout.local_size))
         last = self._team.max(np.flatnonzero(sums == 0).max(initial=-self._layout.size - 1) + self._layout.start)
         if last >= 0:
             raise SingularPencil(SINGULAR.format(f"row or column {int(last) + 1} is zero, or follows from others"))
 
     def _regular_leading(self) -> Mass | None:
-        """Equilibrate J, and test it. A fixed row gets a positive diagonal, so that a mass matrix stays definite."""
+        """Equilibrate J and return its solver, or None if it is singular.
+
+        A row with only a diagonal entry is made positive, so that a mass matrix stays definite.
+        """
         J = self.N[0]
         rows, columns = equilibrate(J)
         rows = np.where(J.diagonal() == -J.row_sums(), -rows, rows)
@@ -113,6 +121,7 @@ class Reduction:
         return leading
 
     def _differentiate_overdetermined(self) -> bool:
+        """Divide by z the rows of J that have entries in too few columns, and multiply those. False if none do."""
         J = self.N[0]
         rows = overdetermined(J)
         if not self._team.any(rows.any()):
@@ -124,7 +133,10 @@ class Reduction:
         return True
 
     def _combine_columns(self) -> bool:
-        """Algebraic unknowns that cancel among themselves come first, since those combinations are the sparsest."""
+        """Turn combinations of J's columns that cancel into zero columns. False if there are none.
+
+        Those of algebraic unknowns alone come first, since they are the sparsest.
+        """
         columns = self.N[0].T
         units = equilibrate(columns)
         return any(self._take(cancelling_rows(columns, units, among)) for among in (self._is_algebraic, True))
@@ -147,6 +159,7 @@ class Reduction:
 
 
 def _combined(rows: Combinations, N: Series, L: Series) -> tuple[Series, Series]:
+    """Collective. N and L with their rows combined, and exact zeros in the pivots' rows of J."""
     later = {k: cancelling_product(rows.matrix, term) for k, term in N.terms.items() if k}
     leading = {0: N[0].scaled_rows(1.0 * ~rows.is_pivot)}
     return Series(N.layout, leading | later), L.changed(lambda term: cancelling_product(rows.matrix, term))

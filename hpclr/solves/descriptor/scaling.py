@@ -1,7 +1,8 @@
 """Units for the rows and columns of a sparse matrix that do not depend on those in which it was given.
 
 Sinkhorn's iteration scales the sums of the moduli to 1 in all rows and columns. Its limit is unique, whereas many
-scalings make the largest entries 1, and most of those hide the mass block of a saddle point.
+scalings make the largest entries 1, and most of those hide the mass block of a saddle point. See Sinkhorn and Knopp,
+Pacific Journal of Mathematics 21 (1967).
 """
 
 from __future__ import annotations
@@ -12,8 +13,8 @@ from hpclr.linalg.block import Block, zeros
 from hpclr.linalg.sparse import SparseMatrix
 
 MOST_SWEEPS = 100  # each at least doubles a block that is too small, if constraints are fewer than half the states
-FEW_SWEEPS, GEOMETRIC_SWEEPS = 4, 30  # the second kind undo units, and the first what tiny entries do to those
-EVEN = 1.1  # the factor by which a sweep may still change a row
+FEW_SWEEPS, GEOMETRIC_SWEEPS = 4, 30  # Sinkhorn's and the geometric ones, for a matrix that in effect is not square
+EVEN = 1.1  # the iteration stops when no row's scale changes by more than this factor
 LARGEST_FACTOR = 1e120  # without a perfect matching the factors grow for ever
 
 Units = tuple[np.ndarray, np.ndarray]
@@ -23,6 +24,7 @@ def equilibrate(matrix: SparseMatrix, is_square: bool = True) -> Units:
     """Collective. Powers of two for this rank's rows and columns. They are the same for a symmetric matrix.
 
     A matrix with zero rows or columns, which in effect is not square, has no such limit: its scaling would drift.
+    Geometric means undo its units instead, and a few of Sinkhorn's sweeps undo what tiny entries do to those means.
     """
     layout, moduli, transposed = matrix.layout, abs(matrix), abs(matrix.T)
 
@@ -42,7 +44,10 @@ def equilibrate(matrix: SparseMatrix, is_square: bool = True) -> Units:
 
 
 def _geometric_columns(moduli: SparseMatrix, transposed: SparseMatrix) -> np.ndarray:
-    """Towards a geometric mean of 1 in all rows and columns (Curtis and Reid)."""
+    """Collective. Column factors that bring the geometric mean of each row's and each column's entries near 1.
+
+    Curtis and Reid, Journal of the Institute of Mathematics and its Applications 10 (1972).
+    """
 
     def averager(M: SparseMatrix) -> tuple[SparseMatrix, np.ndarray]:
         logarithms = M.rows.copy()
@@ -59,5 +64,5 @@ def _geometric_columns(moduli: SparseMatrix, transposed: SparseMatrix) -> np.nda
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
-    """Rounded off centre, so that round data are no ties which the number of ranks would decide."""
+    """About the nearest one. The threshold is off centre, so that rounding errors do not decide for round data."""
     return np.exp2(np.floor(np.log2(values) + 0.47))

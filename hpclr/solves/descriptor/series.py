@@ -12,7 +12,7 @@ from hpclr.linalg.block import Block
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel.layout import Layout
 
-CANCELLED = 1e-10  # of the terms of a sum: the null vectors that are meant to cancel them are no more accurate
+CANCELLED = 1e-10  # relative to its terms, a smaller sum counts as zero: null vectors are no more accurate
 
 
 class Series:
@@ -54,6 +54,6 @@ class Series:
 
 
 def cancelling_product(left: SparseMatrix, right: SparseMatrix) -> SparseMatrix:
-    """Collective. With exact zeros where sums cancel."""
+    """Collective. The product, with exact zeros where its sums cancel."""
     rows, sizes = left.times(right).rows, abs(left).times(abs(right)).rows
     return SparseMatrix(left.layout, rows.multiply(abs(rows) > CANCELLED * sizes))
