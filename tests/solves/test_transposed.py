@@ -99,7 +99,7 @@ def test_each_serial_factorisation_is_shared(package, monkeypatch):
 @pytest.mark.parametrize(
     ("package", "options"),
     [
-        ("superlu_dist", {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}),
+        ("mumps", {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}),
         ("hypre", {"pc_type": "hypre"}),
         (None, {"pc_type": "gamg"}),
         (None, {"pc_type": "bjacobi"}),
@@ -107,7 +107,9 @@ def test_each_serial_factorisation_is_shared(package, monkeypatch):
         (None, {"pc_type": "jacobi", "ksp_type": "bcgs"}),
     ],
 )
-def test_any_solver_of_the_users_has_a_transpose(package, options):
+def test_any_solver_of_the_users_has_a_transpose(package, options, monkeypatch):
+    # MUMPS plays a package without one. PETSc 3.18 corrupts the heap when it frees four factors of SuperLU_DIST.
+    monkeypatch.setattr("hpclr.solves.ksp.TRANSPOSING", ())
     if package and not has_package(package):
         pytest.skip(f"this PETSc has no {package}")
     A, E = unsymmetric()
