@@ -17,10 +17,6 @@ class Twofold(NamedTuple):
     high: np.ndarray
     low: np.ndarray
 
-    @property
-    def T(self) -> Twofold:
-        return Twofold(self.high.T, self.low.T)
-
     def times(self, right: np.ndarray) -> Twofold:
         high, low = product(self.high, right)
         return Twofold(high, low + self.low @ right)

@@ -9,12 +9,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from hpclr.errors import ConvergenceError
+from hpclr.small.steps import GENERIC, Agree
 
 State = TypeVar("State")
 # (state at the first of the times, times) ↦ (the matrix at each, state at the last). Later ones may have more rows.
@@ -23,15 +24,13 @@ Follow = Callable[[State, np.ndarray], tuple[Sequence[np.ndarray], State]]
 DEGREE = 8  # with more equidistant nodes, the errors of the samples would be magnified over tenfold
 SHARES = np.linspace(0, 1, DEGREE + 1)
 TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * SHARES - 1, DEGREE))
-FLOOR = 1e-3  # of the largest norm: a column is held to its own size down to this
-FIRST = 2.0**-6  # of the span
-WITNESS = 0.3719 / DEGREE  # of a piece: a time at which an oscillation that is in step with the nodes shows
+FLOOR = 1e-3  # a column's error is relative to its own norm, down to this share of the largest norm
+FIRST = 2.0**-6  # the length of the first piece, as a share of the span
 SHORTEST = 1e-11  # of the largest time; such a piece holds a jump
-SLACK = 2.0  # between the error there and its estimate
 STAGNANT = 1.5  # an error that falls by less in a shorter piece is noise of the samples
-FORGETTING = 0.9  # for each piece, of what a doubling was last seen to cost
+FORGETTING = 0.9  # with each piece, the growth of the error at the last doubling counts for this much less
 MOST_PIECES, MOST_JUMPS, MOST_ENTRIES = 50_000, 1000, 6e7
-CUT, ROUNDING = 2.0, 1.0  # tolerances: bounds, far from sharp, on what the directions and the digits leave out
+CUT = 2.0  # in tolerances: a bound, far from sharp, on the directions that `compacted` leaves out
 
 
 @dataclass(frozen=True)
@@ -48,13 +47,13 @@ class Curve:
         return (np.cos(angle * np.arange(len(series))) @ series.reshape(len(series), -1)).reshape(series.shape[1:])
 
     def in_time(self, start: float, direction: int) -> Curve:
-        """For the time `direction` (`start` + t)."""
+        """The same curve as a function of the time `direction` (`start` + t)."""
         signs = float(direction) ** np.arange(self.coefficients.shape[1])[:, None, None]
         return Curve(direction * (start + self.edges)[::direction] + 0.0, (self.coefficients * signs)[::direction])
 
 
 class Plan(NamedTuple):
-    """Times count from the start."""
+    """Where and how accurately `trace` is to follow a function. Times count from the start."""
 
     edges: Sequence[float]  # the two ends, and between them the times at which the function need not be smooth
     unit: float  # a piece is this times a power of two long, unless an edge cuts it short
@@ -69,7 +68,7 @@ class Traced(NamedTuple):
 
 
 class _Tracer:
-    def __init__(self, plan: Plan, agree: Callable[[Any], Any], name: str) -> None:
+    def __init__(self, plan: Plan, agree: Agree, name: str) -> None:
         self._plan, self._agree, self._name = plan, agree, name
         span = plan.edges[-1]
         self._length = plan.unit * 2.0 ** np.floor(np.log2(FIRST * span / plan.unit))
@@ -87,30 +86,32 @@ class _Tracer:
             length = stop - t if is_last else self._length
             values, reached = follow(state, t + length * SHARES)
             coefficients = np.tensordot(TO_COEFFICIENTS, np.array(values), 1)
-            error, excess, allowed = self._agree(self._judge(np.array(values), coefficients, last_error))
-            if excess <= 1 and t == edge:  # later pieces grow from this one, so they cannot skip a period
-                [_, found], _ = follow(state, t + length * np.array([0, WITNESS]))
-                found[: coefficients.shape[1]] -= chebyshev.chebval(2 * WITNESS - 1, coefficients)
-                excess = self._agree(max(excess, (np.linalg.norm(found, axis=0) / allowed).max(initial=0) / SLACK))
+            error, error_ratio, allowed = self._agree(self._judge(np.array(values), coefficients, last_error))
+            # An oscillation can be in step with the nodes, but then shows between them. Later pieces grow from the
+            # first after an edge, so they cannot skip a period.
+            if error_ratio <= 1 and t == edge:
+                between = GENERIC / DEGREE
+                [_, found], _ = follow(state, t + length * np.array([0, between]))
+                found[: coefficients.shape[1]] -= chebyshev.chebval(2 * between - 1, coefficients)
+                error_ratio = self._agree(max(error_ratio, (np.linalg.norm(found, axis=0) / allowed).max(initial=0)))
             if self._before_doubling:
-                self._growth, self._before_doubling = np.clip(excess / self._before_doubling, 1, 2**DEGREE), 0.0
-            if excess <= 1 or length <= 2 * self._shortest:
+                self._growth, self._before_doubling = np.clip(error_ratio / self._before_doubling, 1, 2**DEGREE), 0.0
+            if error_ratio <= 1 or length <= 2 * self._shortest:
                 break
-            # In a layer the error falls far more slowly than its order promises.
-            halvings = 3 if last_error < 16 * error else np.clip(np.ceil(np.log2(excess) / DEGREE), 1, 3)
+            halvings = np.clip(np.ceil(np.log2(error_ratio) / DEGREE), 1, 3)
             shorter = self._plan.unit * 2.0 ** (np.ceil(np.log2(length / self._plan.unit) - 1e-6) - halvings)
             self._length, last_error = max(shorter, self._shortest), error
-        self._keep(stop if is_last else t + length, coefficients, allowed, is_jump=excess > 1)
-        if excess * self._growth > 1:
+        self._keep(stop if is_last else t + length, coefficients, allowed, is_jump=error_ratio > 1)
+        if error_ratio * self._growth > 1:
             self._growth = max(FORGETTING * self._growth, 1.0)
         elif not is_last and t - edge > length / 2:
-            self._length, self._before_doubling = 2 * length, excess
+            self._length, self._before_doubling = 2 * length, error_ratio
         return reached
 
     def _judge(
         self, values: np.ndarray, coefficients: np.ndarray, last_error: float
     ) -> tuple[float, float, np.ndarray]:
-        """The error of a piece, its excess and what each column is allowed."""
+        """The largest error of a column, the largest in tolerances, and the error that each column may have."""
         sizes, tail = np.linalg.norm(values, axis=1), np.linalg.norm(coefficients[-2:], axis=1)
         if not np.isfinite(sizes).all():
             raise ConvergenceError(f"{self._name} is not finite between the outputs")
@@ -134,10 +135,8 @@ class _Tracer:
             )
 
 
-def trace(
-    follow: Follow[State], state: State, plan: Plan, name: str, agree: Callable[[Any], Any]
-) -> tuple[Traced, State]:
-    """From `state` at the time 0, to the state at the end. Every decision passes through `agree`."""
+def trace(follow: Follow[State], state: State, plan: Plan, name: str, agree: Agree) -> tuple[Traced, State]:
+    """The curve from `state` at the time 0 on, and the state at the end. `name` is for messages."""
     tracer = _Tracer(plan, agree, name)
     for edge, stop in itertools.pairwise(plan.edges):
         while tracer.edges[-1] < stop:
@@ -156,7 +155,7 @@ class Compact(NamedTuple):
 
 
 def compacted(traced: Traced) -> Compact:
-    """With the fewest orthonormal directions, and no digit that the tolerance does not need."""
+    """The curve with the fewest orthonormal directions, and no digit that the tolerance does not need."""
     edges, allowed = traced.curve.edges, traced.allowed[:, None, :, None]
     weighted = np.ascontiguousarray(traced.curve.coefficients.swapaxes(2, 3)) / allowed
     stack = weighted.reshape(np.prod(weighted.shape[:-1]), -1)
@@ -164,7 +163,7 @@ def compacted(traced: Traced) -> Compact:
     weighted = (stack @ W).reshape(*weighted.shape[:-1], -1)
     tails = np.sqrt(np.cumsum(weighted[..., ::-1] ** 2, axis=-1)).sum(axis=1).max(axis=(0, 1), initial=0)
     rank = int(np.sum(tails > CUT))
-    weighted, share = weighted[..., :rank], ROUNDING / np.sqrt(max(rank, 1))
+    weighted, share = weighted[..., :rank], 1 / np.sqrt(max(rank, 1))
     step = 2.0 ** np.floor(np.log2(share * allowed))
     coefficients = np.round(weighted * allowed / step) * step + 0.0
     bits = np.ceil(np.log2(np.abs(weighted).sum(axis=1).max(axis=(0, 1), initial=1) / share))

@@ -20,12 +20,8 @@ from hpclr.small.lyapunov import solve_triangular
 from hpclr.small.matrices import frobenius, inverse, symmetric_part
 
 WORST_CONDITION = 3e5  # of the eigenvectors; a solve loses its square in accuracy
-BLUR = 0.005  # of the shift
-SLIGHT = 0.1  # a part of H, beside the shifted rest; to ignore it slows the iteration by about as much
-
-
-def _blur(size: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((size, size)) * (BLUR / np.sqrt(size))
+BLUR = 0.005  # the norm of the random change that parts close eigenvalues, as a share of the shift
+SLIGHT = 0.1  # the relative size of a part of H that is left out; the iteration then contracts by about this
 
 
 def _real_eigenvectors(H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -47,14 +43,16 @@ def _real_eigenvectors(H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _is_slight(rest: np.ndarray, diagonal: np.ndarray, shift: float) -> bool:
+    """Whether the `rest` of H is negligible beside its `diagonal` and the shift."""
     scales = 1 / np.sqrt(shift / 2 + np.maximum(-diagonal, 0))
     return frobenius(scales[:, None] * rest * scales) <= SLIGHT
 
 
 class FrozenLyapunov:
-    """For shifts of about the size `shift`. `abscissa` is the largest real part of an eigenvalue of H.
+    """Solves for shifts of about the size `shift`. `abscissa` is the largest real part of an eigenvalue of H.
 
-    It `is_rough` if a part of H was left out for being slight beside that shift.
+    `is_rough` says that a part of H was left out because it is small beside that shift. A much smaller shift then
+    needs a new decomposition.
     """
 
     def __init__(self, H: np.ndarray, shift: float) -> None:
@@ -80,9 +78,10 @@ class FrozenLyapunov:
         return float(np.linalg.eigvalsh(symmetric_part(self.H))[-1])
 
     def _decompose(self, H: np.ndarray, shift: float) -> np.ndarray:
-        """Returns the eigenvalues."""
+        """Keep the eigenvectors of H or else its Schur vectors, and return the eigenvalues."""
         for is_blurred in (False, True):
-            if found := _real_eigenvectors(H + shift * _blur(len(H)) if is_blurred else H):
+            blur = np.random.default_rng(0).standard_normal(H.shape) * (BLUR / np.sqrt(len(H))) if is_blurred else 0.0
+            if found := _real_eigenvectors(H + shift * blur):
                 values, self._out, self._in = found
                 self._pairs = int(np.sum(values.imag > 0))
                 return values
@@ -122,7 +121,7 @@ class FrozenLyapunov:
         return in_eigenvectors if self._triangle is None else in_schur_vectors
 
     def _entrywise(self, shifts: np.ndarray, into: np.ndarray, back: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """With real and imaginary parts side by side, so that both mixtures are real products."""
+        """`solver` for a diagonal H. Real and imaginary parts lie side by side, so that all products are real."""
         factors = 1 / (shifts.astype(complex) - self._sums.reshape(-1, 1))
         into, back = (np.array(M, complex, order="C").view(float) for M in (into.T, back.conj()))
 

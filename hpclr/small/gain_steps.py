@@ -1,13 +1,15 @@
-"""Y G at many equal steps of a `SmallRiccati`, without Y itself.
+"""Many equal steps of a `SmallRiccati` by updates of low rank: for all of Y, or more cheaply for the gain Y B alone.
 
 The increments Z S Zᵀ of Y all have the rank of the first, and the flow that is centred at Y changes only within the
-range of its Ĝ. So a step costs one product of Φ with a thin matrix (Chandrasekhar's recursion). Exact states come in
-now and then, and show whether it has drifted.
+range of its Ĝ. So a step costs one product of Φ with a thin matrix. This is the Chandrasekhar recursion of Morf, Sidhu
+and Kailath, IEEE Transactions on Automatic Control 19 (1974). It does not correct its own rounding errors, so its
+results must be compared with exact states now and then.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +17,13 @@ import numpy as np
 from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import SmallRiccati, SmallSolution
+from hpclr.small.steps import SAME_LENGTH, halvings
 
-WORTHWHILE_ORDER = 30  # below this, whole steps cost no more
-MOST_CALLS = 100  # between two exact states
-KEPT_FLOWS = 3
-SAME_LENGTH = 1e-9
+NOISE = 16 * EPS  # eigenvalues below this share of a norm are rounding errors
+LOW_RANK = 0.3  # up to this share of the order, updates of all of Y cost less than whole steps
+WORTHWHILE_ORDER = 30  # below this, whole steps cost no more than those of the gain
+MOST_CALLS = 100  # of `GainSteps.follow`, between two exact states
+KEPT_FLOWS = 3  # the step size mostly doubles or halves, so the latest flows serve again
 
 
 class Drifted(Exception):
@@ -27,7 +31,7 @@ class Drifted(Exception):
 
 
 class _Recursion(NamedTuple):
-    """The centred flow has Φ − M Fᵀ and Ĝ = F N Fᵀ. The next increment is Z S Zᵀ."""
+    """The next step adds Z S Zᵀ to Y. The flow that is centred at Y has Φ = `Phi` − M Fᵀ and Ĝ = F N Fᵀ."""
 
     Phi: np.ndarray
     F: np.ndarray
@@ -37,11 +41,13 @@ class _Recursion(NamedTuple):
     S: np.ndarray
 
     @classmethod
-    def start(cls, flow: Flow, Y: np.ndarray) -> _Recursion:
+    def start(cls, flow: Flow, Y: np.ndarray, most_rank: float = np.inf) -> _Recursion | None:
         centred = flow.centred_at(Y)
         Z, S = _factors(centred.Q, frobenius(Y))
-        F, N = _factors(0 * Y if centred.G is None else centred.G, 0.0)
-        return cls(centred.Phi, F, np.zeros_like(F), N, Z, S)
+        if len(S) > most_rank:
+            return None
+        F, N = (Z[:, :0], S[:0, :0]) if centred.G is None else _factors(centred.G, 0.0)
+        return cls(centred.Phi.astype(float, copy=False), F, np.zeros_like(F), N, Z, S)
 
     def next(self) -> _Recursion:
         Phi, F, M, N, Z, S = self
@@ -53,13 +59,24 @@ class _Recursion(NamedTuple):
 
 
 def _factors(matrix: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(matrix)
-    kept = np.abs(values) > 16 * EPS * max(size, frobenius(values))
+    """Eigenvectors and a diagonal of eigenvalues, without those that are noise beside the norm or `size`."""
+    values, vectors = np.linalg.eigh(matrix.astype(float, copy=False))
+    kept = np.abs(values) > NOISE * max(size, frobenius(values))
     return vectors[:, kept], np.diag(values[kept])
 
 
+def equal_steps(flow: Flow, Y: np.ndarray, count: int) -> list[np.ndarray]:
+    """Y after each of `count` steps of the `flow`. Empty if the increments are not of low rank."""
+    recursion, states = _Recursion.start(flow, Y, LOW_RANK * len(Y)), list[np.ndarray]()
+    while recursion and len(states) < count:
+        Y = Y + recursion.Z @ recursion.S @ recursion.Z.T
+        states.append(Y)
+        recursion = recursion.next()
+    return states
+
+
 class Position(NamedTuple):
-    """`Y` is exact at `exact_at`, which is now unless there is a `recursion`."""
+    """Where `GainSteps` stands. `Y` is the last exact state, from the time `exact_at`; a `recursion` has gone on."""
 
     Y: np.ndarray
     exact_at: float
@@ -70,7 +87,10 @@ class Position(NamedTuple):
 
 
 class GainSteps:
-    """Y B along the `solution`. Without its `equation` all steps are whole. `rtol` is the drift that is allowed."""
+    """Follows Y B along a `solution`, and raises `Drifted` if that errs by more than `rtol` of its largest norm.
+
+    Without the `equation`, every step is a whole one of the `solution`.
+    """
 
     def __init__(self, solution: SmallSolution, equation: SmallRiccati | None, B: np.ndarray, rtol: float) -> None:
         self._solution, self._B, self._rtol = solution, B, rtol
@@ -95,12 +115,13 @@ class GainSteps:
             position = self.exact(position, times[0])
         if self._equation is None:
             Y = position.Y
-            for start, stop in zip(times, times[1:], strict=False):
+            for start, stop in itertools.pairwise(times):
                 Y = self._solution.advance(Y, start, stop)
                 products.append(Y @ self._B)
             return products, Position(Y, times[-1], products[-1])
         units = self._balanced[1]
         recursion = position.recursion or _Recursion.start(self._flow(step), position.Y / units / units.T)
+        assert recursion is not None
         B, product = units * self._B, position.product
         for _ in times[1:]:
             product = product + units * (recursion.Z @ (recursion.S @ (recursion.Z.T @ B)))
@@ -112,6 +133,7 @@ class GainSteps:
         return products, position._replace(product=product, step=step, calls=calls, recursion=recursion)
 
     def exact(self, position: Position, t: float) -> Position:
+        """The same position, at the time t, with an exact Y, against which the recursion is checked."""
         if position.recursion is None:
             return position
         Y = self._solution.advance(position.Y, position.exact_at, t)
@@ -120,14 +142,14 @@ class GainSteps:
         return position._replace(Y=Y, exact_at=t, product=Y @ self._B, recursion=None)
 
     def _flow(self, step: float) -> Flow:
-        """Steps mostly double, so the last flows are the start of the next."""
+        """The flow over `step`, by doubling one that was kept if there is a suitable one."""
         equation = self._balanced[0]
         for length in sorted(self._flows, reverse=True):
             doublings, flow = np.log2(step / length), self._flows[length]
             if abs(doublings - round(doublings)) < SAME_LENGTH and doublings > -0.5:
                 break
         else:
-            doublings = np.ceil(np.log2(max(equation.rate * step / TAYLOR_REACH, 1)))
+            doublings = halvings(equation.rate * step / TAYLOR_REACH)
             length = step / 2**doublings
             flow = short_flow(equation, length)
         for _ in range(round(doublings)):

@@ -13,7 +13,7 @@ from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.piecewise import Piecewise
 from hpclr.small.riccati import Rounding, SmallRiccati
 
-ROUNDING = 4 * EPS  # of a projected matrix, times the fourth root of its order
+PROJECTION_ERROR = 4 * EPS  # times the fourth root of its order: the relative rounding error of a projected matrix
 
 
 class Series(NamedTuple):
@@ -43,7 +43,7 @@ class Instants(NamedTuple):
     G: np.ndarray
     S: np.ndarray
     noise: list[np.ndarray]
-    is_diagonal: bool  # H is
+    is_diagonal: bool  # whether H is diagonal
 
     def slopes(self, Y: np.ndarray) -> np.ndarray:
         """Y' for a stack of Y, one for each time."""
@@ -58,7 +58,7 @@ class Instants(NamedTuple):
         return slopes
 
     def closed_loop(self, Y: np.ndarray) -> np.ndarray:
-        """At the first of the times."""
+        """H − Y P at the first of the times."""
         return self.H[0] - Y @ self.G @ self.S[0] @ self.G.T
 
 
@@ -85,16 +85,16 @@ class GeneralRiccati:
 
     @functools.cached_property
     def _is_diagonal(self) -> bool:
-        """H, up to errors that are no larger than those of its projection."""
+        """Whether H is diagonal, up to the rounding errors of its projection."""
         size = len(self.Y0)
-        noise, outside = ROUNDING * size**0.25, 1 - np.eye(size)
+        noise, outside = PROJECTION_ERROR * size**0.25, 1 - np.eye(size)
         return all(frobenius(H * outside) <= noise * frobenius(H) for part in self.H for H in part.matrices)
 
     def spacing(self, inside: float) -> float:
         return min(series.weights.spacing(inside) for series in self._all)
 
     def at(self, times: np.ndarray, inside: float) -> Instants:
-        """At a break, the limits from the side of `inside`."""
+        """The coefficients at the `times`. At a jump, they are the limits from the side of the time `inside`."""
         H, Q = (
             functools.reduce(operator.add, (part.at(times, inside) for part in parts)) for parts in (self.H, self.Q)
         )
@@ -106,12 +106,12 @@ class GeneralRiccati:
         return self.at(np.array([t]), t)
 
     def frozen(self, t: float) -> tuple[SmallRiccati, list[np.ndarray]]:
-        """The equation without its noise, and the N."""
+        """The equation with the coefficients of the time t and without noise, and the noise matrices N."""
         H, Q, G, S, noise, _ = self.just_before(t)
         return SmallRiccati(H[0], Q[0], G, S[0], self.Y0), [N[0] for N in noise]
 
     def rotated(self, U: np.ndarray) -> GeneralRiccati:
-        """For Uᵀ Y U, where U has orthonormal columns."""
+        """The equation for Uᵀ Y U, where U has orthonormal columns."""
         H, Q, noise = (
             [part._replace(matrices=U.T @ part.matrices @ U) for part in parts]
             for parts in (self.H, self.Q, self.noise)

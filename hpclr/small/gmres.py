@@ -8,17 +8,15 @@ import numpy as np
 
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
 
-KRYLOV_SIZE, RESTARTS = 40, 8  # a map that needs more is nearly singular
-STALLED = 0.5  # a restart must at least halve the residual
+KRYLOV_SIZE = 40
+STALLED = 0.5  # a restart must at least halve the residual, or the map is nearly singular
 
 
 def gmres(apply: Callable[[np.ndarray], np.ndarray], C: np.ndarray, accuracy: float) -> np.ndarray | None:
-    """W with `apply`(W) = C, up to the share `accuracy` of C. None if the restarts do not reach that."""
+    """W with `apply`(W) = C, up to the share `accuracy` of C. None if the iteration stalls."""
     W, goal = np.zeros_like(C), accuracy * frobenius(C)
     residual, last = C, np.inf
-    for _ in range(RESTARTS):
-        if (size := frobenius(residual)) <= goal:
-            return W
+    while not (size := frobenius(residual)) <= goal:
         if not size < STALLED * last:
             return None
         last = size
@@ -40,4 +38,4 @@ def gmres(apply: Callable[[np.ndarray], np.ndarray], C: np.ndarray, accuracy: fl
             vectors[k] = vector / length
         W = W + size * symmetric_part((y @ vectors[:k]).reshape(C.shape))
         residual = C - apply(W)
-    return None
+    return W

@@ -1,9 +1,11 @@
 """A small Riccati equation over a finite horizon, exactly in time.
 
-The flows over a ladder of lengths, each twice the last, are joined to reach any time. Where doubling would strain the
-arithmetic, as it does while an unstable mode grows unchecked, the solution first advances by the longest sound flow.
-That flow is then centred at the new Y, and doubling goes on, so the work stays logarithmic in the stiffness.
-Without care, flows are thin as long as they can be, and a symmetric Lyapunov equation is solved in its modes.
+Flows over the lengths h, 2 h, 4 h, … (the rungs of a ladder) are composed to reach any time. While an unstable mode
+grows unchecked, doubling would amplify rounding errors too much. Then Y first advances by the longest flow so far, that
+flow is centred at the new Y, and doubling goes on, so the work stays logarithmic in the stiffness.
+
+The argument `care` picks a strategy from `CARE`. A caller starts with 0, which alone uses the shortcuts of
+`thin_flow.py` and `modal.py`, and tries the next ones while the estimated rounding error is too large.
 """
 
 from __future__ import annotations
@@ -16,28 +18,31 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
+from hpclr.small.gain_steps import equal_steps
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius, is_semidefinite
 from hpclr.small.modal import solve_modal
-from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati, SmallSolution
+from hpclr.small.riccati import Breakdown, BreakdownError, Failure, Rounding, SmallRiccati, SmallSolution
+from hpclr.small.steps import SAME_TIME, halvings
 from hpclr.small.thin_flow import Factors, ThinFlow, thin_short_flow
 
 
-class Care(NamedTuple):
-    most_strain: float  # that a flow may have
-    most_repeats: int  # of a flow, before it is doubled whatever the strain
+class Strategy(NamedTuple):
+    most_amplification: float  # of rounding errors by a flow; rather than exceed it, the shorter flow is repeated
+    most_repeats: int  # after so many, it is doubled all the same
     precision: type
 
 
 # Plain doubling comes second: it is best where Y rises and then decays far below any centre.
 CARE = tuple(
-    Care(*limits, precision) for precision in (float, np.longdouble) for limits in ((1e6, 8), (np.inf, 0), (1e2, 32))
+    Strategy(*limits, precision)
+    for precision in (float, np.longdouble)
+    for limits in ((1e6, 8), (np.inf, 0), (1e2, 32))
 )
 LARGEST_EXTENDED = 150  # extended precision has no BLAS, and takes minutes beyond this order
 LADDER_BYTES = 1e9  # beyond this the short flows are dropped, and made again when needed
-SAME_TIME = 1e-13  # relative to the time elapsed
 SAFE_MARGIN = 0.5  # a step that takes Y more than half way to an escape is halved
 ESCAPE_PRECISION = 1e-9  # of the time of an escape
-PROBES = 4
+PROBES = 4  # random columns, which show the size of the transition matrix
 LOOKS = 64  # where Y could escape and return within a step, the steps are no longer than the horizon over this
 
 
@@ -50,26 +55,21 @@ class _State(NamedTuple):
 class _Rung(NamedTuple):
     length: float
     flow: Flow | ThinFlow
-    sound_from: float = 0.0  # a centred flow is not sound for the earlier Y, which may be far below its centre
-
-
-class _Broken(Exception):
-    def __init__(self, breakdown: Breakdown) -> None:
-        self.breakdown = breakdown
+    valid_from: float = 0.0  # the time at which it was centred: an earlier Y may be far below that centre, and cancel
 
 
 class _Ladder:
-    """The lengths are `unit` times powers of two."""
+    """The flows over `unit` times powers of two, built as they are needed, and the steps that they give."""
 
     def __init__(
-        self, equation: SmallRiccati, unit: float, horizon: float, care: Care, factors: Factors | None
+        self, equation: SmallRiccati, unit: float, horizon: float, strategy: Strategy, factors: Factors | None
     ) -> None:
-        self._equation, self._horizon, self._care, self._factors = equation, horizon, care, factors
-        shortest = unit / 2.0 ** self._halvings(unit)
+        self._equation, self._horizon, self._strategy, self._factors = equation, horizon, strategy, factors
+        shortest = unit / 2.0 ** halvings(equation.rate * unit / TAYLOR_REACH)
         self._rungs = [_Rung(shortest, self._short_flow(shortest))]
         self._most_rungs = max(int(LADDER_BYTES / (3 * equation.H.nbytes)), 6)
         self._repeats = 0
-        self.strain = 1.0  # the largest of any flow that was used, and of the closed loop since the start
+        self.amplification = 1.0  # the largest of any flow that was used, and of the closed loop since the start
         # An escape is sure to show at the end of a step if G or Y moves one way only.
         is_monotone = not equation.may_escape or any(
             is_semidefinite(sign * equation.S) or (not equation.Y0.any() and is_semidefinite(sign * equation.Q))
@@ -84,9 +84,6 @@ class _Ladder:
             return thin_short_flow(self._equation.H, self._factors, length)
         return short_flow(self._equation, length)
 
-    def _halvings(self, length: float) -> int:
-        return int(np.ceil(np.log2(max(self._equation.rate * length / TAYLOR_REACH, 1))))
-
     def advance(self, state: _State, stop: float) -> _State:
         t, Y, transition = state
         while (remaining := stop - t) > SAME_TIME * stop:
@@ -97,55 +94,56 @@ class _Ladder:
             length, flow = self.flow(t, longest, min(longest, remaining))
             while self._may_escape(flow, Y):
                 if length < ESCAPE_PRECISION * t or length < 1e-300:
-                    raise _Broken(Breakdown(Failure.ESCAPES, t))
+                    raise BreakdownError(Failure.ESCAPES, t)
                 length, flow = self.flow(t, length / 2 * (1 + SAME_TIME), length / 2)
             t, (Y, step) = t + length, flow.apply(Y)
             if not np.abs(Y).max() < OVERFLOW:
-                raise _Broken(Breakdown(Failure.OVERFLOWS, t))
-            self.strain = max(self.strain, flow.strain)
+                raise BreakdownError(Failure.OVERFLOWS, t)
+            self.amplification = max(self.amplification, flow.amplification)
             if transition is not None:
                 transition = step @ transition
-                self.strain = max(self.strain, float(np.abs(transition).max()) ** 2)
+                self.amplification = max(self.amplification, float(np.abs(transition).max()) ** 2)
         return _State(stop, Y, transition)
 
     def _may_escape(self, flow: Flow | ThinFlow, Y: np.ndarray | None) -> bool:
-        """In a step from Y, or by default in a second step."""
+        """Whether a step from Y comes near an escape to infinity. Without Y: the second of two from the centre."""
         if isinstance(flow, ThinFlow) or not self._equation.may_escape:
             return False
         return not flow.margin(flow.centre + flow.Q if Y is None else Y) > SAFE_MARGIN
 
     def _climb(self, t: float, Y: np.ndarray, longest: float) -> None:
-        """Add the rungs up to `longest`, as far as they are sound."""
-        while 2 * (top := self._rungs[-1]).length <= longest and top.sound_from <= t:
-            flow, sound_from = (top.flow.centred_at(Y), t) if self._repeats else top[1:]
+        """Add the rungs up to `longest`, as far as the strategy allows."""
+        while 2 * (top := self._rungs[-1]).length <= longest and top.valid_from <= t:
+            flow, valid_from = (top.flow.centred_at(Y), t) if self._repeats else top[1:]
             if self._may_escape(flow, None):
                 self._repeats += 1
                 return
             doubled = flow.doubled()
-            is_sound = doubled.is_linear or doubled.strain <= self._care.most_strain
-            if not (is_sound or self._repeats >= self._care.most_repeats):
+            is_accurate = doubled.is_linear or doubled.amplification <= self._strategy.most_amplification
+            if not (is_accurate or self._repeats >= self._strategy.most_repeats):
                 self._repeats += 1
                 return
-            self._rungs = [*self._rungs[1 - self._most_rungs :], _Rung(2 * top.length, doubled, sound_from)]
+            self._rungs = [*self._rungs[1 - self._most_rungs :], _Rung(2 * top.length, doubled, valid_from)]
             self._repeats = 0
 
     def flow(self, t: float, longest: float, wanted: float) -> tuple[float, Flow | ThinFlow]:
         """The longest rung that fits or, below the ladder, a flow over the `wanted` time."""
-        for length, flow, sound_from in reversed(self._rungs):
-            if length <= longest and sound_from <= t:
+        for length, flow, valid_from in reversed(self._rungs):
+            if length <= longest and valid_from <= t:
                 return length, flow
         wanted = min(wanted, self._rungs[0].length)
-        halvings = self._halvings(wanted)
-        flow = self._short_flow(wanted / 2.0**halvings)
-        for _ in range(halvings):
+        count = halvings(self._equation.rate * wanted / TAYLOR_REACH)
+        flow = self._short_flow(wanted / 2.0**count)
+        for _ in range(count):
             flow = flow.doubled()
         return wanted, flow
 
 
 class HorizonSolution(SmallSolution):
-    """Times that differ by `unit` times a power of two are the cheapest to join.
+    """Y at the `times`. Those that differ by `unit` times a power of two are the cheapest to reach.
 
-    `blur` seeds the errors that a second solution with thin flows must have, since cuts would not change by rounding.
+    With a seed in `blur`, factors of low rank get random errors as large as those of their truncation. The error
+    estimates need that, since a truncation would come out the same for data that are only rounded differently.
     """
 
     def __init__(
@@ -172,7 +170,7 @@ class HorizonSolution(SmallSolution):
         self._known_times = sorted(self._known)
         self.Y = np.array([self._known[t] * self._scales for t in times], dtype=float)
         if not np.abs(self.Y).max() < OVERFLOW:
-            raise _Broken(Breakdown(Failure.OVERFLOWS, times.max()))
+            raise BreakdownError(Failure.OVERFLOWS, times.max())
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:
@@ -189,7 +187,7 @@ class HorizonSolution(SmallSolution):
         return moved @ moved.T * self._scales
 
     def _carried_slope(self, Y: np.ndarray, transition: np.ndarray | None) -> np.ndarray:
-        """Y' obeys the Lyapunov equation of the closed loop. So this owes nothing to the right side at the end."""
+        """Y' after the `transition` from Y. It obeys the closed loop's Lyapunov equation, which has no cancellation."""
         assert transition is not None
         return np.asarray(transition @ self._balanced.slope(Y) @ transition.T * self._scales, dtype=float)
 
@@ -197,7 +195,7 @@ class HorizonSolution(SmallSolution):
     def may_improve(self) -> bool:
         if self._is_thin or len(self._scales) <= LARGEST_EXTENDED:
             return True
-        return self._ladder.strain > CARE[-1].most_strain and self._care + 1 < len(CARE) // 2
+        return self._ladder.amplification > CARE[-1].most_amplification and self._care + 1 < len(CARE) // 2
 
     def at(self, elapsed: float) -> np.ndarray:
         before = self._known_times[max(bisect.bisect_right(self._known_times, elapsed * (1 + SAME_TIME)) - 1, 0)]
@@ -208,14 +206,16 @@ class HorizonSolution(SmallSolution):
 
     def march(self, Y: np.ndarray, start: float, step: float, count: int) -> list[np.ndarray]:
         length, flow = self._ladder.flow(start, step * (1 + SAME_TIME), step)
-        states = flow.repeated(Y / self._scales, count) if abs(length - step) <= SAME_TIME * step else []
+        if abs(length - step) > SAME_TIME * step:
+            return []
+        states = equal_steps(flow.full() if isinstance(flow, ThinFlow) else flow, Y / self._scales, count)
         return [np.asarray(state * self._scales, dtype=float) for state in states]
 
     def error_bounds(self, rounding: Rounding) -> list[np.ndarray]:
         if rounding.sample:
             return []
         horizon, last = self._times.max(), int(np.argmax(self._times))
-        relative = rounding.total * (1 + self._balanced.rate * horizon) * self._ladder.strain
+        relative = rounding.total * (1 + self._balanced.rate * horizon) * self._ladder.amplification
         start, signs = np.abs(self._balanced.Y0).max(), np.random.default_rng(0).choice([-1, 1], self._scales.shape)
         sizes = [np.abs(self._known[t]).max() + start * self._transition_norms[t] ** 2 for t in self._times]
         defect = np.zeros_like(self.Y)
@@ -228,13 +228,13 @@ class HorizonSolution(SmallSolution):
             other = self._posed.perturbed(rounding, seed, in_factors=self._is_thin and not rounding.sample)
             try:
                 error = HorizonSolution(other, self._times, self._unit, self._care, seed).Y - self.Y
-            except _Broken:
+            except BreakdownError:
                 error = np.full_like(self.Y, np.inf)
             yield error
 
 
 def _with_probes(F: np.ndarray) -> np.ndarray:
-    """Columns whose largest entry, after a product with a matrix, is about that of the matrix."""
+    """F scaled to entries up to 1, and random columns whose image shows the largest entry of a matrix."""
     return np.hstack([F / np.abs(F).max(), np.random.default_rng(0).choice([-0.5, 0.5], (len(F), PROBES))])
 
 
@@ -242,5 +242,5 @@ def solve_horizon(equation: SmallRiccati, times: np.ndarray, unit: float, care: 
     """Y at the `times`, which count from the start. `care` is an index into `CARE`."""
     try:
         return (None if care else solve_modal(equation, times)) or HorizonSolution(equation, times, unit, care)
-    except _Broken as broken:
+    except BreakdownError as broken:
         return broken.breakdown

@@ -36,7 +36,7 @@ class LyapunovSolver:
         return self._real_parts + 1j * np.sqrt(np.maximum(np.append(squares, 0), np.append(0, squares)))
 
     def solve(self, C: np.ndarray) -> np.ndarray:
-        """For a symmetric C."""
+        """Y with H Y + Y Hᵀ + C = 0, for a symmetric C."""
         Z, scales = self._Z, self._scale * self._scale.T
         rotated = -(Z.T @ (C / scales) @ Z)
         if self._triangle is None:

@@ -8,6 +8,9 @@ import scipy.sparse.linalg
 
 EPS = float(np.finfo(float).eps)
 OVERFLOW = 1e140  # a little beyond this, squares of entries overflow
+UNDERFLOW = 1e-150  # and a little below this they underflow
+
+Eigensystem = tuple[np.ndarray, np.ndarray, np.ndarray]  # eigenvalues, eigenvectors and their inverse
 
 
 def frobenius(small: np.ndarray) -> float:
@@ -17,6 +20,12 @@ def frobenius(small: np.ndarray) -> float:
 
 def symmetric_part(small: np.ndarray) -> np.ndarray:
     return (small + small.T) / 2
+
+
+def flushed(small: np.ndarray) -> np.ndarray:
+    """Set the tiniest entries to zero, in place: their products would be subnormal, which makes BLAS slow."""
+    small[np.abs(small) < UNDERFLOW] = 0
+    return small
 
 
 def congruence(Z: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
@@ -30,12 +39,12 @@ def congruence(Z: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
 
 
 def is_symmetric(small: np.ndarray) -> bool:
-    """Up to the rounding of the products that made it."""
+    """True if it is symmetric up to the rounding of the products that made it."""
     return frobenius(small - small.T) <= 1e-14 * frobenius(small)
 
 
 def is_semidefinite(small: np.ndarray) -> bool:
-    """Up to rounding, whatever the units of its rows and columns."""
+    """True if it is positive semidefinite up to rounding, whatever the units of its rows and columns."""
     small = small.astype(float)
     diagonal = np.diag(small)
     slack = 100 * len(small) * EPS * (np.abs(diagonal) + EPS * np.abs(diagonal).max(initial=0))
@@ -61,7 +70,7 @@ def balancing(small: np.ndarray) -> np.ndarray:
 
 
 def inverse(small: np.ndarray) -> np.ndarray:
-    """NaN if the matrix is singular or has overflowed, as one from a poor projection may."""
+    """The inverse, or NaN if the matrix is singular or has overflowed, as one from a poor projection may."""
     if small.dtype != float:  # LAPACK has no extended precision; Newton's iteration supplies the digits
         W = inverse(small.astype(float)).astype(small.dtype)
         for _ in range(2):
@@ -82,7 +91,7 @@ def right_divided(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 
 
 def left_singular_vectors(wide: np.ndarray) -> np.ndarray:
-    """All of them, by descending singular value, in a third of the time of an SVD.
+    """All left singular vectors, by descending singular value, in a third of the time of an SVD.
 
     A Gram matrix holds only half the digits, so the vectors that it leaves in doubt are sorted out by a second one.
     """
@@ -103,8 +112,8 @@ def expm(small: np.ndarray) -> np.ndarray:
     return (scipy.linalg.expm if len(small) < 400 else scipy.sparse.linalg.expm)(small)
 
 
-def diagonalise(H: np.ndarray, worst_condition: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Eigenvalues, eigenvectors and their inverse, unless those are too ill-conditioned."""
+def diagonalise(H: np.ndarray, worst_condition: float) -> Eigensystem | None:
+    """The eigensystem of H. None if an eigenvalue's condition number reaches `worst_condition`."""
     if is_symmetric(H):
         values, vectors = np.linalg.eigh((H + H.T) / 2)
         return values, vectors, vectors.T

@@ -32,21 +32,21 @@ from hpclr.small.riccati import Breakdown, SmallRiccati
 from hpclr.small.steady import IDLE_STEPS, LEVELS_OF_CARE, NEAR, NEWTON_STEPS, SteadySolution, solve_steady
 
 BOOST = 10.0  # c above
-HUGE = 1e14  # times the size from which the weakest input outweighs H
-SEARCH_STEPS, POWER_STEPS = 80, 400  # with and without feedback, where they are much cheaper
+HUGE = 1e14  # feedback costs nothing once Y is this many times the size at which the weakest input outweighs H
+SEARCH_STEPS, POWER_STEPS = 80, 400  # of Y ← Φ(c Y), with feedback and without, where they are much cheaper
 CLEAR_MARGIN = 1e-5  # the least ρ − 1 that counts as evidence
-BLEMISH = 1e-4  # of ρ − 1: the negative part that Φ(Y) − Y may have, beside Y
+SLACK = 1e-4  # as a share of ρ − 1: how far Φ(Y) may be from ρ Y, relative to Y
 PROOF_ACCURACY = 0.1  # of GMRES for Z, in the spectral norm: anything below 1 keeps 𝓛 Z + Π(Z) negative
-WORTH_CENTRING = 0.5  # the share of the noise that may be left
+WORTH_CENTRING = 0.5  # α I is moved into H if that leaves less than this share of the noise
 INNER_ACCURACY = 1e-4  # of GMRES in a step of Newton's method
 
 
 class Unstable(NamedTuple):
-    """No stabilising solution was found. Noise returns `factor` times what decays of `Y`, if that is known."""
+    """No stabilising solution was found. If known, `factor` is ρ, and `Y` the matrix with Φ(Y) ≈ ρ Y."""
 
     Y: np.ndarray | None = None
     factor: float = np.nan
-    is_evident: bool = False
+    is_evident: bool = False  # ρ is clearly above 1, so there is no solution
     is_vain: bool = False  # the search ran its course, and found neither a solution nor evidence
 
 
@@ -58,25 +58,25 @@ class _Loop:
 
     def solve(self, C: np.ndarray, accuracy: float) -> np.ndarray | None:
         """Z with 𝓛 Z + Π(Z) + C = 0."""
-        W = gmres(lambda W: W - _spread(self._noise, self.solver.solve(W)), C, accuracy)
+        W = gmres(lambda W: W - _noise_term(self._noise, self.solver.solve(W)), C, accuracy)
         return None if W is None else self.solver.solve(W)
 
     def is_stable(self) -> bool:
         size = len(self._F)
         if not self.solver.abscissa < 0 or (Z := self.solve(np.eye(size), PROOF_ACCURACY / np.sqrt(size))) is None:
             return False
-        decay = -symmetric_part(2 * self._F @ Z) - _spread(self._noise, Z)
+        decay = -symmetric_part(2 * self._F @ Z) - _noise_term(self._noise, Z)
         return all(np.isfinite(M).all() and scipy.linalg.lapack.dpotrf(M)[1] == 0 for M in (Z, decay))
 
 
-def _spread(noise: list[np.ndarray], Y: np.ndarray) -> np.ndarray:
+def _noise_term(noise: list[np.ndarray], Y: np.ndarray) -> np.ndarray:
     return symmetric_part(sum((N @ Y @ N.T for N in noise), np.zeros_like(Y)))
 
 
 def solve_mean_square(
     posed: SmallRiccati, noise: list[np.ndarray], accuracy: float, guess: np.ndarray | None = None
 ) -> SteadySolution | Unstable:
-    """Refine until the relative correction is below `accuracy`."""
+    """Y, refined until the relative correction is below `accuracy`, or what is known of why there is none."""
     units = posed.balanced_units()
     equation, scales = posed.in_units(units), np.outer(units, units)
     noise = [N / units[:, None] * units for N in noise]
@@ -97,8 +97,8 @@ def _newton(
     equation: SmallRiccati, noise: list[np.ndarray], Y: np.ndarray, loop: _Loop, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray, _Loop] | None:
     least, idle = np.inf, 0
-    for _ in range(NEWTON_STEPS[-1]):
-        correction = loop.solve(equation.accurate_slope(Y) + _spread(noise, Y), INNER_ACCURACY)
+    for _ in range(NEWTON_STEPS):
+        correction = loop.solve(equation.accurate_slope(Y) + _noise_term(noise, Y), INNER_ACCURACY)
         if correction is None or not np.abs(Y := Y + correction).max() < OVERFLOW:
             return None
         size = frobenius(correction)
@@ -110,7 +110,7 @@ def _newton(
 
 
 class _Search:
-    """`verdict` says what the search has learnt if it finds no solution."""
+    """Looks for a stabilising Y from which to start Newton's method. If there is none, `verdict` says why."""
 
     def __init__(self, equation: SmallRiccati, noise: list[np.ndarray]) -> None:
         self._equation, self._noise, self.verdict = equation, noise, Unstable()
@@ -121,13 +121,13 @@ class _Search:
         return self._noise_free(self._equation.Q, LEVELS_OF_CARE)
 
     def centred(self, guess: np.ndarray | None) -> _Search | None:
-        """For the same equation with the least noise on about its solution, if that is much less."""
+        """The search with multiples of I moved from the noise into H. None unless that leaves much less noise."""
         Y = self._without_noise if guess is None else guess
         if Y is None or not (np.trace(Y) > 0 and is_semidefinite(self._equation.S)):
             return None
         identity, means = np.eye(len(Y)), [np.sum(N * Y) / np.trace(Y) for N in self._noise]
         noise = [N - mean * identity for N, mean in zip(self._noise, means, strict=True)]
-        if not np.trace(_spread(noise, Y)) < WORTH_CENTRING * np.trace(_spread(self._noise, Y)):
+        if not np.trace(_noise_term(noise, Y)) < WORTH_CENTRING * np.trace(_noise_term(self._noise, Y)):
             return None
         drift = sum(mean * (N - mean / 2 * identity) for N, mean in zip(self._noise, means, strict=True))
         return _Search(replace(self._equation, H=self._equation.H + drift), noise)
@@ -160,13 +160,13 @@ class _Search:
             )
             return
         for _ in range(SEARCH_STEPS):  # a larger source would only help the opponent
-            if Y is None or (Y := self._noise_free(equation.Q + _spread(self._noise, Y))) is None:
+            if Y is None or (Y := self._noise_free(equation.Q + _noise_term(self._noise, Y))) is None:
                 return
             yield Y
 
     def _noise_free(self, source: np.ndarray, levels: int = 1) -> np.ndarray | None:
         for care in range(levels):
-            found = solve_steady(replace(self._equation, Q=source), CLEAR_MARGIN * BLEMISH, care)
+            found = solve_steady(replace(self._equation, Q=source), CLEAR_MARGIN * SLACK, care)
             if not isinstance(found, Breakdown):
                 return found.Y[0]
         return None
@@ -177,7 +177,7 @@ class _Search:
             return
         Y = solver.solve(np.eye(len(self._equation.H)))
         for _ in range(POWER_STEPS):
-            Y = self._power_step(Y / frobenius(Y), solver.solve(_spread(self._noise, Y / frobenius(Y))))
+            Y = self._power_step(Y / frobenius(Y), solver.solve(_noise_term(self._noise, Y / frobenius(Y))))
             if self.verdict.is_evident or not np.isfinite(Y).all():
                 return
 
@@ -189,7 +189,7 @@ class _Search:
         source = rate**2 / strengths[0] * np.eye(len(equation.H)) / len(equation.H)
         Y, idle = np.zeros_like(source), 0
         for _ in range(SEARCH_STEPS):
-            if (image := self._noise_free(source + _spread(self._noise, Y))) is None:
+            if (image := self._noise_free(source + _noise_term(self._noise, Y))) is None:
                 return
             if not self.verdict.factor > 1:  # else noise still outgrows this feedback
                 yield image
@@ -200,13 +200,16 @@ class _Search:
             Y = Y * min(largest / frobenius(Y), BOOST)
 
     def _power_step(self, Y: np.ndarray, image: np.ndarray) -> np.ndarray:
-        """The next Y. Some of the last stays in it, since noise can pass a state round in a cycle."""
+        """One step of the power method for ρ, where `image` is Φ(Y). It updates the verdict and returns the next Y.
+
+        Some of the last Y stays in it, since noise can pass a state round in a cycle.
+        """
         size = frobenius(Y)
         factor = frobenius(image) / size
         if not np.isfinite(factor):
             return image
         least = np.linalg.eigvalsh((image - Y) / size)[0]
-        is_settled = frobenius(image / size - factor * Y / size) <= BLEMISH * (factor - 1)
-        is_evident = factor > 1 + CLEAR_MARGIN and is_settled and -least <= BLEMISH**2 * (factor - 1)
+        is_settled = frobenius(image / size - factor * Y / size) <= SLACK * (factor - 1)
+        is_evident = factor > 1 + CLEAR_MARGIN and is_settled and -least <= SLACK**2 * (factor - 1)
         self.verdict = Unstable(Y / size, factor, is_evident, not is_evident)
         return image + min(factor, 1.0) / 2 * Y

@@ -13,11 +13,10 @@ import scipy.special
 
 from hpclr.small.matrices import EPS, congruence, is_symmetric, semidefinite_root, symmetric_part
 from hpclr.small.riccati import Rounding, SmallRiccati, SmallSolution
+from hpclr.small.thin_flow import LEAST_ORDER
 
-LEAST_ORDER = 64  # doubling keeps small entries apart from large ones, and below this order it is quick enough
-MOST_GROWTH = 3.0  # powers of e; beyond this, the errors of one mode could swamp the others
-GONE = 40.0  # powers of e, beside the slowest mode
-EARLIEST = 1e-3  # of the horizon: before this, Y may be too small to be had as a change of the last
+MOST_GROWTH = 3.0  # λ T of the fastest growing mode; beyond this, its errors could swamp the other modes
+EARLIEST = 1e-3  # of the horizon: before this, Y(t) may be too small to be computed as Y(T) plus a difference
 
 
 class ModalSolution(SmallSolution):
@@ -60,9 +59,9 @@ class ModalSolution(SmallSolution):
         return self._last + congruence(self._Z[:, first:], change) if change.any() else self._last
 
     def _first_alive(self, t: float) -> int:
-        """Pairs with an earlier mode have settled by the time t."""
+        """The first mode that still matters at the time t: entries of Ŷ with an earlier one have settled."""
         slowest = self._rates[-1]
-        return int(np.searchsorted(self._rates, min(-slowest, 2 * slowest) - GONE / t))
+        return int(np.searchsorted(self._rates, min(-slowest, 2 * slowest) + np.log(EPS) / t))
 
     @functools.cached_property
     def final_slope(self) -> np.ndarray:
@@ -100,7 +99,7 @@ def _rotated(M: np.ndarray, Z: np.ndarray) -> np.ndarray:
 
 
 def solve_modal(equation: SmallRiccati, times: np.ndarray) -> ModalSolution | None:
-    """None if this way does not apply."""
+    """Y at the `times`. None unless the equation is linear, symmetric, large enough and of little growth."""
     if len(equation.H) < LEAST_ORDER or not equation.is_linear or not is_symmetric(equation.H):
         return None
     rates, Z = np.linalg.eigh(symmetric_part(equation.H))

@@ -1,4 +1,7 @@
-"""The modes that could leave a small Riccati equation without a solution. They are suspects, not yet evidence."""
+"""Eigenvectors that could leave a small Riccati equation without a solution: undamped, and hidden from B or C.
+
+They are only suspects: the caller must confirm them on the full matrices.
+"""
 
 from __future__ import annotations
 
@@ -39,12 +42,12 @@ def _suspects(H: np.ndarray, loop: np.ndarray, columns: np.ndarray, on_axis: boo
     is_near = np.abs(values.real) <= NEAR_AXIS * scale
     candidates = np.flatnonzero((is_near | ((values.real > 0) & (not on_axis))) & (values.imag >= 0))
 
-    def promise(index: int) -> tuple[bool, float, float]:
+    def rank_of_suspicion(index: int) -> tuple[bool, float, float]:
         is_damped = values[index].real < -DISTINCT * EPS * scale
         return is_damped, frobenius(columns.T @ right[:, index]), -values[index].real
 
     suspects = []
-    for index in sorted(candidates.tolist(), key=promise)[:MOST_SUSPECTS]:
+    for index in sorted(candidates.tolist(), key=rank_of_suspicion)[:MOST_SUSPECTS]:
         distances = np.abs(values - values[index])
         gap = float(distances[distances > DISTINCT * EPS * scale].min(initial=scale))
         suspects.append(Suspect(right[:, index], left[:, index], gap))

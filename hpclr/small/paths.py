@@ -1,14 +1,15 @@
 """Random samples of the states that the inputs reach in the closed loop of a `GeneralRiccati`.
 
-From the inputs at any time, the states run back to the equation's start by dζ = Fᵀ ζ dτ + Σ Nᵀ ζ dW, with the closed
-loop F. That is frozen on each leg of the way. A leg's sample S has the covariance ∫ ζ ζᵀ dτ. It comes from doubling,
+A basis for the gain must hold these states. From the inputs at any time, they run back to the equation's start by
+dζ = Fᵀ ζ dτ + Σ Nᵀ ζ dW, with the closed loop F. The way is cut into intervals, called legs, on which F is frozen. The
+sample S of one leg has the covariance ∫ ζ ζᵀ dτ. It comes from doubling,
 
     S ← S + exp(τ Fᵀ) S J    for random orthogonal J,
 
 which resolves all rates and frequencies. Unlike a Gramian, it keeps the digits of faint directions. What the noise
 spreads on one leg, Nᵀ S, sets out at the start of the next.
 
-The columns form bands, each of which forgets its states at its own rate.
+The columns form groups, called bands. Each band is damped at its own extra rate, and so samples its own time scale.
 """
 
 from __future__ import annotations
@@ -18,14 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.small.general import GeneralRiccati
-from hpclr.small.matrices import inverse
+from hpclr.small.matrices import OVERFLOW, flushed, inverse
+from hpclr.small.steps import halvings
 
-LARGEST_STATE = 1e70  # its product with a Y that has not overflowed is still finite
-SMALLEST_ENTRY = 1e-100  # of a flow; products of smaller ones are subnormal, and slow
-FIRST_STEP = 2.0  # times the norm of F: up to here, the midpoint rule damps all that decays
+LARGEST_STATE = OVERFLOW**0.5  # its product with a Y that has not overflowed is still finite
+FIRST_STEP = 2.0  # τ ‖F‖ up to which the midpoint rule damps all that decays
 
 
 class Leg(NamedTuple):
+    """An interval of time on which the closed loop is frozen."""
+
     t: float  # at which the coefficients are frozen
     Y: np.ndarray
     length: float
@@ -33,7 +36,7 @@ class Leg(NamedTuple):
 
 
 class Paths:
-    """`rates` has one entry for each band, of `count` columns, which is even. The slowest band forgets nothing."""
+    """One band of `count` columns, an even number, for each of the damping `rates`. The slowest is not damped."""
 
     def __init__(self, equation: GeneralRiccati, inputs: np.ndarray, rates: np.ndarray, count: int) -> None:
         self._equation, self._inputs, self._count, self._bands = equation, inputs, count, len(rates)
@@ -45,7 +48,7 @@ class Paths:
         self._frozen: tuple[Leg, list[np.ndarray]] | None = None
 
     def follow(self, leg: Leg) -> tuple[np.ndarray, np.ndarray]:
-        """The leg's sample, and that of the slowest band in place of each. Neither is correlated with another leg's."""
+        """Cross a leg. Returns its sample, and the undamped band's repeated for all; other legs' are uncorrelated."""
         now = self._equation.just_before(leg.t)
         if self._frozen is None or self._frozen[0].Y is not leg.Y or self._frozen[0].length != leg.length:
             self._frozen = leg, _flows(now.closed_loop(leg.Y).T, leg.length)
@@ -63,11 +66,10 @@ class Paths:
         return self._shuffled(sample), self._shuffled(lasting)
 
     def _moved(self, flow: np.ndarray, length: float, states: np.ndarray) -> np.ndarray:
-        kept = np.exp(-length * self._rates)
-        return _bounded(flow @ states * np.where(kept > SMALLEST_ENTRY, kept, 0))
+        return _bounded(flow @ states * flushed(np.exp(-length * self._rates)))
 
     def _shuffled(self, states: np.ndarray) -> np.ndarray:
-        """Times a random J for each band. J is skew, so that a sum with the states themselves has no chance part."""
+        """Each band S times a random orthogonal J. J is skew, so that the cross terms of S + S J cancel."""
         first, second = self._rng.permutation(self._count).reshape(2, -1)
         partners, signs = np.empty(self._count, int), np.ones(self._count)
         partners[first], partners[second], signs[first] = second, first, -1
@@ -76,13 +78,11 @@ class Paths:
 
 def _flows(loop: np.ndarray, length: float) -> list[np.ndarray]:
     """About exp(τ `loop`), for τ that double up to the `length`."""
-    doublings = int(np.ceil(np.log2(max(length * float(np.linalg.norm(loop, 1)) / FIRST_STEP, 1))))
+    doublings = halvings(length * float(np.linalg.norm(loop, 1)) / FIRST_STEP)
     identity = np.eye(len(loop))
     flows = [_bounded(2 * inverse(identity - length / 2 ** (doublings + 1) * loop) - identity)]
     for _ in range(doublings):
-        flow = _bounded(flows[-1] @ flows[-1])
-        flow[np.abs(flow) < SMALLEST_ENTRY] = 0
-        flows.append(flow)
+        flows.append(flushed(_bounded(flows[-1] @ flows[-1])))
     return flows
 
 

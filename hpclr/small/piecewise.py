@@ -1,7 +1,8 @@
 """A vector function of time as Chebyshev polynomials on pieces, from few evaluations.
 
-A piece doubles its degree until its last coefficients are negligible and it meets the function at some further `looks`.
-Otherwise it is cut: at a jump or a kink, if closing in on the largest second difference finds one, and else in half.
+A piece doubles its degree until its last coefficients are negligible and it meets the function at some test times,
+the `looks`. Otherwise it is cut: at a jump or a kink, if closing in on the largest second difference finds one, and
+else in half.
 Compare Pachón, Platte and Trefethen, IMA Journal of Numerical Analysis 30 (2010).
 """
 
@@ -11,19 +12,20 @@ import bisect
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from hpclr.errors import ConvergenceError
-from hpclr.small.matrices import EPS
+from hpclr.small.matrices import EPS, UNDERFLOW
+from hpclr.small.steps import Agree
 
 DEGREES = (4, 8, 16, 32)  # each has the nodes of the one before
-UNRESOLVED = 1e-3  # of the variation: with such a tail at the last degree but one, the last will not do either
+UNRESOLVED = 1e-3  # if the last coefficients at degree 16 exceed this share of the largest, 32 will not do either
 SMOOTH_DROP = 32.0  # in three halvings a second difference falls 64-fold if smooth, and at most 16-fold at a kink
 TIME_ROUNDING = 8 * EPS  # of the largest time: an end is evaluated this far inside its piece
-ZERO = 1e-150  # the square of a smaller size underflows
+ZERO = UNDERFLOW  # a smaller value has no norm
 MOST_EVALUATIONS = 5000  # beyond those at the looks and in the named pieces
 
 
@@ -49,13 +51,13 @@ class Piecewise:
         return self(np.array([t]), t)[0]
 
     def spacing(self, inside: float) -> float:
-        """The length of the piece for each of its degrees. No feature is narrower."""
+        """The length of the piece that holds `inside`, divided by its degree. No feature of it is narrower."""
         k = self.piece(inside)
         degree = len(self.coefficients[k]) - 1
         return (self.edges[k + 1] - self.edges[k]) / degree if degree else np.inf
 
     def mean(self) -> np.ndarray:
-        """Roughly."""
+        """Roughly the mean over all pieces."""
         return np.diff(self.edges) @ np.array([rows[0] for rows in self.coefficients]) / np.ptp(self.edges)
 
 
@@ -68,6 +70,8 @@ def _values(coefficients: np.ndarray, start: float, stop: float, times: np.ndarr
 
 
 class Demands(NamedTuple):
+    """How accurate a fit must be."""
+
     relative: Callable[[float], float]  # the error allowed in a piece of this length, beside its largest value
     looks: np.ndarray  # ascending times at which the fit is tested
     marks: np.ndarray  # looks near which small values count too
@@ -75,14 +79,12 @@ class Demands(NamedTuple):
 
 
 class Fitter:
-    """`function` may return ever longer vectors; the earlier ones then count as ending in zeros.
+    """Fits a `Piecewise` to `function`. `nodes` are the times on which the fit rests, and `name` is for messages.
 
-    Every decision passes through `agree`. `nodes` are the times on which the fit rests.
+    The function may return ever longer vectors; the earlier ones then count as ending in zeros.
     """
 
-    def __init__(
-        self, function: Callable[[float], np.ndarray], demands: Demands, agree: Callable[[Any], Any], name: str
-    ) -> None:
+    def __init__(self, function: Callable[[float], np.ndarray], demands: Demands, agree: Agree, name: str) -> None:
         self._function, self._demands, self._agree, self._name = function, demands, agree, name
         self._known: dict[float, np.ndarray] = {}
         self._length = 1
@@ -99,7 +101,7 @@ class Fitter:
         return rows
 
     def fit(self, edges: Sequence[float]) -> Piecewise:
-        """Between the first and the last of the `edges`. The function may jump at the others."""
+        """The fit between the first and the last of the `edges`. The function may jump at the others."""
         self._rounding = TIME_ROUNDING * max(abs(edges[0]), abs(edges[-1]))
         most = MOST_EVALUATIONS + len(self._demands.looks) + 2 * DEGREES[-1] * len(edges)
         waiting, starts, pieces = list(itertools.pairwise(edges))[::-1], [], []

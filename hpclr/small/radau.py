@@ -25,10 +25,11 @@ from hpclr.small.frozen import FrozenLyapunov
 from hpclr.small.general import GeneralRiccati, mix
 from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 
-MOST_ITERATIONS, FREE = 14, 2  # the first corrections may grow, while the guess is poor
-# A mode that grows by so many powers of e over the span may be too small to show in a correction, yet come to rule.
-MUCH_GROWTH, THOROUGH = 10.0, 4  # so it gets this many iterations
-NOISE_CAUTION = 3.0  # and noise on it, which the iteration takes explicitly, counts as so much faster growth
+MOST_ITERATIONS = 14  # a shorter step is cheaper than more
+# A mode that grows much over the span may be too small to show in a correction, and yet dominate Y in the end.
+MUCH_GROWTH = 10.0  # its rate times the span
+THOROUGH = 4  # the least number of iterations if there is such a mode
+NOISE_CAUTION = 3.0  # noise on it, which the iteration takes explicitly, counts as so much faster growth
 CONVERGED = 0.004  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
 STAGNANT = 0.3  # of the tolerance: corrections that stay below this and do not shrink are rounding errors
 STALE = 0.2  # the change of the closed loop, times h, at which it is frozen anew
@@ -36,7 +37,7 @@ STALE_STRETCH = 3.0  # or the factor by which h has grown, if the skew part was 
 
 
 class Tableau:
-    """For an odd number of `stages`."""
+    """The coefficients of Radau IIA with an odd number of `stages`, and the eigensystem of its matrix D."""
 
     def __init__(self, stages: int) -> None:
         self.stages = stages
@@ -64,6 +65,8 @@ tableau = functools.cache(Tableau)
 
 
 class Attempt(NamedTuple):
+    """Y at the end of a step, the increments Z at its nodes, and the estimated error of Y."""
+
     Y: np.ndarray
     Z: np.ndarray
     error: np.ndarray
@@ -73,24 +76,24 @@ class Radau:
     def __init__(self, equation: GeneralRiccati, stages: int, span: float) -> None:
         self._equation, self.tableau, self._span = equation, tableau(stages), span
         self._frozen: FrozenLyapunov | None = None
-        self._loudness, self._rate = 0 * equation.Y0, 0.0
+        self._noise_gram, self._rate = 0 * equation.Y0, 0.0
 
     def freeze(self, t: float, h: float, Y: np.ndarray) -> float:
         """Prepare a step. Returns about the rate at which the fastest mode of Y grows, or its noise acts."""
         middle, old, shift = self._equation.just_before(t + h / 2), self._frozen, self.tableau.gamma / h
-        H, loudness = middle.closed_loop(Y), sum((N[0].T @ N[0] for N in middle.noise), 0 * Y)
+        H, noise_gram = middle.closed_loop(Y), sum((N[0].T @ N[0] for N in middle.noise), 0 * Y)
         if (
             old is None
-            or h * (frobenius(H - old.H) + frobenius(loudness - self._loudness)) > STALE
+            or h * (frobenius(H - old.H) + frobenius(noise_gram - self._noise_gram)) > STALE
             or (old.is_rough and old.shift > STALE_STRETCH * shift)
         ):
-            self._frozen, self._loudness = FrozenLyapunov(H, shift), loudness
+            self._frozen, self._noise_gram = FrozenLyapunov(H, shift), noise_gram
             self._rate = 2 * self._frozen.abscissa
             if middle.noise:
-                rates, directions = np.linalg.eigh(H + H.T + loudness)  # of the trace
+                rates, directions = np.linalg.eigh(H + H.T + noise_gram)  # of the trace
                 lag = 2 * (self._frozen.log_norm - self._frozen.abscissa)  # of the modes behind the norm
                 growing = directions[:, (rates - lag) * self._span > MUCH_GROWTH]
-                own = np.sum(growing * (loudness @ growing), axis=0).max(initial=0)
+                own = np.sum(growing * (noise_gram @ growing), axis=0).max(initial=0)
                 self._rate = max(rates[-1] - lag, NOISE_CAUTION * own)
         return self._rate
 
@@ -100,9 +103,9 @@ class Radau:
         h: float,
         Y: np.ndarray,
         guess: np.ndarray | None,
-        excess: Callable[[np.ndarray, np.ndarray], float],
+        in_tolerances: Callable[[np.ndarray, np.ndarray], float],
     ) -> Attempt | None:
-        """None if the iteration fails. `excess(error, Y)` is in units of the tolerance."""
+        """The step from t to t + h, or None if the iteration fails. `in_tolerances(error, Y)` measures an error."""
         assert self._frozen is not None
         rule, inside = self.tableau, t + h / 2
         instants = self._equation.at(t + h * rule.nodes, inside)
@@ -118,13 +121,16 @@ class Radau:
             if not np.abs(end).max() < OVERFLOW**2:
                 return None
             # The last node alone could be right by chance.
-            size = max(excess(correction[-1], end), excess(correction[rule.stages // 2], np.maximum(abs(Y), abs(end))))
+            size = max(
+                in_tolerances(correction[-1], end),
+                in_tolerances(correction[rule.stages // 2], np.maximum(abs(Y), abs(end))),
+            )
             rate, last = size / last, size or np.inf
             remainder = size * min(rate / (1 - rate), 1) if 0 < rate < 1 else size
             has_converged = remainder <= CONVERGED or (rate >= 1 and size <= STAGNANT)
             if has_converged and done >= least:
                 break
-            if not (has_converged or done <= FREE or size * min(rate, 1) ** (MOST_ITERATIONS - done) <= CONVERGED):
+            if not (has_converged or size * min(rate, 1) ** (MOST_ITERATIONS - done) <= CONVERGED):
                 return None
         else:
             return None

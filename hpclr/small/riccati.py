@@ -50,7 +50,7 @@ class SmallRiccati:
 
     @functools.cached_property
     def may_escape(self) -> bool:
-        """With semidefinite data the solution exists for all time."""
+        """Whether Y might reach infinity in finite time. With semidefinite data it cannot."""
         return not (self.is_linear or all(map(is_semidefinite, (self.S, self.Q, self.Y0))))
 
     @functools.cached_property
@@ -130,7 +130,7 @@ def _power_of_two(values: np.ndarray | float) -> np.ndarray:
 
 
 class SmallSolution:
-    """`Y` holds the solution at each time that was asked for. The methods here are those of a steady state."""
+    """What a solver returns. `Y` stacks the solution at the times asked for. The defaults suit a steady state."""
 
     Y: np.ndarray
 
@@ -174,5 +174,14 @@ class Failure(enum.Enum):
 
 
 class Breakdown(NamedTuple):
+    """What a solver returns in place of a solution."""
+
     kind: Failure
     elapsed: float = np.inf  # the time of an overflow or an escape
+
+
+class BreakdownError(Exception):
+    """Carries a `Breakdown` out of a loop of time steps."""
+
+    def __init__(self, kind: Failure, elapsed: float) -> None:
+        self.breakdown = Breakdown(kind, elapsed)

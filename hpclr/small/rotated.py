@@ -22,7 +22,7 @@ def principal_axes(equation: GeneralRiccati) -> np.ndarray:
 
 
 class RotatedSolution(SmallSolution):
-    """Its errors show beside a solution at another tolerance, so it offers no estimates of them."""
+    """U Ŷ Uᵀ for the `stepped` Ŷ. It has no error estimates: the caller compares solutions at two tolerances."""
 
     def __init__(self, stepped: SteppedSolution, U: np.ndarray) -> None:
         self._stepped, self._U = stepped, U

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hpclr.small.horizon import SAME_TIME
+from hpclr.small.curve import DEGREE
 from hpclr.small.matrices import symmetric_part
 from hpclr.small.riccati import SmallSolution
+from hpclr.small.steps import GENERIC, SAME_LENGTH, SAME_TIME
 
-DEGREE = 8
 FEW = 12  # so many outputs cost no more than a polynomial and its test
 # The error of the polynomial of one degree less is at most this combination of the nodes: the highest difference.
 ERROR_WEIGHTS = 0.02 * np.array([(-1) ** k * math.comb(DEGREE, k) for k in range(DEGREE + 1)])
@@ -40,7 +40,7 @@ class Samples(NamedTuple):
         return np.tensordot(row.data, [self.states[j] for j in row.indices], 1)
 
     def spread(self, values: list[np.ndarray]) -> list[np.ndarray]:
-        """For all outputs, anything that is an affine function of the state."""
+        """An affine function of Y at all outputs, from its `values` at the states."""
         if self.weights is None:
             return values
         stacked, outputs = np.reshape(values, (len(values), -1)), []
@@ -54,7 +54,7 @@ class Samples(NamedTuple):
 def sample(
     solution: SmallSolution, elapsed: np.ndarray, unit: float, is_negligible: Judgement, breaks: Sequence[float] = ()
 ) -> Samples:
-    """For the outputs at the ascending times `elapsed`. `is_negligible(error, Y)` judges an error of Y.
+    """Y at the ascending times `elapsed`, up to errors for which `is_negligible(error, Y)` holds.
 
     No polynomial reaches across one of the `breaks`.
     """
@@ -89,7 +89,7 @@ class _Sampler:
         return t
 
     def cover(self, start: float, length: float) -> None:
-        """The outputs after `start`, up to `start` + `length`."""
+        """Find the outputs after `start`, up to `start` + `length`: directly, by a polynomial, or half by half."""
         first, last = np.searchsorted(self._elapsed, np.array([start, start + length]) * (1 + SAME_TIME), side="right")
         if last - first <= FEW:
             self._terms += [(k, self._node(self._elapsed[k]), 1.0) for k in range(first, last)]
@@ -109,17 +109,17 @@ class _Sampler:
             return False
         weights = _lagrange((self._elapsed[first:last] - start) * (DEGREE / length))
         # An oscillation can look smooth at equidistant nodes, but not also at an output an odd distance from them.
-        witness = 2 * int((last - first) * 0.19 / DEGREE)
-        exact = self._states[self._node(self._elapsed[first + witness])]
-        if not self._is_negligible(np.tensordot(weights[witness], states, 1) - exact, exact):
+        tested = 2 * int((last - first) * GENERIC / DEGREE / 2)
+        exact = self._states[self._node(self._elapsed[first + tested])]
+        if not self._is_negligible(np.tensordot(weights[tested], states, 1) - exact, exact):
             return False
         self._terms += [(k, t, w) for k, row in enumerate(weights, first) for t, w in zip(nodes, row, strict=True) if w]
         return True
 
     def _march(self, start: float, first: int, last: int) -> bool:
-        """Through outputs at equal distances, and only if that arrives at the state that is known at the end."""
+        """Reach equidistant outputs by updates of low rank. False unless the last agrees with the exact state."""
         times = self._elapsed[first:last]
-        if not np.allclose(np.diff(times, prepend=start), self._unit, rtol=1e-9, atol=0):
+        if not np.allclose(np.diff(times, prepend=start), self._unit, rtol=SAME_LENGTH, atol=0):
             return False
         known = self._states[self._node(times[-1])]
         states = self._solution.march(self._states[self._node(start)], start, self._unit, len(times))

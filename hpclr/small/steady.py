@@ -22,19 +22,17 @@ from hpclr.small.matrices import EPS, OVERFLOW, frobenius, inverse, symmetric_pa
 from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati, SmallSolution
 from hpclr.small.thin_flow import Factors, thin_cayley_flow
 
-LEVELS_OF_CARE = 2
+LEVELS_OF_CARE = 2  # the values that `care` may take in `solve_steady`
 MOST_DOUBLINGS = 60  # a decay slower than this cannot be told from rounding
-DECAYED = 1e-7  # the error of doubling is the square of Φ
-HOPELESS_GROWTH = 1e12  # of Φ, from an unstable mode that Q misses
-NEWTON_STEPS = (8, 80)  # without and with care; from far away a step only halves the error
+NEWTON_STEPS = 80  # from far away a step only halves the error
 IDLE_STEPS = 3  # steps without a new least correction, after which only rounding is left
 FAST_CONTRACTION = 1e-2  # while corrections shrink like this, the last Schur form will do
-NEAR = 1e-4  # a correction of this share of Y shows that the start was good
+NEAR = 1e-4  # a correction below this share of Y shows that Newton's method is converging
 
 
 @dataclass(frozen=True)
 class SteadySolution(SmallSolution):
-    """`correction` is the last of Newton's method, and `solver` has the closed loop."""
+    """`correction` is the last step of Newton's method. `solver` has the closed loop, in the balanced `units`."""
 
     equation: SmallRiccati
     units: np.ndarray
@@ -59,11 +57,14 @@ class SteadySolution(SmallSolution):
 
 
 def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> SteadySolution | Breakdown:
-    """Refine until the relative correction is below `accuracy`. With `care`, go on to rounding, and try all starts."""
+    """Y, refined until the relative correction is below `accuracy`.
+
+    With `care` = 1, Newton's method goes on to rounding level, from more first guesses if need be.
+    """
     best: SteadySolution | None = None
     units = equation.balanced_units()
     for start in _starts(equation.in_units(units), care):
-        found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy, care)
+        found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy)
         if found and (best is None or found.relative_error < best.relative_error):
             best = found
         if best and best.relative_error <= (accuracy if care else NEAR):
@@ -72,7 +73,7 @@ def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> Stea
 
 
 def rough_steady(equation: SmallRiccati) -> np.ndarray | None:
-    """With no refinement and no promise."""
+    """Y from the Hamiltonian's Schur form alone, unrefined and unchecked. None if that fails."""
     units = equation.balanced_units()
     Y = _by_schur(equation.in_units(units))
     return Y * np.outer(units, units) if Y is not None and np.isfinite(Y).all() else None
@@ -95,12 +96,13 @@ def _by_doubling(equation: SmallRiccati, factors: Factors | None = None) -> np.n
     # The geometric mean of the closed loop's eigenvalues lies between the fast and the slow ones.
     _, logarithm = np.linalg.slogdet(equation.hamiltonian())
     pole = max(float(np.exp(logarithm / (2 * len(equation.H)))), np.sqrt(EPS) * equation.rate) or 1.0
-    pole *= 1.1  # not on the eigenvalue of a scalar equation
     flow = thin_cayley_flow(equation.H, factors, pole) if factors else cayley_flow(equation, pole)
     for _ in range(MOST_DOUBLINGS):
         size = frobenius(flow.Phi)
-        if not DECAYED < size < HOPELESS_GROWTH:
-            return flow.Q if size <= DECAYED else None
+        if size <= np.sqrt(EPS):  # the error of doubling is the square of Φ
+            return flow.Q
+        if not size < 1 / EPS:  # an unstable mode that Q misses
+            return None
         flow = flow.doubled()
     return None
 
@@ -114,14 +116,12 @@ def _by_schur(equation: SmallRiccati) -> np.ndarray | None:
     return symmetric_part(Z[size:, :size] @ inverse(Z[:size, :size])) if stable == size else None
 
 
-def _refined(
-    posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float, care: int
-) -> SteadySolution | None:
-    """The iterate with the least correction, or None if the closed loop is never stable."""
+def _refined(posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float) -> SteadySolution | None:
+    """Newton's method from Y. Returns the iterate with the least correction, or None if Y does not stabilise."""
     equation, scales = posed.in_units(units), np.outer(units, units)
     best, solver, idle = None, None, 0
     least = last = np.inf
-    for _ in range(NEWTON_STEPS[bool(care)]):
+    for _ in range(NEWTON_STEPS):
         if not np.abs(Y * scales).max() < OVERFLOW:
             break
         solver = solver or LyapunovSolver(equation.closed_loop(Y))

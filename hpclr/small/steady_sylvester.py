@@ -12,7 +12,7 @@ NEARLY_REAL = 0.3  # of a pole's distance from the spectrum: a smaller imaginary
 
 
 def solve_sylvester(H: np.ndarray, K: np.ndarray, C: np.ndarray) -> np.ndarray | None:
-    """None if the equation is singular, as that of a poor projection may be."""
+    """Y by the method of Bartels and Stewart. None if the equation is singular, as a poor projection's may be."""
     (left, U), (right, V) = scipy.linalg.schur(H), scipy.linalg.schur(K)
     rotated = -(U.T @ C @ V)
     solve_triangular(left, right, rotated)
@@ -20,7 +20,7 @@ def solve_sylvester(H: np.ndarray, K: np.ndarray, C: np.ndarray) -> np.ndarray |
 
 
 def best_poles(H: np.ndarray, K: np.ndarray, residual: np.ndarray, columns: int) -> list[complex]:
-    """For about `columns` real solves on the side of H. `residual` is what that side leaves, in K's coordinates.
+    """The poles for about `columns` real solves on the side of H, given that side's `residual` in K's coordinates.
 
     If Kᵀ w = μ w, then X w solves a shifted system with the pole −μ. So these poles are the candidates, and the worst
     solved go first. Each one that is taken also helps its neighbours, by a Blaschke factor.

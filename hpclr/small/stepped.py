@@ -16,27 +16,27 @@ from hpclr.errors import ConvergenceError
 from hpclr.small.general import GeneralRiccati
 from hpclr.small.matrices import EPS, OVERFLOW, frobenius
 from hpclr.small.radau import Radau
-from hpclr.small.riccati import Breakdown, Failure
+from hpclr.small.riccati import Breakdown, BreakdownError, Failure
+from hpclr.small.steps import FAILURE_FACTOR, MAX_FACTOR, MIN_FACTOR, SAFETY, SAME_TIME, SHORTEST_STEP, step_factor
 
-SAFETY = 0.9  # aim below the tolerance, because a rejected step is wasted
-MIN_FACTOR, MAX_FACTOR = 0.1, 5.0  # the estimate does not predict the error of a very different step size
-FAILURE_FACTOR = 0.3  # after a step whose iteration failed
 STRETCH = 1.1  # a step grows by up to this, rather than leave a sliver before a stop
-SAME_TIME = 1e-13  # relative to the time elapsed
-COLLAPSED, COLLAPSED_AT_START = 1e-14, EPS**3  # of the time elapsed, and of the next stop: a step that gets nowhere
+SHORTEST_FIRST_STEP = EPS**3  # of the next stop; near t = 0 the rounding of t sets no limit
 STEPS_PER_STOP = 10  # beyond the limit on steps, since each break starts a layer
 FEW_STAGES_FROM = 2e-3  # from this tolerance on three stages cost less than five
 SPACINGS = 8.0  # a step covers at most so many degrees of a coefficient's polynomial
-MOST_GROWTH = 3.0  # of the logarithm of a growing mode in a step; beyond this, an implicit method damps it
+MOST_GROWTH = 3.0  # h λ for a growing mode; beyond this, an implicit method damps it
 CREDIBLE = 0.1  # a rejected step with a smaller relative error still tells how large Y is about to be
-SURGE = 2.0  # and is heeded if Y grows by more than this factor in it
-THROUGH_ZERO = 1e-3  # of the norm before a step: no smaller norm after it sets the tolerance
+THROUGH_ZERO = 1e-3  # the tolerance is relative to at least this share of the norm before the step
 INNER = {3: (0, 1), 5: (1, 2)}  # for each number of stages, those that divide a step about in three
 KEPT_BYTES = 5e8  # beyond this, only Y at the times that were asked for is kept; stages get half of it
 
 
 class Control(NamedTuple):
-    """`excess(error, size)` is in units of the tolerance for a Y of that Frobenius norm; about `rtol` of it is 1."""
+    """What the steps must achieve, and how many they may be.
+
+    `excess(error, size)` is the error of a step divided by the tolerance for a Y of the Frobenius norm `size`. That
+    tolerance is about `rtol` times the size.
+    """
 
     excess: Callable[[np.ndarray, float], float]
     rtol: float
@@ -46,23 +46,18 @@ class Control(NamedTuple):
 class State(NamedTuple):
     t: float
     Y: np.ndarray
-    size: float  # that the error was held to: ‖Y‖ or, while Y grows out of nothing, what it is about to reach
+    size: float  # to which the error was relative: ‖Y‖ or, while Y grows from zero, what it is about to reach
     is_inner: bool = False  # a stage: less accurate than the end of a step, but it shows where Y passes through
 
 
-class _Broken(Exception):
-    def __init__(self, breakdown: Breakdown) -> None:
-        self.breakdown = breakdown
-
-
 class SteppedSolution:
-    """It has `Y` at the `times`, unless it has a `breakdown`."""
+    """Integrates at once. Afterwards `Y` holds the solution at the `times`, unless `breakdown` says why not."""
 
     def __init__(self, equation: GeneralRiccati, times: np.ndarray, control: Control) -> None:
         self.equation, self._control = equation, control
         self._radau = Radau(equation, 3 if control.rtol >= FEW_STAGES_FROM else 5, times.max())
         rule = self._radau.tableau
-        # A mode that is too small to show in the estimate may come to rule Y, so growth must be accurate by itself.
+        # A mode that is too small to show in the estimate may dominate Y later, so its growth must be accurate too.
         self._most_growth = min(
             (control.rtol / MOST_GROWTH**4 / rule.error_constant) ** (0.5 / rule.stages), MOST_GROWTH
         )
@@ -74,7 +69,7 @@ class SteppedSolution:
                 room = KEPT_BYTES / 2 if state.is_inner else KEPT_BYTES
                 if state.t in stops or len(self._states) * state.Y.nbytes < room:
                     self._states.append(state)
-        except _Broken as broken:
+        except BreakdownError as broken:
             self.breakdown = broken.breakdown
             return
         reached = {state.t: state.Y for state in self._states}
@@ -87,12 +82,12 @@ class SteppedSolution:
         ]
 
     def take_states(self) -> list[State]:
-        """Along the steps, as far as they came. They are large, so they are handed over once."""
+        """The states along the steps, as far as those came. They are large, so they are handed over once."""
         states, self._states = self._states, []
         return states
 
     def _steps(self, Y: np.ndarray, t: float, stops: list[float]) -> Iterator[State]:
-        """At each stop, and in and after each step."""
+        """Step from Y at t through the `stops`. Yields Y at each stop, after each step and at two of its nodes."""
         control, radau, breaks = self._control, self._radau, self.equation.breaks
         breaks = breaks[bisect.bisect_right(breaks, t) : bisect.bisect_left(breaks, stops[-1])]
         wanted, left = np.inf, control.most_steps + STEPS_PER_STOP * (len(breaks) + len(stops))
@@ -112,26 +107,21 @@ class SteppedSolution:
                         "or its noise is too stiff"
                     )
                 h = self._length(t, stop, wanted, Y)
-                if h < COLLAPSED * t or h < COLLAPSED_AT_START * stop:
-                    raise _Broken(Breakdown(Failure.ESCAPES, t))
+                if h < SHORTEST_STEP * t or h < SHORTEST_FIRST_STEP * stop:
+                    raise BreakdownError(Failure.ESCAPES, t)
                 guess = radau.tableau.continued(last[1], h / last[0]) if last and h <= MAX_FACTOR * last[0] else None
                 attempt = radau.step(t, h, Y, guess, lambda error, new: control.excess(error, scale(new)))
                 if attempt is None:
                     wanted, last = h * FAILURE_FACTOR, None
                     continue
-                excess = control.excess(attempt.error, scale(attempt.Y))
+                error_ratio = control.excess(attempt.error, scale(attempt.Y))
                 # In a layer after a break the error falls far more slowly than its order promises.
-                order = radau.tableau.stages + 1 if excess <= 1 or (last and not rejections) else 2
-                factor = float(
-                    np.clip(SAFETY * np.nan_to_num(excess + EPS, nan=np.inf) ** (-1 / order), MIN_FACTOR, MAX_FACTOR)
-                )
-                if not excess <= 1:
-                    if (
-                        t >= ahead.t
-                        and frobenius(attempt.error) < CREDIBLE * frobenius(attempt.Y)
-                        and SURGE * frobenius(Y) < frobenius(attempt.Y)
-                    ):
-                        ahead = State(t + h, attempt.Y, frobenius(attempt.Y))
+                order = radau.tableau.stages + 1 if error_ratio <= 1 or (last and not rejections) else 2
+                factor = step_factor(error_ratio, order)
+                if not error_ratio <= 1:
+                    reached = frobenius(attempt.Y)
+                    if t >= ahead.t and frobenius(Y) < reached and frobenius(attempt.error) < CREDIBLE * reached:
+                        ahead = State(t + h, attempt.Y, reached)
                     wanted, rejections = h * factor, rejections + 1
                     continue
                 size = scale(attempt.Y)
@@ -141,14 +131,14 @@ class SteppedSolution:
                 wanted = max(h * factor, wanted if factor == MAX_FACTOR and wanted < np.inf else 0.0)
                 t, Y, last, rejections = t + h, attempt.Y, (h, attempt.Z), 0
                 if not size < OVERFLOW:
-                    raise _Broken(Breakdown(Failure.OVERFLOWS, t))
+                    raise BreakdownError(Failure.OVERFLOWS, t)
                 if stop - t > SAME_TIME * stop:
                     yield State(t, Y, size)
             t, last = stop, None if stop in breaks else last
             yield State(t, Y, size)
 
     def _length(self, t: float, stop: float, wanted: float, Y: np.ndarray) -> float:
-        """Of the next step, for which the closed loop is then frozen."""
+        """The length of the next step, for which the closed loop is then frozen."""
         h = min(wanted, SPACINGS * self.equation.spacing((t + stop) / 2), stop - t)
         while True:
             h = (stop - t) / np.ceil((stop - t) / (STRETCH * h))
@@ -159,7 +149,7 @@ class SteppedSolution:
             h = max(SAFETY * self._most_growth / rate, MIN_FACTOR * h)
 
     def _tidy(self, Y: np.ndarray) -> np.ndarray:
-        """Without a negative part that can only be an error of the steps."""
+        """Y without a negative part that can only be an error of the steps."""
         if not self.equation.is_definite:
             return Y
         values, vectors = np.linalg.eigh(Y)
@@ -175,7 +165,7 @@ class SteppedSolution:
         try:
             for state in self._steps(Y, start, [stop]):
                 Y = state.Y
-        except _Broken as broken:
+        except BreakdownError as broken:
             raise ConvergenceError(
                 f"the projected solution {broken.breakdown.kind.value} between two outputs"
             ) from None

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from hpclr.small.matrices import expm
+from hpclr.small.matrices import Eigensystem, expm
+from hpclr.small.steps import halvings
 
 NODES = 5
 FACTORIALS = np.array([math.factorial(n) for n in range(NODES + 20)], dtype=float)
@@ -43,7 +43,7 @@ class ModalFlow:
     Y is real, so one of each conjugate pair of K's eigenvectors is enough, and products with those are real ones.
     """
 
-    def __init__(self, left: Any, right: Any, spacing: float) -> None:
+    def __init__(self, left: Eigensystem, right: Eigensystem, spacing: float) -> None:
         self._left, self._spacing = left, spacing
         values, vectors, duals = right
         kept = values.imag >= 0
@@ -66,7 +66,7 @@ class DoublingFlow:
 
     def __init__(self, H: np.ndarray, K: np.ndarray, spacing: float) -> None:
         reach = spacing * float(np.linalg.norm(H, 1) + np.linalg.norm(K, 1))
-        self._levels = int(np.ceil(np.log2(max(reach, 1))))
+        self._levels = halvings(reach)
         self._spacing, self._short = spacing, 0.5**self._levels
         self._H, self._K = H * spacing * self._short, K * spacing * self._short
         self._flows = [(expm(self._H), expm(self._K))]

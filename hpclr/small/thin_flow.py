@@ -21,11 +21,11 @@ from hpclr.small.flow import TAYLOR_DEGREE, Flow, exponential_less_identity, pro
 from hpclr.small.matrices import EPS, inverse, right_divided, semidefinite_root, symmetric_part
 from hpclr.small.riccati import SmallRiccati
 
-STAGES = 7  # of order 14, which is exact to rounding within `TAYLOR_REACH`
-LEAST_ORDER = 64  # below this, full matrices cost less than the extra calls
-WIDEST = 0.35  # of the order: beyond this, factors save nothing
-NOISE = 4 * EPS  # of the largest eigenvalue of Z Zᵀ
-MOST_STRAIN = 1e4  # full matrices bear more, since they keep small entries apart from large ones
+STAGES = 7  # of Gauss collocation; its order 14 is exact to rounding within `TAYLOR_REACH`
+LEAST_ORDER = 64  # for smaller equations, plain doubling is as fast as any shortcut
+WIDEST = 0.35  # columns of a factor, as a share of the order; wider ones save nothing
+NOISE = 4 * EPS  # eigenvalues of Z Zᵀ below this share of the largest are cut off
+MOST_AMPLIFICATION = 1e4  # of rounding; full matrices bear more, since they keep small entries apart from large ones
 
 
 class Factors(NamedTuple):
@@ -36,7 +36,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, equation: SmallRiccati) -> Factors | None:
-        """None unless the data are semidefinite, and of a rank that makes thin flows pay."""
+        """The factors of Q and P. None unless those are semidefinite, and of a rank that makes thin flows pay."""
         size = len(equation.H)
         if size < LEAST_ORDER or equation.H.dtype != float or equation.may_escape:
             return None
@@ -46,7 +46,7 @@ class Factors(NamedTuple):
         return cls(F, equation.G @ root)
 
     def blurred(self, seed: int) -> Factors:
-        """With errors in all directions, as large as those of cutting the factors."""
+        """The factors with a random column each, which imitates the error of cutting them to low rank."""
         rng = np.random.default_rng(seed)
         noise = (np.sqrt(EPS) * np.abs(M).max(initial=0) * rng.standard_normal((len(M), 1)) for M in self)
         return Factors(*(np.hstack([M, extra]) if M.size else M for M, extra in zip(self, noise, strict=True)))
@@ -54,11 +54,13 @@ class Factors(NamedTuple):
 
 @dataclass(frozen=True)
 class ThinFlow:
+    """As `Flow`, with Q = Z Zᵀ and G = W Wᵀ. Doubling gives a `Flow` once the factors no longer pay."""
+
     Phi: np.ndarray
     offset: np.ndarray
     Z: np.ndarray
     W: np.ndarray
-    strain: float = 1.0
+    amplification: float = 1.0
 
     @functools.cached_property
     def Q(self) -> np.ndarray:
@@ -69,7 +71,9 @@ class ThinFlow:
         return not self.W.size
 
     def full(self) -> Flow:
-        return Flow(self.Phi, self.offset, self.Q, None if self.is_linear else self.W @ self.W.T, 0.0, self.strain)
+        return Flow(
+            self.Phi, self.offset, self.Q, None if self.is_linear else self.W @ self.W.T, 0.0, self.amplification
+        )
 
     def apply(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not Y.any():
@@ -80,25 +84,22 @@ class ThinFlow:
             transition = self.Phi - weights @ self.W.T
         return symmetric_part(self.Q + transition @ moved.T), transition
 
-    def repeated(self, Y: np.ndarray, count: int) -> list[np.ndarray]:
-        return self.full().repeated(Y, count)
-
     def centred_at(self, Y: np.ndarray) -> Flow:
         return self.full().centred_at(Y)
 
     def doubled(self) -> ThinFlow | Flow:
         Phi, Z, W = self.Phi, self.Z, self.W
-        if max(Z.shape[1], W.shape[1]) > WIDEST * len(Phi) or not self.strain < MOST_STRAIN:
+        if max(Z.shape[1], W.shape[1]) > WIDEST * len(Phi) or not self.amplification < MOST_AMPLIFICATION:
             return self.full().doubled()
         added = _filtered(*product_near_identity(Phi, self.offset, Phi, self.offset), Phi @ Z, Phi.T @ W, W.T @ Z)
-        if not added.strain < MOST_STRAIN:
+        if not added.amplification < MOST_AMPLIFICATION:
             return self.full().doubled()
         factors = _cut(np.hstack([Z, added.Z])), _cut(np.hstack([W, added.W]))
-        return ThinFlow(added.Phi, added.offset, *factors, max(self.strain, added.strain))
+        return ThinFlow(added.Phi, added.offset, *factors, max(self.amplification, added.amplification))
 
 
 def thin_short_flow(H: np.ndarray, factors: Factors, length: float) -> ThinFlow:
-    """As `short_flow`. The stage equations are solved by their Neumann series."""
+    """`short_flow` in factors, by Gauss collocation. The stage equations are solved by their Neumann series."""
     (F, G), (a, b), scaled = factors, _gauss(), length * H
     Z, W = np.zeros((len(H), STAGES * F.shape[1])), np.zeros((len(H), STAGES * G.shape[1]))
     M, power, root = np.zeros((W.shape[1], Z.shape[1])), np.eye(STAGES), np.sqrt(b)
@@ -115,7 +116,7 @@ def thin_short_flow(H: np.ndarray, factors: Factors, length: float) -> ThinFlow:
 
 
 def thin_cayley_flow(H: np.ndarray, factors: Factors, pole: float) -> ThinFlow:
-    """As `cayley_flow`."""
+    """`cayley_flow` in factors."""
     resolvent, (F, G) = inverse(pole * np.eye(len(H)) - H), factors
     moved, scale = resolvent @ F, np.sqrt(2 * pole)
     Phi = 2 * pole * resolvent - np.eye(len(H))
@@ -123,6 +124,7 @@ def thin_cayley_flow(H: np.ndarray, factors: Factors, pole: float) -> ThinFlow:
 
 
 def _filtered(Phi: np.ndarray, offset: np.ndarray, Z: np.ndarray, W: np.ndarray, M: np.ndarray) -> ThinFlow:
+    """The flow of one step of the Kalman filter, from Φ₀, Z₀, W₀ and M as in the module's docstring."""
     if not all(np.isfinite(part.sum()) for part in (Z, W, M)):
         return ThinFlow(Phi, offset, Z, W, np.nan)
     condition = 1.0
