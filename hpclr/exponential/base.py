@@ -9,9 +9,12 @@ from typing import ClassVar, Protocol, cast, overload
 
 import numpy as np
 
+from hpclr.accuracy import TINY
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, as_block
 from hpclr.linalg.operators import MatrixLike, as_matrix
+from hpclr.small.matrices import OVERFLOW
+from hpclr.small.steps import SAME_LENGTH
 from hpclr.solves.mass import Mass
 from hpclr.solves.pencil import Pencil
 
@@ -19,12 +22,11 @@ Action = Callable[[float, Block], Block]
 Attempt = Callable[[float, Block, float], Block | None]  # (τ, W, tolerance) ↦ exp(τ E⁻¹ A) W, or None if τ is too long
 
 TIGHTEST = 1e-15  # a tolerance below this asks for less than rounding
-SMALLEST_NORM, LARGEST_NORM = 1e-140, 1e140  # a norm's square must neither underflow nor overflow
 MOST_HALVINGS = 30  # if a step 1e9 times shorter fails too, its length is not the cause
 
 
 class Overflow(ConvergenceError):
-    """The stiff flow has left the range of floating-point numbers."""
+    """A solution has left the range of floating-point numbers."""
 
 
 class BoundAction(Protocol):
@@ -91,9 +93,9 @@ class Exponential(ABC):
 
 
 class Substeps:
-    """An action from attempts that may fail on too long a step, in which case the step is halved.
+    """Collective. Applies exp(τ E⁻¹ A) in equal steps of at most `longest`, which are halved if an attempt fails.
 
-    It stays so, unless `recovers`: then each success doubles it again, up to `longest`.
+    They stay that short in later calls, unless `recovers`: then each success doubles them again.
     """
 
     def __init__(self, attempt: Attempt, tolerance: float, longest: float, recovers: bool = False) -> None:
@@ -102,13 +104,13 @@ class Substeps:
     def __call__(self, tau: float, block: Block) -> Block:
         remaining, halvings, ceiling = tau, 0, self._longest
         first_size = size = block.norm()
-        while remaining > 0 and size > SMALLEST_NORM:
-            if not size < LARGEST_NORM:
+        while remaining > 0 and size > 1 / OVERFLOW:
+            if not size < OVERFLOW:
                 raise Overflow(
-                    f"the solution blew up: exp(τA) takes a norm of {first_size:.1e} beyond {LARGEST_NORM:.0e} "
+                    f"the solution blew up: exp(τA) takes a norm of {first_size:.1e} beyond {OVERFLOW:.0e} "
                     f"by τ = {tau - remaining:.6g}"
                 )
-            count = max(1, int(np.ceil(remaining / self._longest * (1 - 1e-12))))  # rounding must not add a step
+            count = max(1, int(np.ceil(remaining / self._longest * (1 - SAME_LENGTH))))  # rounding must not add a step
             step = remaining / count
             result = self._attempt(step, block, max(self._tolerance * step / tau, TIGHTEST))
             if result is None:
@@ -127,4 +129,4 @@ class Substeps:
 
 def longest_step(*rates: float) -> float:
     """The longest step τ with τ · rate ≤ 1 for all the rates, which may be zero."""
-    return 1 / max(*rates, 1e-300)
+    return 1 / max(*rates, TINY)

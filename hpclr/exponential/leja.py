@@ -15,23 +15,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpclr.accuracy import ROUNDING
 from hpclr.exponential.base import Action, Exponential, Substeps, longest_step
 from hpclr.exponential.leja_points import MOST_POINTS, divided_differences, leja_points
 from hpclr.linalg.block import Block
 from hpclr.linalg.kernel import NOTHING, aligned
-from hpclr.linalg.qr import EPS
+from hpclr.small.matrices import EPS, OVERFLOW
 from hpclr.solves.pencil import Pencil
 
-# Limits on one step. Along the points the degree must stay in the table, and across them the terms must stay small.
+# Limits on one step. The spectrum's extent along the points sets the degree, which must stay below `MOST_POINTS`. Its
+# extent across them makes the terms grow, and cancel.
 MOST_REAL_LENGTH = 6000  # τ times the spectrum's width
 MOST_REAL_BULGE = 8  # τ height² / width, which governs the terms' growth
 MOST_IMAGINARY_CAPACITY = 60  # ρ
 MOST_IMAGINARY_WIDTH = 12  # τ times the spectrum's width
-MOST_GROWTH = 50  # τ Re λ, far from overflow
 
-RHO_GRID = 32  # values of ρ an octave: a slightly wider interval lets nearby step sizes share their coefficients
+RHO_GRID = 32  # values of ρ between two powers of 2: a slightly wider interval lets nearby steps share coefficients
 SMALLEST_RHO = 1e-3  # keeps the points apart when A is nearly a multiple of I
-MOST_CANCELLATION = 1e-13  # rounding error that is accepted even under a tighter tolerance
 CHECK_SPACING = 1e-3  # look at the norms again, at the latest, when the coefficients' tail has fallen by this
 
 
@@ -114,7 +114,7 @@ class _Interpolation:
             along, across = self._capacity / MOST_IMAGINARY_CAPACITY, width / MOST_IMAGINARY_WIDTH
         else:
             along, across = width / MOST_REAL_LENGTH, height**2 / MOST_REAL_BULGE / (width or 1)
-        return longest_step(along, across, self._box.right / MOST_GROWTH)
+        return longest_step(along, across, self._box.right / np.log(OVERFLOW))
 
     def attempt(self, tau: float, block: Block, tolerance: float) -> Block | None:
         imaginary, team = self._imaginary, self._pencil.layout.team
@@ -150,8 +150,8 @@ class _Interpolation:
             largest_term = max(largest_term, largest_vector * np.abs(coefficients[j : j + 2]).max())
             error = largest_vector * max(tails[j + 2], np.abs(coefficients[-2:]).max())
             if error <= tolerance * size or error <= EPS * largest_term:
-                if EPS * largest_term > max(tolerance, MOST_CANCELLATION) * size:
-                    return None  # cancellation
+                if EPS * largest_term > max(tolerance, ROUNDING) * size:
+                    return None  # the terms have cancelled, and left too few digits
                 vectors.total *= growth
                 return block.with_local(vectors.total)
             check_below = tails[j + 2] * max(tolerance * size / error, CHECK_SPACING)

@@ -6,6 +6,8 @@ import functools
 
 import numpy as np
 
+from hpclr.small.matrices import flushed
+
 MOST_POINTS = 801  # odd, for 0 and the conjugate pairs; the table of differences costs its cube
 CANDIDATES = 20_001  # many more than points, so that the grid hardly moves them
 BANDS, TAYLOR_DEGREE = 24, 36  # after scaling, further bands and terms are below rounding
@@ -51,7 +53,7 @@ def divided_differences(rho: float, count: int, imaginary: bool) -> np.ndarray:
     for offset, band in enumerate(bands):
         np.fill_diagonal(F[offset:], band[: count - offset] * (1 if imaginary else np.exp(-4 * scale)))
     for _ in range(squarings - VECTOR_SQUARINGS):
-        F[np.abs(F) < 1e-150] = 0  # subnormal products are slow
+        F = flushed(F)
         F = F @ F
     column = F[:, 0]
     for _ in range(2 ** min(squarings, VECTOR_SQUARINGS) - 1):

@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,6 @@ from hpclr.solves.pencil import Pencil
 
 MOST_ITERATIONS = 100  # restarts, or Expokit's steps; a shorter step is cheaper than more
 MOST_DECAY = 1e-3  # in one step. Krylov takes a result that has all but vanished for converged, right or not
-FULL_BASIS = 30  # a smaller basis needs shorter steps than the next two numbers allow
 MOST_STIFFNESS = 3000  # τ‖A‖; a basis of m vectors sees the slow modes while this is a few times m²
 MOST_PHASE = 30  # τ Im λ; restarted Arnoldi loses all digits to cancellation when one step spans many oscillations
 SMALLEST_EXPOKIT_BASIS = 8  # its order is the size of its basis, and a lower one takes millions of steps
@@ -96,7 +94,7 @@ class _ColumnAction:
         self._is_expokit = mfn.getType() == "expokit"
         basis_size = max(mfn.getDimensions(), SMALLEST_EXPOKIT_BASIS if self._is_expokit else 1)
         mfn.setDimensions(min(basis_size, layout.size))
-        share = min(basis_size / FULL_BASIS, 1)
+        share = min(basis_size / MFN.basis_size, 1)  # the limits on a step are for the default basis
         box = pencil.box
         self._longest = longest_step(box.height / (MOST_PHASE * share), box.radius / (MOST_STIFFNESS * share**2))
 
@@ -126,11 +124,11 @@ class _Generator:
     def __init__(self, pencil: Pencil, rate: float) -> None:
         self._pencil, self._rate = pencil, rate
 
-    def mult(self, mat: Any, x: Any, y: Any) -> None:
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = (self._pencil @ Block(self._pencil.layout, x.array_r[:, None] / self._rate)).local[:, 0]
 
 
-def _shell(pencil: Pencil, rate: float) -> Any:
+def _shell(pencil: Pencil, rate: float) -> PETSc.Mat:
     sizes = (pencil.layout.local_size, pencil.layout.size)
     mat = PETSc.Mat().createPython((sizes, sizes), _Generator(pencil, rate), comm=pencil.layout.team.comm)
     mat.setUp()

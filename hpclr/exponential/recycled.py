@@ -30,7 +30,7 @@ class Recycled:
         self._sizes = np.zeros(0)  # for each column of F, the norm to which its error is relative
 
     def __call__(self, block: Block, weights: np.ndarray, negligible: float) -> Block:
-        """W may first be changed, by up to `negligible` in the norm of W `weights`."""
+        """The image of a W that differs from `block` by D, where ‖D `weights`‖ is at most `negligible`."""
         if self._known is None:
             return self._start_from(block)
         Z, F = self._known

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpclr.accuracy import ROUNDING
 from hpclr.errors import InputError
 from hpclr.exponential.base import Action, Exponential, Substeps, longest_step
 from hpclr.linalg.block import Block
@@ -29,7 +30,6 @@ MOST_STEPS = 48  # diffusion needs about 20; beyond twice that, a shorter step i
 POLE_TIMES_STEP = 12  # σ τ, near the best for ten digits
 POLE_RATIO = 4.0  # poles are rounded to its powers, so that nearby step sizes share a factorisation
 SETTLED_STEPS = 2  # one small change can be an accident
-SOLVE_ERROR = 1e-13  # the changes do not fall below the error of the solves
 MOST_PHASE = 1e3  # τ Im λ at the first attempt; it is halved from there as needed
 
 
@@ -75,7 +75,7 @@ class ShiftInvert(Exponential):
                 previous = np.append(coefficients, 0)
                 coefficients = team.on_root(_first_column, arnoldi.H, solver.moved.get(pole, pole).real, tau)
                 change, size = team.agree((np.linalg.norm(coefficients - previous), np.linalg.norm(coefficients)))
-                settled = settled + 1 if change < max(tolerance, SOLVE_ERROR) * size < np.inf else 0
+                settled = settled + 1 if change < max(tolerance, ROUNDING) * size < np.inf else 0
                 if settled == SETTLED_STEPS or arnoldi.exhausted:
                     return pencil.admissible(arnoldi.combine(coefficients)) if np.isfinite(size) else None
             return None
@@ -85,7 +85,7 @@ class ShiftInvert(Exponential):
 
 
 def _first_column(H: np.ndarray, pole: float, tau: float) -> np.ndarray:
-    """Of exp(τ (σ − H⁻¹)), which stands for exp(τ E⁻¹ A)."""
+    """The first column of exp(τ (σ − H⁻¹)), which stands for exp(τ E⁻¹ A)."""
     try:
         return expm(tau * (pole * np.eye(len(H)) - np.linalg.inv(H)))[:, 0]
     except (np.linalg.LinAlgError, ValueError):

@@ -7,24 +7,24 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from hpclr.accuracy import ROUNDING
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Noise
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import random_block
 from hpclr.small.matrices import EPS
 from hpclr.small.piecewise import Demands, Fitter
+from hpclr.small.steps import GENERIC
 
-LOOKS = 100  # over the span; a pulse that is shorter than their distance can go unseen
-GENERIC = 0.3719  # a share of an interval at which nothing special happens
-SHARE, ROUNDING = 0.1, 1e-12  # a change that counts, in tolerances; and the least, of a value
+LOOKS = 100  # test times over the span; a pulse that is shorter than their distance can go unseen
+TIGHTEST = 10 * ROUNDING  # a tighter relative tolerance would follow the rounding errors of the values
 MARGIN = 256 * EPS  # of the largest time: a break that was searched for lies nearer than this to the true one
-NEARNESS, POLE_GROWTH = (
-    np.array([1e4, 1e2, 1]),
-    8.0,
-)  # in margins; |t|^(−1/2), whose square has no integral, grows by 10
+POLE_GROWTH = 8.0  # at a hundredth of the distance; |t|^(−1/2), whose square has no integral, grows by 10
+NEARNESS = np.array([1e4, 1e2, 1])  # those distances, in margins
 
 
 def latest(task: Task) -> float:
+    """The largest |t| of the task, which sets the rounding error of its times."""
     return float(max(abs(task.start), abs(task.times[-1])))
 
 
@@ -48,14 +48,14 @@ def _looks(task: Task) -> np.ndarray:
 
 
 def breaks_of(function: Callable[[float], np.ndarray], task: Task, name: str) -> list[float]:
-    """Collective. For a function of the equation's time with few entries. Some of the breaks may be harmless."""
-    demands = Demands(lambda length: max(SHARE * task.rtol, ROUNDING), _looks(task), np.zeros(0), 0.0)
+    """Collective. The jumps and kinks of a function with few entries, and perhaps some times at which it is smooth."""
+    demands = Demands(lambda length: max(task.accuracy.of_data, TIGHTEST), _looks(task), np.zeros(0), 0.0)
     fit = Fitter(function, demands, task.form.team.agree, name).fit([task.start, *task.jumps, task.times[-1]])
     return list(fit.edges[1:-1])
 
 
 def has_pole(function: Callable[[float], np.ndarray], t: float, task: Task) -> bool:
-    """Whether it grows on and on towards t, from either side, and far beyond its size at the looks."""
+    """Whether the function grows without bound towards t, from either side, far beyond its size elsewhere."""
     for side in (-1, 1):
         times = t + side * MARGIN * latest(task) * NEARNESS
         if task.start < times[0] < task.times[-1]:
@@ -66,7 +66,7 @@ def has_pole(function: Callable[[float], np.ndarray], t: float, task: Task) -> b
 
 
 def coefficient_breaks(task: Task) -> list[float]:
-    """Collective. Those of a regulator's or a filter's matrices, and the named ones."""
+    """Collective. The jumps and kinks of a regulator's or a filter's matrices, with those that the user named."""
     breaks = set(task.coefficient_jumps)
     for function in _sketches(task):
         with contextlib.suppress(ConvergenceError):  # so rough that short steps are the cheaper way
@@ -75,6 +75,7 @@ def coefficient_breaks(task: Task) -> list[float]:
 
 
 def _sketches(task: Task) -> Iterator[Callable[[float], np.ndarray]]:
+    """For each coefficient that varies, a few random combinations of its entries as a function of time."""
     form, probe = task.form, random_block(task.form.left.layout, 2, seed=32)
     for pencil in [*([] if form.left.constant else [form.left.pencil]), *form.functions(Noise)]:
         if not pencil.constant:

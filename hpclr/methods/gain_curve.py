@@ -8,16 +8,17 @@ from typing import Protocol
 
 import numpy as np
 
+from hpclr.accuracy import TINY
 from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, column_norms, join, zeros
 from hpclr.linalg.qr import extended, new_directions
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.breaks import MARGIN, edges_of, inside, latest
+from hpclr.methods.breaks import MARGIN, TIGHTEST, edges_of, inside, latest
 from hpclr.methods.stepping.units import balancing_weights
 from hpclr.small.curve import FLOOR, Compact, Curve, Plan, State, compacted, rounded, trace
 
-TIGHTEST, LOOSEST = 1e-12, 1e-3  # a tighter curve would follow rounding errors, and a looser one saves nothing
+LOOSEST = 1e-3  # a curve with a looser tolerance saves nothing
 BALANCED_SLACK = 10.0  # the error in balanced units may be this many tolerances
 DROPPED = 0.3  # of the tolerance, for directions that are left out at once
 AGREED = 8.0  # tolerances by which the curve may differ from the gain at an output
@@ -45,7 +46,7 @@ class GainSource(Protocol):
 
 
 class GainTracer:
-    """Collective, as are all methods. `gains` are those at the task's outputs, and set the scale.
+    """Builds a `GainCurve`. Collective, as are all methods. `gains` are those at the outputs, and set the scale.
 
     Errors are measured after the rows are multiplied by `emphasis`, so that states in small units keep their digits.
     """
@@ -57,7 +58,7 @@ class GainTracer:
         self._largest = max((gain * self.emphasis).norm() for gain in gains)
 
     def plan(self, unit: float | None = None) -> Plan:
-        """With a `unit`, lengths that are this times a power of two are the cheapest."""
+        """What `trace` needs. With a `unit`, lengths that are this times a power of two are the cheapest."""
         task = self._task
         edges = edges_of(0.0, task.span, (t - task.start for t in self._breaks), latest(task))
         return Plan(edges, unit or task.span, latest(task), self._rtol, self._largest)
@@ -65,7 +66,7 @@ class GainTracer:
     def along(
         self, state: State, advance: Callable[[State, float], State], gain: Callable[[State, float], Block]
     ) -> GainCurve:
-        """`advance(state, elapsed)` goes on to that time, and `gain(state, t)` is tall, with the weights of t."""
+        """The curve along an evolution: `advance(state, elapsed)` moves on, and `gain(state, t)` is the tall gain."""
         task, basis = self._task, zeros(self._gains[0].layout)
 
         def follow(state: State, elapsed: np.ndarray) -> tuple[list[np.ndarray], State]:
@@ -76,7 +77,7 @@ class GainTracer:
                 state = advance(state, node)
                 gains.append(gain(state, t))
             stack = join(gains) * self.emphasis
-            sizes = np.maximum(column_norms(stack), max(FLOOR * self._largest, 1e-300))
+            sizes = np.maximum(column_norms(stack), max(FLOOR * self._largest, TINY))
             basis = extended(basis, new_directions(basis, stack * (1 / sizes), DROPPED * self._rtol))
             return np.hsplit(basis.T @ stack, len(gains)), state
 
@@ -85,7 +86,7 @@ class GainTracer:
         return self.finished(basis @ compact.directions, compact)
 
     def finished(self, directions: Block, compact: Compact) -> GainCurve:
-        """`directions` are the tall ones of `compact`, with the emphasis."""
+        """The verified curve, from `compact` and its tall `directions`, whose rows are still scaled by `emphasis`."""
         task = self._task
         basis = directions.with_local(rounded(directions.local / self.emphasis, compact.bits))
         curve = GainCurve(basis, compact.curve.in_time(task.start, task.direction))
@@ -93,7 +94,7 @@ class GainTracer:
         return curve
 
     def _verify(self, curve: GainCurve) -> None:
-        """Against the outputs, whose error is known. At a jump they may have either value, and so at the start."""
+        """Compare with the outputs, whose error is known. Those at a jump or the start may be from either side."""
         task = self._task
         jumps = np.array([task.start, *self._breaks, task.times[-1] if task.form.depends_on_time else task.start])
         largest = max(gain.norm() for gain in self._gains)
@@ -110,6 +111,7 @@ class GainTracer:
 
 
 def _emphasis(task: Task, gains: Sequence[Block]) -> np.ndarray:
+    """Collective. Factors of at least 1 for the rows of the gain, which lift those that are small by their units."""
     side = task.form.left
     units = Block(side.layout, 1 / balancing_weights(task.form, side, task.start))
     sizes = (SparseMatrix(side.layout, abs(side.mass.E.rows)) @ units if side.mass else units).local

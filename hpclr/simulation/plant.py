@@ -16,7 +16,7 @@ from hpclr.simulation.sdirk import Instant
 
 
 class Plant:
-    """Collective, as are all methods."""
+    """The closed loop and the cost of a regulator's `form`, whose time runs backwards. All methods are collective."""
 
     def __init__(self, form: Form) -> None:
         assert isinstance(form.feedback, Objective)
@@ -40,7 +40,7 @@ class Plant:
         return admissible_state(x, dual.T, self.objective.weights(-t).direct) if dual else x
 
     def whole_state(self, t: float, x: Block, u: np.ndarray) -> Block:
-        """With the part that the constraints of a singular E tie to the input."""
+        """x with the part that the constraints of a singular E tie to the input."""
         Z = self.objective.weights(-t).direct
         return x if Z is None else x + Z @ u
 
@@ -53,12 +53,12 @@ class Plant:
         return mass.E.T @ x if mass else x
 
     def loop(self, t: float, gain: Block, feedforward: np.ndarray) -> Instant:
-        """Under u = feedforward − gainᵀ x."""
+        """The coefficients at the time t under u = feedforward − gainᵀ x."""
         rate = functools.partial(self._rate, t)
         return Instant(self._side.pencil(-t), self.objective.weights(-t).B, gain, feedforward, None, rate)
 
     def products(self, t: float, x: Block, u: np.ndarray) -> np.ndarray:
-        """The form of the rate of cost without a reference, between the columns of x and u."""
+        """xᵀ Q x + uᵀ R u with the cross terms, for all pairs of columns: the rate of cost without a reference."""
         weights = self.objective.weights(-t)
         products = x.T @ (weights.Q @ x) + u.T @ weights.R @ u
         if weights.S is None:

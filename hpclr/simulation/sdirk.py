@@ -3,7 +3,7 @@
     E x' = A x + F v + source,    v = offset − Gᵀ x
 
 A closed loop has this form, and so has its adjoint. The method is Hairer and Wanner's L-stable SDIRK method of order 4,
-with an embedded one of order 3.
+with an embedded one of order 3 (Solving Ordinary Differential Equations II, section IV.6).
 """
 
 from __future__ import annotations
@@ -14,10 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpclr.accuracy import TINY
 from hpclr.errors import ConvergenceError
+from hpclr.exponential.base import Overflow
 from hpclr.linalg.block import Block, columns, join
 from hpclr.methods.breaks import edges_of, inside
-from hpclr.small.matrices import OVERFLOW
+from hpclr.small.matrices import EPS, OVERFLOW
+from hpclr.small.steps import SAME_LENGTH
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.shifted import ShiftedSolver
 
@@ -32,15 +35,11 @@ TABLEAU = np.array(
 )
 NODES = TABLEAU.sum(axis=1)
 ERROR_WEIGHTS = TABLEAU[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
-SAME_POLE = 1e-10  # steps that differ only by the rounding of times share a factorisation
 TIGHTEST = 1e-11  # the estimate is of a lower order than the error, which is then at rounding level
-FIRST_HALVINGS, COST_HALVINGS, MOST_HALVINGS = 4, 20, 50  # of an interval
+FIRST_HALVINGS = 4  # of the interval, for the very first step
+COST_HALVINGS = 20  # from here on the error of the cost no longer shortens a step
 SMALL_STATE, SMALL_COST = 1e-3, 1e-6  # of their usual sizes: below this no relative accuracy is asked
-LOOKS = 64  # at the forcing, to learn those sizes
-
-
-class Overflow(ConvergenceError):
-    """The state has left the range of numbers."""
+LOOKS = 64  # samples of the forcing, from which those sizes are learnt
 
 
 class Instant(NamedTuple):
@@ -55,6 +54,8 @@ class Instant(NamedTuple):
 
 
 class Point(NamedTuple):
+    """The state x at the time t, and the cost that was `paid` up to then."""
+
     t: float
     x: Block
     paid: float = 0.0
@@ -72,7 +73,8 @@ class Resolvent:
         if self._held is None or self._held[0] is not now.pencil:
             self._held, self._images = (now.pencil, ShiftedSolver(now.pencil, slots=3)), {}
         solver, count = self._held[1], right_side.shape[1]
-        pole = next((known.real for known in solver.poles if abs(known - pole) < SAME_POLE * pole), pole)
+        # Steps that differ only by the rounding of times share a factorisation.
+        pole = next((known.real for known in solver.poles if abs(known - pole) < SAME_LENGTH * pole), pole)
         if pole in self._images and self._images[pole][0] is now.F:
             both = join([*solver.solve([pole], [right_side]), self._images[pole][1]])
         else:
@@ -89,7 +91,7 @@ class Resolvent:
 
 
 class Integrator:
-    """Collective, as are all methods. From `start` to at most `stop`. No step crosses one of the `breaks`.
+    """Adaptive steps from `start` to at most `stop`, across none of the `breaks`. Collective, as are all methods.
 
     `direction` is −1 if its time runs against the user's. `responses` holds a rough v for some times, if it is forced.
     """
@@ -109,8 +111,8 @@ class Integrator:
         self._latest, self._step_size = max(abs(start.t), abs(stop)), 0.0
         self.responses: dict[float, np.ndarray] = {}
         response, cost = self._forced_sizes(start, stop) if is_forced else (0.0, 0.0)
-        self._least_size = SMALL_STATE * max(start.x.norm(), response) + 1e-290
-        self._least_cost = SMALL_COST * cost + 1e-290
+        self._least_size = SMALL_STATE * max(start.x.norm(), response) + TINY
+        self._least_cost = SMALL_COST * cost + TINY
 
     def _forced_sizes(self, start: Point, stop: float) -> tuple[float, float]:
         """About how far the forcing moves a state from rest in a short time, and what staying at rest would cost."""
@@ -144,7 +146,7 @@ class Integrator:
         return point
 
     def _across(self, point: Point, stop: float) -> Point:
-        """Steps are the interval over a power of two, so that factorisations are reused."""
+        """Advance to `stop`. Step sizes are the interval over a power of two, so that factorisations are reused."""
         (start, x, cost), gap, done = point, stop - point.t, 0
         level = max(int(np.ceil(np.log2(gap / self._step_size) - 1e-6)), 0) if self._step_size else FIRST_HALVINGS
         while done < 2**level:
@@ -154,15 +156,15 @@ class Integrator:
             size = new.norm()
             # While the cost grows out of nothing, it is held to no more than the state's own accuracy.
             in_cost = cost_error / max(abs(cost) + abs(paid), self._least_cost) if level < COST_HALVINGS else 0.0
-            excess = self._team.agree(np.max([x_error / max(size, self._least_size), in_cost]) / self._rtol)
-            if not excess <= 1:
+            error_ratio = self._team.agree(np.max([x_error / max(size, self._least_size), in_cost]) / self._rtol)
+            if not error_ratio <= 1:
                 level, done = level + 1, 2 * done
-                if level > MOST_HALVINGS:
+                if h < EPS * gap:
                     raise ConvergenceError(f"the steps on the full model broke down at t = {self._direction * t:g}")
                 continue
             if size > OVERFLOW:
                 raise Overflow(f"the state passes {OVERFLOW:.0e} at t = {self._direction * t:g}")
-            x, cost, done, is_easy = new, cost + paid, done + 1, excess < 1 / 20
+            x, cost, done, is_easy = new, cost + paid, done + 1, error_ratio < 1 / 20
             self._step_size = max(2 * h, self._step_size * (level == 0)) if is_easy else h
             if is_easy and done % 2 == 0:
                 level, done = level - 1, done // 2

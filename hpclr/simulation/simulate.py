@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpclr.exponential.base import Overflow
 from hpclr.linalg.block import Block, join
 from hpclr.simulation.plant import Plant
-from hpclr.simulation.sdirk import Integrator, Overflow, Point
+from hpclr.simulation.sdirk import Integrator, Point
 
 Law = Callable[[float], tuple[Block, np.ndarray]]  # t ↦ (Kᵀ, f as a column)
 
@@ -50,7 +51,7 @@ def simulate(
     remaining: Callable[[Block], float],
     rtol: float,
 ) -> Trajectory:
-    """Collective. Without a `law` the loop is open. `remaining` gives the cost from the last state on."""
+    """Collective. The trajectory from x0, in open loop if there is no `law`. `remaining(x)` is the cost after it."""
     objective, points = plant.objective, [Point(float(times[0]), x0)]
     B = objective.weights(-times[0]).B
     idle = 0 * B, np.zeros((B.shape[1], 1))

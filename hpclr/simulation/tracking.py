@@ -14,13 +14,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hpclr.accuracy import ROUNDING, TINY
 from hpclr.equations.regulator import Objective
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Noise
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.block import Block, column_norms, zeros
-from hpclr.methods.breaks import breaks_of, edges_of, has_pole, inside, latest
-from hpclr.methods.gain_curve import LOOSEST, TIGHTEST
+from hpclr.methods.breaks import TIGHTEST, breaks_of, edges_of, has_pole, inside, latest
+from hpclr.methods.gain_curve import LOOSEST
 from hpclr.simulation.plant import Plant
 from hpclr.simulation.sdirk import Instant, Integrator, Point, Resolvent
 from hpclr.small.curve import Plan, trace
@@ -29,7 +30,7 @@ from hpclr.solves.pencil import Arnoldi
 SKETCH = 8  # a reference with more entries is searched for jumps in so many random sums
 POLE_SHARE = 0.73  # of the slowest decay rate. Feedback mirrors unstable poles, so that rate may be an eigenvalue of A
 KRYLOV_STEPS, MOST_CYCLES = 20, 12
-SETTLED = 1e-13  # a correction of a steady state that is only rounding
+STAGNANT = 3e-10  # a relative correction this small is accepted once it has stopped falling
 AT_NO_COST = 1e-14  # of rᵀ Q r: the rounding error of a steady rate of cost
 
 
@@ -44,7 +45,10 @@ def require_trackable(task: Task) -> None:
 
 
 class Tracking:
-    """Collective, as are all methods. For a finite T. `gain(t)` is Kᵀ, and `breaks` are in the equation's time."""
+    """The feedforward over a finite horizon, as `curve`. Collective, as are all methods.
+
+    `gain(t)` is Kᵀ, and `breaks` are in the equation's time.
+    """
 
     def __init__(
         self, plant: Plant, task: Task, gain: Callable[[float], Block], breaks: Sequence[float], rtol: float
@@ -89,7 +93,7 @@ class Tracking:
         return Integrator(self._adjoint, self._start, stop, self.breaks, self._rtol, is_forced=True, direction=-1)
 
     def _adjoint(self, s: float) -> Instant:
-        """Here v is −R f."""
+        """The coefficients of the equation for w at the equation's time s. Its v is −R f."""
         weights, outputs, r = self._objective.weights(s), self._objective.outputs(s), self._reference(s)
         Qr, D = outputs.weighted(r), outputs.feedthrough(len(weights.R))
         offset = np.zeros((len(weights.R), 1)) if D is None else -D.T @ Qr
@@ -100,7 +104,7 @@ class Tracking:
         return Instant(self._task.form.left.pencil(s), self._gain(-s), weights.B, offset, outputs.spread(Qr), rate)
 
     def value(self, t: float) -> tuple[Block, float]:
-        """w and c."""
+        """w and c at the time t, which give the least cost from any state."""
         point = self._known if -t >= self._known.t else self._start
         point = self._integrator().advance(point, -t) if -t > point.t else point
         return point.x, point.paid
@@ -113,7 +117,7 @@ class Tracking:
 
 
 class SteadyTracking:
-    """Collective. The loop settles in the state `rest`, where it goes on paying at the `rate`.
+    """Collective. The constant `feedforward` for T = ∞, the state `rest` that it leads to, and its cost `rate`.
 
     f is the best one for the gain as it is, so that state does not inherit the gain's error.
     """
@@ -133,7 +137,7 @@ class SteadyTracking:
         self.rest = states @ self.feedforward
         idle = (r.T @ outputs.weighted(r)).item()
         rate = idle - (self.feedforward.T @ pull).item()
-        is_noisy = any((N @ self.rest).norm() > SETTLED * N.norm() * self.rest.norm() for N in noise)
+        is_noisy = any((N @ self.rest).norm() > ROUNDING * N.norm() * self.rest.norm() for N in noise)
         is_free = abs(loop.rate(self.rest, u @ self.feedforward)) <= AT_NO_COST * abs(idle) and not is_noisy
         self.rate = plant.layout.team.agree(0.0 if is_free else rate)
 
@@ -152,8 +156,8 @@ def _steady_response(loop: Instant, pole: float) -> Block:
     for _ in range(MOST_CYCLES):
         correction = preconditioned(loop.F + loop.pencil.A @ x - loop.F @ (loop.G.T @ x))
         sizes = column_norms(correction)
-        change = float(np.max(sizes / np.maximum(column_norms(x), 1e-300)))
-        if change <= SETTLED or last / 2 < change <= np.sqrt(SETTLED) / 1000:
+        change = float(np.max(sizes / np.maximum(column_norms(x), TINY)))
+        if change <= ROUNDING or last / 2 < change <= STAGNANT:
             return x
         if not np.isfinite(sizes).all():
             break

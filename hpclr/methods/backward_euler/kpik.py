@@ -16,6 +16,7 @@ from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import extended, new_directions, outside
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
+from hpclr.methods.stepping.scheme import PROBES
 from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import frobenius
 from hpclr.solves.pencil import Pencil
@@ -23,9 +24,8 @@ from hpclr.solves.shifted import ShiftedSolver
 
 MOST_ITERATIONS = 100  # only ends a solve that stagnates
 NEGATIVE = 1e-6  # a negative eigenvalue above this share of Y is no rounding
-SINGULAR = 1e12  # ‖Y‖ / ‖C‖ beyond which two eigenvalues of Ã add up to zero, to working precision
 DEFLATION = 1e-15  # a new direction below this share of Ã V is rounding
-PROBES = 16  # random columns, which give a Frobenius norm to some tens of per cent
+SINGULAR = 1e12  # ‖Y‖ / ‖C‖ beyond which two eigenvalues of Ã add up to zero, to working precision
 
 
 def small_lyapunov(H: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -41,7 +41,7 @@ def _reverses_sign(H: np.ndarray, sources: np.ndarray) -> bool:
 
 
 class KPIK:
-    """Collective, as are all methods. For one step size `h`, whose matrix is factorised once."""
+    """Collective, as are all methods. The solver for one step size `h`, whose matrix is factorised once."""
 
     def __init__(self, pencil: Pencil, h: float, tol: float, most: int) -> None:
         self._pencil, self._h, self._tol, self._most = pencil, h, tol, most
@@ -52,13 +52,13 @@ class KPIK:
         return self._h * (self._pencil @ block) - 0.5 * block
 
     def _inverse_times(self, block: Block) -> Block:
-        """Up to a factor, which the span ignores."""
+        """Ã⁻¹ `block`, up to a factor, which the span ignores."""
         if not width(block):
             return block
         return self._solver.solve([0.5 / self._h], [self._pencil.times_mass(block)])[0]
 
     def _frobenius_norm(self) -> float:
-        """Of Ã. Random probes estimate it where E⁻¹ A is dense."""
+        """‖Ã‖_F. Random probes estimate it where E⁻¹ A is dense."""
         layout, explicit = self._pencil.layout, self._pencil.explicit
         if explicit is None:
             return self._times(random_block(layout, PROBES, seed=11)).norm() / PROBES**0.5

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.accuracy import ROUNDING
 from hpclr.equations.base import Form
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
@@ -25,11 +26,11 @@ from hpclr.linalg.lowrank import LowRank, total, truncate, zero
 from hpclr.linalg.qr import EPS, kept_count
 from hpclr.methods.backward_euler.kpik import KPIK
 from hpclr.methods.base import Method, Output, Run
-from hpclr.methods.stepping.scheme import VISIBLE, EqualSteps, Scheme, StepTolerance, Trial
+from hpclr.methods.stepping.scheme import PROMISED, EqualSteps, Scheme, StepTolerance, Trial
 from hpclr.small.matrices import frobenius
 
 WIDEST_SOURCE = 200  # a Q that is given as a matrix is factorised up to this rank
-SOURCE_LOSS = 1e-12  # factors that leave out a larger share of Q would solve another equation
+SOURCE_LOSS = 10 * ROUNDING  # factors that leave out a larger share of Q would solve another equation
 MOST_COLUMNS = 4000  # of K-PIK's basis, whose small equation is solved anew in each iteration
 COPIES = 6  # of that basis, with its image and the remainder
 
@@ -158,7 +159,7 @@ class _Run(EqualSteps):
         output = super().output(index)
         if output is not None and output.X is not None:
             size, dropped = output.X.norm(), self._scheme.dropped
-            if self.form.team.agree(dropped > VISIBLE * self.task.accuracy.of_X(size)) and not self.warning:
+            if self.form.team.agree(dropped > PROMISED * self.task.accuracy.of_X(size)) and not self.warning:
                 self.warning = (
                     f"tolY has dropped up to {dropped / max(size, dropped):.0e} of the norm of X; "
                     "lower it, or leave the rank to the tolerance"

@@ -25,7 +25,6 @@ from hpclr.equations.base import Form
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Noise, Quadratic, Term, between
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.exponential.base import LARGEST_NORM
 from hpclr.linalg.block import Block, columns, join, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
@@ -33,13 +32,12 @@ from hpclr.methods.base import Method, Run
 from hpclr.methods.collocation.basis import StepBasis
 from hpclr.methods.collocation.enrichment import Enricher
 from hpclr.methods.stepping.adaptive import AdaptiveSteps, matched_caution
-from hpclr.methods.stepping.scheme import ROUNDING, EqualSteps, Scheme, StepTolerance, Trial, weighted_rank
+from hpclr.methods.stepping.scheme import MOST_COLUMNS, NOISE, EqualSteps, Scheme, StepTolerance, Trial, weighted_rank
 from hpclr.parallel import profile
-from hpclr.small.matrices import diagonalise, frobenius
+from hpclr.small.matrices import OVERFLOW, diagonalise, frobenius
 from hpclr.small.sylvester import NODES, DoublingFlow, ModalFlow
 
 # The basis.
-MOST_COLUMNS = 1000  # beyond this the small equation is no longer small
 COPIES, VARYING_COPIES = 8, 14  # of the basis, with its images under A: at one node, or at each if A varies
 ROOM_FACTOR, ROOM_EXTRA = 3, 30  # within a step the basis needs room well beyond `max_rank`
 MOST_ENRICHMENTS = 60  # only ends a step whose defect stagnates
@@ -54,9 +52,7 @@ SWEEPS, PATIENT_SWEEPS = 12, 50  # a shorter step is cheaper than slow convergen
 FREE_SWEEPS = 2  # the change may grow during the first sweeps, while the guess is poor
 HOPELESS = 30  # a step whose error is this many tolerances is rejected without completing its basis
 STIFF_FEEDBACK = 0.3  # h ‖X P‖ above which the iteration would converge slowly, so X P joins the stiff part
-MOST_GAIN_WEIGHT = (
-    10  # a regulator's gain counts in a step's error up to this factor: it may still be far from its size
-)
+MOST_GAIN_WEIGHT = 10  # the error of a regulator's gain, which may still be tiny, counts up to this times that of X
 CONDITION_RANGE = (10, 1e4)  # of eigenvectors: always good enough below, never above
 # The polynomial through all nodes less the one through all but the middle, at the middle.
 TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
@@ -193,7 +189,7 @@ class _Scheme(Scheme):
         else:
             left, values, right = np.linalg.svd(Y[-1])
             right = right.T
-        needed, noise = kept_count(values, negligible), ROUNDING * frobenius(values)
+        needed, noise = kept_count(values, negligible), NOISE * frobenius(values)
         lost, widest = frobenius(values[self.most : needed]), 2 * min(needed, self.most) + EXTRA_SPARES
         rank = min(max(needed, kept_count(values, max(weighted * negligible, noise))), self.most, widest)
 
@@ -249,7 +245,7 @@ class _Scheme(Scheme):
             before = change
             change, norm = form.team.agree((max(map(frobenius, Y - previous)), frobenius(Y[-1])))
             diverges = sweep > FREE_SWEEPS and change > before and change > accuracy.allowed(norm)
-            if diverges or not change < LARGEST_NORM:
+            if diverges or not change < OVERFLOW:
                 return None
             if not (has_rest or form.depends_on_state) or change <= RESOLUTION * accuracy.negligible(norm):
                 change = 0.0
@@ -272,9 +268,8 @@ class _Scheme(Scheme):
         worst_condition = np.clip(np.sqrt(accuracy / 1e-16), *CONDITION_RANGE)  # it amplifies rounding on each side
         eigen = self._form.team.on_root(lambda: [diagonalise(H, worst_condition) for H in frozen])
         with profile.SMALL:
-            return (
-                ModalFlow(eigen[0], eigen[-1], spacing) if all(eigen) else DoublingFlow(frozen[0], frozen[-1], spacing)
-            )
+            left, right = eigen[0], eigen[-1]
+            return ModalFlow(left, right, spacing) if left and right else DoublingFlow(frozen[0], frozen[-1], spacing)
 
     def _defect(
         self, times: np.ndarray, bases: list[StepBasis], stages: _Stages, side: int, samples: int, seed: int

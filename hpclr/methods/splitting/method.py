@@ -19,7 +19,7 @@ import numpy as np
 from hpclr.equations.side import Side
 from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.exponential.base import LARGEST_NORM, Action, Exponential, Overflow
+from hpclr.exponential.base import Action, Exponential, Overflow
 from hpclr.exponential.choose import choose_exponential
 from hpclr.exponential.recycled import Recycled
 from hpclr.exponential.shift_invert import ShiftInvert
@@ -30,19 +30,16 @@ from hpclr.methods.base import Method, Run
 from hpclr.methods.splitting.projector import projector_step
 from hpclr.methods.stepping.adaptive import AdaptiveSteps
 from hpclr.methods.stepping.collapse import physical_time
-from hpclr.methods.stepping.scheme import ROUNDING, EqualSteps, Scheme, StepTolerance, Trial
-from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.methods.stepping.scheme import MOST_COLUMNS, NOISE, PROBES, EqualSteps, Scheme, StepTolerance, Trial
+from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 
 VARIANTS = ("definite", "symmetric", "general")
-MOST_COLUMNS = 1000  # beyond this X is not of low rank in any useful sense
 COPIES = 12  # of the factor: the Runge–Kutta stages, and the results of step doubling
 RECYCLED_COPIES = 16  # the columns and their images, for two step sizes on two sides, and as much again to work in
 ROOM_FACTOR, ROOM_EXTRA = 2, 8  # the error estimate needs room above the cap on the rank, or truncation would swamp it
 ACTION_SHARE = 1e-4  # of rtol for one exponential action, since the errors of thousands of steps add up
-ACTION_TOLERANCES = (1e-14, 1e-10)  # a tighter one is lost to rounding, and a looser one saves little
 UNSTABLE_SHARE = 0.1  # of a semidefinite X's norm in negative eigenvalues: more is no error of a stable step
-PROBES = 4  # random columns, enough for the order of magnitude of a norm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +150,7 @@ class _StiffFlow:
             if self._side.constant and has_solves:
                 self._recycled = {size: Recycled(self._bound[1], size, self._most) for size in self._repeated}
         if tau in self._recycled:
-            return self._recycled[tau](block, weights, pencil.layout.team.agree(ROUNDING * frobenius(weights)))
+            return self._recycled[tau](block, weights, pencil.layout.team.agree(NOISE * frobenius(weights)))
         return self._bound[1](tau, block)
 
 
@@ -168,7 +165,7 @@ class _Scheme(Scheme):
         self.order = 3 if self._strang else 2
         self.most = min(method.rank or method.max_rank or task.most_columns(COPIES, MOST_COLUMNS), min(form.shape))
         self._room = self.most if method.steps else ROOM_FACTOR * self.most + ROOM_EXTRA
-        tolerance = float(np.clip(task.rtol * ACTION_SHARE, *ACTION_TOLERANCES))
+        tolerance = float(np.clip(task.rtol * ACTION_SHARE, NOISE, Exponential.tolerance))  # a looser one saves little
         repeated = [task.span / method.steps * share for share in (1, 0.5)] if method.steps else []
         settings = method.exponential, tolerance, repeated, task.most_columns(RECYCLED_COPIES, MOST_COLUMNS)
         self._left = _StiffFlow(form.left, *settings)
@@ -183,17 +180,18 @@ class _Scheme(Scheme):
         V, P = (U, R) if is_shared else qr(self._right(t, tau, X.V, X.S.T))
         self.details["exponential"] = self._left.exponential.name if self._left.exponential else "propagator"
         S = self._form.team.agree(R @ X.S @ P.T)
-        if not self._form.team.agree(frobenius(S) < LARGEST_NORM):
+        if not self._form.team.agree(frobenius(S) < OVERFLOW):
             start, end = (physical_time(self._form, time) for time in (t, t + tau))
             raise Overflow(
                 f"the solution blew up: the flow of A takes ‖X‖ from {frobenius(X.S):.1e} at t = {start:.6g} "
-                f"beyond {LARGEST_NORM:.0e} at t = {end:.6g}"
+                f"beyond {OVERFLOW:.0e} at t = {end:.6g}"
             )
         return LowRank(U, symmetric_part(S) if X.symmetric and V is U and self._method.variant == "definite" else S, V)
 
     def _nonstiff(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
-        """The projector splitting can only rotate its basis, so first widen it by what G is about to add.
+        """A step of X' = G, or None if it is unstable.
 
+        The projector splitting can only rotate its basis, so that is first widened by what G is about to add.
         Columns with no weight are never carried along: they would be rounding noise, and differ by rank count.
         """
         form, V0 = self._form, X.V
@@ -209,7 +207,7 @@ class _Scheme(Scheme):
             return None
 
     def _pruned(self, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
-        """None if X is far from semidefinite when it should be: the Runge–Kutta step was unstable."""
+        """X truncated. None if it is far from semidefinite when it should be: the Runge–Kutta step was unstable."""
         if not self._symmetric:
             return truncate(X, 0, self._form.team.agree(accuracy.negligible(frobenius(require_finite(X.S)))))
         enforce = self._method.variant == "definite"
@@ -245,7 +243,7 @@ class _Scheme(Scheme):
         return self._stiff(t - h / 2, h / 2, X) if self._strang else X
 
     def _equal_steps(self, t: float, h: float, count: int, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
-        """From t to t + h. None if a step is unstable or overflows, which a shorter one may not."""
+        """X at t + h, by `count` steps. None if one is unstable or overflows, which a shorter one may not."""
         try:
             for index in range(count):
                 result = self.step(t + index * h / count, h / count, X, accuracy, index == 0).X

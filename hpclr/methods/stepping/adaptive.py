@@ -17,29 +17,24 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.accuracy import TINY
+from hpclr.accuracy import ROUNDING, TINY
 from hpclr.equations.task import Task
-from hpclr.exponential.base import LARGEST_NORM
 from hpclr.krylov.modes import growth_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
-from hpclr.methods.breaks import coefficient_breaks
+from hpclr.methods.breaks import TIGHTEST, coefficient_breaks
 from hpclr.methods.gain_curve import GainCurve, GainTracer
 from hpclr.methods.stepping.collapse import Collapse, collapse
-from hpclr.methods.stepping.scheme import ROUNDING, Scheme, StepTolerance, Trial, initial_state, weighted_rank
+from hpclr.methods.stepping.scheme import NOISE, Scheme, StepTolerance, Trial, initial_state, weighted_rank
 from hpclr.methods.stepping.units import Units
-from hpclr.small.matrices import frobenius
+from hpclr.small.matrices import OVERFLOW, frobenius
+from hpclr.small.steps import FAILURE_FACTOR, GENERIC, SAFETY, SAME_LENGTH, SHORTEST_STEP, step_factor
 
 # One step.
-SAFETY = 0.85  # aim below the tolerance, because a rejected step is wasted
-MIN_FACTOR, MAX_FACTOR = 0.15, 4.0  # the estimate does not predict the error of a very different step size
-FAILURE_FACTOR = 0.25  # after a step that gave no estimate at all
-SHORTEST = 1e-14  # as a share of the span or of t; a shorter step is lost in the rounding of t
-LANDING_SLACK = 1e-9  # stretch a step by this share, rather than leave a sliver before an output
 LOOSEST = 1e-3  # local tolerance; with a looser one the estimate does not follow its order
-BELOW_LOSS = 0.01  # accuracy far beyond what the cap on the rank has already cost would be wasted
-REFERENCE_SHARE = 0.01  # of a rejected step's ‖X‖: no shorter step is relatively more accurate, if X starts from 0
+BELOW_LOSS = 0.01  # the local tolerance need not be below this share of what the cap on the rank has cost
+REFERENCE_SHARE = 0.01  # of a rejected step's ‖X‖ is a floor for the norm: from X = 0, no shorter step helps
 CUT_SHARE = 0.3  # truncation errors add up, so all steps together get this share of the tolerance
 SMALLEST_CUT = 1e-3  # but very short steps must not keep noise
 
@@ -49,15 +44,14 @@ BETTER = 4.0  # the fine solution is trusted to be this much better than the coa
 MOST_ATTEMPTS = 5  # each is at least ten times tighter, and dearer
 TIGHTENING_MARGIN, MOST_TIGHTENING = 10, 1e4  # the global error falls more slowly than the local tolerance
 CUT_MARGIN = 1e4  # a smaller cut costs only a few columns
-TIGHTEST_RTOL, TIGHTEST_CUT = 1e-13, 1e-12  # closer to rounding, starting over gains nothing
 OUTPUT_SHARE = 0.3  # of the tolerance, for compressing an output; so no smaller error is reported
 GAIN_SHARES = (1e-2, 1e-4)  # tried next, if the gain rests on directions that are small in X
 
 
 def matched_caution(order: int) -> float:
-    """The caution at which a coarse step aims at the largest error that the comparison lets pass.
+    """The `Scheme.caution` at which a coarse step aims at the largest error that the comparison lets pass.
 
-    With less, a run starts over whenever the estimates are sharp, and that costs far more than the shorter steps.
+    With a looser one, a run starts over whenever the estimates are sharp, which costs far more than shorter steps.
     """
     return BETTER / (COARSER * SAFETY**order)
 
@@ -73,7 +67,7 @@ class _Track:
 
 
 class AdaptiveSteps(Run):
-    """The steps are taken in balanced units, and verified in the user's."""
+    """Collective. Steps of a `Scheme` whose size follows the tolerance. They are taken in balanced units."""
 
     def __init__(self, task: Task, make_scheme: Callable[[Task], Scheme]) -> None:
         super().__init__(task)
@@ -85,15 +79,15 @@ class AdaptiveSteps(Run):
         # What is cut off now must still be negligible after the stiff part has amplified it.
         sides = dict.fromkeys(side for side in (balanced.form.left, balanced.form.right) if not side.propagator)
         growth = max((growth_of(side.pencil(task.start), task.span) for side in sides), default=1.0)
-        self._growth = min(growth, LARGEST_NORM)
+        self._growth = min(growth, OVERFLOW)
         self._tightening, self._cut = scheme.caution, (self._growth * self._units.spread) ** -2
         self._start_over()
 
     def _start_over(self) -> None:
         task = self.task
         first_gap = task.times[task.times > task.start][0] - task.start
-        # An irrational share, so that a periodic source cannot hide between the nodes.
-        self._fine = self._coarse = _Track(task.start, first_gap / np.e, self._X0)
+        # A periodic source must not hide between the nodes of the first step.
+        self._fine = self._coarse = _Track(task.start, GENERIC * first_gap, self._X0)
         self._lost = self._lost_at_start  # to the cap on the rank
         self._lost_share = self._lost / max(frobenius(self._X0.S), TINY)
         self._largest_cut = self._largest_gain = 0.0
@@ -106,7 +100,7 @@ class AdaptiveSteps(Run):
         self._norms = [(self._fine.t, self._norm(self._fine.X))]
 
     def _norm(self, X: LowRank) -> float:
-        """In the user's units."""
+        """‖X‖ in the user's units."""
         return self._units.original(X).norm() if self._units.spread > 1 else self.form.team.agree(frobenius(X.S))
 
     def advance(self, index: int) -> Step:
@@ -145,19 +139,19 @@ class AdaptiveSteps(Run):
         """The local rtol and atol."""
         looser = 1 if fine else COARSER
         factor = self._tightening * looser
-        rtol = max(self.task.rtol * factor, BELOW_LOSS * self._lost_share, ROUNDING)
+        rtol = max(self.task.rtol * factor, BELOW_LOSS * self._lost_share, NOISE)
         return min(rtol, LOOSEST * looser * self._tightening), self.task.atol * factor
 
     def _step(self, track: _Track, target: float, fine: bool) -> tuple[_Track, float]:
         """One accepted step towards `target` but across no named jump, and its estimated relative error."""
         task, scheme = self.task, self._scheme
         rtol, atol = self._tolerances(fine)
-        shortest = SHORTEST * max(task.span, abs(track.t))
+        shortest = SHORTEST_STEP * max(task.span, abs(track.t))
         target = next((t for t in task.coefficient_jumps if track.t + shortest < t < target - shortest), target)
-        h, reference, max_factor = track.h, track.reference, MAX_FACTOR
+        h, reference, was_rejected = track.h, track.reference, False
         trial = Trial(track.X, 0.0)
         while True:
-            steps_left = np.ceil((target - track.t) / h * (1 - LANDING_SLACK))
+            steps_left = np.ceil((target - track.t) / h * (1 - SAME_LENGTH))
             size = (target - track.t) / steps_left if steps_left <= 2 else h
             if size < shortest and steps_left > 1:
                 raise collapse(self.form, self._norms, shortest, is_finite=trial.X is not None)
@@ -165,16 +159,16 @@ class AdaptiveSteps(Run):
             accuracy = StepTolerance(rtol, atol + rtol * reference + TINY, cut)
             trial = scheme.attempt(track.t, size, track.X, accuracy)
             if trial.X is None:
-                if self.form.team.agree(frobenius(track.X.S) > LARGEST_NORM):  # shorter steps would only crawl on
+                if self.form.team.agree(frobenius(track.X.S) > OVERFLOW):  # shorter steps would only crawl on
                     raise collapse(self.form, self._norms, shortest, is_finite=False)
-                h, max_factor = size * FAILURE_FACTOR, 1.0
+                h, was_rejected = size * FAILURE_FACTOR, True
                 continue
             norm, error = self.form.team.agree((frobenius(trial.X.S), trial.error))
             allowed = accuracy.allowed(norm)
-            factor = SAFETY * (allowed / max(error, TINY)) ** (1 / scheme.order) if error else np.inf
+            factor = step_factor(error / allowed, scheme.order)
             if error <= allowed:
                 break
-            h, max_factor = size * max(factor, MIN_FACTOR), 1.0
+            h, was_rejected = size * factor, True
             if error < norm:
                 reference = max(reference, REFERENCE_SHARE * norm)
         has_landed = steps_left == 1
@@ -184,7 +178,7 @@ class AdaptiveSteps(Run):
             self._lost_share += trial.lost / max(norm, TINY)
             self._largest_cut = max(self._largest_cut, accuracy.negligible(norm))
             self._norms.append((t, self._norm(trial.X)))
-        next_size = size * min(factor, max_factor)
+        next_size = size * (min(factor, 1.0) if was_rejected else factor)
         if factor > 1:  # a step that was shortened to land on an output does not shorten the next
             next_size = max(next_size, h)
         return _Track(t, next_size, trial.X, 0.0 if has_landed else reference), error / max(norm, TINY)
@@ -197,35 +191,35 @@ class AdaptiveSteps(Run):
         lost = min(self._lost * self._growth**2, self._lost_share * norm * self._units.spread**2)
         difference = 0.0 if self.failure else X.distance(coarse) / BETTER
         gain = form.feedback.gain(self._fine.t, X) if form.feedback else None
-        excess = max(difference / task.accuracy.of_X(norm), self._gain_excess(gain, coarse, index))
+        error_ratio = max(difference / task.accuracy.of_X(norm), self._gain_error_ratio(gain, coarse, index))
         # Both solutions lose what is cut off. That matters once X has shrunk to the size of earlier cuts.
-        overcut = self._largest_cut / task.accuracy.of_X(norm) if self._cut * task.rtol > TIGHTEST_CUT else 0.0
-        excess, overcut, capped = form.team.agree((excess, overcut, lost > task.accuracy.of_X(norm)))
+        cut_ratio = self._largest_cut / task.accuracy.of_X(norm) if self._cut * task.rtol > TIGHTEST else 0.0
+        error_ratio, cut_ratio, capped = form.team.agree((error_ratio, cut_ratio, lost > task.accuracy.of_X(norm)))
         if capped and not self.failure:
             self.failure = f"the solution needs a rank above {self._scheme.most}, the cap"
-        elif max(excess, overcut) > 1 and not self.failure:
+        elif max(error_ratio, cut_ratio) > 1 and not self.failure:
             if self._may_start_over():
-                self._tighten(excess, overcut)
+                self._tighten(error_ratio, cut_ratio)
                 return
             self.failure = "tighter steps do not reduce the error enough: the problem is too sensitive to rounding"
-        error = max(difference + lost, task.accuracy.of_X(norm) * max(excess, OUTPUT_SHARE))
+        error = max(difference + lost, task.accuracy.of_X(norm) * max(error_ratio, OUTPUT_SHARE))
         if self.failure and self._result is not None:
             error = max(error, self._result.error * norm)
         self._result = Output(self._compressed(X, norm, gain), gain, error / max(norm, TINY) if norm else 0.0)
 
     def _may_start_over(self) -> bool:
-        return self.attempt + 1 < MOST_ATTEMPTS and self.task.rtol * self._tightening > TIGHTEST_RTOL
+        return self.attempt + 1 < MOST_ATTEMPTS and self.task.rtol * self._tightening > ROUNDING
 
-    def _tighten(self, excess: float, overcut: float) -> None:
+    def _tighten(self, error_ratio: float, cut_ratio: float) -> None:
         """Start over, given the global error and the largest truncation as multiples of the tolerance."""
-        if excess > 1:
-            self._tightening /= min(TIGHTENING_MARGIN * excess, MOST_TIGHTENING)
-        if overcut > 1:
-            self._cut /= CUT_MARGIN * overcut
+        if error_ratio > 1:
+            self._tightening /= min(TIGHTENING_MARGIN * error_ratio, MOST_TIGHTENING)
+        if cut_ratio > 1:
+            self._cut /= CUT_MARGIN * cut_ratio
         self.attempt += 1
         self._start_over()
 
-    def _gain_excess(self, gain: Block | None, coarse: LowRank, index: int) -> float:
+    def _gain_error_ratio(self, gain: Block | None, coarse: LowRank, index: int) -> float:
         """The gain's error over its tolerance. That rests on its largest norm, known only at the last output."""
         if gain is None or self.form.feedback is None or self.failure:
             return 0.0
@@ -237,6 +231,7 @@ class AdaptiveSteps(Run):
         )
 
     def _compressed(self, X: LowRank, norm: float, gain: Block | None) -> LowRank:
+        """X at the lowest rank that keeps both X and its gain within a share of their tolerances."""
         for share in (OUTPUT_SHARE, *GAIN_SHARES):
             shorter = self.form.tidy(X, atol=share * self.task.accuracy.of_X(norm))
             if gain is None or self.form.feedback is None:
@@ -261,7 +256,7 @@ class AdaptiveSteps(Run):
         return Output(X, gain, self._lost_share)
 
     def gain_curve(self, tracer: GainTracer, tightening: float, cut: float) -> GainCurve:
-        """Instead of a run: the fine solution alone, with the settings that an earlier run has verified."""
+        """Trace the gain along the fine solution alone, with the tolerances that an earlier run has verified."""
         task, feedback = self.task, self.form.feedback
         assert feedback is not None
         self._tightening, self._cut, first_output = tightening, cut, float(task.times[1])

@@ -14,10 +14,12 @@ from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.stepping.collapse import physical_time
 from hpclr.small.matrices import frobenius
 
-ROUNDING = 1e-14  # a share of ‖X‖ below this is noise of the factorisations
-VISIBLE = 10  # a loss is worth a warning above the promised error, which is this many tolerances
+NOISE = 1e-14  # a share of ‖X‖ below this is rounding error of the factorisations, and is always cut off
+PROMISED = 10  # tolerances of error; a larger loss is worth a warning
+MOST_COLUMNS = 1000  # beyond this X is not of low rank in any useful sense
+PROBES = 4  # random columns, enough for the order of magnitude of a norm
 # An X₀ that is given as a matrix is factorised well beyond the cap on the rank, to learn what the cap cuts off.
-START_RANK_FACTOR, START_RANK_EXTRA, START_RANK_RANGE = 3, 20, (500, 1500)
+START_RANK_FACTOR, START_RANK_RANGE = 3, (500, 1500)
 START_COPIES = 6  # of the factor, which that factorisation holds at once
 
 
@@ -32,7 +34,7 @@ class StepTolerance(NamedTuple):
         return self.rtol * norm + self.atol
 
     def negligible(self, norm: float) -> float:
-        return max(self.cut * self.allowed(norm), ROUNDING * norm)
+        return max(self.cut * self.allowed(norm), NOISE * norm)
 
 
 class Trial(NamedTuple):
@@ -44,7 +46,7 @@ class Trial(NamedTuple):
 
 
 class Scheme(ABC):
-    """All methods are collective."""
+    """A one-step method, for `EqualSteps` or `AdaptiveSteps` to drive. All methods are collective."""
 
     order: int  # the estimated error of a step of size h goes like h to this power
     caution = 1.0  # the local tolerance to start with, as a share of the global one
@@ -60,6 +62,7 @@ class Scheme(ABC):
         """One of a row of equal steps. It may leave a part for the next step or for `finish` to do."""
 
     def finish(self, t: float, h: float, X: LowRank) -> LowRank:
+        """X at the time t, from the state that `step` has left."""
         return X
 
     def left_out(self, t: float, X: LowRank, elapsed: float) -> float:
@@ -78,7 +81,7 @@ def initial_state(task: Task, most: int) -> tuple[LowRank, float]:
         raise InputError("a time stepper cannot reach a steady state; use the method auto or projection")
     form = task.form
     lowest, highest = START_RANK_RANGE
-    wanted = max(START_RANK_FACTOR * most + START_RANK_EXTRA, lowest)
+    wanted = max(START_RANK_FACTOR * most, lowest)
     whole, rest = form.factors(form.X0, min(wanted, task.most_columns(START_COPIES, highest)))
     whole = form.tidy(whole)
     X = form.tidy(whole, max_rank=most) if whole.rank > most else whole
@@ -131,7 +134,7 @@ class EqualSteps(Run):
         t = self._time(self._done)
         X = self._scheme.finish(t, self._h, self._X) if self._done else self._X
         size, lost = X.norm(), max(self._lost, self._scheme.left_out(t, X, t - self.task.start))
-        if self.form.team.agree(lost > VISIBLE * self.task.accuracy.of_X(size)) and not self.warning:
+        if self.form.team.agree(lost > PROMISED * self.task.accuracy.of_X(size)) and not self.warning:
             self.warning = (
                 f"rank {self._scheme.most} limits the accuracy to about {min(lost / max(size, lost), 1):.0e}; "
                 "raise it, or leave the rank to the tolerance"

@@ -38,7 +38,7 @@ class _ScaledTerm(Term):
 
 
 def balancing_weights(form: Form, side: Side, t0: float) -> np.ndarray:
-    """At least 1, so that an error is no larger in the user's units than in the balanced ones."""
+    """Collective. The diagonal of D. It is at least 1, so no error is larger in the user's units than in these."""
     ones = np.ones((side.layout.local_size, 1))
     if not side.is_assembled(t0):
         return ones
