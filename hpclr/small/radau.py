@@ -26,6 +26,7 @@ from hpclr.small.general import GeneralRiccati, mix
 from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 
 MOST_ITERATIONS = 14  # a shorter step is cheaper than more
+FREE = 2  # iterations before their rate is judged: in badly scaled states the corrections grow at first
 # A mode that grows much over the span may be too small to show in a correction, and yet dominate Y in the end.
 MUCH_GROWTH = 10.0  # its rate times the span
 THOROUGH = 4  # the least number of iterations if there is such a mode
@@ -130,7 +131,7 @@ class Radau:
             has_converged = remainder <= CONVERGED or (rate >= 1 and size <= STAGNANT)
             if has_converged and done >= least:
                 break
-            if not (has_converged or size * min(rate, 1) ** (MOST_ITERATIONS - done) <= CONVERGED):
+            if not (has_converged or done <= FREE or size * min(rate, 1) ** (MOST_ITERATIONS - done) <= CONVERGED):
                 return None
         else:
             return None
