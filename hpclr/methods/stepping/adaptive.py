@@ -29,9 +29,10 @@ from hpclr.methods.stepping.collapse import Collapse, collapse
 from hpclr.methods.stepping.scheme import NOISE, Scheme, StepTolerance, Trial, initial_state, weighted_rank
 from hpclr.methods.stepping.units import Units
 from hpclr.small.matrices import OVERFLOW, frobenius
-from hpclr.small.steps import FAILURE_FACTOR, GENERIC, SAFETY, SAME_LENGTH, SHORTEST_STEP, step_factor
+from hpclr.small.steps import FAILURE_FACTOR, GENERIC, SAME_LENGTH, SHORTEST_STEP, step_factor
 
 # One step.
+SAFETY = 0.85  # below the usual one, since a rejected step wastes work on the full matrices
 LOOSEST = 1e-3  # local tolerance; with a looser one the estimate does not follow its order
 BELOW_LOSS = 0.01  # the local tolerance need not be below this share of what the cap on the rank has cost
 REFERENCE_SHARE = 0.01  # of a rejected step's ‖X‖ is a floor for the norm: from X = 0, no shorter step helps
@@ -165,7 +166,7 @@ class AdaptiveSteps(Run):
                 continue
             norm, error = self.form.team.agree((frobenius(trial.X.S), trial.error))
             allowed = accuracy.allowed(norm)
-            factor = step_factor(error / allowed, scheme.order)
+            factor = step_factor(error / allowed, scheme.order, SAFETY)
             if error <= allowed:
                 break
             h, was_rejected = size * factor, True
