@@ -71,7 +71,9 @@ def compare(before: dict[str, dict[str, Any]], now: dict[str, dict[str, Any]]) -
             cells.append(f"{first}" if first == second else f"{first}→{second}")
         difference = 0.0
         if old["ending"] == new["ending"] == "solved":
-            difference = np.linalg.norm(new["answer"] - old["answer"]) / np.linalg.norm(old["answer"]) / new["rtol"]
+            difference = (
+                np.linalg.norm(new["answer"] - old["answer"]) / (np.linalg.norm(old["answer"]) or 1.0) / new["rtol"]
+            )
         if old["ending"] != new["ending"] or not difference <= 2 * PROMISED:
             wrong.append(name)
         ending, method, basis, steps, solves, factors = cells

@@ -19,6 +19,7 @@ ACCEPTED = 3.0
 COMPRESSION = 0.5  # the part of that which the last cut to low rank may take
 ENOUGH = ACCEPTED - 2 * COMPRESSION  # the estimate at which a method stops
 NEGLIGIBLE = 0.05  # an error that is too small to be worth any work
+SOLVE_SHARE = 0.03  # for the errors of iterative solves; from about 1 on, further columns must mend them
 DEFAULT_RTOL = 1e-6
 TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
 ROUNDING = 450 * EPS  # the relative error that a few products of large matrices leave
@@ -66,7 +67,7 @@ class Accuracy:
 
         Their errors reach all states alike, so they must be smaller by the `gain_ratio`, ‖K‖ / (‖X‖ ‖B R⁻¹‖).
         """
-        return max(min(0.03 * max(1 / change, self.rtol), 0.01) * gain_ratio, 5 * EPS)
+        return max(min(SOLVE_SHARE * max(1 / max(change, TINY), self.nominal), 0.01) * gain_ratio, 5 * EPS)
 
     def rounding_in_gain(self, gain_ratio: float, size: int) -> float:
         """In tolerances. The rounding errors of a basis point anywhere, and 1 / √`size` of them reaches the gain."""

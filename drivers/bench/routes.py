@@ -33,7 +33,7 @@ def covariance(model: dict[str, Any], T: float, noise: Any = None, **options: An
 def constant_problems() -> Problems:
     heat, flow, small = map(matrices, ("heat:n=70", "advection-diffusion:n=70", "advection-diffusion:n=10"))
     membrane, oseen, wind = map(matrices, ("membrane:n=42", "oseen:n=36", "wind3d:n=24"))
-    unstable = flow["A"] + 80 * scipy.sparse.eye(4900)
+    unstable = heat["A"] + 35 * scipy.sparse.eye(4900)
     free = hpclr.Operator(lambda W: flow["A"] @ W, 4900, transpose=lambda W: flow["A"].T @ W)
     many = np.random.default_rng(0).standard_normal((4900, 12))
     yield "heat", covariance(heat, 0.1)
@@ -41,7 +41,7 @@ def constant_problems() -> Problems:
     yield "heat, residual", covariance(heat, STEADY, residual=1e-11)
     yield "heat, many sources", covariance(heat | {"B": many}, 0.1)
     yield "heat, capped", covariance(heat, 0.1, method=hpclr.Projection(max_basis=30))
-    yield "heat, below rounding", covariance(heat, 0.1, rtol=1e-15)
+    yield "heat, below rounding", covariance(matrices("heat:n=24"), 0.1, rtol=1e-15, method=hpclr.Projection())
     yield "lqr", lqr(flow)
     yield "lqr, steady", lqr(flow, T=STEADY)
     yield "lqr, projected residual", lqr(flow, T=STEADY, residual=1e-9, method=hpclr.Projection())

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.accuracy import DEFAULT_RTOL
 from hpclr.cli.problem import Problem
 from hpclr.cli.solving import chosen_method
 from hpclr.cli.summary import as_json, facts, table
@@ -20,7 +21,6 @@ from hpclr.linalg.block import Block, column_norms
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import WORLD
 from hpclr.results.control import ControlSolution
-from hpclr.results.gains import USUAL_RTOL
 from hpclr.results.times import output_times, require_room_for_times
 from hpclr.simulation.simulate import Trajectory
 from hpclr.verbs.solve import solve
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> None:
     control.settings |= problem.record
     pictures = [path for path in arguments.output if not path.lower().endswith(".csv")]
     samples = _graded(times, problem.jumps) if pictures else times
-    rtol = min(arguments.rtol or USUAL_RTOL, 1e-3)
+    rtol = min(arguments.rtol or DEFAULT_RTOL, 1e-3)
     closed = control.simulate(x0, samples, rtol)
     start = closed.x.with_local(closed.x.local[:, :1])  # on the constraints, so that there is only one warning
     opened = control.simulate(start, samples, rtol, open_loop=True)

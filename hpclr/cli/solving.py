@@ -7,7 +7,6 @@ import math
 import os
 import warnings
 from argparse import Namespace
-from typing import Any
 
 from hpclr.cli.problem import Problem
 from hpclr.cli.summary import report
@@ -17,13 +16,14 @@ from hpclr.exponential.mfn import MFN
 from hpclr.exponential.shift_invert import ShiftInvert
 from hpclr.methods.adi.method import ADI
 from hpclr.methods.backward_euler.method import BackwardEuler
+from hpclr.methods.base import Method
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import Dense, Projection
 from hpclr.methods.splitting.method import Lie, Strang
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import WORLD
 from hpclr.results.control import ControlSolution
-from hpclr.routing.auto import Auto
+from hpclr.routing.traits import Auto
 from hpclr.storage.checkpoint import Checkpoint, catching_signals
 from hpclr.storage.shared_file import check_all_can_write
 from hpclr.verbs.solve import solve
@@ -74,7 +74,7 @@ def _check_ending(path: str) -> None:
         )
 
 
-def chosen_method(arguments: Namespace) -> Any:
+def chosen_method(arguments: Namespace) -> Method | Auto:
     name, steps, cap = (
         arguments.method,
         arguments.steps,

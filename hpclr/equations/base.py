@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpclr.accuracy import ROUNDING
 from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric, factors_of
 from hpclr.equations.control import Feedback
 from hpclr.equations.definite import Signs
@@ -18,8 +19,6 @@ from hpclr.equations.side import Side
 from hpclr.equations.terms import Small, Term, WithCoefficient
 from hpclr.linalg.block import Block, LinearMap, width, zeros
 from hpclr.linalg.lowrank import LowRank, truncate, zero
-
-COMPLETE = 1e-13  # factors with a relative error up to this are exact but for rounding
 
 
 class _Factorised(NamedTuple):
@@ -103,14 +102,14 @@ class Form:
         if isinstance(matrix, LowRank):
             return matrix, 0.0
         known = self._factorised.get(id(matrix))
-        if known is None or not (known.most == most or (known.lost <= COMPLETE and known.factors.rank <= most)):
+        if known is None or not (known.most == most or (known.lost <= ROUNDING and known.factors.rank <= most)):
             factors, lost = factors_of(matrix, self.left.layout, most, self.symmetric)
             known = self._factorised[id(matrix)] = _Factorised(matrix, most, factors, lost)
         return known.factors, known.lost
 
     def tidy(self, X: LowRank, atol: float = 0.0, rtol: float = 1e-15, max_rank: int | None = None) -> LowRank:
         """Compress X, and keep the structure that the solution is known to have."""
-        if (mass := self.left.singular) and rtol > COMPLETE:  # the block that E sees keeps to `rtol` too
+        if (mass := self.left.singular) and rtol > ROUNDING:  # the block that E sees keeps to `rtol` too
             seen = mass.is_dynamic[:, None]
             rtol *= LowRank(X.U * seen, X.S, X.V * seen).norm() / (X.norm() or 1.0)
         return truncate(X, rtol, atol, max_rank, self.definite)

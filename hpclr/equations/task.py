@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from hpclr.accuracy import Accuracy
 from hpclr.equations.base import Form
 from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.memory import memory_per_rank
+
+State: TypeAlias = dict[str, Any]  # what a checkpoint holds: blocks, low-rank values, arrays, numbers, strings, lists
 
 LAYER_RATIO, LAYER_DEPTH = 8.0, 8  # between two times that stand for an initial layer, and the most of them
 
@@ -25,6 +28,7 @@ class Task:
     atol: float
     jumps: tuple[float, ...] = ()  # ascending times inside the span at which the user says a coefficient is not smooth
     residual: float | None = None  # the most that a steady state may leave, relative to the source
+    reserves: tuple[str, ...] = ()  # the names of the methods that take over, in turn, if this one gives up
 
     @property
     def coefficient_jumps(self) -> tuple[float, ...]:

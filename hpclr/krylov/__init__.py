@@ -1,1 +1,1 @@
-"""Rational Krylov spaces, for projection and for the search for growing modes."""
+"""Rational Krylov spaces: bases, poles, inner products, and the search for growing modes."""

@@ -1,10 +1,12 @@
-"""The growing basis V, orthonormal in a `Metric`, and the projection H of E⁻¹ A on it.
+"""An orthonormal basis V that grows, and the projections of the large matrices on it.
 
 A `Block` is a tall matrix whose rows are shared among the ranks. `V @ y` is a block, and `V.T @ W` a small array.
 """
 
 from __future__ import annotations
 
+import copy
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.linalg.blas import dgemm
 from hpclr.linalg.block import Block, column_norms, columns, join, width
 from hpclr.linalg.qr import EPS, dominant_range
 from hpclr.parallel import profile
+from hpclr.parallel.layout import Layout
 from hpclr.small.matrices import frobenius
 from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
@@ -21,16 +24,17 @@ Map = Callable[[Block], Block]
 
 DEFLATION = 1e-9  # a solve that adds less than this share of itself to the basis adds only its own errors
 START_DEFLATION = 20 * EPS  # the same for data, which are not the result of a solve
-SAME_METRIC = 1e-9  # a stored basis that is orthonormal to this stays as it is
 OVERSAMPLING = 2  # random probes of the residual beyond its rank
 AT_ONCE = 32  # columns of V in one product, where all would take much memory
+TWIST = 1.2345678901234567  # multiplying by it changes every rounding
 RESIDUAL_NOISE = 8 * EPS  # of the norm of H
 
 
 class Basis:
-    """All methods are collective. For each of `symmetric` M it also keeps Vᵀ M V up to date, in `grams`.
+    """V is orthonormal in the `metric`, and has up to `most` columns. All methods are collective.
 
-    `projections` are to the `others`, which share the pencil's E, what H is to the pencil.
+    As V grows, these are kept up to date: `H`, the projection of the pencil's E⁻¹ A; `projections`, the same for the
+    `others`, which share its E; and `grams`, Vᵀ M V for each of the `symmetric` matrices M.
     """
 
     def __init__(
@@ -38,10 +42,14 @@ class Basis:
     ) -> None:
         self._others, self.projections = others, [np.zeros((0, 0)) for _ in others]
         self._pencil, self.metric, self._symmetric = pencil, metric, symmetric
-        self.most = most = min(most, pencil.dimension)
+        self._pencils = list(dict.fromkeys([pencil, *others]))  # each once
+        self.dimension = pencil.dimension
+        self.most = most = min(most, self.dimension)
         self._team = pencil.layout.team
         self._store = np.empty((pencil.layout.local_size, most), order="F")  # pages count only once they are used
         self.size = 0
+        self._twist = 1.0  # these two are for `recomputed`
+        self._skew: np.ndarray | None = None
         self.H = np.zeros((0, 0))
         self.grams = {name: np.zeros((0, 0)) for name in symmetric}
 
@@ -51,23 +59,34 @@ class Basis:
 
     @property
     def is_whole(self) -> bool:
-        return self.size == self._pencil.dimension
+        return self.size == self.dimension
 
     def restore(self, V: Block) -> None:
-        """Fill an empty basis from a checkpoint, whose cap may have been higher and whose metric another."""
+        """Fill an empty basis with the columns of another, which may have had a higher cap or another metric."""
         if width(V) > self.most:
             self.most = width(V)
             self._store = np.empty((self._pencil.layout.local_size, self.most), order="F")
         probe = np.random.default_rng(0).standard_normal((width(V), 1))
-        is_orthonormal = self._team.agree(
-            np.allclose(V.T @ (self.metric @ (V @ probe)), probe, rtol=0, atol=SAME_METRIC)
-        )
+        is_orthonormal = self._team.agree(np.allclose(V.T @ (self.metric @ (V @ probe)), probe, rtol=0, atol=DEFLATION))
         for first in range(0, width(V), AT_ONCE):
             part = columns(V, slice(first, first + AT_ONCE))
             self.append(part) if is_orthonormal else self.extend(part, START_DEFLATION)
 
     def coordinates(self, block: Block) -> np.ndarray:
-        return self.V.T @ (self.metric @ block)
+        """y such that V y is the orthogonal projection of `block`."""
+        if self._skew is None:
+            return self.V.T @ (self.metric @ block)
+        y = self.V.T @ (self.metric @ (block * self._twist)) / self._twist
+        return y - self._skew @ y
+
+    def inner(self, block: Block) -> np.ndarray:
+        """Vᵀ `block`, without the metric."""
+        return self.V.T @ (block * self._twist) / self._twist
+
+    def emptied(self, symmetric: dict[str, Map] | None = None, others: Sequence[Pencil] | None = None) -> Basis:
+        """A basis like this one with no columns, which may keep other projections up to date."""
+        symmetric, others = (self._symmetric, self._others) if symmetric is None else (symmetric, others or ())
+        return Basis(self._pencil, self.metric, self.most, symmetric, others)
 
     def extend(self, block: Block, drop: float = DEFLATION) -> int:
         """Add what is new in `block`, down to the share `drop` of each column. Returns the number of new columns."""
@@ -98,17 +117,16 @@ class Basis:
 
     def append(self, block: Block) -> None:
         """Add columns that are already orthonormal to V."""
-        pencil, old, count = self._pencil, self.size, width(block)
+        pencils, old, count = self._pencils, self.size, width(block)
         with profile.BLAS:
             self._store[:, old : old + count] = block.local
         self.size += count
-        pencils = [pencil, *(other for other in self._others if other is not pencil)]
         images = [image for each in pencils for image in self._images(each, block)]
         products = iter(self._inner_products([*images, *(multiply(block) for multiply in self._symmetric.values())]))
         borders = {
             each: (first := next(products), first if self._is_symmetric(each) else next(products)) for each in pencils
         }
-        self.H = _bordered(self.H, *borders[pencil])
+        self.H = _bordered(self.H, *borders[self._pencil])
         self.projections = [
             _bordered(H, *borders[other]) for H, other in zip(self.projections, self._others, strict=True)
         ]
@@ -139,19 +157,19 @@ class Basis:
         """The inner products of the pencil's E⁻¹ A V with `block`."""
         return self.V.T @ self._adjoint_image(pencil, block)
 
-    def recomputed(self, twist: float) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-        """H, the Gram matrices and Vᵀ V − I in the metric, with the roundings of V times `twist`."""
-        blocks = [columns(self.V, slice(first, first + AT_ONCE)) * twist for first in range(0, self.size, AT_ONCE)]
+    def recomputed(self) -> Basis:
+        """The same basis, with all its projections computed again with other rounding errors. It must not grow."""
+        blocks = [columns(self.V, slice(first, first + AT_ONCE)) * TWIST for first in range(0, self.size, AT_ONCE)]
 
-        def whole(product: Callable[[Block], np.ndarray]) -> np.ndarray:
-            return np.hstack(list(map(product, blocks))) / twist
+        def projected(image: Map) -> np.ndarray:
+            return np.hstack([self.V.T @ image(block) for block in blocks]) / TWIST
 
-        grams = {name: whole(lambda W, M=M: self.V.T @ M(W)) for name, M in self._symmetric.items()}  # type: ignore[misc]
-        return (
-            whole(lambda W: self.V.T @ self._image(self._pencil, W)),
-            grams,
-            whole(self.coordinates) - np.eye(self.size),
-        )
+        other, skew = copy.copy(self), projected(self.metric.__matmul__) - np.eye(self.size)
+        found = {each: projected(functools.partial(self._image, each)) for each in self._pencils}
+        other.H, *other.projections = (found[each] - skew @ found[each] for each in (self._pencil, *self._others))
+        other.grams = {name: projected(M) for name, M in self._symmetric.items()}
+        other._twist, other._skew = TWIST, skew
+        return other
 
     def residual(self, most: int, samples: Callable[[int], np.ndarray] | None = None) -> tuple[Block, float]:
         """Up to `most` directions in which A V leaves E V, as right sides for the shifted solves, and by how much.
@@ -192,6 +210,10 @@ class Basis:
         test = test @ self._team.on_root(_inverse_root, directions.T @ test)  # the metric may be far from diagonal
         moved, kept = self._inner_products([pencil.transposed_times(test), test])
         return moved.T - kept.T @ self.H
+
+
+def whole_identity(layout: Layout) -> Block:
+    return Block(layout, np.eye(layout.local_size, layout.size, layout.start), orthonormal=True)
 
 
 def _inverse_root(gram: np.ndarray) -> np.ndarray:

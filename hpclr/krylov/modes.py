@@ -12,14 +12,15 @@ The linear solver only proposes directions. Every conclusion rests on products w
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
 
+from hpclr.accuracy import ROUNDING, TINY
 from hpclr.errors import ConvergenceError
 from hpclr.krylov.basis import Basis
-from hpclr.krylov.poles import SLOTS, FrequencyResidual, greedy_poles, outer_poles
+from hpclr.krylov.poles import FREQUENCIES, SLOTS, Resolvent, greedy_poles, outer_poles
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.small.matrices import EPS, expm, frobenius
@@ -32,15 +33,12 @@ HARMLESS = 400.0  # growth up to this shows in the comparison of successive solu
 LINE = 3.0  # over the horizon: a mode right of this line grows more than twentyfold
 COLUMNS_PER_MODE = 3  # each growing Ritz value earns the search this many more columns
 STRIDE = 0.3  # the growth of the space between two surveys, each of which costs a Schur form
-POINTS = 60  # on the line, besides those next to Ritz values
-MOST_COLUMNS = 600
+LEAST_SEARCH, MOST_COLUMNS = 48, 600  # of the space, where nothing else rules out growth
 RESIDUAL_RANK = 3  # one in exact arithmetic; inexact solves and added vectors raise it
-SETTLED = 1e-13  # the residual of an eigenvector, relative to the norm of H
-SETTLING_ROUNDS = 10
 PATIENCE = 3  # rounds with the poles at hand, before one is placed beside an eigenvalue
 BESIDE = 1e-3  # its relative distance from that eigenvalue
+SETTLING_ROUNDS = 10
 CREDIBLE = 0.05  # the shift-and-invert residual below which a Ritz value is reported as an eigenvalue
-STEPPER_COLUMNS = 25  # a time stepper needs only the size of the growth
 
 
 class Solver(Protocol):
@@ -55,11 +53,6 @@ def may_grow(pencil: Pencil, horizon: float) -> bool:
 def random_state(pencil: Pencil, metric: Metric, seed: int) -> Block:
     """Collective."""
     return pencil.admissible(metric.scaled(random_block(pencil.layout, 1, seed=11 + 100 * seed), -1))
-
-
-class _Survey(NamedTuple):
-    growing: np.ndarray  # the Ritz values right of the line
-    unexplained: float  # the largest residual on the line
 
 
 class ModeSearch:
@@ -132,13 +125,15 @@ class ModeSearch:
         self._residual = self._basis.residual(RESIDUAL_RANK)[0]
         self._coupling = self._basis.coupling(self._residual)
 
-    def _survey(self) -> _Survey:
-        residual = FrequencyResidual(self._basis.H, self._coupling, self._start)
+    def _survey(self) -> tuple[np.ndarray, float]:
+        """The Ritz values right of the line, and the largest residual on it."""
+        residual = Resolvent(self._basis.H, self._start)
         values, line = residual.ritz_values, self._line
-        lowest = max(abs(line), 0.1 * np.abs(values - line).min(), 1e-300)
-        offsets = np.r_[0, np.geomspace(lowest, max(4 * self._radius, lowest), POINTS), values.imag[values.imag > 0]]
+        lowest = max(abs(line), 0.1 * np.abs(values - line).min(), TINY)
+        spaced = np.geomspace(lowest, max(4 * self._radius, lowest), 3 * FREQUENCIES // 2)
+        offsets = np.r_[0, spaced, values.imag[values.imag > 0]]
         points = max(line, 0) + offsets * (1 if self._has_real_spectrum else 1j)
-        return _Survey(values[values.real >= line], residual.largest(points))
+        return values[values.real >= line], residual.largest_residual(self._coupling, points)
 
     def settle(self) -> bool:
         """Converge the growing Ritz pairs. Whether any is then an eigenpair, up to rounding.
@@ -149,7 +144,7 @@ class ModeSearch:
         for done in range(SETTLING_ROUNDS + 1):
             self.growing, residuals = self._team.on_root(self._growing_pairs)
             history.append(self.growing)
-            if done == SETTLING_ROUNDS or not (residuals > SETTLED).any():
+            if done == SETTLING_ROUNDS or not (residuals > ROUNDING).any():
                 break
             if done >= PATIENCE and (done - PATIENCE) % 2 == 0:
                 value = complex(self.growing[np.argmax(residuals)])
@@ -162,8 +157,8 @@ class ModeSearch:
                 poles = self._poles
         earlier = history[-1 - PATIENCE] if done == SETTLING_ROUNDS else self.growing
         moves = np.abs(self.growing[:, None] - earlier).min(axis=1, initial=np.inf)
-        has_stayed = (residuals < np.sqrt(SETTLED)) & (moves <= BESIDE * np.abs(self.growing))
-        return self._team.agree(bool((has_stayed | (residuals <= SETTLED)).any()))
+        has_stayed = (residuals < np.sqrt(ROUNDING)) & (moves <= BESIDE * np.abs(self.growing))
+        return self._team.agree(bool((has_stayed | (residuals <= ROUNDING)).any()))
 
     def _growing_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eig(self._basis.H)
@@ -239,6 +234,6 @@ def growth_of(pencil: Pencil, horizon: float) -> float:
         return 1.0
     low, high = pencil.layout.team.agree(outer_poles(pencil.radius, horizon))
     search = ModeSearch(pencil, Metric(pencil), ShiftedSolver(pencil, SLOTS, exact=False), pencil.radius, horizon, 0)
-    search.explore(list(np.geomspace(low.real, high.real, SLOTS)), STEPPER_COLUMNS)
+    search.explore(list(np.geomspace(low.real, high.real, SLOTS)), LEAST_SEARCH // 2)
     growth = search.growth()
     return growth if growth > HARMLESS else 1.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
+from hpclr.accuracy import TINY
 from hpclr.small.matrices import diagonalise, frobenius
 
 SLOTS = 4  # factorisations that are held at once
@@ -13,10 +14,10 @@ LOWEST_STEADY = 1e-9  # of the spectral radius: next to zero, yet regular for a 
 HIGHEST = 1 / 8  # of the spectral radius; a pole serves the eigenvalues within about this factor of it
 NARROW = 30.0  # two poles are enough for a range of this ratio
 NEARLY_REAL = 0.3  # a pole with a smaller ratio of imaginary to real part is not worth a complex factorisation
+OSCILLATING = 2.0  # the ratio of frequency to damping from which a mode has a resonance that real poles serve badly
 OFF_EIGENVALUE = 1.2  # an unstable Ritz value is its own mirror image; this factor keeps the pole off it
 EARNING, MOST_PER_POLE = 0.2, 50  # the columns that a factorisation is worth: per √d, and at most
-MINOR = 0.03  # a direction with a smaller share of the residual can wait for a later round
-FREQUENCIES = 30  # at which a response is sampled
+FREQUENCIES = 40  # at which a frequency response is sampled
 SKETCH = 6  # random combinations of many inputs or outputs
 CENTRES, WIDENINGS = 24, 2.0 ** np.arange(12)  # candidates for a pole: places, and factors on their real parts
 
@@ -48,7 +49,7 @@ def greedy_poles(
     inputs, outputs = inverse @ _leading(start), _leading(coupling.T).T @ vectors
     pairs = (outputs.T[:, :, None] * inputs[:, None, :]).reshape(len(H), -1)
     residuals = np.linalg.norm((1 / (points[:, None] - values)) @ pairs, axis=1)
-    errors = np.nan_to_num(residuals / np.sqrt(points.real), posinf=0) + 1e-300
+    errors = np.nan_to_num(residuals / np.sqrt(points.real), posinf=0) + TINY
     return spread_poles(points, errors, columns, share)
 
 
@@ -72,19 +73,6 @@ def spread_poles(points: np.ndarray, errors: np.ndarray, columns: int, share: in
         poles.append(pole)
         errors, columns = errors * damping(pole, points) ** solves, columns - solves
     return poles
-
-
-def tangents(H: np.ndarray, coupling: np.ndarray, start: np.ndarray, pole: complex) -> np.ndarray:
-    """Real combinations of the residual's directions that hold most of it at this pole.
-
-    See Druskin, Simoncini and Zaslavsky, SIAM Journal on Matrix Analysis and Applications 35, 2014.
-    """
-    try:
-        response = coupling @ np.linalg.solve(pole * np.eye(len(H)) - H, start)
-        W, sizes, _ = np.linalg.svd(np.hstack([response.real, response.imag]), full_matrices=False)
-    except np.linalg.LinAlgError:
-        return np.eye(len(coupling))
-    return W[:, sizes >= MINOR * sizes[0]]
 
 
 def _leading(factor: np.ndarray) -> np.ndarray:
@@ -125,34 +113,38 @@ def best_pole(points: np.ndarray, errors: np.ndarray, solves: int) -> complex:
     return as_pole(candidates[np.argmin(damping(candidates[:, None], points) ** (2 * solves) @ errors**2)])
 
 
-class FrequencyResidual:
-    """‖coupling (s − H)⁻¹ start‖: the residual of the projected solution of (s − E⁻¹ A) x = start.
+class Resolvent:
+    """(s − H)⁻¹ `start` at many points s, from one Schur form of H."""
 
-    No eigenvalue s that the basis has missed can be excited by more than this.
-    """
+    def __init__(self, H: np.ndarray, start: np.ndarray) -> None:
+        triangle, self._Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
+        self._shifted, self._start = np.asfortranarray(-triangle), self._Z.conj().T @ start
+        self.ritz_values = np.diag(triangle).copy()
 
-    def __init__(self, H: np.ndarray, coupling: np.ndarray, start: np.ndarray) -> None:
-        self._triangle, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
-        self._inputs, self._outputs = Z.conj().T @ start, coupling @ Z
-        self.ritz_values = np.diag(self._triangle).copy()
+    def _in_schur_vectors(self, s: complex, mixture: np.ndarray | None = None) -> np.ndarray:
+        np.fill_diagonal(self._shifted, s - self.ritz_values)
+        x, is_singular = scipy.linalg.lapack.ztrtrs(
+            self._shifted, self._start if mixture is None else self._start @ mixture
+        )
+        return x * np.inf if is_singular else x
 
-    def largest(self, points: np.ndarray) -> float:
-        shifted, worst = np.asfortranarray(-self._triangle), 0.0
-        for s in points:
-            np.fill_diagonal(shifted, s - self.ritz_values)
-            x, is_singular = scipy.linalg.lapack.ztrtrs(shifted, self._inputs)
-            worst = max(worst, np.inf if is_singular else frobenius(self._outputs @ x))
-        return worst
+    def __call__(self, s: complex, mixture: np.ndarray | None = None) -> np.ndarray:
+        """For `start`, or for these combinations of its columns."""
+        return np.nan_to_num(self._Z @ self._in_schur_vectors(s, mixture))
+
+    def largest_residual(self, coupling: np.ndarray, points: np.ndarray) -> float:
+        """Of the projected solution of (s − E⁻¹ A) x = start. No eigenvalue s outside the basis is excited by more."""
+        outputs = coupling @ self._Z
+        return float(np.nan_to_num([frobenius(outputs @ self._in_schur_vectors(s)) for s in points], nan=np.inf).max())
 
 
 def responses(H: np.ndarray, start: np.ndarray, horizon: float, count: int) -> np.ndarray:
     """Random sums of (s − H)⁻¹ start along the imaginary axis, each as large as its residual counts in X."""
-    triangle, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(H))
-    values, rng = np.diag(triangle), np.random.default_rng(len(H))
-    line = 2 * max(values.real.max(), 0.0) + 1 / horizon
-    distances = np.abs(values - line) + 1e-300
-    total, inputs = np.zeros((len(H), count), complex), Z.conj().T @ start
-    for s in line + 1j * np.geomspace(distances.min(), distances.max(), FREQUENCIES):
-        mixture = rng.standard_normal((start.shape[1], 2 * count)).view(complex) / np.sqrt(abs(s))
-        total += scipy.linalg.lapack.ztrtrs(s * np.eye(len(H)) - triangle, inputs @ mixture)[0]
-    return np.nan_to_num((Z @ total).real)
+    resolvent, rng = Resolvent(H, start), np.random.default_rng(len(H))
+    line = 2 * max(resolvent.ritz_values.real.max(), 0.0) + 1 / horizon
+    distances = np.abs(resolvent.ritz_values - line) + TINY
+    points = line + 1j * np.geomspace(distances.min(), distances.max(), FREQUENCIES)
+    mixtures = rng.standard_normal((len(points), start.shape[1], 2 * count)).view(complex)
+    return np.nan_to_num(
+        np.sum([resolvent(s, M / np.sqrt(abs(s))).real for s, M in zip(points, mixtures, strict=True)], axis=0)
+    )

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import enum
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
-from hpclr.equations.task import Task
+from hpclr.equations.task import State, Task
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.methods.gain_curve import GainSource
+from hpclr.verification.report import Because, Cause
 
 MOST_INTERVALS = 2**53  # of a span, in double precision
 
@@ -20,8 +23,8 @@ MOST_INTERVALS = 2**53  # of a span, in double precision
 class Step:
     """What a callback is told. `X` is the solution at time `t`; reading it is collective.
 
-    A step of `Projection` grows its basis instead of the time: `rank` is then the basis size, and `X` is None
-    or, with noise or varying coefficients, the approximation so far.
+    A step of `Projection` grows its basis instead of the time: `rank` is then the basis size, and `X` the
+    approximation so far. It is None where a method has none.
     """
 
     t: float
@@ -42,8 +45,20 @@ class Output:
     error: float  # as in `Step`
 
 
+class Switch(enum.Enum):
+    """Why a run hands over to its reserve. The value is the message, with places for the figures."""
+
+    STOPPED = "the first method stopped ({})"
+    MISSED = "the first method missed the tolerance ({})"
+    DENSE_IS_CHEAPER = "at {} columns the basis was heading for d, or for the cost of the dense route"
+    MOVES = "the solution moves too much for one basis: {} columns for the rank {}"
+    ADI_IS_SLOW = "after {} columns ADI was converging slowly, as it does with light damping"
+
+
 class Run(ABC):
     """One solve by one method. All methods are collective."""
+
+    is_beyond_help = False  # it has missed the tolerance for a cause that binds any reserve too: the cap on the rank
 
     def __init__(self, task: Task) -> None:
         self.task, self.form = task, task.form
@@ -52,11 +67,11 @@ class Run(ABC):
         self.attempt = 0  # grows when the run starts over and the outputs so far are void
         self.failure = ""  # why the tolerance was not reached
         self.warning = ""
-        self.details: dict[str, Any] = {}
+        self.details: Mapping[str, object] = {}
         self.residual: float | None = None
         self.rightmost_pole: complex | None = None
         self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
-        self.continuous: Any = None  # what is known between the outputs: a `Continuous`, or only a `GainSource`
+        self.continuous: GainSource | None = None  # what is known between the outputs
 
     @abstractmethod
     def output(self, index: int) -> Output | None:
@@ -66,17 +81,54 @@ class Run(ABC):
     def advance(self, index: int) -> Step:
         """Take one step towards `times[index]`."""
 
-    @abstractmethod
+    def reason_to_leave(self) -> Because | None:
+        """Why one of the task's reserves should take over before the next step."""
+        return None
+
     def progress(self) -> float:
         """The share of the work that is done. Not collective."""
+        return 1.0
 
-    @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """All that `restore` needs, as blocks, low-rank values, arrays, numbers and strings."""
+    def state(self) -> State:
+        """All that `restore` needs."""
+        return {}
 
-    @abstractmethod
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:  # noqa: B027
         """Continue from `state`, which may come from another number of ranks."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """All that a `WholeHorizonRun` finds. The fields are as in `Run`."""
+
+    outputs: list[Output]
+    shortfall: Because | None  # why the tolerance was not reached
+    continuous: GainSource | None = None
+    residual: float | None = None
+    rightmost_pole: complex | None = None
+    details: dict[str, object] = field(default_factory=dict)
+
+
+class WholeHorizonRun(Run):
+    """A run whose steps improve the solution at all times, and whose outputs all come with the last step."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._outputs: list[Output] = []
+
+    def _step(self, size: int, error: float) -> Step:
+        return Step(float(self.task.times[-1]), 0.0, size, min(error, 1.0))
+
+    def _conclude(self, result: Result, size: int) -> Step:
+        self._outputs, self.continuous, self.residual = result.outputs, result.continuous, result.residual
+        self.rightmost_pole, self.details = result.rightmost_pole, result.details
+        if result.shortfall:
+            self.failure, self.is_beyond_help = str(result.shortfall), result.shortfall.code is Cause.RANK_CAP
+        step = self._step(size, max(output.error for output in result.outputs))
+        return replace(step, _X=lambda: result.outputs[-1].X)
+
+    def output(self, index: int) -> Output | None:
+        return self._outputs[index] if self._outputs else None
 
 
 @dataclass(frozen=True, kw_only=True)

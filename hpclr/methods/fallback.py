@@ -1,126 +1,110 @@
-"""A run with a second method in reserve, which starts afresh if the run gives up.
+"""Run the first of several methods, and start afresh with the next whenever one gives up.
 
-The first run must have no output before its last step. It is left
+A method that has a reserve must have no output before its last step. It is left
 
     before a step    if it names a reason, such as its predicted cost
     in a step        if it raises a `ConvergenceError`
-    at its end       if it has missed the tolerance; its result is then kept in case the reserve does worse
+    at its end       if it has missed the tolerance; its result is then kept in case the reserves do worse
 """
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
-from hpclr.equations.task import Task
+from hpclr.equations.task import State, Task
 from hpclr.errors import ConvergenceError
-from hpclr.methods.base import Method, Output, Run, Step
-
-STATUS = ("attempt", "failure", "warning")  # which the time loop also restores from a checkpoint
-RESULTS = ("times", "residual", "rightmost_pole", "continuous", "cost")
+from hpclr.methods.base import Method, Run, Step, Switch
+from hpclr.verification.report import Because
 
 
-class FirstRun(Run):
-    """What a `Fallback` asks of the run that it starts with."""
+class Fallback:
+    """`run` is the one that is under way, or whose result stands. All methods are collective."""
 
-    is_beyond_help = False  # it has missed the tolerance for a cause that binds the reserve too, such as a rank cap
+    run: Run
 
-    def reason_to_leave(self) -> str:
-        """Why the reserve should take over before the next step, or nothing."""
-        return ""
+    def __init__(self, task: Task, methods: Sequence[Method]) -> None:
+        self._task, self._methods = task, methods
+        self._reasons: list[str] = []  # why each reserve so far has taken over
+        self._best: tuple[Run, Step, list[str]] | None = None  # of the runs that missed the tolerance
+        self._news: list[str] = []
+        self._start()
 
+    @property
+    def _reserves(self) -> tuple[str, ...]:
+        return tuple(method.name for method in self._methods[len(self._reasons) + 1 :])
 
-class Fallback(Run):
-    def __init__(self, task: Task, first: Callable[[], FirstRun], reserve: Method) -> None:
-        super().__init__(task)
-        self._reserve = reserve
-        self._reason = ""  # why the reserve runs
-        self._first: FirstRun | None = None  # while it runs
-        self._missed: tuple[Run, Step] | None = None  # the first run and its last step, until the reserve has an output
-        self._run: Run
+    def _start(self) -> None:
         try:
-            self._run = self._first = first()
+            self.run = self._methods[len(self._reasons)].start(replace(self._task, reserves=self._reserves))
         except ConvergenceError as error:
-            self._go_over(_stopped(error))
+            if not self._reserves:
+                raise
+            self._go_over(Because(Switch.STOPPED, (error,)))
 
-    @contextlib.contextmanager
-    def _standing_in(self) -> Iterator[None]:
-        """The time loop knows only this object, so it passes on what either side changes."""
-        for name in STATUS:
-            setattr(self._run, name, getattr(self, name))
-        yield
-        for name in STATUS + RESULTS:
-            setattr(self, name, getattr(self._run, name))
-        self.details = (
-            {"method": self._reserve.name, "reason": self._reason} if self._reason else {}
-        ) | self._run.details
-        self._take_news()
+    def _go_over(self, reason: Because | str) -> None:
+        self._news = [*self.take_news(), f"going over to the method '{self._reserves[0]}': {reason}"]
+        self._reasons = [*self._reasons, str(reason)]
+        vars(self).pop("run", None)  # its memory is needed
+        self._start()
 
     def advance(self, index: int) -> Step:
-        with self._standing_in():
-            return self._step_of_reserve(index) if self._first is None else self._step_of_first(self._first, index)
-
-    def _step_of_first(self, run: FirstRun, index: int) -> Step:
-        if not (reason := run.reason_to_leave()):
-            try:
-                step = run.advance(index)
-            except ConvergenceError as error:
-                reason = _stopped(error)
-            else:
-                if not run.failure or run.is_beyond_help:
-                    return step
-                reason, self._missed = f"the first method missed the tolerance ({run.failure})", (run, step)
-        self._take_news()
-        self._go_over(reason)
-        if self._run.output(index) is None:
-            return self._step_of_reserve(index)
-        self._missed = None  # a time stepper hands over its initial value before it steps, and there is no way back
-        return Step(self.task.start, 0.0, 0, 0.0)
-
-    def _step_of_reserve(self, index: int) -> Step:
         try:
-            step = self._run.advance(index)
+            while isinstance(outcome := self._attempt(index), Because):
+                self._go_over(outcome)
+                if self.run.output(index) is not None:  # a time stepper hands over X₀ first, and there is no way back
+                    self._best = None
+                    return Step(self._task.start, 0.0, 0, 0.0)
         except ConvergenceError:
-            if self._missed is None:
+            if self._best is None:
                 raise
-            return self._go_back(*self._missed)
-        if self._missed and self._run.failure and self._missed[1].error < step.error:
-            return self._go_back(*self._missed)
+        else:
+            if not (self._best and self.run.failure and self._best[1].error < outcome.error):
+                return outcome
+        self._news = [*self.take_news(), "that did no better, so the earlier result stands"]
+        self.run, step, self._reasons = self._best
         return step
 
-    def _go_over(self, reason: str) -> None:
-        self.news.append(f"going over to the method '{self._reserve.name}': {reason}")
-        self._first, self._reason = None, reason
-        self._run = self._reserve.start(self.task)
+    def _attempt(self, index: int) -> Step | Because:
+        if not self._reserves:
+            return self.run.advance(index)
+        if reason := self.run.reason_to_leave():
+            return reason
+        try:
+            step = self.run.advance(index)
+        except ConvergenceError as error:
+            return Because(Switch.STOPPED, (str(error),))
+        if not self.run.failure or self.run.is_beyond_help:
+            return step
+        if self._best is None or step.error <= self._best[1].error:
+            self._best = self.run, step, self._reasons
+        return Because(Switch.MISSED, (self.run.failure,))
 
-    def _go_back(self, run: Run, step: Step) -> Step:
-        self.news.append("that did no better, so the first result stands")
-        self._run, self._reason = run, ""
-        return step
+    def take_news(self) -> list[str]:
+        """The lines for the progress display since the last call."""
+        own = self.run.news if hasattr(self, "run") else []
+        news, self._news = self._news + own, []
+        own.clear()
+        return news
 
-    def _take_news(self) -> None:
-        while self._run.news:
-            self.news.append(self._run.news.pop(0))
+    @property
+    def details(self) -> dict[str, object]:
+        """For the result's settings."""
+        taken = {"method": self._methods[len(self._reasons)].name, "reason": self._reasons[-1]} if self._reasons else {}
+        return {**taken, **self.run.details}
 
-    def output(self, index: int) -> Output | None:
-        with self._standing_in():
-            return self._run.output(index)
+    def state(self) -> State:
+        state = self.run.state()
+        for reason in reversed(self._reasons):
+            state = {"reason": reason, "reserve": state}
+        return state
 
-    def progress(self) -> float:
-        return self._run.progress()
-
-    def state(self) -> dict[str, Any]:
-        return {"reason": self._reason, "reserve": self._run.state()} if self._reason else self._run.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        if "reserve" in state:
-            if not self._reason:
+    def restore(self, state: State) -> None:
+        """If the method that wrote the state is not at hand now, the present one starts from the beginning."""
+        depth = 0
+        while "reserve" in state and (depth < len(self._reasons) or self._reserves):
+            if depth == len(self._reasons):
                 self._go_over(state["reason"])
-            self._run.restore(state["reserve"])
-        elif not self._reason:
-            self._run.restore(state)
-
-
-def _stopped(error: ConvergenceError) -> str:
-    return f"the first method stopped ({error})"
+            state, depth = state["reserve"], depth + 1
+        if "reserve" not in state and depth == len(self._reasons):
+            self.run.restore(state)

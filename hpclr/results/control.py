@@ -17,7 +17,7 @@ from hpclr.linalg.block import Block, FactorLike, is_number, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.breaks import coefficient_breaks
 from hpclr.methods.gain_curve import GainCurve, GainSource
-from hpclr.methods.projection.continuous import Continuous
+from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.parallel.memory import require_memory
 from hpclr.results.gains import GainSolution
 from hpclr.results.solution import Findings

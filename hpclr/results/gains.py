@@ -7,18 +7,17 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpclr.accuracy import DEFAULT_RTOL
 from hpclr.equations.task import Task
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
 from hpclr.linalg.block import Block, team_of
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.gain_curve import GainCurve, GainSource, GainTracer
-from hpclr.methods.projection.continuous import Continuous
+from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.parallel.memory import require_memory_on_each_rank
 from hpclr.results.solution import Findings, Solution
 from hpclr.results.times import as_times
 from hpclr.storage.hdf5 import Writer
-
-USUAL_RTOL = 1e-6  # for the gain, if neither rtol nor X gives a scale
 
 
 class GainSolution(Solution):
@@ -103,7 +102,7 @@ class GainSolution(Solution):
         if not self.converged:
             return max(self._task.rtol, float(np.nan_to_num(self.error_estimate, nan=1.0).max()))
         largest = 0.0 if self._task.rtol else max((X.norm() for X in self._states), default=0.0)
-        return self._task.rtol or (self._task.atol / largest if largest else USUAL_RTOL)
+        return self._task.rtol or (self._task.atol / largest if largest else DEFAULT_RTOL)
 
     def _gain_curve(self) -> GainCurve | None:
         """Collective. Built on first use. A stepper that has failed would only fail again."""

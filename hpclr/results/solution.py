@@ -14,7 +14,7 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import team_of
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.gain_curve import GainSource
-from hpclr.methods.projection.continuous import Continuous
+from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.parallel.runtime import library_versions
 from hpclr.parallel.team import Team
 from hpclr.results.times import as_times, rounding

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hpclr.accuracy import ROUNDING
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
 from hpclr.krylov.poles import outer_poles
-from hpclr.linalg.block import Block, random_block
+from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import Factorised
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.methods.projection.general.expansion import GENERIC
-from hpclr.methods.projection.problem import NEGLIGIBLE
 from hpclr.small.matrices import frobenius
+from hpclr.small.steps import GENERIC
 from hpclr.solves.iterative import direction_solver
 
 HIGH_RANK = 400  # from here on, a time stepper takes hours
@@ -47,13 +45,13 @@ def _seems_high(task: Task, t: float) -> bool:
     return _decays_slowly(direction_solver(pencil, slots=1).solve([pole], [samples])[0], task.rtol)
 
 
-def _may_be_wide(task: Task, matrix: Any, as_given: Any) -> bool:
+def _may_be_wide(task: Task, matrix: LinearMap, as_given: LinearMap) -> bool:
     """False if its rank is surely low. A full array is small beside its factorisation, so that one is tried."""
     team = task.form.team
     if isinstance(matrix, LowRank):
         return matrix.rank > HIGH_RANK
     if isinstance(as_given, SparseMatrix) and team.max(np.diff(as_given.rows.indptr).max(initial=0)) > HIGH_RANK:
-        return task.form.factors(matrix, HIGH_RANK)[1] > NEGLIGIBLE
+        return task.form.factors(matrix, HIGH_RANK)[1] > ROUNDING
     return team.sum(np.count_nonzero((as_given @ random_block(task.form.left.layout, 1, seed=22)).local)) > HIGH_RANK
 
 

@@ -25,7 +25,6 @@ DEGREES = (4, 8, 16, 32)  # each has the nodes of the one before
 UNRESOLVED = 1e-3  # if the last coefficients at degree 16 exceed this share of the largest, 32 will not do either
 SMOOTH_DROP = 32.0  # in three halvings a second difference falls 64-fold if smooth, and at most 16-fold at a kink
 TIME_ROUNDING = 8 * EPS  # of the largest time: an end is evaluated this far inside its piece
-ZERO = UNDERFLOW  # a smaller value has no norm
 MOST_EVALUATIONS = 5000  # beyond those at the looks and in the named pieces
 
 
@@ -159,7 +158,7 @@ class Fitter:
             near = self.values([max(before, nodes[0]), min(mark, nodes[-1])])
             allowed = min(allowed, demands.at_marks * np.linalg.norm(near, axis=1).max())
         travel = np.linalg.norm(np.diff(values, axis=0), axis=1).sum()
-        return float(allowed + travel * self._rounding / length + ZERO)
+        return float(allowed + travel * self._rounding / length + UNDERFLOW)
 
     def _cut(self, start: float, stop: float) -> tuple[float, float]:
         """The end of the first part and the start of the second. A jump lies between them."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.equations.task import Task
+from hpclr.equations.task import State, Task
 from hpclr.errors import InputError
 from hpclr.files import open_stored
 from hpclr.linalg.block import Block
@@ -105,13 +105,13 @@ class Keeper:
         due, signalled = self._team.max([time.monotonic() - self._last >= self._checkpoint.every, bool(_signals)]) > 0
         return bool(due or signalled), bool(signalled)
 
-    def save(self, state: dict[str, Any]) -> None:
+    def save(self, state: State) -> None:
         with writing(self._team, self.path, "checkpoint", overwrite=True) as writer:
             writer.array("problem", json.dumps(self._fingerprint))
             writer.array("state", json.dumps(_outline(state, writer, "data")))
         self._last = time.monotonic()
 
-    def load(self) -> dict[str, Any] | None:
+    def load(self) -> State | None:
         if not (self._exists and self._checkpoint.resume):
             return None
         sides = self._form.left, self._form.right

@@ -5,12 +5,13 @@ from __future__ import annotations
 import array
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from hpclr.equations.task import State
 from hpclr.errors import Interrupted
 from hpclr.methods.base import Output, Run, Step
+from hpclr.methods.fallback import Fallback
 from hpclr.storage.checkpoint import Keeper
 from hpclr.verbs.progress import Progress
 
@@ -22,16 +23,20 @@ class Loop:
 
     def __init__(
         self,
-        run: Run,
+        fallback: Fallback,
         direction: int,
-        callback: Callable[[Step], Any] | None,
+        callback: Callable[[Step], object] | None,
         keeper: Keeper | None,
         progress: Progress,
     ) -> None:
-        self._run, self._direction, self._callback = run, direction, callback
-        self._keeper, self._progress, self._team = keeper, progress, run.form.team
+        self._fallback, self._direction, self._callback = fallback, direction, callback
+        self._keeper, self._progress, self._team = keeper, progress, fallback.run.form.team
         self.outputs: list[Output] = []
         self._history = array.array("d")
+
+    @property
+    def _run(self) -> Run:
+        return self._fallback.run
 
     @property
     def history(self) -> dict[str, np.ndarray]:
@@ -60,18 +65,17 @@ class Loop:
         return True
 
     def _step(self) -> None:
-        run, attempt = self._run, self._run.attempt
-        step = run.advance(len(self.outputs))
+        attempt, step = self._run.attempt, self._fallback.advance(len(self.outputs))
         step = replace(step, t=self._direction * step.t + 0.0)
         self._history.extend(getattr(step, name) for name in HISTORY)
         if self._callback:
             with self._team.together():
                 self._callback(step)
-        while run.news:
-            self._progress.say(run.news.pop(0))
-        self._progress.update(run.progress(), step)
+        for line in self._fallback.take_news():
+            self._progress.say(line)
+        self._progress.update(self._run.progress(), step)
         self._team.collect_garbage()  # one step can drop whole factorisations
-        if run.attempt != attempt:
+        if self._run.attempt != attempt:
             self._progress.say("the estimated error is above the tolerance; starting over with tighter steps")
             self.outputs, self._history = [], array.array("d")
 
@@ -81,7 +85,7 @@ class Loop:
             run = self._run
             keeper.save(
                 {
-                    "run": run.state(),
+                    "run": self._fallback.state(),
                     "status": [run.attempt, run.failure, run.warning],
                     "definite": run.form.definite,
                     "outputs": [vars(output) for output in self.outputs],
@@ -93,10 +97,11 @@ class Loop:
                 f"stopped by a signal at {self._run.progress():.0%}; resume from the checkpoint {keeper.path}"
             )
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def _restore(self, state: State) -> None:
+        form = self._run.form
+        form.definite = form.definite and state.get("definite", True)
+        self._fallback.restore(state["run"])
         run = self._run
-        run.form.definite = run.form.definite and state.get("definite", True)
-        run.restore(state["run"])
         run.attempt, run.failure, run.warning = state["status"]
         self.outputs = [Output(**output) for output in state["outputs"]]
         self._history = array.array("d", state["history"])

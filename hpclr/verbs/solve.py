@@ -20,17 +20,18 @@ from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Method, Output, Run, Step
-from hpclr.methods.projection.problem import obstacle
+from hpclr.methods.fallback import Fallback
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
 from hpclr.results.control import ControlSolution
 from hpclr.results.gains import FilterSolution
 from hpclr.results.solution import Findings, Solution
 from hpclr.results.times import checked_span, output_times, require_room_for_times
-from hpclr.routing.auto import LARGEST_DENSE, Auto
-from hpclr.routing.choice import choose
+from hpclr.routing.table import choose
+from hpclr.routing.traits import LARGEST_DENSE, Auto
 from hpclr.simulation.tracking import require_trackable
-from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals
+from hpclr.small.steps import GENERIC
+from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals, stored_method
 from hpclr.verbs.loop import Loop
 from hpclr.verbs.progress import Progress
 
@@ -39,7 +40,7 @@ def solve(
     equation: Equation,
     span: ArrayLike,
     *,
-    method: Method | None = None,
+    method: Method | Auto | None = None,
     rtol: float = 1e-6,
     atol: float = 0.0,
     residual: float | None = None,
@@ -63,6 +64,7 @@ def solve(
         the steps.
     residual : float, optional
         For a steady state, also the most that the residual may be, relative to the source in the Frobenius norm.
+        Where the gain alone is computed, it bounds the relative error of the gain that the defect shows.
     times : int or list of numbers
         A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
         by rounding count as one.
@@ -116,7 +118,8 @@ def solve(
         require_trackable(posed)
         form, system, fixed_rows = _without_fixed_rows(posed)
         task = dataclasses.replace(posed, form=form)
-        method, reason = choose(method, task, checkpoint)
+        methods, why = choose(method, task, stored_method(checkpoint, team))
+        method, reason = methods[0], why and why.value
         _require_room(task, method)
         keeper = Keeper(checkpoint, posed, _identity(method)) if checkpoint else None
         display = Progress(progress and team.rank == 0)
@@ -124,10 +127,10 @@ def solve(
             display.say(structure)
         if reason:
             display.say(f"chose {method.name}: {reason}")
-        run = method.start(task)
-        loop = Loop(run, direction, callback, keeper, display)
+        fallback = Fallback(task, methods)
+        loop = Loop(fallback, direction, callback, keeper, display)
         loop.run()
-        posed = dataclasses.replace(posed, form=system)
+        run, posed = fallback.run, dataclasses.replace(posed, form=system)
         if form is not system and np.inf > T and not run.cost:
             loop.outputs[0] = _initial_output(posed)
         solution = _solution(posed, run, loop, direction, t0, T)
@@ -145,7 +148,7 @@ def solve(
         **({"structure": structure} if structure else {}),
         **({"fixed_rows": fixed_rows} if fixed_rows else {}),
         **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
-        **run.details,
+        **fallback.details,
     }
     solution.profile = team.agree(stopwatch.read())
     if run.warning and team.rank == 0:
@@ -174,12 +177,12 @@ def _require_fitting_residual(task: Task) -> None:
         return
     if not 0 < task.residual < 1:
         raise InputError(f"residual is {task.residual}, but must lie between 0 and 1")
-    if task.span < np.inf or obstacle(task.form):
-        raise InputError("a residual can be asked only for a steady Lyapunov or Riccati equation without noise")
+    if task.span < np.inf:
+        raise InputError("a residual can be asked only for a steady state")
 
 
 def _without_fixed_rows(task: Task) -> Simplified:
-    samples = task.start + np.array([0.0, 0.3719, 1.0]) * task.span if task.span < np.inf else [task.start]
+    samples = task.start + np.array([0.0, GENERIC, 1.0]) * task.span if task.span < np.inf else [task.start]
     first_gap = task.times[task.times > task.start][0] - task.start
     return without_fixed_rows(task.form, list(samples), first_gap, task.rtol)
 
@@ -203,7 +206,7 @@ def _require_room(task: Task, method: Method) -> None:
     )
 
 
-def _description(method: Method) -> dict[str, Any]:
+def _description(method: Method) -> dict[str, object]:
     fields = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     return {"method": method.name} | {name: getattr(value, "name", value) for name, value in fields.items() if value}
 

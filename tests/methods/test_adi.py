@@ -70,7 +70,6 @@ def test_a_residual_below_rounding_fails_with_the_best_result(method):
         ({"Q": [1, -1e-3], "method": hpclr.ADI()}, "semidefinite"),
         ({"cross": 1e-3 * np.ones((24, 2)), "method": hpclr.ADI()}, "cross weight"),
         ({"T": 1.0, "residual": 1e-8}, "only for a steady"),
-        ({"noise": 0.1 * np.eye(24), "residual": 1e-8}, "without noise"),
         ({"residual": 0.0}, "between 0 and 1"),
     ],
 )

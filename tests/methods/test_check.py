@@ -100,7 +100,7 @@ def test_the_defect_rejects_a_solution_that_the_changes_accept(T, monkeypatch):
     right = hpclr.lqr(A, B, C, E=E, T=T, rtol=1e-9, method=hpclr.Projection())[0]
     estimate = convergence.Convergence.estimate
     monkeypatch.setattr(convergence.Convergence, "estimate", lambda *arguments: 1e-5 * estimate(*arguments))
-    monkeypatch.setattr("hpclr.methods.projection.judge.SolutionJudge._unseen_resonance", lambda self: 0.0)
+    monkeypatch.setattr("hpclr.methods.projection.growth.krylov.resonance_error", lambda *arguments: 0.0)
     assert hpclr.lqr(A, B, C, E=E, T=T, method=hpclr.Projection())[0].distance(right) < 1e-5 * right.norm()
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 import dense
 import hpclr
 from hpclr.parallel.runtime import MPI
-from hpclr.routing.auto import Auto
+from hpclr.routing.traits import Auto
 
 pytestmark = pytest.mark.mpi
 

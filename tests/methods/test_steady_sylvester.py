@@ -7,7 +7,6 @@ from mpi4py import MPI
 import dense
 import hpclr
 import random_systems
-from hpclr.methods.sylvester.method import obstacle
 
 pytestmark = pytest.mark.mpi
 
@@ -19,7 +18,7 @@ G = hpclr.LowRank(U, [[1.0, 2], [0, -1]], V)
 @pytest.fixture(params=["all eigenvalues", "search"])
 def search(request, monkeypatch):
     if request.param == "search":
-        monkeypatch.setattr("hpclr.methods.sylvester.stability.DENSE", 0)
+        monkeypatch.setattr("hpclr.verification.sylvester.DENSE", 0)
 
 
 def steady(equation, rtol=1e-6, max_basis=None, max_rank=None, **options):
@@ -121,12 +120,13 @@ def test_growth_that_cannot_be_confirmed_is_no_success_and_no_refusal(search):
 
 def test_obstacles():
     equations = {
-        "": hpclr.Sylvester(A, B, G),
         "G is not a constant matrix": hpclr.Sylvester(A, B, lambda t, X: G),
         "the coefficients vary in time": hpclr.Sylvester(A, lambda t: B, G),
         "B is matrix-free": hpclr.Sylvester(A, hpclr.Operator(lambda W: -W, 90), G),
     }
-    assert [obstacle(equation.form(0.0)) for equation in equations.values()] == list(equations)
+    for cause, equation in equations.items():
+        with pytest.raises(hpclr.InputError, match=f"a steady state is not available: {cause}"):
+            steady(equation)
 
 
 @pytest.mark.uneven

@@ -12,7 +12,9 @@ import dense
 import hpclr
 import varying
 from hpclr import LowRank
-from hpclr.methods.projection.general import run as general_run
+from hpclr.krylov.space import KrylovSpace
+from hpclr.methods.projection.growth import defect
+from hpclr.methods.projection.models import stepped
 from hpclr.parallel.runtime import MPI
 from hpclr.small import piecewise
 
@@ -61,16 +63,17 @@ def test_other_units_of_time_cost_and_states(kind, seed, route):
 @pytest.mark.parametrize("rtol", [1e-2, *(pytest.param(rtol, marks=pytest.mark.slow) for rtol in (1e-4, 1e-7))])
 def test_a_pruned_basis_meets_the_tolerance_and_resumes(rtol, monkeypatch, shared_path):
     for name, value in (("LEAST_PRUNED", 0), ("WORTH_PRUNING", 0.95)):
-        monkeypatch.setattr(general_run, name, value)
+        monkeypatch.setattr(defect, name, value)
     problem, widths = varying.windy_square(lambda t: [1 + np.sin(9 * t) / 2] * 2), []
-    checkpoint, keep = hpclr.Checkpoint(shared_path / "c.h5", resume=True), general_run.Enrichment.keep
+    checkpoint, replace_basis = hpclr.Checkpoint(shared_path / "c.h5", resume=True), KrylovSpace.replace_basis
 
-    def keep_and_stop(growth, W):
-        keep(growth, W)
-        widths.append(W.shape)
-        os.kill(os.getpid(), signal.SIGUSR1)
+    def prune_and_stop(space, V):
+        if V.shape[1] < space.basis.size:
+            widths.append((space.basis.size, V.shape[1]))
+            os.kill(os.getpid(), signal.SIGUSR1)
+        replace_basis(space, V)
 
-    monkeypatch.setattr(general_run.Enrichment, "keep", keep_and_stop)
+    monkeypatch.setattr(KrylovSpace, "replace_basis", prune_and_stop)
     with pytest.raises(hpclr.Interrupted):
         solved(problem, rtol=rtol, checkpoint=checkpoint)
     control = solved(problem, rtol=rtol, checkpoint=checkpoint, comm=MPI.COMM_SELF)
@@ -191,7 +194,7 @@ def test_auto_takes_one_basis_and_steps_where_that_fails(monkeypatch):
     problem.arguments["T"] = 0.05
     assert solved(problem, method=None, rtol=1e-3).settings["method"] == "projection"
     for name, value in (("MOVING_FROM", 10), ("MOVING_RATIO", 1), ("MOVING_GOAL", 0)):
-        monkeypatch.setattr(general_run, name, value)
+        monkeypatch.setattr(stepped, name, value)
     control = solved(problem, method=None, rtol=1e-3)
     assert control.settings["method"] == "collocation" and "moves too much" in control.settings["reason"]
     assert varying.excess(problem, control, 1e-3) < 3

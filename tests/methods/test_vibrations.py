@@ -98,7 +98,7 @@ def test_the_covariance_of_a_string_needs_only_a_part_of_the_space():
     assert solution.settings["basis"] < 120 and solution.settings["unseen_growth"] == "ruled out"
 
 
-def test_many_smooth_sources_take_tangential_directions(monkeypatch):
+def test_many_smooth_sources_of_graded_sizes():
     A, E, *_ = dense.system(300)
     B = np.exp(-300 * np.subtract.outer(np.linspace(0, 1, 300), np.linspace(0.05, 0.95, 16)) ** 2) * 0.6 ** np.arange(
         16
@@ -106,11 +106,6 @@ def test_many_smooth_sources_take_tangential_directions(monkeypatch):
     equation = hpclr.Lyapunov(A, hpclr.LowRank(B), E=E)
     solution = hpclr.solve(equation, (0, 0.3), times=2, method=hpclr.Projection())
     assert dense.worst_excess(solution, covariances(A, E, B, solution.t), 1e-6) < 3
-    monkeypatch.setattr("hpclr.methods.projection.growth.MANY", 17)
-    assert (
-        solution.settings["basis"]
-        < hpclr.solve(equation, (0, 0.3), times=2, method=hpclr.Projection()).settings["basis"]
-    )
 
 
 def test_a_checkpoint_in_another_inner_product_resumes(shared_path, monkeypatch):
@@ -125,7 +120,7 @@ def test_a_checkpoint_in_another_inner_product_resumes(shared_path, monkeypatch)
 
     options = {"method": hpclr.Projection(), "times": 1, "checkpoint": checkpoint, "callback": stop_at_the_fourth}
     with monkeypatch.context() as patch, pytest.raises(KeyError):
-        patch.setattr("hpclr.methods.projection.problem.energy_metric", lambda *arguments: None)
+        patch.setattr("hpclr.methods.projection.wanted.solution.energy_metric", lambda *arguments: None)
         hpclr.solve(equation, (0, 1), **options)
     solution = hpclr.solve(equation, (0, 1), **options)
     assert sizes[4] > sizes[2] and dense.worst_excess(solution, covariances(A, E, B, solution.t), 1e-6) < 3

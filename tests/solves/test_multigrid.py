@@ -235,7 +235,7 @@ def test_rough_solves_meet_the_tolerance_and_the_basis_mends_those_that_are_too_
     monkeypatch.setattr("hpclr.solves.multigrid.interpolation.COARSEST", 50)
     monkeypatch.setattr("hpclr.solves.multigrid.hierarchy.COARSEST", 50)
     if share:
-        monkeypatch.setattr("hpclr.methods.projection.accuracy.SOLVE_SHARE", share)
+        monkeypatch.setattr("hpclr.accuracy.SOLVE_SHARE", share)
     A, E = elements.convection(6, (12, -6, 3))
     B, C = 30 * E @ np.random.default_rng(0).random((216, 2)), np.random.default_rng(1).random((2, 216))
     with solver_options("", {"hpclr_solver": "multigrid"}, {}):

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import dense
 import hpclr
 from disk import room_for
-from hpclr.methods.projection.general.run import GeneralRun
+from hpclr.methods.projection.loop import ProjectionRun
 from hpclr.parallel.team import Team
 
 pytestmark = pytest.mark.mpi
@@ -115,7 +115,7 @@ def test_auto_resumes_with_collocation_if_that_wrote_the_checkpoint_or_had_taken
     expected = noisy(method=hpclr.Collocation())
     stop(noisy, shared_path / "named.h5", 1, method=hpclr.Collocation())
     with monkeypatch.context() as patch:
-        patch.setattr(GeneralRun, "advance", mock.Mock(side_effect=hpclr.ConvergenceError("it moves")))
+        patch.setattr(ProjectionRun, "advance", mock.Mock(side_effect=hpclr.ConvergenceError("it moves")))
         stop(noisy, shared_path / "reserve.h5")
     for name in ("named.h5", "reserve.h5"):
         found, _ = resume(noisy, shared_path / name)

@@ -8,8 +8,8 @@ What X still lacks solves the same equation, with the closed loop Â = A − K G
 
 See Benner, Bujanović, Kürschner and Saak, Numerische Mathematik 138 (2018).
 
-A random `witness` goes through the same steps. They cannot shrink its part in a mode that does not decay and that the
-source misses, so what is left of it is the best start for the search for such modes.
+A random vector, the `probe`, goes through the same steps. They cannot shrink its part in a mode that does not decay
+and that the source misses, so what is left of it is the best start for the search for such modes.
 """
 
 from __future__ import annotations
@@ -32,10 +32,10 @@ from hpclr.solves.shifted import PolynomialSolver, split_parts
 class Iteration:
     """Collective, as are all methods. X = Z Zᵀ, with the columns of Z in `parts`."""
 
-    def __init__(self, pencil: Pencil, solver: PolynomialSolver, R: Block, G: Block, witness: Block) -> None:
+    def __init__(self, pencil: Pencil, solver: PolynomialSolver, R: Block, G: Block, probe: Block) -> None:
         self.pencil, self.solver, self.R, self.G, self.K = pencil, solver, R, G, 0 * G
         self.parts: list[Block] = [zeros(pencil.layout)]
-        self._team, self.witness = pencil.layout.team, witness
+        self._team, self.probe = pencil.layout.team, probe
 
     @property
     def width(self) -> int:
@@ -55,11 +55,11 @@ class Iteration:
 
     def step(self, poles: Sequence[complex]) -> Block:
         """Returns the new columns of Z."""
-        responses = self.responses(poles, join([self.R, self.pencil.times_mass(self.witness)]))
+        responses = self.responses(poles, join([self.R, self.pencil.times_mass(self.probe)]))
         W, echo = (join([split_parts(columns(x, part)) for x in responses]) for part in (slice(-1), slice(-1, None)))
         used = tuple(self.solver.moved.get(pole, pole) for pole in poles)
         root, h, _ = self._team.on_root(_weights, used, 1, np.zeros((0, width(echo))))
-        self.witness = self.witness - echo @ (root @ h)
+        self.probe = self.probe - echo @ (root @ h)
         root, h, seen = self._team.on_root(_weights, used, width(self.R), self.G.T @ W)
         Z = W @ root
         changes = self.pencil.times_mass(Z @ np.hstack([h, seen]))

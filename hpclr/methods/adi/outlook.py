@@ -1,4 +1,4 @@
-"""What X still lacks, mode by mode, as far as the latest columns show. It places poles and warns of slow modes.
+"""What X still lacks, mode by mode, as far as ADI's latest columns show. This places poles and reveals slow modes.
 
 The remaining equation is projected on those columns. A mode w of its closed loop, with the eigenvalue λ and the part
 E w cᵀ of the residual's factor, is to add |c|² w wᴴ / (2 |Re λ|) to X.
@@ -14,11 +14,8 @@ from hpclr.krylov.poles import any_modes, mirrored
 from hpclr.linalg.block import Block, column_norms, join, width
 from hpclr.linalg.qr import require_finite
 from hpclr.methods.adi.iteration import Iteration
-from hpclr.small.matrices import frobenius, symmetric_part
-from hpclr.small.riccati import SmallRiccati
-from hpclr.small.steady import rough_steady
+from hpclr.small.matrices import UNDERFLOW, symmetric_part
 
-STILL = 1.0  # below this ratio of its rate to the slowest decay, the feedback that is still to come moves no mode far
 DEPENDENT = 1e-11  # of a Gram matrix: smaller eigenvalues have too few digits to give Ritz values
 
 
@@ -34,7 +31,7 @@ class Outlook(NamedTuple):
 def outlook(iteration: Iteration, W: Block) -> Outlook:
     """Collective."""
     pencil, count = iteration.pencil, width(W)
-    W = W * (1 / np.maximum(column_norms(W), 1e-150))
+    W = W * (1 / np.maximum(column_norms(W), UNDERFLOW))
     EW = pencil.times_mass(W)
     is_galerkin = pencil.mass is None or pencil.mass.definite
     tested = (W if is_galerkin else EW).T @ join([EW, pencil.A @ W, iteration.K, iteration.R])
@@ -51,11 +48,7 @@ def _modes(
     H, R, G = require_finite(T.T @ (A - K @ G.T) @ T), T.T @ R, T.T @ G
     if not len(H):
         return Outlook(*np.zeros((4, 0)))
-    equation = SmallRiccati(H, R @ R.T, G, np.eye(G.shape[1]), 0 * H)
     values, vectors, inverse = any_modes(H)
-    may_move = not equation.is_linear and frobenius(R) * frobenius(G) > -STILL * values.real.max()
-    if may_move and (Y := rough_steady(equation)) is not None:
-        values, vectors, inverse = any_modes(equation.closed_loop(Y))
     lifted = T @ vectors
     plain, with_mass = (np.abs(np.sum(lifted.conj() * (M @ lifted), axis=0)) for M in grams)
     excited, points = np.linalg.norm(inverse @ R, axis=1) ** 2, mirrored(values, np.inf)

@@ -1,45 +1,43 @@
 """Rounds of ADI steps, until three estimates agree that what X lacks is within the tolerance.
 
-1. So far, a residual of any size has gone on to add at most some multiple of itself to X and to the gain.
-2. The `Outlook` shows no more, also after a solve next to zero has brought out the slowest modes.
+1. Each earlier residual went on to add some multiple of its norm to X and to the gain. The largest such multiple,
+   times the present residual, predicts the error.
+2. A projection on the latest columns (outlook.py) shows no more, also after a solve with a pole next to zero has
+   brought out the slowest modes.
 3. Where modes can oscillate, the residual is too small to hide one that rings `LONGEST_LIFE` times as long.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hpclr.accuracy import TINY
 from hpclr.equations.coefficients import scaled_factor
-from hpclr.equations.task import Task
+from hpclr.equations.frozen import source_in_factors
+from hpclr.equations.task import State, Task
 from hpclr.errors import ConvergenceError
 from hpclr.krylov.modes import random_state
 from hpclr.krylov.poles import SLOTS, columns_per_pole, damping, outer_poles, spread_poles
 from hpclr.linalg.block import Block, join, random_block, width
+from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.adi.finish import Finish
 from hpclr.methods.adi.iteration import Iteration
 from hpclr.methods.adi.outlook import Outlook, outlook
-from hpclr.methods.base import Step
-from hpclr.methods.fallback import FirstRun
-from hpclr.methods.projection.accuracy import residual_for
-from hpclr.methods.projection.cost import Expenses
-from hpclr.methods.projection.outputs import WholeHorizonRun
+from hpclr.methods.base import Step, Switch, WholeHorizonRun
+from hpclr.methods.cost import Expenses
 from hpclr.methods.projection.problem import Problem
-from hpclr.methods.projection.resonance import FAINTEST, LONGEST_LIFE
-from hpclr.small.matrices import frobenius
+from hpclr.methods.projection.wanted.solution import metric_for_X
+from hpclr.small.matrices import EPS, frobenius
 from hpclr.solves.iterative import direction_solver
 from hpclr.solves.ksp import ROUGH_RTOL
-from hpclr.solves.shifted import PolynomialSolver, solver_is_named
+from hpclr.solves.shifted import PolynomialSolver
+from hpclr.verification.defect import PROBES
+from hpclr.verification.report import Because
+from hpclr.verification.resonance import FAINTEST, LONGEST_LIFE
 
 WINDOW = 64  # the latest columns, on which the outlook projects
 LEAST_PER_POLE = 28  # columns, that earn a pole's part of the outlook where its factorisation is cheap
-FLATTENING = 0.25  # the power of the errors that poles are placed against: lesser ones must fall too, later
-PROBES = 6  # random vectors give the norm of X to within a third
 MARGIN = 0.3  # of each tolerance; compression takes most of the rest
-LEAST_RESIDUAL = 1e-17  # rounding hides any less
-DIVERGED = 1e8  # the growth of the residual's norm that rounding could no longer take back
 WELL_APART = 0.7  # the least damping of one pole at another, for both to share a step without loss of digits
 MOST_DOUBTS = 5  # rounds that only the outlook asks for
 LEAST_BATCH = 600  # new columns before a compression, or as many as are kept
@@ -47,26 +45,26 @@ MOST_COLUMNS = 6000  # ever made; a system that needs more is lightly damped, an
 FIRST_LOOK, PATIENCE = 0.1, 2.0  # times that or d: columns before a forecast counts, and the most that it may foresee
 
 
-class AdiRun(WholeHorizonRun, FirstRun):
-    def __init__(self, task: Task, problem: Problem, most: int, max_rank: int | None, may_go_dense: bool) -> None:
+class AdiRun(WholeHorizonRun):
+    """The compressed factor of X may have up to `most` columns."""
+
+    def __init__(self, task: Task, most: int, max_rank: int | None) -> None:
         super().__init__(task)
-        self._problem, self._most, self._max_rank, self._team = problem, most, max_rank, task.form.team
-        pencil = problem.pencil
-        solver = direction_solver(pencil, SLOTS)
-        assert isinstance(solver, PolynomialSolver)
-        R = pencil.times_mass(scaled_factor(problem.Q))
-        self._iteration = Iteration(
-            pencil, solver, R, scaled_factor(problem.P), random_state(pencil, problem.metric, 0)
-        )
-        self._finish = Finish(task, problem, self._iteration, max_rank)
+        problem = Problem(task, metric_for_X(task, most))
+        pencil, self._most, self._team = problem.final.pencil, most, task.form.team
+        solver, P = direction_solver(pencil, SLOTS), problem.final.P
+        assert isinstance(solver, PolynomialSolver) and isinstance(P, LowRank)
+        R = pencil.times_mass(scaled_factor(source_in_factors(task, 0.0, most)))
+        self._iteration = Iteration(pencil, solver, R, scaled_factor(P), random_state(pencil, problem.metric, 0))
+        self._finish = Finish(problem, P, self._iteration, most, max_rank)
         self._lowest, self._highest = self._team.agree(outer_poles(pencil.radius, np.inf))
         rows = pencil.mass.E.row_sums()[:, None] if pencil.mass else 1.0
         self._balance = problem.metric.scaled(R.with_local(np.ones((len(R.local), 1)))).local / np.where(rows, rows, 1)
-        self._probe = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5
-        self._sketch = 0 * self._probe  # X times the probe
+        self._signs = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5
+        self._sketch = 0 * self._signs  # X times the signs
         self._window: list[Block] = []
         self._made = self._doubts = 0
-        self._expenses = Expenses(problem, np.inf) if may_go_dense and not solver_is_named() else None
+        self._expenses = Expenses(task, problem.final)
         # For each step: the residual after it, in the user's and in balanced units, and its changes of X and the gain.
         self._log = [[*self._residual_norms(), 0.0, 0.0]]
         self._shortfalls = self._predicted()
@@ -84,20 +82,17 @@ class AdiRun(WholeHorizonRun, FirstRun):
         if self._excess() <= MARGIN:
             self._remember(*iteration.responses([self._lowest], iteration.R))
             if (excess := max(self._excess(), self._team.agree(self._weights(self._outlook(), False).sum()))) <= MARGIN:
-                result = self._finish.result(excess, self._sketch.norm())
-                self.is_beyond_help = result.is_rank_capped
-                return self._conclude(result, self._made)
+                return self._conclude(self._finish.result(excess, self._sketch.norm()), self._made)
             self._doubts += 1
         self._require_hope()
-        if self._expenses:
-            self._expenses.add_round(2 * WINDOW)
-        return self._step(self._made, self._shortfalls[0] * self.task.rtol)
+        self._expenses.add_round(2 * WINDOW)
+        return self._step(self._made, self._shortfalls[0] * self.task.accuracy.nominal)
 
     def _accuracy(self) -> float:
         """Of iterative solves, whose errors no later step mends. 0 is the solver's own."""
-        if not (self._iteration.solver.is_iterative and self.form.feedback and self.task.rtol):
+        if not (self._iteration.solver.is_iterative and self.form.feedback):
             return 0.0
-        return min(residual_for(self.task.rtol, self._finish.smallness()), ROUGH_RTOL)
+        return min(self.task.accuracy.of_solves(np.inf, self._finish.gain_ratio()), ROUGH_RTOL)
 
     def _round(self, poles: list[complex]) -> None:
         is_for_outlook = self._excess() <= MARGIN
@@ -113,7 +108,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
         iteration, before = self._iteration, self._iteration.K
         Z = iteration.step(poles)
         self._made += width(Z)
-        self._sketch = self._sketch + Z @ (Z.T @ self._probe)
+        self._sketch = self._sketch + Z @ (Z.T @ self._signs)
         self._remember(Z)
         self._log.append([*self._residual_norms(), frobenius(Z.T @ Z), self._finish.gain_norm(iteration.K - before)])
         self._shortfalls = self._predicted()
@@ -132,8 +127,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
 
     def _allowed(self) -> tuple[float, float]:
         """The errors of X and of the gain."""
-        gain = self.task.rtol * self._finish.gain_norm(self._iteration.K) + TINY
-        return self.task.accuracy.of_X(self._sketch.norm()), gain if self.form.feedback and self.task.rtol else np.inf
+        return self.task.accuracy.of_X(self._sketch.norm()), self._finish.allowed_gain()
 
     def _predicted(self) -> tuple[float, float, float]:
         """The excess that the log predicts, that of the residual, and that of a faint mode."""
@@ -145,9 +139,9 @@ class AdiRun(WholeHorizonRun, FirstRun):
             added_since = np.cumsum(change[::-1])[::-1][1:]
             errors.append(np.max(added_since / balanced[:-1], initial=0) * balanced[-1] / tolerance)
         excess = max(errors) if self._made else np.inf
-        goal = max(self.task.residual or np.inf, LEAST_RESIDUAL)
+        goal = max(self.task.residual or np.inf, EPS / 20)  # rounding hides any less
         faint = max(allowed[0] / (self._sketch.norm() + TINY) / LONGEST_LIFE, FAINTEST**2) / MARGIN
-        ringing = balanced[-1] / balanced[0] / faint if self._problem.pencil.height else 0.0
+        ringing = balanced[-1] / balanced[0] / faint if self._iteration.pencil.height else 0.0
         return self._team.agree((excess, plain[-1] / plain[0] / goal, ringing))
 
     def _excess(self) -> float:
@@ -161,7 +155,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
 
     def _next_poles(self) -> list[complex]:
         modes, count = self._outlook(), width(self._iteration.R)
-        errors = np.nan_to_num(self._weights(modes, True)) ** FLATTENING
+        errors = np.nan_to_num(self._weights(modes, True))
         if not errors.any():
             raise ConvergenceError("its latest columns show nothing of the residual")
         share = -(-max(columns_per_pole(self.form.shape[0]), LEAST_PER_POLE) // count)
@@ -170,7 +164,7 @@ class AdiRun(WholeHorizonRun, FirstRun):
 
     def _require_hope(self) -> None:
         residuals = np.array(self._log)[:, 1]
-        if not residuals[-1] < DIVERGED * residuals[0]:
+        if not residuals[-1] * np.sqrt(EPS) < residuals[0]:  # rounding could no longer take that back
             raise ConvergenceError("the residual of ADI grows, as it does where A is unstable or far from normal")
         if self._doubts > MOST_DOUBTS:
             raise ConvergenceError("ADI has met a mode that barely decays, if at all")
@@ -179,29 +173,28 @@ class AdiRun(WholeHorizonRun, FirstRun):
                 f"after {self._made} columns, ADI has a relative residual of {residuals[-1] / residuals[0]:.1e}"
             )
 
-    def reason_to_leave(self) -> str:
+    def reason_to_leave(self) -> Because | None:
         """The forecast is from the later half of the steps, since the residual may first linger or grow."""
         budget, least = min(self.form.shape[0], MOST_COLUMNS), np.minimum.accumulate(np.array(self._log)[:, 1])
-        if self._expenses and self._expenses.dense_is_cheaper(self._iteration.solver.factorisations, 0.0):
-            return f"at {self._made} columns ADI was heading for the cost of the dense route"
-        if self._made < FIRST_LOOK * budget:
-            return ""
+        for_dense = self._expenses.reason_to_leave(self._made, self._iteration.solver.factorisations, 0.0)
+        if for_dense or self._made < FIRST_LOOK * budget:
+            return for_dense
         rate, missing = np.log(least[len(least) // 2] / least[-1]) / (self._made / 2), np.log(self._excess() / MARGIN)
         is_slow = self._team.agree(missing > rate * (PATIENCE * budget - self._made))
-        return f"after {self._made} columns ADI was converging slowly, as it does with light damping" if is_slow else ""
+        return Because(Switch.ADI_IS_SLOW, (self._made,)) if is_slow else None
 
     def progress(self) -> float:
-        residuals, digits = np.array(self._log)[:, 1], -np.log(max(self.task.rtol, 1e-16))
-        return float(np.clip(-np.log(residuals.min() / (residuals[0] + TINY) + TINY) / digits, 0, 1))
+        residuals, accuracy = np.array(self._log)[:, 1], self.task.accuracy
+        return accuracy.progress(residuals.min() / (residuals[0] * accuracy.nominal + TINY))
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         iteration = self._iteration
         blocks = {"Z": join(iteration.parts), "R": iteration.R, "K": iteration.K, "window": self._window}
-        return blocks | {"witness": iteration.witness, "log": np.array(self._log), "columns": self._made}
+        return blocks | {"witness": iteration.probe, "log": np.array(self._log), "columns": self._made}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         iteration, Z = self._iteration, state["Z"]
         iteration.parts, iteration.R, iteration.K = [*iteration.parts, Z], state["R"], state["K"]
         self._window, self._log, self._made = state["window"], state["log"].tolist(), state["columns"]
-        self._sketch, iteration.witness = Z @ (Z.T @ self._probe), state["witness"]
+        self._sketch, iteration.probe = Z @ (Z.T @ self._signs), state["witness"]
         self._shortfalls = self._predicted()

@@ -12,13 +12,12 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from hpclr.accuracy import ROUNDING
 from hpclr.equations.base import Form
-from hpclr.equations.task import Task
+from hpclr.equations.task import State, Task
 from hpclr.equations.terms import Source
 from hpclr.errors import InputError
 from hpclr.linalg.block import columns
@@ -166,9 +165,9 @@ class _Run(EqualSteps):
                 )
         return output
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return super().state() | {"dropped": self._scheme.dropped}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         super().restore(state)
         self._scheme.dropped = state["dropped"]

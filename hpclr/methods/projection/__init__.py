@@ -1,1 +1,1 @@
-"""Galerkin projection on one basis for the whole horizon: a rational Krylov space, or the whole space."""
+"""Galerkin projection on one basis for the whole horizon. loop.py is the place to start."""

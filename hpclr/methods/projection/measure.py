@@ -1,4 +1,4 @@
-"""Errors of X = V Y Vᵀ and of its gain, from Y alone. An excess is an error in units of the tolerance."""
+"""The errors of X = V Y Vᵀ and of its gain, in tolerances, from Y alone."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.accuracy import PRACTICALLY_ZERO, TINY
-from hpclr.equations.task import Task
+from hpclr.accuracy import PRACTICALLY_ZERO, ROUNDING, TINY, Accuracy
 from hpclr.small.matrices import EPS, frobenius
 
 PROBES = 48  # random vectors give a norm to within about a tenth
+LEAST_GAIN = 1e-3  # of what a B that varies would give at other times: a smaller gain is held to this
 
 
-def _root(gram: np.ndarray) -> np.ndarray:
+def gram_root(gram: np.ndarray) -> np.ndarray:
     """R with Rᵀ R = gram, accurate also where the diagonal spans many orders of magnitude."""
     scale = np.sqrt(np.maximum(np.diag(gram), TINY))
     scaled = gram / np.outer(scale, scale)
@@ -26,90 +26,126 @@ def _root(gram: np.ndarray) -> np.ndarray:
         return (vectors * np.sqrt(np.maximum(values, EPS * values.max()))).T * scale
 
 
+def random_signs(rows: int, count: int, seed: int = 0) -> np.ndarray:
+    """Z such that ‖M Z‖ is about ‖M‖."""
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (rows, count)) / np.sqrt(count)
+
+
 @dataclass(frozen=True)
 class GainNorm:
-    """The transposed gain is E V (Y B + `cross`). `gram` is (E V)ᵀ E V, or None for the identity."""
+    """The transposed gain at the k-th time is E V (Y `inputs`[k] + `crosses`[k]). One entry may stand for all times."""
 
-    gram: np.ndarray | None
-    B: np.ndarray
-    cross: np.ndarray | float
+    gram: np.ndarray | None  # (E V)ᵀ E V, or None for the identity
+    inputs: np.ndarray
+    crosses: np.ndarray
+    whole_inputs: float  # the norm that `inputs` would have in a basis of the whole space
+    per_X: float  # the most by which an error of X can be larger in the gain
 
     @functools.cached_property
     def _R(self) -> np.ndarray | None:
-        return None if self.gram is None else _root(self.gram)
+        return None if self.gram is None else gram_root(self.gram)
 
     def of(self, YB: np.ndarray) -> float:
         return frobenius(YB if self._R is None else self._R @ YB)
 
+    @functools.cached_property
+    def B(self) -> np.ndarray:
+        """One matrix for all times: ‖Y B‖ ≥ ‖Y `inputs`[k]‖ for every Y, with equality if they are all the same."""
+        stack = self.inputs
+        if len(stack) == 1 or not stack.any():
+            return stack[0]
+        U, sizes, W = np.linalg.svd(np.hstack(list(stack)), full_matrices=False)
+        kept = sizes > len(stack) * EPS * sizes[0]
+        return U[:, kept] * sizes[kept] * max(np.linalg.norm(part, 2) for part in np.hsplit(W[kept], len(stack)))
+
+    @functools.cached_property
+    def scaled_B(self) -> np.ndarray:
+        """B such that ‖Y B‖ is about the norm of the gain, without the Gram matrix."""
+        return self.B * (1.0 if self._R is None else frobenius(self._R) / np.sqrt(len(self._R)))
+
 
 @dataclass(frozen=True)
 class Norms:
-    """`gram` is Vᵀ V, or None for the identity. With `observed`, which is Zᵀ V, only Zᵀ X Z counts of X."""
+    """How large a Y is to the user. `gram` is Vᵀ V, or None for the identity."""
 
     gram: np.ndarray | None
-    gain: GainNorm | None
-    observed: np.ndarray | None = None
+    gain: GainNorm | None = None
+    observed: np.ndarray | None = None  # Zᵀ V, if only Zᵀ X Z counts of X
     dynamic: Norms | None = None  # of the block that a singular E sees, which the units of the rest must not hide
+    right: Norms | None = None  # for X = V Y Wᵀ, with Wᵀ W
+    X_bound: float = 0.0  # on the full X, where Y is no measure of it. Rounding errors of the gain scale with this.
 
     @functools.cached_property
     def R(self) -> np.ndarray | None:
         """V = U R for an orthonormal U."""
-        return None if self.gram is None else _root(self.gram)
+        return None if self.gram is None else gram_root(self.gram)
 
     def of(self, Y: np.ndarray) -> float:
-        R = self.R if self.observed is None else self.observed
-        return frobenius(Y if R is None else R @ (Y @ self._probes))
+        R, probes = self.R if self.observed is None else self.observed, (self.right or self).probes
+        Y = Y if probes is None else Y @ probes
+        return frobenius(Y if R is None else R @ Y)
+
+    def relative(self, accuracy: Accuracy, size: float) -> float:
+        """The error that a Y of this Frobenius norm may have, as a share of it."""
+        return accuracy.relative(size * (1.0 if self.R is None else frobenius(self.R) ** 2))
 
     @functools.cached_property
-    def _probes(self) -> np.ndarray:
+    def probes(self) -> np.ndarray | None:
         """Rᵀ, or for a large one random combinations of its columns."""
         R = self.R if self.observed is None else self.observed
-        assert R is not None
-        if len(R) <= 2 * PROBES:
-            return R.T
-        return R.T @ np.random.default_rng(0).choice([-1.0, 1.0], (len(R), PROBES)) / np.sqrt(PROBES)
+        return None if R is None else R.T if len(R) <= 2 * PROBES else R.T @ random_signs(len(R), PROBES)
 
 
 class Measure:
-    """Around the solutions Y, of which the first are at `outputs` and the rest at early times."""
+    """The errors that the solutions Y may have. The first of them are at `outputs`, and the rest at other times."""
 
-    def __init__(self, task: Task, norms: Norms, Y: np.ndarray, outputs: int) -> None:
-        self._task, self.norms, self._Y = task, norms, Y
+    def __init__(self, accuracy: Accuracy, norms: Norms, Y: np.ndarray, outputs: int) -> None:
+        self._accuracy, self.norms, self._Y = accuracy, norms, Y
         self.sizes = np.array([norms.of(state) for state in Y])
+        self._largest = max(norms.X_bound, *map(frobenius, Y))
         scales = self.sizes.copy()
         # Early on, X is held to its size at the first output after the start.
         scales[outputs:] = np.maximum(scales[outputs:], self.sizes[: min(outputs, 2)].max())
-        self.allowed = task.accuracy.of_X(scales)
+        self.allowed = accuracy.of_X(scales)
         if dynamic := norms.dynamic:
             own = np.array([dynamic.of(state) for state in Y[:outputs]])
-            self._dynamic_share = float(np.min(task.accuracy.of_X(own) / self.allowed[:outputs]))
-        self.allowed_gain, self._allowed_gains = np.inf, np.full(len(Y), np.inf)
-        if (gain := norms.gain) and task.rtol:
-            allowed = task.rtol * np.array([gain.of(state @ gain.B + gain.cross) for state in Y]) + TINY
-            self.allowed_gain = allowed[:outputs].max()
-            self._allowed_gains = np.where(np.arange(len(Y)) < outputs, self.allowed_gain, allowed.max())
+            self._dynamic_share = float(np.min(accuracy.of_X(own) / self.allowed[:outputs]))
+        self.resolution = ROUNDING * self._largest if norms.X_bound else 0.0  # below this, X is rounding error
+        self.gain_size, self.allowed_gain, self._allowed_gains = 0.0, np.inf, np.full(len(Y), np.inf)
+        if gain := norms.gain:
+            self._gains = Y @ gain.inputs + gain.crosses
+            sizes = np.array([gain.of(state) for state in self._gains])
+            if len(gain.inputs) > 1:
+                sizes = np.maximum(sizes, [LEAST_GAIN * gain.of(state @ gain.B) for state in Y])
+            self.gain_size, least = sizes[:outputs].max(), self.resolution * frobenius(gain.scaled_B)
+            allowed = [
+                least if size < least else accuracy.of_gain(size, gain.per_X) for size in (self.gain_size, sizes.max())
+            ]
+            self.allowed_gain, self._allowed_gains = (
+                allowed[0],
+                np.where(np.arange(len(Y)) < outputs, allowed[0], allowed[1]),
+            )
 
-    def smallness(self, inputs: float) -> float:
-        """Of the gain, beside ‖Y‖ times this norm of B. At most 1."""
-        if (gain := self.norms.gain) is None or not (product := max(map(frobenius, self._Y)) * inputs):
+    def gain_ratio(self, inputs: float | None = None) -> float:
+        """‖K‖ / (‖X‖ ‖B R⁻¹‖), at most 1. Where it is small, as for a far input, the gain needs more digits of X."""
+        if (gain := self.norms.gain) is None:
             return 1.0
-        return min(max(frobenius(Y @ gain.B + gain.cross) for Y in self._Y) / product, 1.0)
+        product = self._largest * (gain.whole_inputs if inputs is None else inputs)
+        return min(max(map(frobenius, self._gains)) / product, 1.0) if product else 1.0
 
     @property
     def gain_has_cancelled(self) -> bool:
-        return self.norms.gain is not None and self.smallness(frobenius(self.norms.gain.B)) < PRACTICALLY_ZERO
-
-    def hold_gain_to(self, allowed: float) -> None:
-        """At all times."""
-        self.allowed_gain = self._allowed_gains[:] = allowed
+        """Whether the gain is practically zero, although the basis has reached the inputs."""
+        gain = self.norms.gain
+        return gain is not None and self.gain_ratio(frobenius(gain.B)) < PRACTICALLY_ZERO
 
     def excess(self, errors: Iterable[np.ndarray]) -> np.ndarray:
-        """Of one error for each of the Y."""
+        """In tolerances: one error for each of the Y."""
         return np.array([self._excess(*each) for each in zip(errors, self.allowed, self._allowed_gains, strict=True)])
 
     def excess_at(self, Y: np.ndarray, error: np.ndarray) -> float:
-        """Of an error at any other time."""
-        return self._excess(error, self._task.accuracy.of_X(self.norms.of(Y)), self.allowed_gain)
+        """In tolerances: the error of a Y at any other time."""
+        return self._excess(error, self._accuracy.of_X(self.norms.of(Y)), self.allowed_gain)
 
     def _excess(self, error: np.ndarray, allowed: float, allowed_gain: float) -> float:
         if not error.any():
@@ -121,16 +157,16 @@ class Measure:
         return float(np.inf if np.isnan(excess) else excess)
 
     def change_from(self, earlier: np.ndarray) -> np.ndarray:
-        """The excess of the solutions in a smaller basis."""
+        """In tolerances: the differences from the solutions in a smaller basis."""
 
         def difference(Y: np.ndarray, before: np.ndarray) -> np.ndarray:
             Y = Y.copy()
-            Y[: len(before), : len(before)] -= before
+            Y[: len(before), : before.shape[1]] -= before
             return Y
 
         return self.excess(map(difference, self._Y, earlier))
 
     def excess_of_size(self, sizes: np.ndarray) -> float:
-        """For errors in Y of unknown shape and of these norms, one for each output."""
+        """In tolerances: the worst of errors in Y that have unknown shapes and these norms, one for each output."""
         shares = [size / max(frobenius(Y), TINY) for size, Y in zip(sizes, self._Y, strict=False)]
         return float(np.max(shares * self.sizes[: len(sizes)] / self.allowed[: len(sizes)]))

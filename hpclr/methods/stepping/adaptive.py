@@ -13,12 +13,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from hpclr.accuracy import ROUNDING, TINY
-from hpclr.equations.task import Task
+from hpclr.equations.task import State, Task
 from hpclr.krylov.modes import growth_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
@@ -279,12 +278,12 @@ class AdaptiveSteps(Run):
 
     _SCALARS = ("tightening", "cut", "lost", "lost_share", "largest_cut", "largest_gain", "gain_errors")
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         tracks = {"fine": vars(self._fine), "coarse": vars(self._coarse)}
         last_error = self._result.error if self._result else None
         return {name: getattr(self, f"_{name}") for name in self._SCALARS} | tracks | {"last_error": last_error}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         for name in self._SCALARS:
             setattr(self, f"_{name}", state[name])
         self._fine, self._coarse = _Track(**state["fine"]), _Track(**state["coarse"])

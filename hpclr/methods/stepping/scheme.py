@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.equations.task import Task
+from hpclr.equations.task import State, Task
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
@@ -145,8 +145,8 @@ class EqualSteps(Run):
     def progress(self) -> float:
         return self._done / self._steps
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return {"X": self._X, "done": self._done, "lost": self._lost}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         self._X, self._done, self._lost = state["X"], state["done"], state["lost"]

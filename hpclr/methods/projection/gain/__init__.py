@@ -1,1 +1,0 @@
-"""The gain of a regulator whose X is not of low rank."""

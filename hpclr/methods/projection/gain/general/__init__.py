@@ -1,1 +1,0 @@
-"""The gain alone, with noise or varying coefficients."""

@@ -1,1 +1,0 @@
-"""Projection with noise or varying coefficients."""

@@ -1,0 +1,183 @@
+"""The parts for the steady Sylvester equation A X Fᵀ + E X Bᵀ + G = 0, with a constant G of low rank.
+
+With X = V Y Wᵀ there is a Krylov space on each side, and the small equation is H Y + Y Kᵀ + C = 0. The best poles for
+one side lie among the negated eigenvalues of the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpclr.accuracy import ACCEPTED, COMPRESSION
+from hpclr.equations.frozen import LOW_RANK, source_in_factors
+from hpclr.equations.task import State, Task
+from hpclr.errors import ConvergenceError
+from hpclr.krylov.basis import Basis
+from hpclr.krylov.poles import SLOTS, outer_poles
+from hpclr.krylov.space import Demand, KrylovSpace
+from hpclr.linalg.block import Block, width
+from hpclr.linalg.lowrank import LowRank, truncate
+from hpclr.methods.base import Output, Result
+from hpclr.methods.projection.iterate import Iterate, Solved
+from hpclr.methods.projection.measure import Measure, Norms
+from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
+from hpclr.parallel import profile
+from hpclr.small.matrices import frobenius
+from hpclr.small.riccati import Breakdown, Failure, SmallSolution
+from hpclr.small.steady_sylvester import best_poles, solve_sylvester
+from hpclr.solves.metric import Metric
+from hpclr.verification.defect import sylvester_residual
+from hpclr.verification.report import Because, Cause
+from hpclr.verification.sylvester import Stability
+
+Spaces = tuple[KrylovSpace, KrylovSpace]
+
+
+def sylvester_parts(task: Task, most: int, max_rank: int | None) -> Parts:
+    """Collective. Each side has up to `most` columns."""
+    G = source_in_factors(task, 0.0, most)
+    G = truncate(G) if max(G.S.shape) > LOW_RANK else G  # a narrow one keeps the digits of states in small units
+    pencils = task.form.left.pencil(0), task.form.right.pencil(0)
+    left, right = (KrylovSpace(pencil, Metric(pencil), most, np.inf) for pencil in pencils)
+    for space, start in ((left, G.U), (right, G.V)):
+        space.serve(Demand(start, start, {} if space.basis.metric.weights is None else {"norm": lambda V: V}))
+    spaces, stability = (left, right), Stability(left, right)
+    model, wanted = SylvesterModel(task, spaces, G, stability), WantedSylvester(task, spaces, G, max_rank)
+    return Parts(model, wanted, TwoSidedGrowth(spaces), lambda iterate, seed: stability.check(), spaces)
+
+
+class TwoSidedGrowth(Growth):
+    """Poles are kept while they converge fast. Old ones can stagnate, so only a round with new ones may be the last."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        self._spaces, self._team = spaces, spaces[0].pencil.layout.team
+        self._needs_new_poles = self._has_new_poles = False
+        self._extent = Extent(0, False, False)
+
+    def grow(self, iterate: Iterate) -> Extent:
+        left, right = self._spaces
+        self._has_new_poles = len(iterate.changes) == 1 or iterate.trend.is_slow or self._needs_new_poles
+        self._needs_new_poles = False
+        H, K = left.basis.H, right.basis.H
+        Y = self._team.on_root(lambda: np.zeros((0, 0)) if iterate.Y is None else iterate.final)
+        Y = np.pad(Y, [(0, len(H) - len(Y)), (0, len(K) - Y.shape[1])])
+        are_exhausted = [self._grow(left, K, Y), self._grow(right, H, Y.T)]
+        leaks = [space.leak() if is_done else None for space, is_done in zip(self._spaces, are_exhausted, strict=True)]
+        capped = [
+            space.basis.size
+            for space, leak in zip(self._spaces, leaks, strict=True)
+            if leak is None and space.basis.size == space.basis.most
+        ]
+        size, is_regular = (
+            max(left.basis.size, right.basis.size),
+            left.pencil.self_adjoint and right.pencil.self_adjoint,
+        )
+        self._extent = Extent(
+            size, bool(capped), bool(capped) or all(are_exhausted), None if None in leaks else 0.0, is_regular
+        )
+        return self._extent
+
+    def _grow(self, space: KrylovSpace, K: np.ndarray, Y: np.ndarray) -> bool:
+        """K is the projection on the other side, and Y's rows belong to this one."""
+
+        def poles(residual: Block, columns: int) -> list[complex]:
+            if self._has_new_poles:
+                left_over, count = space.basis.coupling(residual) @ Y, max(SLOTS, columns // width(residual))
+                space.poles = self._team.on_root(best_poles, space.basis.H, K, left_over, count)
+            space.poles = space.poles or self._team.agree(outer_poles(space.pencil.radius, np.inf))
+            return space.poles
+
+        return space.grow(poles)
+
+    def overlooked(self, iterate: Iterate) -> Finding:
+        if self._extent.is_capped:  # a round that the cap has cut short changes little, whatever the error
+            return Finding(max(iterate.changes[-2:]))
+        self._needs_new_poles = not (self._has_new_poles or self._extent.is_exhausted)
+        return Finding(np.inf if self._needs_new_poles else 0.0)
+
+    def add(self, directions: Block) -> bool:
+        return False  # its check finds none
+
+    def state(self) -> State:
+        left, right = (space.basis.V for space in self._spaces)
+        sides = [{key: value for key, value in space.state().items() if key != "V"} for space in self._spaces]
+        bases = LowRank(left, np.zeros((width(left), width(right))), right)  # so that each is read with its own rows
+        return {"X": bases, "sides": sides, "promising": self._needs_new_poles}
+
+    def restore(self, state: State) -> None:
+        for space, V, own in zip(self._spaces, (state["X"].U, state["X"].V), state["sides"], strict=True):
+            space.restore(own | {"V": V})
+        self._needs_new_poles = state["promising"]
+
+
+class SylvesterModel(Model):
+    """By the method of Bartels and Stewart, Communications of the ACM 15 (1972), on rank 0."""
+
+    def __init__(self, task: Task, spaces: Spaces, G: LowRank, stability: Stability) -> None:
+        self._task, self._spaces, self._G, self._stability = task, spaces, G, stability
+
+    def _posed(self, left: Basis, right: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return left.H, right.H, left.coordinates(self._G.U) @ self._G.S @ right.coordinates(self._G.V).T
+
+    def solve(self, iterate: Iterate, extent: Extent) -> None:
+        left, right = (space.basis for space in self._spaces)
+        posed, norms = self._posed(left, right), Norms(left.grams.get("norm"), right=Norms(right.grams.get("norm")))
+
+        def solve() -> Solved | Breakdown:
+            if (Y := solve_sylvester(*posed)) is None:
+                return Breakdown(Failure.HAS_NO_LIMIT)
+            solution = SmallSolution()
+            solution.Y = Y[None]
+            return Solved(solution, Measure(self._task.accuracy, norms, solution.Y, 1))
+
+        iterate.update(solve)
+
+    def explain(self, iterate: Iterate, breakdown: Breakdown, extent: Extent) -> None:
+        if extent.is_exhausted:
+            cause = Because(Cause.BASIS_CAP, (extent.size,)) if extent.is_capped else Because(Cause.ROUNDING)
+            raise ConvergenceError(f"the projected equation is singular; {self._stability.check().objection or cause}")
+
+    def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
+        """From projecting and solving once more. One sample may be a lucky one, so it gets a margin."""
+        posed = self._posed(*(space.basis.recomputed() for space in self._spaces))
+
+        def difference() -> np.ndarray:
+            Y = solve_sylvester(*posed)
+            return np.array([np.inf]) if Y is None else ACCEPTED * iterate.solved.measure.excess([Y - iterate.final])
+
+        return self._task.form.team.on_root(difference), False
+
+
+class WantedSylvester:
+    """A `Wanted`: X, compressed."""
+
+    def __init__(self, task: Task, spaces: Spaces, G: LowRank, max_rank: int | None) -> None:
+        self._task, self._team, self._spaces, self._G, self._max_rank = task, task.form.team, spaces, G, max_rank
+
+    def _X(self, iterate: Iterate) -> LowRank:
+        return LowRank(self._spaces[0].basis.V, self._team.on_root(lambda: iterate.final), self._spaces[1].basis.V)
+
+    def _residual(self, X: LowRank) -> float:
+        return sylvester_residual(self._spaces[0].pencil, self._spaces[1].pencil, X, self._G)
+
+    def residual(self, iterate: Iterate) -> float:
+        return self._residual(self._X(iterate))
+
+    def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
+        X = self._X(iterate)
+        return lambda: truncate(X)
+
+    def result(self, iterate: Iterate, verdict: Verdict) -> Result:
+        task, cut = self._task, 0.0 if self._task.residual else COMPRESSION  # the least cut would show in the residual
+        X = truncate(self._X(iterate), cut * task.rtol, cut * task.atol)
+        norm, lost = (self._team.agree(frobenius(np.diag(X.S)[first:])) for first in (0, self._max_rank or X.rank))
+        X, allowed = truncate(X, max_rank=self._max_rank) if lost else X, task.accuracy.of_X(norm)
+        error = float(verdict.errors.max()) + cut + lost / allowed
+        shortfall = (
+            Because(Cause.RANK_CAP, (self._max_rank,)) if lost / allowed > verdict.errors.max() else verdict.shortfall
+        )
+        output = Output(X, None, min(error * allowed / norm, 1.0) if norm else float(error > ACCEPTED))
+        with profile.checking():
+            return Result([output], None if error <= ACCEPTED else shortfall, residual=self._residual(X))

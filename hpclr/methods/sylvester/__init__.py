@@ -1,1 +1,0 @@
-"""The steady Sylvester equation, by projection on a rational Krylov space on each side."""

@@ -1,0 +1,135 @@
+"""What each method cannot do. A method that the user names is refused for this, before any work is done."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from hpclr.equations.frozen import Frozen, is_constant
+from hpclr.equations.task import Task
+from hpclr.equations.terms import Drift, Noise, Quadratic, Source
+from hpclr.errors import InputError
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.sparse import SparseMatrix
+from hpclr.methods.projection.dense import bytes_needed, fits
+
+
+class Obstacle(enum.Enum):
+    """The value is the message."""
+
+    NOT_RICCATI = "the equation is not a Lyapunov or Riccati equation"
+    NOISE = "the equation has noise terms"
+    VARYING = "the coefficients vary in time"
+    PROPAGATOR = "A is known only by its propagator"
+    MATRIX_FREE = "A is matrix-free"
+    NO_TRANSPOSE = "A is matrix-free, with no transpose"
+    NOISE_MATRIX_FREE = "a noise matrix is matrix-free"
+    B_PROPAGATOR = "B is known only by its propagator"
+    B_MATRIX_FREE = "B is matrix-free"
+    G_NOT_CONSTANT = "G is not a constant matrix"
+    NO_GAIN = "the equation has no gain"
+    FINITE = "it finds steady states only"
+    STEADY = "a time stepper cannot reach a steady state; use the method auto or projection"
+    CROSS_WEIGHT = "there is a cross weight"
+    P_NOT_FACTORED = "P is not given in factors"
+    INDEFINITE = "the weights are not known to be semidefinite"
+    SINGULAR = "the method {method} does not support a singular E; use auto, projection or strang"
+    SINGULAR_VARYING = (
+        "the method dense does not support a singular E with coefficients that vary; use auto or projection"
+    )
+    TOO_LARGE = "d = {d:,} needs {gigabytes:,.1f} GB on one rank"
+
+
+Conditions = Iterator[tuple[object, Obstacle]]  # each is looked at only if those before it do not hold
+
+
+def is_riccati(task: Task) -> bool:
+    """Or a Lyapunov equation, which is one with P = 0."""
+    return task.form.symmetric and all(isinstance(term, Source | Quadratic | Drift | Noise) for term in task.form.terms)
+
+
+def _of_small_equation(task: Task) -> Conditions:
+    form = task.form
+    yield not is_riccati(task), Obstacle.NOT_RICCATI
+    yield task.span == np.inf and form.depends_on_time, Obstacle.VARYING
+    yield form.left.propagator, Obstacle.PROPAGATOR
+    if not is_constant(form):
+        yield not form.left.is_assembled(task.start), Obstacle.MATRIX_FREE
+        noise = form.coefficients(Noise, task.start)
+        yield not all(isinstance(N.A, SparseMatrix) for N in noise), Obstacle.NOISE_MATRIX_FREE
+
+
+def _of_sylvester(task: Task) -> Conditions:
+    form = task.form
+    yield not all(isinstance(term, Source) for term in form.terms), Obstacle.G_NOT_CONSTANT
+    yield form.depends_on_time, Obstacle.VARYING
+    yield form.left.propagator, Obstacle.PROPAGATOR
+    yield not form.left.is_assembled(0), Obstacle.MATRIX_FREE
+    yield form.right.propagator, Obstacle.B_PROPAGATOR
+    yield not form.right.is_assembled(0), Obstacle.B_MATRIX_FREE
+
+
+def _of_projection(task: Task) -> Conditions:
+    yield from (_of_sylvester if task.span == np.inf and not task.form.symmetric else _of_small_equation)(task)
+    yield not getattr(task.form.left.pencil(task.start).A, "has_transpose", True), Obstacle.NO_TRANSPOSE
+
+
+def _of_gain_projection(task: Task) -> Conditions:
+    yield not task.form.feedback, Obstacle.NO_GAIN
+    yield from _of_projection(task)
+
+
+def _of_dense(task: Task) -> Conditions:
+    yield task.form.left.singular and task.form.depends_on_time, Obstacle.SINGULAR_VARYING
+    yield from _of_small_equation(task)
+    yield not fits(task), Obstacle.TOO_LARGE
+
+
+def _of_adi(task: Task) -> Conditions:
+    form = task.form
+    yield task.span < np.inf, Obstacle.FINITE
+    yield form.functions(Noise), Obstacle.NOISE
+    yield from _of_small_equation(task)
+    yield not form.left.is_assembled(task.start), Obstacle.MATRIX_FREE
+    yield form.functions(Drift), Obstacle.CROSS_WEIGHT
+    yield not isinstance(Frozen(form).P, LowRank), Obstacle.P_NOT_FACTORED
+    yield not form.definite, Obstacle.INDEFINITE
+
+
+def _of_splitting(task: Task) -> Conditions:
+    yield task.span == np.inf, Obstacle.STEADY
+
+
+def _of_implicit_stepper(task: Task) -> Conditions:
+    yield task.form.left.singular, Obstacle.SINGULAR
+    yield from _of_splitting(task)
+
+
+CONDITIONS: dict[str, Callable[[Task], Conditions]] = {
+    "projection": _of_projection,
+    "gain-projection": _of_gain_projection,
+    "dense": _of_dense,
+    "adi": _of_adi,
+    "collocation": _of_implicit_stepper,
+    "backward-euler": _of_implicit_stepper,
+    "lie": _of_splitting,
+    "strang": _of_splitting,
+}
+
+
+def obstacle(method: str, task: Task) -> Obstacle | None:
+    """Collective. Why the method of this name cannot solve the task."""
+    return next((found for holds, found in CONDITIONS[method](task) if holds), None)
+
+
+def require_applicable(method: str, task: Task) -> None:
+    """Collective."""
+    if not (found := obstacle(method, task)):
+        return
+    cause = found.value.format(method=method, d=task.form.shape[0], gigabytes=bytes_needed(task) / 1e9)
+    if found in (Obstacle.STEADY, Obstacle.SINGULAR, Obstacle.SINGULAR_VARYING):  # these are whole sentences
+        raise InputError(cause)
+    subject = "ADI" if method == "adi" else "a steady state" if task.span == np.inf else f"the method {method}"
+    raise InputError(f"{subject} is not available: {cause}")

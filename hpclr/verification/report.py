@@ -1,0 +1,48 @@
+"""What a check reports, and the causes that a missed tolerance can have."""
+
+from __future__ import annotations
+
+import enum
+from typing import NamedTuple
+
+from hpclr.linalg.block import Block
+
+
+class Cause(enum.Enum):
+    """Why a run has missed its tolerance. The value is the message, which may have a place for one figure."""
+
+    ROUNDING = "rounding errors limit the accuracy: the problem is too stiff or too sensitive for this tolerance"
+    BASIS_CAP = "the basis is at its cap of {} columns: the solution is not of low rank, or needs more"
+    RANK_CAP = "the solution needs a rank above {}, the cap"
+    DEFECT = "the residual on the full matrices shows an error that more columns do not remove"
+    GROWING_MODE = "the closed loop has a growing mode near {:.3g} that the solution does not account for"
+    TRANSIENT = "the closed loop grows in ways that the basis cannot follow: the problem is too sensitive"
+    NOT_STABILISED = "rounding leaves the closed loop with the eigenvalue {:.6g}"
+    DOUBTFUL_PAIR = (
+        "there may be no steady state: there seem to be {}, whose sum would not decay, but they are too sensitive to "
+        "be confirmed"
+    )
+
+
+class Because(NamedTuple):
+    """A member of an enumeration such as `Cause`, and the figures for the places in its message."""
+
+    code: enum.Enum
+    figures: tuple[object, ...] = ()
+
+    def __str__(self) -> str:
+        return self.code.value.format(*self.figures)
+
+
+class Report(NamedTuple):
+    """The outcome of a check on the full matrices."""
+
+    error: float = 0.0  # that the defect shows, in tolerances
+    rightmost_pole: complex | None = None
+    is_complete: bool = False  # growth beyond what was found is ruled out, and not just unseen
+    missing: Block | None = None  # growing directions that the basis lacks
+    objection: Because | None = None  # why the solution cannot stand as it is, whatever its estimated error
+
+    @property
+    def details(self) -> dict[str, str]:
+        return {"unseen_growth": "ruled out" if self.is_complete else "none found"}
