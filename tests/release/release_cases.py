@@ -1,4 +1,4 @@
-"""Problems in the release's own interface. Run as a script under the release, this writes its files into the folder."""
+"""Problems in the releases' own interfaces. Run as a script under a release, this writes its files into the folder."""
 
 import inspect
 import json
@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
 
 import dense
 import hpclr
@@ -65,22 +66,70 @@ CASES = {
     "auto-full-rank": partial(lqr, FULL_RANK, T=0.002),
 }
 
+WIDE, LARGE = (*dense.system(d=50, inputs=1)[:3], None), dense.system(d=170, inputs=1, outputs=1, mass=None)
+RINGING = scipy.sparse.diags([-170.0, -1.7, 170.0], [-1, 0, 1], (170, 170)), None, np.eye(170, 1), np.eye(1, 170)
+PROJECTED = {"method": hpclr.Projection(), "T": 0.05, "rtol": 1e-5}
+
+
+def steady_sylvester(**options):
+    return hpclr.solve(hpclr.Sylvester(A, A, hpclr.LowRank(B, 1.0, C.T), E=E, F=E), (0, np.inf), **options)
+
+
+def kalman(**options):
+    return hpclr.kalman(LARGE[0], *LARGE[2:], T=0.05, times=2, **options)
+
+
+def descriptor(**options):
+    return hpclr.lqr(hpclr.model("stokes:n=6"), T=1, times=2, method=hpclr.Projection(), **options)
+
+
+# Every engine of the second release, and every state that it keeps.
+SECOND_CASES = {
+    name: CASES[name] for name in ("projection", "projection-steady", "collocation", "strang", "backward-euler")
+} | {
+    "noise": partial(lqr, noise=0.3 * E, **PROJECTED),
+    "noise-steady": partial(lqr, noise=0.3 * E, **PROJECTED | STEADY),
+    "noise-dense": partial(lqr, SMALL, noise=0.3 * np.eye(12)),
+    "varying": partial(lqr, R=lambda t: 1 + 9 * t, reference=1.0, **PROJECTED),
+    "gain": partial(lqr, WIDE, gain_only=True, **PROJECTED),
+    "gain-steady": partial(lqr, WIDE, gain_only=True, **PROJECTED | {"T": np.inf}),
+    "gain-auto": partial(lqr, LARGE, gain_only=True, T=0.05),
+    "gain-noise": partial(lqr, WIDE, gain_only=True, noise=0.3 * np.eye(50), T=0.05),
+    "adi": partial(lqr, LARGE, **STEADY),
+    "adi-left": partial(lqr, RINGING, T=np.inf, rtol=1e-4),
+    "sylvester-steady": steady_sylvester,
+    "kalman": kalman,
+    "descriptor": descriptor,
+}
+CASES_OF = {"e1b551f": CASES, "184cd2c": SECOND_CASES}
+
 
 def contents(solution):
     """All that a result tells."""
     plain = {name: getattr(solution, name) for name in ("converged", "message", "residual", "settings", "profile")}
     found = {"t": solution.t, "error_estimate": solution.error_estimate, "plain": json.dumps(plain, sort_keys=True)}
-    found |= {"X": [X.toarray() for X in solution]} | {f"history {k}": v for k, v in solution.history.items()}
+    found |= {"X": [] if solution.settings.get("gain_only") else [X.toarray() for X in solution]}
+    if (pole := getattr(solution, "rightmost_pole", None)) is not None:
+        found["pole"] = pole
+    if (
+        solution.settings["method"] in ("projection", "gain-projection")
+        and "pole" in found
+        and hasattr(solution, "gain")
+    ):
+        found["gain between"] = solution.gain(0.3 * min(solution.t[-1], 1))
+    if solution.settings["equation"] == "lqr" and "pole" in found:
+        found["feedforward"] = solution.feedforward(0.3 * min(solution.t[-1], 1))
+    found |= {f"history {k}": v for k, v in solution.history.items()}
     return found | ({"gain": [solution.gain(t) for t in solution.t]} if hasattr(solution, "gain") else {})
 
 
-def write_case(name):
+def write_case(name, solve):
     steps = []
-    CASES[name](callback=steps.append).save(f"{name}.h5")
+    solve(callback=steps.append).save(f"{name}.h5")
     np.savez(f"{name}.npz", **contents(hpclr.load(f"{name}.h5")))
-    left = iter(range(len(steps) // 2 - 1, -len(steps), -1))
+    left = iter(range(len(steps) - 3 if name.endswith("left") else len(steps) // 2 - 1, -len(steps), -1))
     try:
-        CASES[name](
+        solve(
             checkpoint=hpclr.Checkpoint(f"{name}.checkpoint"),
             callback=lambda step: next(left) or os.kill(os.getpid(), signal.SIGUSR1),
         )
@@ -147,12 +196,12 @@ def flags_of(script):
 
 
 # These import a package that may be absent, so their flags are read from their text.
-OPTIONAL_DRIVERS = ("drivers/dolfinx_heat.py", "drivers/pymor_radi.py")
+OPTIONAL_DRIVERS = ("drivers/dolfinx_heat.py", "drivers/dolfinx_flow.py", "drivers/pymor_radi.py")
 
 if __name__ == "__main__":
     root = Path(hpclr.__file__).parents[1]
-    for case in CASES:
-        write_case(case)
+    for case in CASES_OF[sys.argv[1]].items():
+        write_case(*case)
     scripts = ["hpclr/__main__.py", *(str(path.relative_to(root)) for path in root.glob("drivers/*.py"))]
     flags = {script: flags_of(root / script) for script in scripts if script not in OPTIONAL_DRIVERS}
     Path("interface.json").write_text(json.dumps({"root": str(root), "python": python_interface(), "flags": flags}))

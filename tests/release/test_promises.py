@@ -1,5 +1,6 @@
-"""What was written for or by the first release keeps working. The release itself comes from the git history."""
+"""What was written for or by a release keeps working. The releases themselves come from the git history."""
 
+import functools
 import io
 import json
 import re
@@ -19,47 +20,74 @@ import dense
 import hpclr
 import stored
 from command_line import run_fixture  # noqa: F401
-from hpclr.linalg import _kernel
+from hpclr.linalg import _kernel, _sweep
 from launch import python
 
-RELEASE = "e1b551f"
+FIRST, SECOND = RELEASES = tuple(release_cases.CASES_OF)
+CASES = [(commit, case) for commit, cases in release_cases.CASES_OF.items() for case in cases]
+BOTH = [FIRST, pytest.param(SECOND, marks=pytest.mark.slow)]
+PROGRAMS = {FIRST: 15, SECOND: 24}  # in their documentation
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """Its source tree, ready to run."""
+def trees(tmp_path_factory):
+    """Gives the source tree of a release, ready to run."""
+    return functools.cache(lambda commit: checked_out(commit, tmp_path_factory.mktemp(commit)))
+
+
+@pytest.fixture(scope="module")
+def folders(trees, tmp_path_factory):
+    """Gives the folder of a release's results, checkpoints and account of its interface."""
+
+    @functools.cache
+    def write(commit):
+        folder, path = tmp_path_factory.mktemp("written"), f"{trees(commit)}:{ROOT / 'tests' / 'support'}"
+        python(release_cases.__file__, commit, cwd=folder, env={"PYTHONPATH": path})
+        assert json.loads((folder / "interface.json").read_text())["root"] == str(trees(commit))
+        return folder
+
+    return write
+
+
+@pytest.fixture(params=RELEASES)
+def commit(request):
+    return request.param
+
+
+@pytest.fixture
+def release(trees, commit):
+    return trees(commit)
+
+
+@pytest.fixture
+def written(folders, commit):
+    return folders(commit)
+
+
+def checked_out(commit, tree):
     if MPI.COMM_WORLD.size > 1:
         pytest.skip("it starts processes of its own")
     git = ["git", "-c", f"safe.directory={ROOT}", "-C", ROOT]
-    if not shutil.which("git") or subprocess.run([*git, "cat-file", "-e", RELEASE], capture_output=True).returncode:
-        pytest.skip(f"this copy has no git history back to {RELEASE}")
-    tree = tmp_path_factory.mktemp("release")
-    archive = subprocess.run([*git, "archive", RELEASE], capture_output=True, check=True).stdout
+    if not shutil.which("git") or subprocess.run([*git, "cat-file", "-e", commit], capture_output=True).returncode:
+        pytest.skip(f"this copy has no git history back to {commit}")
+    archive = subprocess.run([*git, "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(tree)
-    source = "hpclr/linalg/_kernel.c"
-    if (tree / source).read_bytes() == (ROOT / source).read_bytes():
-        shutil.copy(_kernel.__file__, tree / "hpclr" / "linalg")
+    kernels = [(path, ROOT / path.relative_to(tree)) for path in tree.glob("hpclr/linalg/*.c")]
+    if all(old.read_bytes() == new.read_bytes() for old, new in kernels):
+        for module in (_kernel, _sweep):
+            shutil.copy(module.__file__, tree / "hpclr" / "linalg")
     else:
         python("setup.py", "build_ext", "--inplace", cwd=tree)
     return tree
 
 
-@pytest.fixture(scope="module")
-def written(release, tmp_path_factory):
-    """The folder of the release's results, checkpoints and account of its interface."""
-    folder = tmp_path_factory.mktemp("written")
-    python(release_cases.__file__, cwd=folder, env={"PYTHONPATH": f"{release}:{ROOT / 'tests' / 'support'}"})
-    assert json.loads((folder / "interface.json").read_text())["root"] == str(release)
-    return folder
-
-
-@pytest.mark.parametrize("case", release_cases.CASES)
+@pytest.mark.parametrize(("commit", "case"), CASES)
 def test_its_results_load_whole_and_equal(written, case):
     solution, expected = hpclr.load(written / f"{case}.h5"), dict(np.load(written / f"{case}.npz"))
     found = release_cases.contents(solution)
-    assert set(found) == set(expected) and solution.rightmost_pole is None
+    assert set(found) == set(expected)
     for name, value in found.items():
         np.testing.assert_array_equal(value, expected[name], name)
 
@@ -68,31 +96,32 @@ def assert_right(solution, expected):
     """The release's own run is within 10 rtol of the truth, or takes the same equal steps."""
     tolerance = 1e-7 if "steps" in solution.settings else 10 * solution.settings["rtol"]
     np.testing.assert_array_equal(solution.t, expected["t"])
-    assert solution.converged and dense.worst_excess(solution, expected["X"], tolerance) <= 1
+    assert solution.converged
+    assert solution.settings.get("gain_only") or dense.worst_excess(solution, expected["X"], tolerance) <= 1
     if "gain" in expected:
         assert dense.relative(solution.gain(solution.t), expected["gain"]) <= tolerance
 
 
-@pytest.mark.parametrize("case", release_cases.CASES)
-def test_its_checkpoints_resume(written, case, tmp_path, capsys):
+@pytest.mark.parametrize(("commit", "case"), CASES)
+def test_its_checkpoints_resume(written, commit, case, tmp_path, capsys):
     checkpoint = hpclr.Checkpoint(shutil.copy(written / f"{case}.checkpoint", tmp_path), resume=True)
-    solution = release_cases.CASES[case](checkpoint=checkpoint, progress=True)
+    solution = release_cases.CASES_OF[commit][case](checkpoint=checkpoint, progress=True)
     assert "resuming from the checkpoint" in capsys.readouterr().err
     assert_right(solution, np.load(written / f"{case}.npz"))
 
 
 @pytest.mark.slow
-def test_its_checkpoints_resume_on_two_ranks(written, tmp_path):
+def test_its_checkpoints_resume_on_two_ranks(written, commit, tmp_path):
     for path in written.glob("*.checkpoint"):
         shutil.copy(path, tmp_path)
     script = (
         "import hpclr, release_cases\n"
-        "for name, solve in release_cases.CASES.items():\n"
+        f"for name, solve in release_cases.CASES_OF[{commit!r}].items():\n"
         "    solve(checkpoint=hpclr.Checkpoint(name + '.checkpoint', resume=True)).save(name + '.h5')"
     )
     path = f"{ROOT}:{ROOT / 'tests' / 'support'}:{Path(__file__).parent}"
     python("-c", script, ranks=2, cwd=tmp_path, env={"PYTHONPATH": path})
-    for case in release_cases.CASES:
+    for case in release_cases.CASES_OF[commit]:
         assert_right(hpclr.load(tmp_path / f"{case}.h5"), np.load(written / f"{case}.npz"))
 
 
@@ -122,6 +151,7 @@ print(json.dumps([np.asarray(value).tolist() for value in found]))
 """
 
 
+@pytest.mark.parametrize("commit", BOTH)
 def test_a_list_of_one_time_and_a_system_without_inputs_give_what_they_gave(release, tmp_path):
     # The release left it to NumPy to take a list for a number, which NumPy 2.4 no longer does.
     old_times = "lists" if np.lib.NumpyVersion(np.__version__) < "2.4.0" else "numbers"
@@ -146,7 +176,7 @@ def test_its_commands_and_drivers_keep_their_paths_and_flags(release, written):
     assert "lqr --method=strang" in before["hpclr/__main__.py"] and "--sst" in before["drivers/el_nino.py"]
     for script, flags in before.items():
         assert set(flags) <= set(release_cases.flags_of(ROOT / script)), script
-    for script in release_cases.OPTIONAL_DRIVERS:
+    for script in filter(lambda script: (release / script).exists(), release_cases.OPTIONAL_DRIVERS):
         old, new = (
             set(re.findall(r'"--?\w[\w-]*"|argv\[\d\]', (tree / script).read_text())) for tree in (release, ROOT)
         )
@@ -158,13 +188,15 @@ def blocks(page, language):
 
 
 def write_model():
-    """The file that the pages assume."""
+    """The files that the pages assume."""
     A, E, B, C = dense.system(8)
     scipy.io.savemat("model.mat", {"A": A, "E": E, "B": B, "C": C})
+    np.savetxt("x0.txt", B[:, 0])
     return A, B, C
 
 
-def test_its_documented_programs_run(release, tmp_path, monkeypatch):
+@pytest.mark.parametrize("commit", BOTH)
+def test_its_documented_programs_run(release, commit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     A, B, C = write_model()
     hpclr.lqr(A, B, C, T=1).save("gain.h5")
@@ -176,12 +208,13 @@ def test_its_documented_programs_run(release, tmp_path, monkeypatch):
         for program in blocks(page, "python"):
             exec(program, names)
             count += 1
-    assert count == 15 and hpclr.load("covariance.h5").converged
+    assert count == PROGRAMS[commit] and hpclr.load("covariance.h5").converged
     for written in ("model", "model.npz"):
         np.testing.assert_array_equal(hpclr.read_system(written).B.gather(), B)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/command-line.md", "docs/cluster.md"])
+@pytest.mark.parametrize("commit", BOTH)
 def test_its_documented_command_lines_run(release, page, run):
     """On one rank, and with a coarser grid."""
     write_model()
