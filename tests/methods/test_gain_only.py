@@ -145,10 +145,7 @@ def test_a_mode_that_the_input_cannot_move_is_named():
 def test_no_random_gain_is_wrong(kind, is_steady, seeds):
     for seed in seeds:
         case = hard_systems.Case(kind, 3 * seed + 1, is_steady, 24 if seed else 12, has_full_rank=True)
-        try:
-            assert case.excess(PROJECTION, gain_only=True) < 10
-        except hpclr.Error as error:
-            assert not case.is_easy() or "rounding" in str(error), error
+        case.judge(PROJECTION, gain_only=True)
 
 
 @pytest.mark.mpi

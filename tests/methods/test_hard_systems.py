@@ -1,4 +1,4 @@
-"""Property tests: no run is wrong, no reason is false, and `auto` refuses nothing that SciPy can do."""
+"""Property tests: no run is wrong, no reason is false, and only the cases that hard_systems.py names are refused."""
 
 import numpy as np
 import pytest
@@ -18,14 +18,7 @@ METHODS = (None, hpclr.Projection())
 
 def judge(case, methods=METHODS):
     for method in methods:
-        try:
-            assert case.excess(method) < 10
-        except hpclr.ConvergenceError as error:
-            assert method or not case.is_easy(), error
-            assert case.answer is None or not any(claim in str(error) for claim in ("blew up:", "escapes"))
-        except hpclr.InputError as error:
-            assert "no steady state" in str(error) and "eigenvalue" in str(error)
-            assert not case.is_easy() and case.has_no_steady_state()
+        case.judge(method)
 
 
 @pytest.mark.parametrize("is_steady", [False, True], ids=["finite", "steady"])

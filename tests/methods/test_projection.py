@@ -65,15 +65,19 @@ def test_results_are_compressed_to_what_the_tolerance_needs():
         )  # one basis for all times
 
 
+# These may be refused: a transient, or units over eight decades, magnify rounding beyond a tolerance of 1e-6 to 1e-9.
+BEYOND_ROUNDING = {("non-normal", seed, "dense") for seed in (25, 33, 52)}
+BEYOND_ROUNDING |= {("non-normal", 64, "projection"), ("badly scaled", 32, "dense")}
+
+
 @pytest.mark.parametrize("kind", random_systems.KINDS)
 @pytest.mark.parametrize(
     "seeds", [range(1, 5), pytest.param([0, *range(5, 120)], marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_no_random_system_is_solved_outside_the_tolerance(kind, seeds, route):
-    outcomes = [random_systems.trial(kind, seed, largest=120 if seed % 8 == 0 else 40, method=route) for seed in seeds]
-    solved = [max(outcome) for outcome in outcomes if outcome]
-    assert max(solved) < 10
-    assert len(solved) >= 0.85 * len(outcomes)
+    for seed in seeds:
+        outcome = random_systems.trial(kind, seed, largest=120 if seed % 8 == 0 else 40, method=route)
+        assert max(outcome) < 10 if outcome else (kind, seed, route.name) in BEYOND_ROUNDING, seed
 
 
 @pytest.mark.mpi

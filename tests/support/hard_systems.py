@@ -16,6 +16,35 @@ OWN_KINDS = ("symmetric unstable", "missed", "faint", "repeated", "integrators",
 KINDS = (*random_systems.KINDS, *OWN_KINDS)
 FORMS = ("factors", "matrix Q", "matrices")
 
+# The steady states, by kind and seed, for which a run may end with exit status 3. SciPy solves none of them either.
+CANCELS = "the gain is {} of ‖X‖ ‖B‖, so rounding errors in X swamp it"
+BEYOND_ROUNDING = {
+    ("cheap control", 20): CANCELS.format("8e-6") + " at an rtol of 1e-8",
+    ("cheap control", 113): "the poles of the closed loop span 4e6, and " + CANCELS.format("1e-6"),
+    ("faint", 13): "with a weight of full rank: an unstable mode is controllable only to 1e-9",
+    ("faint", 23): "X has a condition of 3e17, and " + CANCELS.format("7e-7"),
+    ("faint", 27): "an unstable mode is controllable or observable only to 1e-9",
+    (
+        "indefinite",
+        0,
+    ): "there is no solution, but no imaginary eigenvalue of the Hamiltonian is isolated enough to prove it",
+    ("indefinite", 21): "the same",
+    ("non-normal", 24): CANCELS.format("1e-8"),
+    ("non-normal", 31): CANCELS.format("3e-10"),
+}
+# Those that ADI may leave to its reserves, by kind: the seeds, and why.
+NO_REFINEMENT = "its steps lose digits here, and unlike projection it has no Newton steps to win them back"
+BEYOND_ADI = {
+    "badly scaled": ((12, 15, 18, 21, 24, 27, 30), NO_REFINEMENT),
+    "cheap control": ((27, 30), NO_REFINEMENT),
+    "faint": ((27, 33), NO_REFINEMENT),
+    "integrators": ((12, 15, 18, 21), NO_REFINEMENT),
+    "non-normal": ((9, 27, 33), NO_REFINEMENT),
+    "missed": ((9, 12, 15, 18, 27), "the cost or the input misses a mode that does not decay, which ADI cannot move"),
+    "repeated": ((24, 30), "the same, for one of several modes with the same eigenvalue"),
+    "singular": ((9, 12, 15, 18, 21, 24, 27), "the same, for a mode on the imaginary axis"),
+}
+
 
 def _system(kind, rng, d):
     B, C = rng.standard_normal((d, rng.integers(1, 3))), rng.standard_normal((rng.integers(1, 3), d))
@@ -44,6 +73,7 @@ class Case:
     """`rtol` and the form of the weights are drawn too."""
 
     def __init__(self, kind, seed, is_steady, largest=20, has_full_rank=False):
+        self.kind, self.seed = kind, seed
         rng = np.random.default_rng([KINDS.index(kind), seed, is_steady])
         d = int(rng.integers(1, 5) if kind == "tiny" else rng.integers(max(6, largest // 2), largest + 1))
         A, B, C = _system(kind, rng, d)
@@ -113,6 +143,21 @@ class Case:
             )
             states, gains = [] if gain_only else list(solution)[::-1], [solution.gain(t) for t in solution.t[::-1]]
         return self._errors([X.toarray() for X in states], gains) / self.rtol if self.answer else np.inf
+
+    def judge(self, method, gain_only=False):
+        """The result must be right, unless there is none or the case is named above."""
+        try:
+            assert self.excess(method, gain_only) < 10
+        except hpclr.InputError as error:
+            assert "no steady state" in str(error) and "eigenvalue" in str(error)
+            assert not self.is_easy() and self.has_no_steady_state()
+        except hpclr.ConvergenceError as error:
+            if "escapes" in str(error) or "blew up:" in str(error):
+                assert self.answer is None, error
+            elif isinstance(method, hpclr.ADI):
+                assert self.seed in BEYOND_ADI.get(self.kind, [()])[0], error
+            else:
+                assert np.inf == self.T and (self.kind, self.seed) in BEYOND_ROUNDING and not self.is_easy(), error
 
     def is_easy(self):
         """Whether SciPy, or plain doubling for a finite horizon, gets it to 1e-8, with a steady loop that decays."""
