@@ -72,6 +72,13 @@ def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> Stea
     return best or Breakdown(Failure.HAS_NO_LIMIT)
 
 
+def rough_steady(equation: SmallRiccati) -> np.ndarray | None:
+    """Y by the Schur method alone, without refinement or an error estimate."""
+    units = equation.balanced_units()
+    Y = _by_schur(equation.in_units(units))
+    return Y * np.outer(units, units) if Y is not None and np.isfinite(Y).all() else None
+
+
 def _starts(equation: SmallRiccati, care: int) -> Iterator[np.ndarray | None]:
     if equation.is_linear:
         yield np.zeros_like(equation.H)

@@ -14,7 +14,9 @@ from hpclr.krylov.poles import any_modes, mirrored
 from hpclr.linalg.block import Block, column_norms, join, width
 from hpclr.linalg.qr import require_finite
 from hpclr.methods.adi.iteration import Iteration
-from hpclr.small.matrices import UNDERFLOW, symmetric_part
+from hpclr.small.matrices import UNDERFLOW, frobenius, symmetric_part
+from hpclr.small.riccati import SmallRiccati
+from hpclr.small.steady import rough_steady
 
 DEPENDENT = 1e-11  # of a Gram matrix: smaller eigenvalues have too few digits to give Ritz values
 
@@ -49,6 +51,10 @@ def _modes(
     if not len(H):
         return Outlook(*np.zeros((4, 0)))
     values, vectors, inverse = any_modes(H)
+    if frobenius(R) * frobenius(G) > -values.real.max():  # the feedback that is still to come can move a mode far
+        equation = SmallRiccati(H, R @ R.T, G, np.eye(G.shape[1]), 0 * H)
+        if not equation.is_linear and (Y := rough_steady(equation)) is not None:
+            values, vectors, inverse = any_modes(equation.closed_loop(Y))
     lifted = T @ vectors
     plain, with_mass = (np.abs(np.sum(lifted.conj() * (M @ lifted), axis=0)) for M in grams)
     excited, points = np.linalg.norm(inverse @ R, axis=1) ** 2, mirrored(values, np.inf)

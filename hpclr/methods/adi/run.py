@@ -37,6 +37,7 @@ from hpclr.verification.resonance import FAINTEST, LONGEST_LIFE
 
 WINDOW = 64  # the latest columns, on which the outlook projects
 LEAST_PER_POLE = 28  # columns, that earn a pole's part of the outlook where its factorisation is cheap
+FLATTENING = 0.25  # poles are placed against this power of the modes' errors, since the small ones must fall too
 MARGIN = 0.3  # of each tolerance; compression takes most of the rest
 WELL_APART = 0.7  # the least damping of one pole at another, for both to share a step without loss of digits
 MOST_DOUBTS = 5  # rounds that only the outlook asks for
@@ -155,7 +156,7 @@ class AdiRun(WholeHorizonRun):
 
     def _next_poles(self) -> list[complex]:
         modes, count = self._outlook(), width(self._iteration.R)
-        errors = np.nan_to_num(self._weights(modes, True))
+        errors = np.nan_to_num(self._weights(modes, True)) ** FLATTENING
         if not errors.any():
             raise ConvergenceError("its latest columns show nothing of the residual")
         share = -(-max(columns_per_pole(self.form.shape[0]), LEAST_PER_POLE) // count)
