@@ -71,9 +71,11 @@ class SteppedModel(Model):
             return accurate
         if extent.is_capped:
             return accurate if defects else ACCURATE * TIGHTENING
-        if len(defects) < 2 or self._breakdowns:
+        if len(defects) < 2 or self._breakdowns or not iterate.changes:
             return np.inf
-        expected = defects[-1] ** 2 / (max(defects[-2:]) or 1.0)  # if the defect falls as it did last
+        # The last change is the error of the round before, so it shows by how much a defect understates the error.
+        before = max(defects[-2:]) or 1.0
+        expected = defects[-1] ** 2 / before * np.clip(iterate.changes[-1] / before, 1, ACCURATE)
         return accurate if expected <= ENOUGH else ACCURATE * TIGHTENING * expected / ENOUGH
 
     def _solve(self, iterate: Iterate) -> None:
