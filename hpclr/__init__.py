@@ -11,12 +11,14 @@ from hpclr.version import __version__ as __version__
 # A type checker sees the first list and no `__getattr__`, so it knows each name and catches a misspelt one. A program
 # imports each on first use, so that the command line can hand PETSc its options before it starts.
 if TYPE_CHECKING:
+    from hpclr.equations.custom import Action as Action
+    from hpclr.equations.entrywise import Entrywise as Entrywise
     from hpclr.equations.kinds import Lyapunov as Lyapunov
     from hpclr.equations.kinds import Riccati as Riccati
     from hpclr.equations.kinds import Semilinear as Semilinear
     from hpclr.equations.kinds import Sylvester as Sylvester
+    from hpclr.equations.products import Product as Product
     from hpclr.equations.second_order import second_order as second_order
-    from hpclr.equations.terms import Action as Action
     from hpclr.errors import AccuracyWarning as AccuracyWarning
     from hpclr.errors import ConvergenceError as ConvergenceError
     from hpclr.errors import Error as Error
@@ -59,7 +61,9 @@ else:
         "storage.checkpoint": ("Checkpoint",),
         "equations.kinds": ("Lyapunov", "Riccati", "Semilinear", "Sylvester"),
         "equations.second_order": ("second_order",),
-        "equations.terms": ("Action",),
+        "equations.custom": ("Action",),
+        "equations.entrywise": ("Entrywise",),
+        "equations.products": ("Product",),
         "methods.projection.method": ("Projection", "Dense"),
         "methods.adi.method": ("ADI",),
         "methods.collocation.method": ("Collocation",),

@@ -41,6 +41,14 @@ class ConvergenceError(Error, ArithmeticError):
         return type(self), self.args  # a distributed solution cannot be sent to another process
 
 
+class NotFinite(ConvergenceError):
+    """A step has overflowed. A shorter one may not."""
+
+
+class BadValue(NotFinite):
+    """The user's function has returned NaN or inf. A shorter step may keep X where it is defined."""
+
+
 class Interrupted(Error):
     """A signal stopped the run, and a checkpoint holds its state."""
 

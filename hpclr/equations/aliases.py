@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from hpclr.equations.terms import Action
+from hpclr.equations.custom import Action
+from hpclr.equations.entrywise import Entrywise
+from hpclr.equations.products import Product
 from hpclr.linalg.block import FactorLike, Transposed
 from hpclr.linalg.foreign import Numbers, PETScObject, SciPyOperator, SciPySparse, SupportsArray
 from hpclr.linalg.lowrank import LowRank
@@ -20,5 +22,5 @@ _Noise: TypeAlias = _Single | Callable[[float], MatrixLike]
 NoiseLike: TypeAlias = _Noise | Sequence[_Noise | Numbers]
 InputLike: TypeAlias = FactorLike | Callable[[float], FactorLike]  # B, a cross weight
 OutputLike: TypeAlias = FactorLike | Transposed | Callable[[float], FactorLike | Transposed]  # C
-_Part: TypeAlias = _Single | LowRank | Action | Callable[[float, LowRank], ValueLike]
+_Part: TypeAlias = _Single | LowRank | Action | Entrywise | Product | Callable[[float, LowRank], ValueLike]
 NonlinearityLike: TypeAlias = _Part | Sequence[_Part | Numbers]  # G

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Sequence
@@ -14,9 +15,10 @@ from hpclr.equations.coefficients import Coefficient, as_general, as_symmetric, 
 from hpclr.equations.control import Feedback
 from hpclr.equations.definite import Signs
 from hpclr.equations.descriptor import admissible_value, restricted_terms, structure_line
+from hpclr.equations.entrywise import EntrywiseTerm
 from hpclr.equations.functions import require_constant
 from hpclr.equations.side import Side
-from hpclr.equations.terms import Small, Term, WithCoefficient
+from hpclr.equations.terms import Drift, Noise, ProductTerm, Quadratic, Small, Source, Term, WithCoefficient
 from hpclr.linalg.block import Block, LinearMap, width, zeros
 from hpclr.linalg.lowrank import LowRank, truncate, zero
 
@@ -93,6 +95,24 @@ class Form:
     @property
     def depends_on_state(self) -> bool:
         return any(term.depends_on_state for term in self.terms)
+
+    @property
+    def is_riccati(self) -> bool:
+        """Or a Lyapunov equation, which is one with P = 0."""
+        return self.symmetric and all(isinstance(term, Source | Quadratic | Drift | Noise) for term in self.terms)
+
+    @property
+    def products(self) -> list[ProductTerm]:
+        return [term for term in self.terms if isinstance(term, ProductTerm)]
+
+    @property
+    def entrywise(self) -> list[EntrywiseTerm]:
+        return [term for term in self.terms if isinstance(term, EntrywiseTerm)]
+
+    def with_terms(self, terms: list[Term]) -> Form:
+        other = copy.copy(self)
+        other.terms = terms
+        return other
 
     def factors(self, matrix: LinearMap, most: int) -> tuple[LowRank, float]:
         """X₀ or a constant coefficient as a `LowRank` of rank `most` or less, and the relative error of that.

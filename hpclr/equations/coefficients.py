@@ -54,7 +54,7 @@ class Diagonal:
         return block * self._entries
 
 
-class Product:
+class Chain:
     """A product of matrices, kept as its factors."""
 
     def __init__(self, *factors: LinearMap) -> None:
@@ -66,15 +66,15 @@ class Product:
         return block
 
     @property
-    def T(self) -> Product:
-        return Product(*(factor.T for factor in reversed(self.factors)))
+    def T(self) -> Chain:
+        return Chain(*(factor.T for factor in reversed(self.factors)))
 
 
-class Congruence(Product):
+class Congruence(Chain):
     """The product F W Fᵀ, which is semidefinite if W is."""
 
 
-class Difference(Product):
+class Difference(Chain):
     """The difference of two symmetric matrices, kept as the pair."""
 
     def __matmul__(self, block: Block) -> Block:
@@ -89,7 +89,7 @@ def as_general(value: object, name: str, rows: Layout, columns: Layout) -> Linea
     """Collective. Check and distribute a coefficient or an initial value. One that is not square is a `LowRank`."""
     if isinstance(value, LowRank):
         return distributed_like(value, name, rows, columns)
-    if isinstance(value, Product):
+    if isinstance(value, Chain):
         return value
     if isinstance(value, list | tuple):
         value = real_array(value, name)

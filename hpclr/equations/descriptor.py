@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.coefficients import Chain, Coefficient
 from hpclr.equations.control import Feedback, Weights, inverse_weight, reduced_weight
 from hpclr.equations.definite import Signs
 from hpclr.equations.side import InverseMass, Side, require_consistent, without_mass
@@ -123,8 +123,8 @@ def admissible_value(X0: LinearMap, name: str, mass: SingularMass, is_terminal: 
     _warn_if(mass.is_broken_by(sample, algebraic=not is_terminal), name, sample)
     if isinstance(X0, LowRank):
         return LowRank(mass.solve_once(mass.E @ X0.U), X0.S)
-    projector = Product(InverseMass(mass), mass.E)
-    return Product(projector, X0, projector.T)
+    projector = Chain(InverseMass(mass), mass.E)
+    return Chain(projector, X0, projector.T)
 
 
 def admissible_state(x: Block, system: SingularMass, Z: Block | None) -> Block:

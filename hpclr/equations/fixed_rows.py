@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, Diagonal, Product
+from hpclr.equations.coefficients import Chain, Coefficient, Diagonal
 from hpclr.equations.side import InverseMass, Side
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
 from hpclr.linalg.block import Block, LinearMap, random_block
@@ -39,8 +39,7 @@ class Simplified(NamedTuple):
 
 def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: float) -> Simplified:
     """Collective. Find and decouple the fixed rows. Time-varying coefficients are sampled at the `times`."""
-    has_known_terms = all(isinstance(term, Source | Quadratic | Drift | Noise) for term in form.terms)
-    is_eligible = form.symmetric and has_known_terms and form.left.is_assembled(times[0])
+    is_eligible = form.is_riccati and form.left.is_assembled(times[0])
     if not (is_eligible and all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0]))):
         return Simplified(form, form, 0)
     gap = MARGIN / max(rtol, 1e-13)
@@ -155,7 +154,7 @@ def _with_milder_penalty(form: Form, excess: np.ndarray) -> Form:
 def _on_side(form: Form, side: Side, mask: Diagonal, cut: Callable[[SparseMatrix], SparseMatrix]) -> Form:
     """The equation with the A and E of `side`. Its data are multiplied by `mask`; `cut` is applied to its noise."""
     before, after = form.left.mass, side.mass
-    carried: LinearMap = Product(InverseMass(after), mask, before.E) if before and after else mask
+    carried: LinearMap = Chain(InverseMass(after), mask, before.E) if before and after else mask
 
     def changed(term: Term) -> Term:
         if isinstance(term, Drift):
@@ -172,4 +171,4 @@ def _on_side(form: Form, side: Side, mask: Diagonal, cut: Callable[[SparseMatrix
 
 
 def _congruent(outer: LinearMap, matrix: LinearMap) -> LinearMap:
-    return LowRank(outer @ matrix.U, matrix.S) if isinstance(matrix, LowRank) else Product(outer, matrix, outer.T)
+    return LowRank(outer @ matrix.U, matrix.S) if isinstance(matrix, LowRank) else Chain(outer, matrix, outer.T)

@@ -5,17 +5,22 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import scipy.sparse
+
 from hpclr.equations.aliases import CoefficientLike, DynamicsLike, NoiseLike, NonlinearityLike, ValueLike
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import ROUND_OFF, Coefficient, as_general, as_symmetric
+from hpclr.equations.custom import Action, Custom, unambiguous
 from hpclr.equations.definite import Signs
+from hpclr.equations.entrywise import Entrywise, EntrywiseTerm
 from hpclr.equations.functions import is_row, of_time
+from hpclr.equations.products import Product, product_term
 from hpclr.equations.side import Side, without_mass
-from hpclr.equations.terms import Action, Custom, Noise, Quadratic, Source, Term, unambiguous
+from hpclr.equations.terms import Noise, Quadratic, Source, Term
 from hpclr.errors import InputError
-from hpclr.linalg.block import LinearMap, random_block
+from hpclr.linalg.block import LinearMap, is_number, random_block, real_array
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import MatrixLike, as_matrix, is_function_of_time, team_of_matrix
+from hpclr.linalg.operators import MatrixLike, as_matrix, is_function_of_time, shape_of, team_of_matrix
 from hpclr.parallel.team import Comm, Team
 from hpclr.small.matrices import frobenius
 from hpclr.solves.pencil import Pencil
@@ -169,12 +174,48 @@ def _general_terms(G: object, left: Side, right: Side, symmetric: bool) -> list[
         value = unambiguous(value, "G", (left.layout.size, right.layout.size))
         return as_symmetric(value, "G", left.layout) if symmetric else as_general(value, "G", left.layout, right.layout)
 
-    return [
-        Custom(part, left, right, symmetric)
-        if isinstance(part, Action) or is_function_of_time(part)
-        else source_term(part, check, left, right)
-        for part in _several(G)
-    ]
+    def term(part: object) -> Term:
+        if isinstance(part, Entrywise):
+            return EntrywiseTerm(part, left, right, symmetric)
+        if isinstance(part, Product):
+            return product_term(part, left, right)
+        if isinstance(part, Action) or is_function_of_time(part):
+            return Custom(part, left, right, symmetric)
+        return source_term(part, check, left, right)
+
+    terms = [term(part) for part in _several(G)]
+    for number, each in enumerate(terms if len(terms) > 1 else [], 1):
+        each.name = f"{'the function' if isinstance(each, Custom) else each.name} at place {number} of G"
+    return terms
+
+
+def _sized(A: object, name: str, axis: int, t0: float, mass: object, X0: object, G: object) -> object:
+    """A number for A or B is that multiple of the identity, whose size the other arguments give."""
+
+    def size_of(value: object) -> int:
+        if isinstance(value, Product):
+            factor = of_time((value.C, value.D)[axis], "a factor of a Product")
+            return size_of(factor(t0) if is_function_of_time(factor) else factor)
+        shape = shape_of(real_array(value, "G or X0") if isinstance(value, list | tuple) else value)
+        return shape[axis] if len(shape) == 2 else 0
+
+    given = of_time(A, name)
+    if not is_number(given(t0) if is_function_of_time(given) else given):
+        return given
+    identity = scipy.sparse.identity(next(filter(None, map(size_of, [mass, X0, *_several(G)])), 1), format="csr")
+    if is_function_of_time(given):
+        return lambda t: identity * real_array(given(t), name)
+    return identity * real_array(given, name)
+
+
+def _require_symmetric(form: Form, t0: float) -> None:
+    """Collective. Try G on one symmetric X."""
+    probe = random_block(form.left.layout, 3, seed=8)
+    others = form.with_terms([term for term in form.terms if not isinstance(term, EntrywiseTerm)])
+    samples = [probe.T @ others.G(t0, LowRank(probe, 1 / form.shape[0]), probe)]
+    samples += [sum(term.sample(t0) for term in form.entrywise)] if form.entrywise else []
+    if form.team.agree(any(frobenius(core - core.T) > ROUND_OFF * frobenius(core) for core in samples)):
+        raise InputError("the equation is declared symmetric, but G(t, X) is not symmetric for a symmetric X")
 
 
 class Semilinear(Equation):
@@ -183,9 +224,10 @@ class Semilinear(Equation):
     Parameters
     ----------
     A, E, X0, comm
-        As for `Lyapunov`, but X0 need not be symmetric.
-    G : function, Action, LowRank, matrix or a list of these, optional
-        A function gets t and a `LowRank` X, and returns a `LowRank` or a matrix. A list is summed.
+        As for `Lyapunov`, but X0 need not be symmetric, and a number for A is that multiple of the identity.
+    G : Entrywise, Product, function, Action, LowRank, matrix or a list of these, optional
+        A list is summed. A function gets t and a `LowRank` X, and returns a `LowRank` or a matrix. It is the slowest
+        of these.
     symmetric : bool
         A promise that X0 is symmetric and that G keeps X so. It halves the work.
 
@@ -210,14 +252,11 @@ class Semilinear(Equation):
         self._G, self._symmetric = G, symmetric
 
     def form(self, t0: float) -> Form:
-        side = self._side(t0)
+        side = Side(_sized(self._A, "A", 0, t0, self._E, self._X0, self._G), self._E, self._comm, t0)
         terms = _general_terms(self._G, side, side, self._symmetric)
         form = Form("semilinear", side, side, terms, self._X0, self._symmetric)
         if self._symmetric:
-            probe = random_block(side.layout, 3, seed=8)
-            core = probe.T @ form.G(t0, LowRank(probe, 1 / side.layout.size), probe)
-            if form.team.agree(frobenius(core - core.T) > ROUND_OFF * frobenius(core)):
-                raise InputError("the equation is declared symmetric, but G(t, X) is not symmetric for a symmetric X")
+            _require_symmetric(form, t0)
         return form
 
 
@@ -253,8 +292,9 @@ class Sylvester(Equation):
         self._B, self._F, self._G = B, F, G
 
     def form(self, t0: float) -> Form:
-        left = self._side(t0)
-        right = Side(of_time(self._B, "B"), self._F, left.layout.team.comm, t0, names="BF")
+        left = Side(_sized(self._A, "A", 0, t0, self._E, self._X0, self._G), self._E, self._comm, t0)
+        B = _sized(self._B, "B", 1, t0, self._F, self._X0, self._G)
+        right = Side(B, self._F, left.layout.team.comm, t0, names="BF")
         if right.layout.team is not left.layout.team:
             raise InputError("A and B live on different communicators")
         return Form("sylvester", left, right, _general_terms(self._G, left, right, False), self._X0, symmetric=False)

@@ -6,7 +6,7 @@ import copy
 
 import numpy as np
 
-from hpclr.equations.coefficients import Product
+from hpclr.equations.coefficients import Chain
 from hpclr.equations.control import weighted_square
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, as_block, real_array, width
@@ -34,7 +34,7 @@ class Outputs:
         self.thin = weight if C is not None and isinstance(weight, LowRank) else None  # its U is Cᵀ and its S is Q
         self.size = width(self.thin.U) if self.thin else layout.size
         # Otherwise Q and C are d × d. The empty product is the identity.
-        self._Q, self._C = weight.factors[1:] if C is not None and isinstance(weight, Product) else (weight, Product())
+        self._Q, self._C = weight.factors[1:] if C is not None and isinstance(weight, Chain) else (weight, Chain())
 
     def feedthrough(self, inputs: int) -> np.ndarray | None:
         if self._D is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpclr.equations.aliases import DynamicsLike, ValueLike
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.coefficients import Chain, Coefficient
 from hpclr.equations.control import Feedback, Weights, checked_weights, reduced_weight, small_weight, weighted_square
 from hpclr.equations.definite import Signs
 from hpclr.equations.descriptor import warn_of_direct_noise
@@ -117,7 +117,7 @@ class Filter(Equation):
 
         def sensors(C: object, source: LinearMap, R: object) -> Weights:
             square = weighted_square(C, None, "CR", layout, transposed=True)
-            assert isinstance(square, LowRank | Product)
+            assert isinstance(square, LowRank | Chain)
             tall = square.U if isinstance(square, LowRank) else square.factors[0]
             return checked_weights(layout, tall, source, R, None)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 
-from hpclr.equations.coefficients import Coefficient, Product
+from hpclr.equations.coefficients import Chain, Coefficient
 from hpclr.equations.functions import require_constant
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, LinearMap, random_block
@@ -127,10 +127,10 @@ def without_mass(matrix: LinearMap, left: Side, right: Side, once: bool = False)
     if left.singular:
         require_consistent(matrix, left.singular)
         if not isinstance(matrix, LowRank):  # nested, so that nobody cancels E against E⁻
-            return Product(Product(InverseMass(left.singular), matrix, InverseMass(left.singular.T)))
+            return Chain(Chain(InverseMass(left.singular), matrix, InverseMass(left.singular.T)))
     if not isinstance(matrix, LowRank):
         before, after = ([InverseMass(side.mass)] if side.mass else [] for side in (left, right))
-        return Product(*before, matrix, *(inverse.T for inverse in after)) if before or after else matrix
+        return Chain(*before, matrix, *(inverse.T for inverse in after)) if before or after else matrix
 
     def solved(side: Side, factor: Block) -> Block:
         # CG's errors reach all rows alike. The dense route would hand them on to a small gain.

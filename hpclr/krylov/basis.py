@@ -58,6 +58,10 @@ class Basis:
         return Block(self._pencil.layout, self._store[:, : self.size])
 
     @property
+    def projection_of(self) -> dict[Pencil, np.ndarray]:
+        return dict(zip(self._others, self.projections, strict=True))
+
+    @property
     def is_whole(self) -> bool:
         return self.size == self.dimension
 

@@ -131,6 +131,24 @@ class Transposed:
             return team_of(other).sum((right.T @ left).T if right.shape[1] < left.shape[1] else left.T @ right)
 
 
+class Growing:
+    """A block that gains columns without moving the ones it has."""
+
+    def __init__(self, block: Block) -> None:
+        self._store = np.empty((len(block.local), 0), order="F")
+        self.block = block.with_local(self._store)
+        self.append(block)
+
+    def append(self, block: Block) -> None:
+        old, new = width(self.block), width(self.block) + width(block)
+        with profile.BLAS:
+            if new > self._store.shape[1]:
+                self._store = np.empty((len(block.local), 2 * new), order="F")  # pages count only once they are used
+                self._store[:, :old] = self.block.local
+            self._store[:, old:new] = block.local
+        self.block = Block(block.layout, self._store[:, :new], orthonormal=block.orthonormal)
+
+
 class LinearMap(Protocol):
     """A matrix that is known by its product with a block, and by its transpose."""
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, overload
 
 import numpy as np
@@ -14,14 +16,21 @@ from hpclr.linalg.block import Block, FactorLike, as_block, join, real_array, te
 from hpclr.linalg.foreign import PETScObject, WholeLike
 from hpclr.linalg.qr import EPS, Factorised, kept_count, require_finite
 from hpclr.parallel.layout import Layout
+from hpclr.parallel.memory import require_memory
 from hpclr.parallel.runtime import PETSc
+from hpclr.parallel.team import Team
 from hpclr.small.matrices import frobenius, symmetric_part
+
+LARGE = 1000  # an array is large if it has more rows and more columns than this
+# Within a user's G: the product of X and a matrix that is on its left or not, if that can stay in factors.
+MATRIX_PRODUCT: ContextVar[Callable[[LowRank, object, bool], LowRank | None] | None] = ContextVar("G", default=None)
 
 
 class LowRank:
     """The matrix U S Vᵀ, with tall distributed factors U and V and a small S that every rank holds.
 
-    It has `+`, `-`, `@`, and `*` and `/` by a number. None of them forms the full matrix.
+    It has `+`, `-`, `@`, and `*` and `/` by a number. None of them forms the full matrix, except that `@` with a
+    NumPy or SciPy matrix gives an array. Inside a function G it stays a `LowRank`, unless the matrix is thin.
 
     Parameters
     ----------
@@ -105,6 +114,8 @@ class LowRank:
     def __matmul__(self, other: PETScObject) -> Any: ...
     def __matmul__(self, other: Any) -> Any:
         """Collective. The product, of the same kind as `other`: a `LowRank`, `Block`, PETSc `Vec` or NumPy array."""
+        if (kept := self._in_factors(other, on_the_left=False)) is not None:
+            return kept
         operand = other.U if isinstance(other, LowRank) else other
         X = _on_ranks_of(self, operand) if isinstance(operand, Block) else self
         if not (isinstance(operand, Block) and operand.layout == X.V.layout):
@@ -120,8 +131,19 @@ class LowRank:
             return PETSc.Vec().createWithArray(product.local[:, 0], size=sizes, comm=team_of(product).comm)
         return product.gather()[:, 0] if np.ndim(other) == 1 else product.gather()
 
-    def __rmatmul__(self, other: ArrayLike) -> np.ndarray:
-        return (self.T @ np.transpose(other)).T
+    def __rmatmul__(self, other: ArrayLike) -> Any:
+        kept = self._in_factors(other, on_the_left=True)
+        return (self.T @ np.transpose(other)).T if kept is None else kept
+
+    def _in_factors(self, other: object, on_the_left: bool) -> LowRank | None:
+        """The product with a matrix. None if it is to be an array, and then with a warning if that is large."""
+        if isinstance(other, Block | LowRank):
+            return None
+        if (product := MATRIX_PRODUCT.get()) and (kept := product(self, other, on_the_left)) is not None:
+            return kept
+        if len(shape := getattr(other, "shape", ())) == 2 and not on_the_left:
+            announce_full_matrix(team_of(self.U), (self.shape[0], shape[1]))
+        return None
 
     def hadamard(self, other: LowRank) -> LowRank:
         """The entrywise product. Its rank is the product of the ranks, so compress it."""
@@ -170,6 +192,15 @@ class LowRank:
 
     def __repr__(self) -> str:
         return f"LowRank({self.shape[0]} × {self.shape[1]}, rank {self.rank})"
+
+
+def announce_full_matrix(team: Team, shape: tuple[int, int]) -> None:
+    """Collective. Warn before a large array is formed unasked, and refuse one that cannot fit."""
+    if min(shape) > LARGE:
+        what = "a full {:,} × {:,} array from a LowRank".format(*shape)
+        require_memory(team, 8.0 * shape[0] * shape[1] * team.size, what)
+        advice = "multiply its factors U and V instead, or in G use hpclr.Product or hpclr.Entrywise"
+        warnings.warn(f"forming {what}; {advice}", RuntimeWarning, stacklevel=4)
 
 
 def _on_ranks_of(X: LowRank, block: Block) -> LowRank:

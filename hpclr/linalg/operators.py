@@ -122,7 +122,7 @@ class Operator(_MatrixFree[Callable[[np.ndarray], np.ndarray]]):
         )
 
     def __matmul__(self, block: Block) -> Block:
-        return self._call(self._function, block)
+        return self._call(self._function, block) if isinstance(block, Block) else NotImplemented
 
     def shifted_solve(self, sigma: float, block: Block) -> Block:
         solve = self._solve

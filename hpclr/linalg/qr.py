@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from hpclr.errors import ConvergenceError
+from hpclr.errors import NotFinite
 from hpclr.linalg.block import Block, join, random_block, team_of, width, zeros
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS
@@ -101,7 +101,7 @@ def qr(block: Block) -> tuple[Block, np.ndarray]:
 
 def require_finite(small: np.ndarray) -> np.ndarray:
     if not np.abs(small).max(initial=0) < 1e150:  # beyond this, norms overflow
-        raise ConvergenceError("an intermediate result is above 1e150 or not finite: X blew up, or a step is unstable")
+        raise NotFinite("an intermediate result is above 1e150 or not finite: X blew up, or a step is unstable")
     return small
 
 

@@ -17,6 +17,7 @@ from hpclr.methods.gain_curve import GainSource
 from hpclr.verification.report import Because, Cause
 
 MOST_INTERVALS = 2**53  # of a span, in double precision
+RANK_CAPS = Cause.RANK_CAP, Cause.RANK_CAP_AT
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class Run(ABC):
         self.residual: float | None = None
         self.rightmost_pole: complex | None = None
         self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
-        self.continuous: GainSource | None = None  # what is known between the outputs
+        self.continuous: GainSource | None = None  # what is known of the gain between the outputs
+        self.between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
 
     @abstractmethod
     def output(self, index: int) -> Output | None:
@@ -107,6 +109,7 @@ class Result:
     residual: float | None = None
     rightmost_pole: complex | None = None
     details: dict[str, object] = field(default_factory=dict)
+    between: Callable[[float], LowRank] | None = None
 
 
 class WholeHorizonRun(Run):
@@ -121,9 +124,9 @@ class WholeHorizonRun(Run):
 
     def _conclude(self, result: Result, size: int) -> Step:
         self._outputs, self.continuous, self.residual = result.outputs, result.continuous, result.residual
-        self.rightmost_pole, self.details = result.rightmost_pole, result.details
+        self.rightmost_pole, self.details, self.between = result.rightmost_pole, result.details, result.between
         if result.shortfall:
-            self.failure, self.is_beyond_help = str(result.shortfall), result.shortfall.code is Cause.RANK_CAP
+            self.failure, self.is_beyond_help = str(result.shortfall), result.shortfall.code in RANK_CAPS
         step = self._step(size, max(output.error for output in result.outputs))
         return replace(step, _X=lambda: result.outputs[-1].X)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -86,6 +86,7 @@ class Solution:
         self.profile: dict[str, Any] = {}
         self._team = team or team_of(states[0].U)
         self._continuous, self._span = continuous, span or (t[0], t[-1])
+        self._between: Callable[[float], LowRank] | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -112,7 +113,7 @@ class Solution:
         Parameters
         ----------
         t : number or list of numbers
-            Output times or, for a fresh result of `Projection`, any times of the span.
+            Any times of the span. A result that was loaded, or whose steps were fixed, has only the output times.
 
         Returns
         -------
@@ -125,12 +126,12 @@ class Solution:
     def _state(self, t: float) -> LowRank:
         if (index := self._index(t)) is not None:
             return self._states[index]
-        if not isinstance(self._continuous, Continuous):
-            raise InputError(
-                f"t = {t} is not an output time, and this solution has X at no others; ask for it in `times`"
-            )
         with self._team.working():
-            return self._continuous.X(self._direction * float(t), self.settings["rtol"])
+            if isinstance(self._continuous, Continuous):
+                return self._continuous.X(self._direction * float(t), self.settings["rtol"])
+            if self._between:
+                return self._between(self._direction * float(t))
+        raise InputError(f"t = {t} is not an output time, and this solution has X at no others; ask for it in `times`")
 
     def _index(self, t: float) -> int | None:
         if self.t[-1] == np.inf:

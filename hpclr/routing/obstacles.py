@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from hpclr.equations.custom import Custom
 from hpclr.equations.frozen import Frozen, is_constant
 from hpclr.equations.task import Task
-from hpclr.equations.terms import Drift, Noise, Quadratic, Source
+from hpclr.equations.terms import Drift, Noise, ProductTerm, Source
 from hpclr.errors import InputError
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix
@@ -28,7 +29,9 @@ class Obstacle(enum.Enum):
     NOISE_MATRIX_FREE = "a noise matrix is matrix-free"
     B_PROPAGATOR = "B is known only by its propagator"
     B_MATRIX_FREE = "B is matrix-free"
-    G_NOT_CONSTANT = "G is not a constant matrix"
+    G_NOT_CONSTANT = "G is not made of constant matrices and products"
+    G_IS_CUSTOM = "G is a function of X as a whole; projection takes Product, Entrywise and constant terms"
+    FACTOR_MATRIX_FREE = "a factor of a product is matrix-free, with no transpose"
     NO_GAIN = "the equation has no gain"
     FINITE = "it finds steady states only"
     STEADY = "a time stepper cannot reach a steady state; use the method auto or projection"
@@ -45,14 +48,9 @@ class Obstacle(enum.Enum):
 Conditions = Iterator[tuple[object, Obstacle]]  # each is looked at only if those before it do not hold
 
 
-def is_riccati(task: Task) -> bool:
-    """Or a Lyapunov equation, which is one with P = 0."""
-    return task.form.symmetric and all(isinstance(term, Source | Quadratic | Drift | Noise) for term in task.form.terms)
-
-
 def _of_small_equation(task: Task) -> Conditions:
     form = task.form
-    yield not is_riccati(task), Obstacle.NOT_RICCATI
+    yield not form.is_riccati, Obstacle.NOT_RICCATI
     yield task.span == np.inf and form.depends_on_time, Obstacle.VARYING
     yield form.left.propagator, Obstacle.PROPAGATOR
     if not is_constant(form):
@@ -61,18 +59,22 @@ def _of_small_equation(task: Task) -> Conditions:
         yield not all(isinstance(N.A, SparseMatrix) for N in noise), Obstacle.NOISE_MATRIX_FREE
 
 
-def _of_sylvester(task: Task) -> Conditions:
-    form = task.form
-    yield not all(isinstance(term, Source) for term in form.terms), Obstacle.G_NOT_CONSTANT
-    yield form.depends_on_time, Obstacle.VARYING
+def _of_two_sides(task: Task) -> Conditions:
+    form, t = task.form, task.start
+    if task.span == np.inf:
+        yield not all(isinstance(term, Source | ProductTerm) for term in form.terms), Obstacle.G_NOT_CONSTANT
+        yield form.depends_on_time, Obstacle.VARYING
+    yield any(isinstance(term, Custom) for term in form.terms), Obstacle.G_IS_CUSTOM
     yield form.left.propagator, Obstacle.PROPAGATOR
-    yield not form.left.is_assembled(0), Obstacle.MATRIX_FREE
+    yield not form.left.is_assembled(t), Obstacle.MATRIX_FREE
     yield form.right.propagator, Obstacle.B_PROPAGATOR
-    yield not form.right.is_assembled(0), Obstacle.B_MATRIX_FREE
+    yield not form.right.is_assembled(t), Obstacle.B_MATRIX_FREE
+    factors = [factor(t).A for term in form.products for factor in term.factors]
+    yield not all(getattr(factor, "has_transpose", True) for factor in factors), Obstacle.FACTOR_MATRIX_FREE
 
 
 def _of_projection(task: Task) -> Conditions:
-    yield from (_of_sylvester if task.span == np.inf and not task.form.symmetric else _of_small_equation)(task)
+    yield from (_of_small_equation if task.form.is_riccati else _of_two_sides)(task)
     yield not getattr(task.form.left.pencil(task.start).A, "has_transpose", True), Obstacle.NO_TRANSPOSE
 
 

@@ -12,11 +12,11 @@ from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import Factorised
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.methods.stepping.rank import HIGH_RANK
 from hpclr.small.matrices import frobenius
 from hpclr.small.steps import GENERIC
 from hpclr.solves.iterative import direction_solver
 
-HIGH_RANK = 400  # from here on, a time stepper takes hours
 SAMPLES, TESTS = 24, 6  # random columns: to span the leading part of a matrix, and to measure the rest
 
 

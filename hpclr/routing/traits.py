@@ -16,7 +16,7 @@ from hpclr.krylov.poles import SLOTS
 from hpclr.linalg.block import LinearMap
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix
-from hpclr.routing.obstacles import Obstacle, is_riccati, obstacle
+from hpclr.routing.obstacles import Obstacle, obstacle
 from hpclr.routing.rank import is_of_high_rank, telling_times
 from hpclr.solves.backends import PREFIX
 from hpclr.solves.choice import Choice
@@ -47,7 +47,7 @@ class Traits:
         self.has_steps, self.has_rank_cap = bool(auto.steps), bool(auto.max_rank)
         self.is_steady, self.is_riccati, self.is_constant = (
             task.span == np.inf,
-            is_riccati(task),
+            task.form.is_riccati,
             is_constant(task.form),
         )
         self.has_propagator = bool(task.form.left.propagator or task.form.right.propagator)

@@ -56,6 +56,10 @@ class Tableau:
         # A step of y' = z y errs by this times z^(2 s).
         self.error_constant = 1 / (math.comb(2 * stages - 1, stages) * math.factorial(2 * stages))
 
+    def weights(self, shares: np.ndarray) -> np.ndarray:
+        """A row for each of these shares of a step, which takes the increments at the nodes to that there."""
+        return shares[:, None] ** np.arange(1, self.stages + 1) @ self._monomials
+
     def continued(self, Z: np.ndarray, ratio: float) -> np.ndarray:
         """The increments that the polynomial of a step predicts for the next, which is `ratio` times as long."""
         powers = (1 + ratio * self.nodes[:, None]) ** np.arange(1, self.stages + 1)

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from hpclr.equations.entrywise import EntrywiseTerm
 from hpclr.equations.task import Task
 from hpclr.linalg.block import random_block
 from hpclr.linalg.lowrank import LowRank
@@ -15,6 +16,7 @@ from hpclr.linalg.sparse import SparseMatrix
 Fingerprint: TypeAlias = dict[str, str | list[float]]
 
 NAMES = {"Source": "the source term", "Quadratic": "the quadratic term", "Drift": "the cross weight", "Custom": "G"}
+NAMES |= {"ProductTerm": "a product in G", "EntrywiseTerm": "the entrywise function"}
 
 
 def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> Fingerprint:
@@ -45,7 +47,11 @@ def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> Fingerp
     X = LowRank(left, 1 / max(form.shape), None if form.symmetric else right)
     for index, term in enumerate(form.terms):
         name = NAMES.get(type(term).__name__, "a noise term")
-        marks[f"{name} (term {index + 1})"] = list(np.ravel([left.T @ term.apply(t, X, right) for t in times]))
+        if isinstance(term, EntrywiseTerm):
+            samples = [term.sample(t).sum(axis=1) for t in times]
+        else:
+            samples = [left.T @ term.apply(t, X, right) for t in times]
+        marks[f"{name} (term {index + 1})"] = list(np.ravel(samples))
     marks["the initial or terminal value"] = list((left.T @ (form.X0 @ right)).ravel())
     return marks
 

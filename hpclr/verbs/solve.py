@@ -134,7 +134,7 @@ def solve(
         if form is not system and np.inf > T and not run.cost:
             loop.outputs[0] = _initial_output(posed)
         solution = _solution(posed, run, loop, direction, t0, T)
-    solution.history = loop.history
+    solution.history, solution._between = loop.history, run.between
     solution.settings = {
         "equation": task.form.name,
         "t0": t0,

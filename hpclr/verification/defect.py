@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpclr.equations.base import Form
 from hpclr.equations.frozen import Frozen
 from hpclr.equations.terms import Noise, between
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, total
-from hpclr.solves.pencil import Pencil
 
 PROBES = 8  # random vectors give the norm of a matrix to within a quarter
 
@@ -41,8 +41,10 @@ def steady_residual(frozen: Frozen, X: LowRank, source: LowRank) -> float:
     return total([LowRank(join([pencil.times_mass(U), image]), core), Q, *noise]).norm() / (Q.norm() or 1.0)
 
 
-def sylvester_residual(left: Pencil, right: Pencil, X: LowRank, source: LowRank) -> float:
-    """Collective. As `steady_residual`, for A X Fᵀ + E X Bᵀ + G = 0."""
+def sylvester_residual(form: Form, X: LowRank, source: LowRank) -> float:
+    """Collective. As `steady_residual`, for A X Fᵀ + E X Bᵀ + Σ C X Dᵀ + G = 0."""
+    left, right = form.left.pencil(0), form.right.pencil(0)
     G = LowRank(left.times_mass(source.U), source.S, right.times_mass(source.V))
-    U, V = join([left.A @ X.U, left.times_mass(X.U)]), join([right.times_mass(X.V), right.A @ X.V])
-    return total([LowRank(U, np.kron(np.eye(2), X.S), V), G]).norm() / (G.norm() or 1.0)
+    pairs = [(left.A @ X.U, right.times_mass(X.V)), (left.times_mass(X.U), right.A @ X.V)]
+    pairs += [(C(0).A @ X.U, D(0).A @ X.V) for C, D in (term.factors for term in form.products)]
+    return total([*(LowRank(U, X.S, V) for U, V in pairs), G]).norm() / (G.norm() or 1.0)

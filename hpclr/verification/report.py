@@ -9,11 +9,13 @@ from hpclr.linalg.block import Block
 
 
 class Cause(enum.Enum):
-    """Why a run has missed its tolerance. The value is the message, which may have a place for one figure."""
+    """Why a run has missed its tolerance. The value is the message, which may have places for figures."""
 
     ROUNDING = "rounding errors limit the accuracy: the problem is too stiff or too sensitive for this tolerance"
     BASIS_CAP = "the basis is at its cap of {} columns: the solution is not of low rank, or needs more"
     RANK_CAP = "the solution needs a rank above {}, the cap"
+    RANK_CAP_AT = "the solution needs a rank above {}, the cap, at t = {:.3g}"
+    NO_DECAY = "there may be no steady state: the projected equation has a mode of the rate {:.3g}; give a finite T"
     DEFECT = "the residual on the full matrices shows an error that more columns do not remove"
     GROWING_MODE = "the closed loop has a growing mode near {:.3g} that the solution does not account for"
     TRANSIENT = "the closed loop grows in ways that the basis cannot follow: the problem is too sensitive"

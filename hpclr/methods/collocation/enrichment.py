@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.equations.side import Side
+from hpclr.equations.coefficients import Coefficient
 from hpclr.linalg.block import Block, columns, join, width
 from hpclr.linalg.qr import EPS, dominant_range, new_directions
 from hpclr.linalg.sparse import SparseMatrix
@@ -37,13 +37,13 @@ class Enricher:
     The poles lie on one geometric grid for the whole solve, so a new step size needs no new factorisation.
     """
 
-    def __init__(self, side: Side, span: float) -> None:
-        self._side, self._span = side, span
+    def __init__(self, stiff: Coefficient[Pencil], span: float) -> None:
+        self._stiff, self._span = stiff, span
         self._pencil: Pencil | None = None
         self._solver: ShiftedSolver | MatrixFreeSolver | None = None
 
     def prepare(self, t: float, h: float) -> None:
-        pencil = self._side.pencil(t + h / 2)
+        pencil = self._stiff(t + h / 2)
         if self._pencil is None or (pencil is not self._pencil and self._has_moved(pencil)):
             self._pencil, self._solver = pencil, None
         radius = self._pencil.radius

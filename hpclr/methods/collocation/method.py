@@ -6,6 +6,7 @@ A step writes X = V Y Wᵀ, in bases that start as those of X. With H = Vᵀ A V
 
 where the polynomial p interpolates the rest of the projected right side at five equidistant nodes. Fixed-point
 iteration finds Y at the nodes, so the source is never split from A, and p's highest degree gives the error estimate.
+With Anderson's acceleration it converges for stiff products too.
 The bases then grow along the defect (I − V Vᵀ) X' until that is negligible.
 
 The small equation's integrator is an exponential Runge–Kutta method of collocation type: Hochbruck and Ostermann,
@@ -14,17 +15,17 @@ Exponential integrators, Acta Numerica 19 (2010).
 
 from __future__ import annotations
 
-import copy
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpclr.equations.base import Form
+from hpclr.equations.products import shares_of, stiff_part
 from hpclr.equations.task import Task
-from hpclr.equations.terms import Noise, Quadratic, Term, between
-from hpclr.errors import ConvergenceError, InputError
+from hpclr.equations.terms import Quadratic, between
+from hpclr.errors import InputError
 from hpclr.linalg.block import Block, columns, join, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size
 from hpclr.linalg.qr import kept_count, outside
@@ -32,9 +33,21 @@ from hpclr.methods.base import Method, Run
 from hpclr.methods.collocation.basis import StepBasis
 from hpclr.methods.collocation.enrichment import Enricher
 from hpclr.methods.stepping.adaptive import AdaptiveSteps, matched_caution
-from hpclr.methods.stepping.scheme import MOST_COLUMNS, NOISE, EqualSteps, Scheme, StepTolerance, Trial, weighted_rank
+from hpclr.methods.stepping.follower import Follower
+from hpclr.methods.stepping.scheme import (
+    MOST_COLUMNS,
+    NOISE,
+    EqualSteps,
+    Scheme,
+    StepTolerance,
+    Trial,
+    failing_safely,
+    weighted_rank,
+)
 from hpclr.parallel import profile
+from hpclr.small.anderson import Anderson
 from hpclr.small.matrices import OVERFLOW, diagonalise, frobenius
+from hpclr.small.steps import GENERIC
 from hpclr.small.sylvester import NODES, DoublingFlow, ModalFlow
 
 # The basis.
@@ -102,39 +115,44 @@ class _Stages:
     error: float
 
 
-def _without(form: Form, terms: Sequence[Term]) -> Form:
-    rest = copy.copy(form)
-    rest.terms = [term for term in form.terms if term not in terms]
-    return rest
-
-
 class _Scheme(Scheme):
     order = 5
     caution = matched_caution(order)
 
     def __init__(self, task: Task, max_rank: int | None) -> None:
         form = self._form = task.form
-        # The basis keeps its images under constant noise matrices, and −X P X never leaves it.
-        noise = [term for term in form.terms if isinstance(term, Noise) and not term.depends_on_time]
-        self._noise, self._others = [term.coefficient(task.start) for term in noise], _without(form, noise)
-        self._leaving = _without(self._others, [term for term in form.terms if isinstance(term, Quadratic)])
-        widest = task.most_columns((COPIES if form.left.constant else VARYING_COPIES) + len(noise), MOST_COLUMNS)
+        # The bases keep their images under constant factors, and −X P X never leaves them.
+        constant = [term for term in form.products if not term.depends_on_time]
+        self._products = [(C(task.start), D(task.start)) for C, D in (term.factors for term in constant)]
+        self._others = form.with_terms([term for term in form.terms if term not in [*constant, *form.entrywise]])
+        self._leaving = form.with_terms([t for t in form.terms if t not in constant and not isinstance(t, Quadratic)])
+        factors = [[pair[side] for pair in self._products] for side in range(2)]
+        self._factors = [factors[0] + factors[1]] if form.symmetric else factors
+        widest = task.most_columns((COPIES if form.left.constant else VARYING_COPIES) + len(constant), MOST_COLUMNS)
         self.most = min(max_rank or widest, *form.shape)
         self._widest = ROOM_FACTOR * max_rank + ROOM_EXTRA if max_rank else widest
         sides = (form.left,) if form.symmetric else (form.left, form.right)
-        enrichers = {side: Enricher(side, task.span) for side in sides}
-        self._sides = [(side, enrichers[side]) for side in sides]
+        self._shares = shares_of(form.products, task.start + GENERIC * task.span)[: len(sides)]
+        stiff = [stiff_part(side, shares) for side, shares in zip(sides, self._shares, strict=True)]
+        enrichers = {part: Enricher(part, task.span) for part in stiff}
+        self._sides = [(side, enrichers[part]) for side, part in zip(sides, stiff, strict=True)]
+        self._follower = Follower(task)
         self.details = {}
 
     def attempt(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> Trial:
-        return self._step(t, h, X, accuracy, may_reject=True)
+        return failing_safely(lambda: self._step(t, h, X, accuracy, may_reject=True))
 
     def step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, first: bool) -> Trial:
-        return self._step(t, h, X, accuracy, may_reject=False)
+        trial = failing_safely(lambda: self._step(t, h, X, accuracy, may_reject=False))
+        # The iteration can converge for a step that is far too long for G.
+        is_useless = trial.X is not None and trial.error > max(trial.X.norm(), X.norm())
+        return Trial(None, np.inf) if is_useless else trial
 
     def _step(self, t: float, h: float, X: LowRank, accuracy: StepTolerance, may_reject: bool) -> Trial:
         form, times = self._form, np.linspace(t, t + h, NODES)
-        bases = [StepBasis(side, times, V, self._noise) for (side, _), V in zip(self._sides, (X.U, X.V), strict=False)]
+        starts = zip(self._sides, (X.U, X.V), self._factors, strict=False)
+        bases = [StepBasis(side, times, V, factors) for (side, _), V, factors in starts]
+        self._follower.begin(t + h / 2, X)
         for _, enricher in self._sides:
             enricher.prepare(t, h)
         # Caution is for the error in time. That of the basis has its own margins, and is the dearer one to reduce.
@@ -143,12 +161,14 @@ class _Scheme(Scheme):
         for enrichment in range(MOST_ENRICHMENTS):
             V, W = bases[0].V, bases[-1].V
             Y = np.pad(Y, ((0, 0), (0, width(V) - Y.shape[1]), (0, width(W) - Y.shape[2])))
-            stages = self._collocate(times, bases, Y, accuracy, SWEEPS if may_reject else PATIENT_SWEEPS)
+            sweeps = SWEEPS if may_reject and not form.products else PATIENT_SWEEPS
+            stages = self._collocate(times, bases, Y, accuracy, sweeps)
             if stages is None:
                 return Trial(None, np.inf)
             Y, tolerance = stages.Y, RESOLUTION * in_space.negligible(stages.norm)
             if may_reject and enrichment and stages.error > HOPELESS * accuracy.allowed(stages.norm):
                 return Trial(LowRank(V, Y[-1], W), stages.error)
+            is_fitted = self._follower.fit(V, W, times, Y, tolerance / h)
             defects = [self._defect(times, bases, stages, index, samples, enrichment) for index in range(len(bases))]
             if not all(np.isfinite(defect.norm()) for defect in defects):
                 return Trial(None, np.inf)
@@ -156,13 +176,14 @@ class _Scheme(Scheme):
                 enricher.examine(basis.V, defect, stages.norm, tolerance, max(self._widest - width(basis.V), 0))
                 for (_, enricher), basis, defect in zip(self._sides, bases, defects, strict=True)
             ]
-            if all(directions is None for _, directions in findings):
+            if is_fitted and all(directions is None for _, directions in findings):
                 break
             for basis, (_, directions) in zip(bases, findings, strict=True):
                 if directions is not None:
                     basis.extend(directions)
                     if width(directions) >= len(SKETCHED_NODES) * samples:
                         samples = min(2 * samples, MOST_SAMPLES)
+            self._follower.follow([directions for _, directions in findings])
         assert stages is not None
         unresolved = max(error for error, _ in findings)
         is_capped = max(width(basis.V) for basis in bases) >= self._widest
@@ -218,7 +239,10 @@ class _Scheme(Scheme):
             return _Stages(Y, Y0, 0.0, 0.0)
         V, W = bases[0].V, bases[-1].V
         projections = [[image.projection for image in basis.stiff] for basis in bases]
-        frozen = [H[len(H) // 2] for H in projections]
+        frozen, middle = [H[len(H) // 2] for H in projections], times[NODES // 2]
+        for side, basis in enumerate(bases):
+            for share in self._shares[side]:
+                frozen[side] = frozen[side] + share.weight(middle) * basis.projection(share.stiff(middle))
         feedbacks = [between(V, P, V) for P in form.coefficients(Quadratic, times[0])]
         for P in feedbacks:
             closed_loop = Y0 @ P  # the linear part of −X P X, which may be stiff too
@@ -227,29 +251,36 @@ class _Scheme(Scheme):
         rests = [np.array(H) - stiff for H, stiff in zip(projections, frozen, strict=True)]
         has_rest = form.team.agree(any(rest.any() for rest in rests))
         flow = self._flow(frozen, h / (NODES - 1), accuracy.rtol * accuracy.cut)
-        G, noise = self._others.project(times, V, W), [image.projection for image in bases[0].noise]
+        G = self._others.project(times, V, W)
+        products = [(bases[0].projection(C), bases[-1].projection(D).T) for C, D in self._products]
+        entrywise = [term.cross.small(V, W, V.T.__matmul__, W.T.__matmul__) for term in form.entrywise]
 
-        first, change = G[0](Y0), np.inf
-        for sweep in range(sweeps):
-            try:
-                values = np.array([first, *(G[node](Y[node]) for node in range(1, NODES))])
-            except ConvergenceError:  # overflow
-                return None
+        def value(node: int, Y: np.ndarray) -> np.ndarray:
+            with form.team.together() if entrywise else contextlib.nullcontext():
+                return sum((function(times[node], Y) for function in entrywise), G[node](Y))
+
+        first, changes, anderson = value(0, Y0), list[float](), Anderson(Y.size)
+        for _ in range(sweeps):
+            values = np.array([first, *(value(node, Y[node]) for node in range(1, NODES))])
             with profile.SMALL:
-                for N in noise:
-                    values = values + N @ Y @ N.T
+                for C, D in products:
+                    values = values + C @ Y @ D
                 if has_rest:
                     values = values + rests[0] @ Y + Y @ rests[-1].transpose(0, 2, 1)
                 previous, Y = Y, flow.march(Y0, values)
                 Y = (Y + Y.transpose(0, 2, 1)) / 2 if form.symmetric else Y
-            before = change
             change, norm = form.team.agree((max(map(frobenius, Y - previous)), frobenius(Y[-1])))
-            diverges = sweep > FREE_SWEEPS and change > before and change > accuracy.allowed(norm)
+            changes.append(change)
+            diverges = len(changes) > FREE_SWEEPS + 1 and change > max(
+                *changes[-FREE_SWEEPS - 1 : -1], accuracy.allowed(norm)
+            )
             if diverges or not change < OVERFLOW:
                 return None
             if not (has_rest or form.depends_on_state) or change <= RESOLUTION * accuracy.negligible(norm):
                 change = 0.0
                 break
+            if len(changes) < sweeps:
+                Y = form.team.on_root(anderson.next, previous, Y - previous)
         if change > accuracy.allowed(norm):
             return None
         with profile.SMALL:
@@ -294,6 +325,7 @@ class _Scheme(Scheme):
             sketch = own.stiff[0].block @ np.hstack(moved)
         else:
             sketch = join([own.stiff[node].block @ part for node, part in zip(shares, moved, strict=True)])
-        for image in own.noise:
-            sketch = sketch + image.block @ np.hstack(by_node(stages.Y, image.block))
+        for pair in self._products:
+            near, far = own.factors[pair[side]], bases[-1 - side].factors[pair[1 - side]]
+            sketch = sketch + near.block @ np.hstack(by_node(stages.Y, far.block))
         return outside(own.V, sketch + join([G(node) for node in shares]))

@@ -18,16 +18,21 @@ from hpclr.methods.projection.growth.gain import GainGrowth
 from hpclr.methods.projection.growth.gain_errors import GainErrors
 from hpclr.methods.projection.growth.krylov import KrylovGrowth
 from hpclr.methods.projection.growth.solution_errors import SolutionErrors
+from hpclr.methods.projection.growth.two_sided import TwoSidedDefectGrowth
 from hpclr.methods.projection.iterate import Schedule
 from hpclr.methods.projection.loop import ProjectionRun
 from hpclr.methods.projection.models.exact import ExactModel
 from hpclr.methods.projection.models.mean_square import MeanSquareModel
 from hpclr.methods.projection.models.stepped import SteppedModel
+from hpclr.methods.projection.models.two_sided import TwoSidedModel
 from hpclr.methods.projection.parts import Growth, Model, Parts
 from hpclr.methods.projection.problem import Problem, Target, typical
+from hpclr.methods.projection.sylvester import sylvester_parts
+from hpclr.methods.projection.two_sided import TwoSidedProblem
 from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.methods.projection.wanted.gain import WantedGain, gain_schedule
 from hpclr.methods.projection.wanted.solution import WantedX, metric_for_X
+from hpclr.methods.projection.wanted.two_sided import WantedTwoSided
 from hpclr.solves.metric import Metric
 
 
@@ -77,6 +82,16 @@ def run_for_gain(task: Task, most: int, observed: Block | None = None, earlier: 
     run = ProjectionRun(task, schedule, Parts(_model(problem, wanted, space, schedule), wanted, growth, check, [space]))
     run.cost = Cost(task, most, growth)
     return run
+
+
+def run_two_sided(task: Task, most: int, max_rank: int | None) -> ProjectionRun:
+    """Collective. For any equation but Lyapunov's and Riccati's. Each side has up to `most` columns."""
+    if task.span == np.inf and not task.form.products:
+        return ProjectionRun(task, Schedule(task), sylvester_parts(task, most, max_rank))
+    problem = TwoSidedProblem(task, most)
+    model, wanted = TwoSidedModel(problem), WantedTwoSided(task, problem.spaces, problem.source, max_rank)
+    growth = TwoSidedDefectGrowth(problem, model.slowest_rate)
+    return ProjectionRun(task, Schedule(task), Parts(model, wanted, growth, model.check, problem.spaces))
 
 
 class Cost:

@@ -17,6 +17,7 @@ import scipy.linalg
 
 from hpclr.accuracy import ROUNDING
 from hpclr.equations.coefficients import Coefficient
+from hpclr.equations.side import Side
 from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, random_block
@@ -42,9 +43,8 @@ class Expansion(NamedTuple):
 class Expander:
     """Collective, as are all methods. `rate` is about the largest of the equation, by which it can magnify errors."""
 
-    def __init__(self, task: Task, rate: float) -> None:
-        self._task, self._team, self._layout = task, task.form.team, task.form.left.layout
-        mass = task.form.left.mass
+    def __init__(self, task: Task, rate: float, side: Side) -> None:
+        self._task, self._team, self._layout, mass = task, task.form.team, side.layout, side.mass
         floor, share = ROUNDING + (MARGIN * mass.solve_error if mass else 0.0), SHARE * task.rtol
         self._relative: Callable[[float], float] = lambda length: max(share / (1 + rate * length), floor)
         self._at_marks = max(share, MARGIN * floor)

@@ -13,6 +13,7 @@ from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.history import History
 from hpclr.methods.projection.measure import Measure
 from hpclr.small.riccati import Breakdown, SmallRiccati, SmallSolution
+from hpclr.small.two_sided_steps import Path
 
 MOST_CHECKED = 16  # outputs; of more, those at doubling and at even distances are checked
 
@@ -45,7 +46,8 @@ class Solved(NamedTuple):
 class Iterate:
     """The approximation V Y Vᵀ so far, and what the rounds have shown of its error. All methods are collective.
 
-    `solved`, `Y` and `history` exist on rank 0 only. After a breakdown, the first two are those of an earlier round.
+    `solved`, `Y`, `history` and `path` exist on rank 0 only. After a breakdown, the first two are those of an earlier
+    round.
     """
 
     basis: Basis
@@ -60,6 +62,8 @@ class Iterate:
         self.change = np.full(len(schedule.times), np.inf)  # of Y from the round before, in tolerances
         self.changes: list[float] = []  # the largest of those, in each round
         self.trend = Convergence()  # of the defects if each round has one, and else of the changes
+        self.path: Path | None = None  # the steps of a model with two bases, even if they have broken down
+        self.looseness = np.inf  # the error that such a model's solver may make, in tolerances
         self.shown = 0.0  # the error that the last defect showed, in tolerances
         self.gain_ratio = 0.0 if task.form.feedback else 1.0  # see `Measure`; until it is known, assume the worst
 
@@ -103,9 +107,10 @@ class Iterate:
 
     def state(self) -> State:
         rounds = {"changes": self.changes, "defects": self.trend.errors, "sizes": self.trend.sizes}
-        return rounds | {"Y": self._team.agree(self.Y), "gain_ratio": self.gain_ratio}
+        return rounds | {"Y": self._team.agree(self.Y), "gain_ratio": self.gain_ratio, "solver": self.looseness}
 
     def restore(self, state: State) -> None:
         self.Y, self.changes = state.get("Y"), list(state.get("changes", []))
         self.gain_ratio, errors = state.get("gain_ratio", self.gain_ratio), list(state.get("defects", self.changes))
+        self.looseness = state.get("solver", np.inf)
         self.trend = Convergence(errors, state.get("sizes", [0] * len(errors)))

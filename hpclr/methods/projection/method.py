@@ -7,20 +7,18 @@ from dataclasses import dataclass
 from hpclr.equations.frozen import is_constant
 from hpclr.equations.task import Task
 from hpclr.methods.base import Method, Run
-from hpclr.methods.projection.assembly import run_for_gain, run_for_X
+from hpclr.methods.projection.assembly import run_for_gain, run_for_X, run_two_sided
 from hpclr.methods.projection.dense import DenseRun
-from hpclr.methods.projection.iterate import Schedule
-from hpclr.methods.projection.loop import ProjectionRun
-from hpclr.methods.projection.sylvester import sylvester_parts
 
 MOST_COLUMNS = 1500  # beyond this, one small equation takes minutes
 
 
 @dataclass(frozen=True, kw_only=True)
 class Projection(Method):
-    """Rational Krylov projection for Lyapunov and Riccati equations, with one basis for the whole horizon.
+    """Rational Krylov projection, with one basis for the whole horizon.
 
-    With constant coefficients it is exact in time. They may also vary, and there may be noise.
+    It solves Lyapunov and Riccati equations, and those whose G is made of `Product`, `Entrywise` and constant terms.
+    The coefficients may vary in time.
 
     Parameters
     ----------
@@ -46,10 +44,10 @@ class Projection(Method):
         self._require_counts("max_basis", "max_rank")
 
     def start(self, task: Task) -> Run:
-        if task.form.symmetric:
+        if task.form.is_riccati:
             return run_for_X(task, self.max_basis or task.most_columns(2, MOST_COLUMNS), self.max_rank)
-        most = self.max_basis or task.most_columns(4, MOST_COLUMNS)
-        return ProjectionRun(task, Schedule(task), sylvester_parts(task, most, self.max_rank))
+        copies = 4 + 8 * len(task.form.entrywise)
+        return run_two_sided(task, self.max_basis or task.most_columns(copies, MOST_COLUMNS), self.max_rank)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -60,7 +60,8 @@ class Problem:
         """Find the snapshots, closely enough for a gain that is so small beside ‖X‖ ‖B R⁻¹‖."""
         task, form, mass = replace(self.task, rtol=self.task.rtol * gain_ratio), self.form, self.form.left.mass
         self.fitted_for = gain_ratio
-        expander = Expander(task, form.team.agree(typical(task).pencil.radius) if form.depends_on_time else 0.0)
+        rate = form.team.agree(typical(task).pencil.radius) if form.depends_on_time else 0.0
+        expander = Expander(task, rate, form.left)
         w = rows = np.ones((self.layout.local_size, 1)) if self.metric.weights is None else self.metric.weights
         if mass and form.depends_on_time:
             rows = 1 / (abs(mass.E) @ Block(self.layout, 1 / w)).local

@@ -6,29 +6,25 @@ one side lie among the negated eigenvalues of the other.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from hpclr.accuracy import ACCEPTED, COMPRESSION
-from hpclr.equations.frozen import LOW_RANK, source_in_factors
+from hpclr.accuracy import ACCEPTED
+from hpclr.equations.frozen import source_in_factors
 from hpclr.equations.task import State, Task
 from hpclr.errors import ConvergenceError
 from hpclr.krylov.basis import Basis
 from hpclr.krylov.poles import SLOTS, outer_poles
-from hpclr.krylov.space import Demand, KrylovSpace
+from hpclr.krylov.space import KrylovSpace
 from hpclr.linalg.block import Block, width
-from hpclr.linalg.lowrank import LowRank, truncate
-from hpclr.methods.base import Output, Result
+from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.projection.iterate import Iterate, Solved
-from hpclr.methods.projection.measure import Measure, Norms
-from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
-from hpclr.parallel import profile
-from hpclr.small.matrices import frobenius
+from hpclr.methods.projection.measure import Measure
+from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts
+from hpclr.methods.projection.two_sided import compact, norms_of, serve
+from hpclr.methods.projection.wanted.two_sided import WantedTwoSided
 from hpclr.small.riccati import Breakdown, Failure, SmallSolution
 from hpclr.small.steady_sylvester import best_poles, solve_sylvester
 from hpclr.solves.metric import Metric
-from hpclr.verification.defect import sylvester_residual
 from hpclr.verification.report import Because, Cause
 from hpclr.verification.sylvester import Stability
 
@@ -37,14 +33,13 @@ Spaces = tuple[KrylovSpace, KrylovSpace]
 
 def sylvester_parts(task: Task, most: int, max_rank: int | None) -> Parts:
     """Collective. Each side has up to `most` columns."""
-    G = source_in_factors(task, 0.0, most)
-    G = truncate(G) if max(G.S.shape) > LOW_RANK else G  # a narrow one keeps the digits of states in small units
+    G = compact(source_in_factors(task, 0.0, most))
     pencils = task.form.left.pencil(0), task.form.right.pencil(0)
     left, right = (KrylovSpace(pencil, Metric(pencil), most, np.inf) for pencil in pencils)
     for space, start in ((left, G.U), (right, G.V)):
-        space.serve(Demand(start, start, {} if space.basis.metric.weights is None else {"norm": lambda V: V}))
+        serve(space, start)
     spaces, stability = (left, right), Stability(left, right)
-    model, wanted = SylvesterModel(task, spaces, G, stability), WantedSylvester(task, spaces, G, max_rank)
+    model, wanted = SylvesterModel(task, spaces, G, stability), WantedTwoSided(task, spaces, G, max_rank)
     return Parts(model, wanted, TwoSidedGrowth(spaces), lambda iterate, seed: stability.check(), spaces)
 
 
@@ -123,7 +118,7 @@ class SylvesterModel(Model):
 
     def solve(self, iterate: Iterate, extent: Extent) -> None:
         left, right = (space.basis for space in self._spaces)
-        posed, norms = self._posed(left, right), Norms(left.grams.get("norm"), right=Norms(right.grams.get("norm")))
+        posed, norms = self._posed(left, right), norms_of(left, right)
 
         def solve() -> Solved | Breakdown:
             if (Y := solve_sylvester(*posed)) is None:
@@ -148,36 +143,3 @@ class SylvesterModel(Model):
             return np.array([np.inf]) if Y is None else ACCEPTED * iterate.solved.measure.excess([Y - iterate.final])
 
         return self._task.form.team.on_root(difference), False
-
-
-class WantedSylvester:
-    """A `Wanted`: X, compressed."""
-
-    def __init__(self, task: Task, spaces: Spaces, G: LowRank, max_rank: int | None) -> None:
-        self._task, self._team, self._spaces, self._G, self._max_rank = task, task.form.team, spaces, G, max_rank
-
-    def _X(self, iterate: Iterate) -> LowRank:
-        return LowRank(self._spaces[0].basis.V, self._team.on_root(lambda: iterate.final), self._spaces[1].basis.V)
-
-    def _residual(self, X: LowRank) -> float:
-        return sylvester_residual(self._spaces[0].pencil, self._spaces[1].pencil, X, self._G)
-
-    def residual(self, iterate: Iterate) -> float:
-        return self._residual(self._X(iterate))
-
-    def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
-        X = self._X(iterate)
-        return lambda: truncate(X)
-
-    def result(self, iterate: Iterate, verdict: Verdict) -> Result:
-        task, cut = self._task, 0.0 if self._task.residual else COMPRESSION  # the least cut would show in the residual
-        X = truncate(self._X(iterate), cut * task.rtol, cut * task.atol)
-        norm, lost = (self._team.agree(frobenius(np.diag(X.S)[first:])) for first in (0, self._max_rank or X.rank))
-        X, allowed = truncate(X, max_rank=self._max_rank) if lost else X, task.accuracy.of_X(norm)
-        error = float(verdict.errors.max()) + cut + lost / allowed
-        shortfall = (
-            Because(Cause.RANK_CAP, (self._max_rank,)) if lost / allowed > verdict.errors.max() else verdict.shortfall
-        )
-        output = Output(X, None, min(error * allowed / norm, 1.0) if norm else float(error > ACCEPTED))
-        with profile.checking():
-            return Result([output], None if error <= ACCEPTED else shortfall, residual=self._residual(X))

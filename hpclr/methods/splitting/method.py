@@ -16,9 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpclr.equations.entrywise import EntrywiseTerm
 from hpclr.equations.side import Side
 from hpclr.equations.task import Task
-from hpclr.errors import ConvergenceError, InputError
+from hpclr.errors import InputError
 from hpclr.exponential.base import Action, Exponential, Overflow
 from hpclr.exponential.choose import choose_exponential
 from hpclr.exponential.recycled import Recycled
@@ -27,10 +28,20 @@ from hpclr.linalg.block import Block, random_block, rotate, width
 from hpclr.linalg.lowrank import LowRank, eigen_by_size, truncate
 from hpclr.linalg.qr import extended, find_range, kept_count, outside, qr, require_finite
 from hpclr.methods.base import Method, Run
-from hpclr.methods.splitting.projector import projector_step
+from hpclr.methods.splitting.projector import UNSTABLE_SHARE, projector_step
 from hpclr.methods.stepping.adaptive import AdaptiveSteps
 from hpclr.methods.stepping.collapse import physical_time
-from hpclr.methods.stepping.scheme import MOST_COLUMNS, NOISE, PROBES, EqualSteps, Scheme, StepTolerance, Trial
+from hpclr.methods.stepping.follower import Fitted, Follower
+from hpclr.methods.stepping.scheme import (
+    MOST_COLUMNS,
+    NOISE,
+    PROBES,
+    EqualSteps,
+    Scheme,
+    StepTolerance,
+    Trial,
+    failing_safely,
+)
 from hpclr.small.matrices import OVERFLOW, frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 
@@ -39,7 +50,6 @@ COPIES = 12  # of the factor: the Runge–Kutta stages, and the results of step 
 RECYCLED_COPIES = 16  # the columns and their images, for two step sizes on two sides, and as much again to work in
 ROOM_FACTOR, ROOM_EXTRA = 2, 8  # the error estimate needs room above the cap on the rank, or truncation would swamp it
 ACTION_SHARE = 1e-4  # of rtol for one exponential action, since the errors of thousands of steps add up
-UNSTABLE_SHARE = 0.1  # of a semidefinite X's norm in negative eigenvalues: more is no error of a stable step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,7 +168,9 @@ class _Scheme(Scheme):
     caution = 0.1  # with order reduction, extrapolation gains little on the estimate
 
     def __init__(self, method: _Splitting, task: Task) -> None:
-        form = self._form = task.form
+        terms = [Fitted(term, task) if isinstance(term, EntrywiseTerm) else term for term in task.form.terms]
+        form = self._form = task.form.with_terms(terms)
+        self._follower = Follower(task)
         self._method, self._strang = method, isinstance(method, Strang)
         self._symmetric = form.symmetric and method.variant != "general"
         self._fixed_rank = bool(method.rank and method.steps)
@@ -197,14 +209,12 @@ class _Scheme(Scheme):
         form, V0 = self._form, X.V
         if not form.terms:
             return X
-        try:
-            if width(V0) < self._room:
-                small = form.team.agree(accuracy.negligible(frobenius(X.S))) / h
-                room = min(self._room, min(form.shape)) - width(V0)
-                V0 = extended(V0, find_range(lambda W: form.G(t + h / 2, X, W, transposed=True), V0, X.U, small, room))
-            return self._pruned(projector_step(form, t, h, X, V0, self._symmetric), accuracy) if width(V0) else X
-        except ConvergenceError:  # overflow within the step
-            return None
+        self._follower.begin(t + h / 2, X)
+        if width(V0) < self._room:
+            small = form.team.agree(accuracy.negligible(frobenius(X.S))) / h
+            room = min(self._room, min(form.shape)) - width(V0)
+            V0 = extended(V0, find_range(lambda W: form.G(t + h / 2, X, W, transposed=True), V0, X.U, small, room))
+        return self._pruned(projector_step(form, t, h, X, V0, self._symmetric), accuracy) if width(V0) else X
 
     def _pruned(self, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
         """X truncated. None if it is far from semidefinite when it should be: the Runge–Kutta step was unstable."""
@@ -237,29 +247,30 @@ class _Scheme(Scheme):
             begin, tau = t, h / 2
         else:
             begin, tau = t - h / 2, h
-        return Trial(self._nonstiff(t, h, self._stiff(begin, tau, X), accuracy), np.nan)
+        moved = self._stiff(begin, tau, X)
+        return failing_safely(lambda: Trial(self._nonstiff(t, h, moved, accuracy), np.nan))
 
     def finish(self, t: float, h: float, X: LowRank) -> LowRank:
         return self._stiff(t - h / 2, h / 2, X) if self._strang else X
 
-    def _equal_steps(self, t: float, h: float, count: int, X: LowRank, accuracy: StepTolerance) -> LowRank | None:
-        """X at t + h, by `count` steps. None if one is unstable or overflows, which a shorter one may not."""
+    def _equal_steps(self, t: float, h: float, count: int, X: LowRank, accuracy: StepTolerance) -> Trial:
+        """X at t + h, by `count` steps. It fails if one is unstable or overflows, which a shorter one may not."""
         try:
             for index in range(count):
-                result = self.step(t + index * h / count, h / count, X, accuracy, index == 0).X
-                if result is None:
-                    return None
-                X = result
-            return self.finish(t + h, h / count, X)
+                trial = self.step(t + index * h / count, h / count, X, accuracy, index == 0)
+                if trial.X is None:
+                    return trial
+                X = trial.X
+            return Trial(self.finish(t + h, h / count, X), np.nan)
         except Overflow:
-            return None
+            return Trial(None, np.inf)
 
     def attempt(self, t: float, h: float, X: LowRank, accuracy: StepTolerance) -> Trial:
         """Compare one step with two of half the size, and extrapolate."""
-        single = self._equal_steps(t, h, 1, X, accuracy)
-        halves = None if single is None else self._equal_steps(t, h, 2, X, accuracy)
-        if single is None or halves is None:
-            return Trial(None, np.inf)
+        if (single := (trial := self._equal_steps(t, h, 1, X, accuracy)).X) is None:
+            return trial
+        if (halves := (trial := self._equal_steps(t, h, 2, X, accuracy)).X) is None:
+            return trial
         correction = (halves - single) / (2 ** (self.order - 1) - 1)
         whole = self._form.tidy(halves + correction, accuracy.negligible(halves.norm()))
         lost = frobenius(np.diag(whole.S)[self.most :])

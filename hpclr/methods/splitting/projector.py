@@ -22,11 +22,20 @@ import numpy as np
 
 from hpclr.equations.base import Form
 from hpclr.equations.terms import Quadratic, Small, Source
+from hpclr.errors import NotFinite
 from hpclr.linalg.block import Block, column_norms, columns, join, rotate, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import extended, new_directions, qr
+from hpclr.small.matrices import frobenius
+
+STABLE = 2.0  # h times the rate of G. The step for S runs backwards, so this is below the classical 2.8.
+UNSTABLE_SHARE = 0.1  # of X: an unstable part of this size is beyond what A can be trusted to damp
 
 State = TypeVar("State", Block, np.ndarray)
+
+
+def _norm(y: Block | np.ndarray) -> float:
+    return y.norm() if isinstance(y, Block) else frobenius(y)
 
 
 def _integrate(slope: Callable[[int, State], State], y: State, h: float, constant: bool) -> State:
@@ -37,6 +46,10 @@ def _integrate(slope: Callable[[int, State], State], y: State, h: float, constan
     k2 = slope(1, y + h / 2 * k1)
     k3 = slope(1, y + h / 2 * k2)
     k4 = slope(2, y + h * k3)
+    # For y' = z y / h, the first difference is the last term of the method, z⁴ y / 24, and the quotient is |z|.
+    last_term, size = h / 6 * _norm(k4 - 2 * k3 + k1), _norm(y) + h * _norm(k1)
+    if last_term > UNSTABLE_SHARE * size and 2 * _norm(k3 - k2) > STABLE * _norm(k2 - k1):
+        raise NotFinite("the Runge–Kutta step is unstable")
     return y + h / 6 * (k1 + k4 + 2 * (k2 + k3))
 
 

@@ -24,11 +24,13 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.breaks import TIGHTEST, coefficient_breaks
 from hpclr.methods.gain_curve import GainCurve, GainTracer
-from hpclr.methods.stepping.collapse import Collapse, collapse
+from hpclr.methods.stepping.collapse import Collapse, collapse, physical_time
+from hpclr.methods.stepping.rank import RankWatch
 from hpclr.methods.stepping.scheme import NOISE, Scheme, StepTolerance, Trial, initial_state, weighted_rank
 from hpclr.methods.stepping.units import Units
 from hpclr.small.matrices import OVERFLOW, frobenius
 from hpclr.small.steps import FAILURE_FACTOR, GENERIC, SAME_LENGTH, SHORTEST_STEP, step_factor
+from hpclr.verification.report import Because, Cause
 
 # One step.
 SAFETY = 0.85  # below the usual one, since a rejected step wastes work on the full matrices
@@ -74,7 +76,7 @@ class AdaptiveSteps(Run):
         self._units, self._make_scheme = Units(task.form, task.start), make_scheme
         balanced = replace(task, form=self._units.form)
         self._scheme = scheme = make_scheme(balanced)
-        self.details = scheme.details
+        self.details, self._watch = scheme.details, RankWatch(task)
         self._X0, self._lost_at_start = initial_state(balanced, scheme.most)
         # What is cut off now must still be negligible after the stiff part has amplified it.
         sides = dict.fromkeys(side for side in (balanced.form.left, balanced.form.right) if not side.propagator)
@@ -90,6 +92,7 @@ class AdaptiveSteps(Run):
         self._fine = self._coarse = _Track(task.start, GENERIC * first_gap, self._X0)
         self._lost = self._lost_at_start  # to the cap on the rank
         self._lost_share = self._lost / max(frobenius(self._X0.S), TINY)
+        self._capped_at: float | None = None  # the user's time from which that has been too much
         self._largest_cut = self._largest_gain = 0.0
         self._gain_errors: list[float] = []
         self._result: Output | None = None
@@ -154,7 +157,7 @@ class AdaptiveSteps(Run):
             steps_left = np.ceil((target - track.t) / h * (1 - SAME_LENGTH))
             size = (target - track.t) / steps_left if steps_left <= 2 else h
             if size < shortest and steps_left > 1:
-                raise collapse(self.form, self._norms, shortest, is_finite=trial.X is not None)
+                raise collapse(self.form, self._norms, shortest, trial.X is not None, trial.fault)
             cut = self._cut * max(CUT_SHARE * size / task.span, SMALLEST_CUT)
             accuracy = StepTolerance(rtol, atol + rtol * reference + TINY, cut)
             trial = scheme.attempt(track.t, size, track.X, accuracy)
@@ -174,6 +177,10 @@ class AdaptiveSteps(Run):
         has_landed = steps_left == 1
         t = target if has_landed else track.t + size
         if fine:
+            self._watch.see(t, weighted_rank(trial.X))
+            if self._capped_at is None and self._lost + trial.lost > task.accuracy.of_X(norm):
+                self._capped_at = physical_time(self.form, t)
+                self.news.append(self._rank_failure())
             self._lost += trial.lost
             self._lost_share += trial.lost / max(norm, TINY)
             self._largest_cut = max(self._largest_cut, accuracy.negligible(norm))
@@ -196,7 +203,7 @@ class AdaptiveSteps(Run):
         cut_ratio = self._largest_cut / task.accuracy.of_X(norm) if self._cut * task.rtol > TIGHTEST else 0.0
         error_ratio, cut_ratio, capped = form.team.agree((error_ratio, cut_ratio, lost > task.accuracy.of_X(norm)))
         if capped and not self.failure:
-            self.failure = f"the solution needs a rank above {self._scheme.most}, the cap"
+            self.failure = self._rank_failure()
         elif max(error_ratio, cut_ratio) > 1 and not self.failure:
             if self._may_start_over():
                 self._tighten(error_ratio, cut_ratio)
@@ -206,6 +213,10 @@ class AdaptiveSteps(Run):
         if self.failure and self._result is not None:
             error = max(error, self._result.error * norm)
         self._result = Output(self._compressed(X, norm, gain), gain, error / max(norm, TINY) if norm else 0.0)
+
+    def _rank_failure(self) -> str:
+        t = physical_time(self.form, self._fine.t) if self._capped_at is None else self._capped_at
+        return str(Because(Cause.RANK_CAP_AT, (self._scheme.most, t)))
 
     def _may_start_over(self) -> bool:
         return self.attempt + 1 < MOST_ATTEMPTS and self.task.rtol * self._tightening > ROUNDING
@@ -244,8 +255,9 @@ class AdaptiveSteps(Run):
     def output(self, index: int) -> Output | None:
         if self._fine.t != self.times[index]:
             return None
-        if index == len(self.times) - 1 and self.form.feedback:
-            self.continuous = _SecondPass(self.task, self._make_scheme, self._tightening, self._cut)
+        if index == len(self.times) - 1:
+            self.between = again = _SecondPass(self.task, self._make_scheme, self._tightening, self._cut)
+            self.continuous = again if self.form.feedback else None
         if self._fine.t > self.task.start:
             return self._result
         X = self.form.tidy(self._units.original(self._X0))
@@ -273,6 +285,29 @@ class AdaptiveSteps(Run):
         start = replace(self._fine, h=probe.t - task.start)
         return tracer.along(start, advance, lambda track, t: feedback.gain(t, self._units.original(track.X)))
 
+    def states(self, tightening: float, cut: float) -> Callable[[float], LowRank]:
+        """X at any time from the fine solution alone, with tolerances that an earlier run has verified.
+
+        It keeps the state at each output that it passes, so that no later call takes more than one interval.
+        """
+        task, tracks = self.task, [self._fine]
+        self._tightening, self._cut, self._watch.limit = tightening, cut, max(self.form.shape)
+
+        def advanced(track: _Track, stop: float) -> _Track:
+            while track.t < stop:
+                track, _ = self._step(track, stop, fine=True)
+                self.form.team.collect_garbage()
+            return track
+
+        def at(t: float) -> LowRank:
+            index = max(int(np.searchsorted(task.times, t)) - 1, 0)
+            while len(tracks) <= index:
+                tracks.append(advanced(tracks[-1], float(task.times[len(tracks)])))
+            X = self._units.original(advanced(tracks[index], t).X)
+            return self.form.tidy(X, atol=OUTPUT_SHARE * task.accuracy.of_X(X.norm()))
+
+        return at
+
     def progress(self) -> float:
         return (self._fine.t - self.task.start) / self.task.span
 
@@ -294,7 +329,10 @@ class AdaptiveSteps(Run):
 
 @dataclass(frozen=True)
 class _SecondPass:
-    """A `GainSource`. A step may span a whole layer or many oscillations, so the gain needs steps of its own."""
+    """A `GainSource`, and X as a function of time.
+
+    A step may span a whole layer or many oscillations, so the times between outputs need steps of their own.
+    """
 
     task: Task
     make_scheme: Callable[[Task], Scheme]
@@ -304,6 +342,13 @@ class _SecondPass:
     @functools.cached_property
     def breaks(self) -> list[float]:
         return coefficient_breaks(self.task)
+
+    @functools.cached_property
+    def _states(self) -> Callable[[float], LowRank]:
+        return AdaptiveSteps(self.task, self.make_scheme).states(self.tightening, self.cut)
+
+    def __call__(self, t: float) -> LowRank:
+        return self._states(t)
 
     def gain_curve(self, tracer: GainTracer) -> GainCurve:
         return AdaptiveSteps(self.task, self.make_scheme).gain_curve(tracer, self.tightening, self.cut)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hpclr.equations.task import State, Task
-from hpclr.errors import ConvergenceError, InputError
+from hpclr.errors import BadValue, InputError, NotFinite
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
-from hpclr.methods.stepping.collapse import physical_time
+from hpclr.methods.stepping.collapse import unstable_step
+from hpclr.methods.stepping.rank import RankWatch
 from hpclr.small.matrices import frobenius
 
 NOISE = 1e-14  # a share of ‖X‖ below this is rounding error of the factorisations, and is always cut off
@@ -43,6 +45,15 @@ class Trial(NamedTuple):
     X: LowRank | None
     error: float  # of the time discretisation
     lost: float = 0.0  # what did not fit under the cap on the rank
+    fault: str = ""  # if the step failed for a value of the user's function: what was wrong with it
+
+
+def failing_safely(step: Callable[[], Trial]) -> Trial:
+    """A step that overflows has only failed."""
+    try:
+        return step()
+    except NotFinite as error:
+        return Trial(None, np.inf, fault=str(error) if isinstance(error, BadValue) else "")
 
 
 class Scheme(ABC):
@@ -101,7 +112,7 @@ class EqualSteps(Run):
         nearest = np.floor((task.times - task.start) / self._h + 0.5 + 1e-9).astype(int)  # a tie goes to the later step
         self._output_steps = np.unique(nearest)
         self.times = np.array([self._time(step) for step in self._output_steps])
-        self._accuracy = StepTolerance(task.rtol, task.atol, 1 / steps)
+        self._accuracy, self._watch = StepTolerance(task.rtol, task.atol, 1 / steps), RankWatch(task)
 
     def _time(self, step: int) -> float:
         return float(
@@ -111,15 +122,12 @@ class EqualSteps(Run):
     def advance(self, index: int) -> Step:
         trial = self._scheme.step(self._time(self._done), self._h, self._X, self._accuracy, self._done == 0)
         if trial.X is None:
-            start = physical_time(self.form, self._time(self._done))
-            raise ConvergenceError(
-                f"step {self._done + 1} of {self._steps}, from t = {start:.6g} and ‖X‖ = {frobenius(self._X.S):.1e}, "
-                "is unstable or not finite; take more steps, or leave them to the tolerance, which also shows "
-                "whether the solution exists that long"
-            )
+            which = f"step {self._done + 1} of {self._steps}"
+            raise unstable_step(self.form, which, self._time(self._done), self._h, self._X, trial.fault)
         X = self._X = trial.X
         self._lost, self._done = max(self._lost, trial.lost), self._done + 1
         t, size = self._time(self._done), frobenius(X.S)
+        self._watch.see(t, weighted_rank(X))
         return Step(
             t,
             self._h,

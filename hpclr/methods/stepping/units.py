@@ -10,7 +10,7 @@ import copy
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Coefficient, Diagonal, Product, scaled_factor
+from hpclr.equations.coefficients import Chain, Coefficient, Diagonal, scaled_factor
 from hpclr.equations.side import Side
 from hpclr.equations.terms import Quadratic, Source, Term
 from hpclr.linalg.block import Block
@@ -40,7 +40,7 @@ class _ScaledTerm(Term):
 def balancing_weights(form: Form, side: Side, t0: float) -> np.ndarray:
     """Collective. The diagonal of D. It is at least 1, so no error is larger in the user's units than in these."""
     ones = np.ones((side.layout.local_size, 1))
-    if not side.is_assembled(t0):
+    if not side.is_assembled(t0) or form.entrywise or (form.products and not form.is_riccati):
         return ones
     sinks = [scaled_factor(P) for P in form.coefficients(Quadratic, t0) if isinstance(P, LowRank)]
     sources = [scaled_factor(Q) for Q in form.coefficients(Source, t0) if isinstance(Q, LowRank) and sinks]
@@ -79,15 +79,13 @@ class Units:
         form.right = form.left if has_one_side else _scaled_side(original.right, right)
         inverse = Diagonal(1 / left)
         form.terms = [
-            Quadratic(Coefficient(lambda P: Product(inverse, P, inverse), term.coefficient))
+            Quadratic(Coefficient(lambda P: Chain(inverse, P, inverse), term.coefficient))
             if isinstance(term, Quadratic)
             else _ScaledTerm(term, left, right)
             for term in original.terms
         ]
         X0 = original.X0
-        form.X0 = (
-            _scaled(X0, left, right, 1) if isinstance(X0, LowRank) else Product(Diagonal(left), X0, Diagonal(right))
-        )
+        form.X0 = _scaled(X0, left, right, 1) if isinstance(X0, LowRank) else Chain(Diagonal(left), X0, Diagonal(right))
 
     def original(self, X: LowRank) -> LowRank:
         return _scaled(X, self._left, self._right, -1) if self.spread > 1 else X

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpclr.accuracy import ACCEPTED, TINY
-from hpclr.equations.coefficients import Product
+from hpclr.equations.coefficients import Chain
 from hpclr.equations.frozen import is_constant
 from hpclr.equations.side import InverseMass
 from hpclr.krylov.basis import Basis, Map
@@ -129,7 +129,7 @@ class WantedGain:
     def weighted(self, name: str, block: Block) -> Block:
         """E weight M block. Where the weight is E⁻¹ Q E⁻ᵀ and M is E, no solve with E is needed."""
         weight = self.weights[name]
-        factors = weight.factors if isinstance(weight, Product) else ()
+        factors = weight.factors if isinstance(weight, Chain) else ()
         if self._metric.by_mass and len(factors) == 3 and isinstance(factors[0], InverseMass):
             return factors[1] @ block
         return self._side.times_mass(weight @ (self._metric @ block))
