@@ -12,18 +12,17 @@ columns of F are evaluated and join Φ. The rows are treated alike.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.accuracy import ROUNDING
+from hpclr.accuracy import ROUNDING, TINY
 from hpclr.equations.side import Side
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, Growing, columns, width, zeros
 from hpclr.linalg.interpolation import Interpolation, rows_of
 from hpclr.linalg.lowrank import LowRank
-from hpclr.parallel import profile
 
 Values = Callable[[float, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -31,7 +30,8 @@ LATTICE, SURVEY = 32, 1024  # entries that a test looks at for each row of the g
 LEAST = 12  # rows of a lattice, and whole columns in one batch
 SMALL_SIDE = 64  # up to this size all rows are taken, which is cheaper than to choose among them
 FOLLOWS_BASIS = 0.05  # the error to which a column of X's basis is interpolated, for the small equation's stability
-AT_ONCE = 2**17  # entries in one call of f, so that its temporary arrays stay in the cache
+AT_ONCE, WIDEST = 2**15, 256  # entries and columns in one call of f, so that its arrays stay in the cache
+CONFIRMED = 1e-2  # a fit that had to gain more than this is tested again
 
 
 class Moment(NamedTuple):
@@ -139,90 +139,117 @@ class Cross:
 
     def fit(self, V: Block, W: Block, moments: Sequence[Moment], goal: float, survey: bool = False) -> float:
         """Add points until the error is below `goal` times what the moments allow. Returns the error before that."""
-        errors: list[float] = []
-        while True:
-            sizes, entries = self.sizes, SURVEY if survey and not errors else LATTICE
-            errors.append(max(self._improve(side, (V, W), moments, goal, entries) for side in range(len(self.axes))))
-            if errors[-1] > max(goal, 1.0) and max(sizes) >= self.most and self.sizes == sizes:
-                raise ConvergenceError(
-                    f"the entrywise function is not of low rank at t = {moments[-1].t:.3g}: its rank is above "
-                    f"{self.most}; a function with a jump or a kink may need a looser rtol, or smoothing"
-                )
-            if errors[-1] <= goal or self.sizes == sizes:
-                return errors[0]
+        errors = [0.0]
+        for side, axis in enumerate(self.axes):
+            tests = (
+                _Test(self._values, axis, self.axes[-1 - side], side, (V, W), moments, seed) for seed in self._seeds
+            )
+            for count, test in enumerate(() if axis.interpolation.is_whole else tests):
+                shares = test.errors(SURVEY if survey and not count else LATTICE, ROUNDING / goal)
+                error = float(np.sqrt(shares.sum(axis=1).max()))
+                errors += [] if count else [error]
+                if error > max(goal, 1.0) and len(axis.interpolation.points) >= self.most:
+                    raise ConvergenceError(
+                        f"the entrywise function is not of low rank at t = {moments[-1].t:.3g}: its rank is above "
+                        f"{self.most}; a function with a jump or a kink may need a looser rtol, or smoothing"
+                    )
+                if not error > goal or not test.mend(shares, goal, self.most):
+                    break
+        return max(errors)
 
-    def _evaluated(self, side: int, moment: Moment, own: _Lines, other: _Lines) -> np.ndarray:
-        """F on the lines of this side and of the other, with this side first and both scaled."""
-        result = np.empty((len(own.indices), len(other.indices)))
-        right, height = (moment.Y.T if side else moment.Y) @ other.basis.T, AT_ONCE // max(len(other.indices), 1) + 1
-        for first in range(0, len(result), height):
-            part = own.part(slice(first, first + height))
-            with profile.BLAS:
-                X = right.T @ part.basis.T if side else part.basis @ right
-            if side:
-                values = self._values(moment.t, X, other.indices, part.indices).T
+
+class _Test:
+    """Of one side's interpolation, on a random lattice. "Rows" are that side's lines. All methods are collective."""
+
+    def __init__(
+        self,
+        values: Values,
+        axis: _Axis,
+        across: _Axis,
+        side: int,
+        bases: tuple[Block, Block],
+        moments: Sequence[Moment],
+        seed: int,
+    ) -> None:
+        self._values, self._axis, self._across, self._side = values, axis, across, side
+        self._V, self._W, self._moments, self._seed = bases[side], bases[1 - side], moments, seed
+        layout = self._V.layout
+        self._team = layout.team
+        self._all_rows = _Lines(np.arange(layout.start, layout.stop), self._V.local, 1 / axis.masses.local[:, 0])
+
+    def _evaluated(self, moment: Moment, rows: _Lines, columns: _Lines) -> Iterator[tuple[slice, np.ndarray]]:
+        """F on these lines, band by band, with the rows scaled. Not collective."""
+        right, height = (moment.Y.T if self._side else moment.Y) @ columns.basis.T, AT_ONCE // len(columns.indices) + 1
+        for band in (slice(first, first + height) for first in range(0, len(rows.indices), height)):
+            part = rows.part(band)
+            if self._side:
+                values = self._values(moment.t, right.T @ part.basis.T, columns.indices, part.indices).T
             else:
-                values = self._values(moment.t, X, part.indices, other.indices)
-            np.multiply(values, other.scale, out=result[first : first + height])
-        result *= own.scale[:, None]
+                values = self._values(moment.t, part.basis @ right, part.indices, columns.indices)
+            yield band, values * part.scale[:, None]
+
+    def _whole(self, moment: Moment, rows: _Lines, columns: _Lines) -> np.ndarray:
+        result = np.empty((len(rows.indices), len(columns.indices)))
+        for band, values in self._evaluated(moment, rows, columns):
+            result[band] = values
         return result
 
-    def _improve(
-        self, side: int, bases: tuple[Block, Block], moments: Sequence[Moment], goal: float, entries: int
-    ) -> float:
-        """Test one side, and add points where it fails. Returns the error that the test has found."""
-        axis, across, team = self.axes[side], self.axes[-1 - side], self._team
-        own, V, W, seed = axis.interpolation, bases[side], bases[1 - side], next(self._seeds)
-        if own.is_whole:
-            return 0.0
-        whole = _Lines(np.arange(V.layout.start, V.layout.stop), V.local, 1 / axis.masses.local[:, 0])
-        points = _Lines(own.points, rows_of(V, own.points), 1 / rows_of(axis.masses, own.points)[:, 0])
-        # The lattice has the same spacing in both directions. A feature that is thin and long meets the last lines.
+    def errors(self, entries: int, floor: float) -> np.ndarray:
+        """The squared error of each column of the lattice at each moment, as a share of what that allows.
+
+        The lattice has so many `entries` for each row of the grid. The share `floor` of F is always allowed.
+        """
+        own, V, W, moments = self._axis.interpolation, self._V, self._W, self._moments
+        points = _Lines(own.points, rows_of(V, own.points), 1 / rows_of(self._axis.masses, own.points)[:, 0])
         spacing = np.sqrt(min(V.shape[0], W.shape[0]) * len(moments) / entries)
-        rows, weights = own.sample(max(V.shape[0] / spacing, LEAST), 2 * seed)
-        lattice = whole.part(rows)._replace(scale=whole.scale[rows] * weights)
-        others = _sampled(across, W, max(W.shape[0] / spacing, LEAST), 2 * seed + 1)
-        cardinal = own.basis.local[rows] @ own.inverse * weights[:, None]
-        count = len(others.indices)
-        thin = np.arange(seed % count, count + seed % count, max(count * LATTICE / entries, 1)).astype(int) % count
+        rows, weights = own.sample(max(V.shape[0] / spacing, LEAST), 2 * self._seed)
+        lattice = self._all_rows.part(rows)._replace(scale=self._all_rows.scale[rows] * weights)
+        columns = self._columns = _sampled(self._across, W, max(W.shape[0] / spacing, LEAST), 2 * self._seed + 1)
+        cardinal, count = own.basis.local[rows] @ own.inverse * weights[:, None], len(columns.indices)
+        squares, sizes = np.zeros((2, len(moments), count))
 
-        squares = np.zeros((2, len(moments), count))
-        with team.together():
-            for k, moment in enumerate(moments):
-                known, step = self._evaluated(side, moment, points, others), AT_ONCE // count + 1
-                for part in (slice(first, first + step) for first in range(0, len(rows), step)):
-                    values = self._evaluated(side, moment, lattice.part(part), others)
-                    squares[1, k] += np.einsum("ij,ij->j", values, values)
-                    values -= cardinal[part] @ known
-                    squares[0, k] += np.einsum("ij,ij->j", values, values)
-                if k == seed % len(moments):
-                    lines = others.part(thin)
-                    values = self._evaluated(side, moment, whole, lines)
-                    values -= own.basis.local @ (own.inverse @ known[:, thin])
-                    squares[0, k, thin] = np.einsum("ij,ij->j", values, values)
-        squares = team.sum(squares)
-        sizes = np.sqrt(squares[1].sum(axis=1))
-        allowed = np.array([moment.allowed + moment.share * size for moment, size in zip(moments, sizes, strict=True)])
-        allowed += ROUNDING * sizes / goal
-        shares = squares[0] / allowed[:, None] / allowed[:, None]
-        error = float(np.sqrt(shares.sum(axis=1).max()))
-        if not error > goal:
-            return error
+        with self._team.together():
+            for (k, moment), first in itertools.product(enumerate(moments), range(0, count, WIDEST)):
+                strip = slice(first, first + WIDEST)
+                known = self._whole(moment, points, columns.part(strip))
+                for band, values in self._evaluated(moment, lattice, columns.part(strip)):
+                    sizes[k, strip] += np.einsum("ij,ij->j", values, values)
+                    values -= cardinal[band] @ known
+                    squares[k, strip] += np.einsum("ij,ij->j", values, values)
+            # A source along a single row can lie between those of the lattice, so some columns are taken whole.
+            k, some = (
+                self._seed % len(moments),
+                (self._seed + np.arange(0, count, count * LATTICE // entries + 1)) % count,
+            )
+            known = own.inverse @ self._whole(moments[k], points, columns.part(some))
+            values = self._whole(moments[k], self._all_rows, columns.part(some)) - own.basis.local @ known
+            squares[k, some] = np.einsum("ij,ij->j", values, values)
 
-        # Columns are drawn with chances like their errors: Deshpande and Vempala, Adaptive sampling (2006).
-        shares[shares.sum(axis=1) < goal**2] = 0
-        keys = shares / np.random.default_rng(seed).exponential(size=shares.shape)
+        squares, sizes = self._team.sum([squares, sizes]) * columns.scale**2
+        norms = zip(moments, np.sqrt(sizes.sum(axis=1)), strict=True)
+        self._allowed = np.array([moment.allowed + (moment.share + floor) * norm + TINY for moment, norm in norms])
+        return (np.sqrt(squares) / self._allowed[:, None]) ** 2
+
+    def mend(self, shares: np.ndarray, goal: float, most: int) -> bool:
+        """Add points for whole columns where the `errors` were large. Returns whether more may be needed.
+
+        Columns are drawn with chances like their errors, after Deshpande and Vempala, Adaptive sampling (2006).
+        """
+        own, totals = self._axis.interpolation, shares.sum(axis=1, keepdims=True)
+        keys = shares * (totals > goal**2) / np.random.default_rng(self._seed).exponential(size=shares.shape)
         drawn = np.argsort(-keys, axis=None)[: min(max(LEAST, len(own.points) // 2), np.count_nonzero(keys))]
-        when, where = np.unravel_index(team.agree(drawn), keys.shape)
-        with team.together():
-            parts = [
-                self._evaluated(side, moments[k], whole, others.part(where[when == k])) / allowed[k]
-                for k in np.unique(when)
-            ]
-        covered = min(shares[when, where].sum() / error**2, 1.0)
-        block = V.with_local(np.hstack(parts))
-        own.add(block, max(goal * np.sqrt(covered) / 2, ROUNDING * block.norm() / 2), self.most)
-        return error
+        when, where = np.unravel_index(self._team.agree(drawn), keys.shape)
+        parts = []
+        with self._team.together():
+            for k in np.unique(when):
+                columns = self._columns.part(where[when == k])
+                parts.append(
+                    self._whole(self._moments[k], self._all_rows, columns) * (columns.scale / self._allowed[k])
+                )
+        block, covered = self._V.with_local(np.hstack(parts)), min(shares[when, where].sum() / totals.max(), 1.0)
+        added = own.add(block, max(goal * np.sqrt(covered), ROUNDING * block.norm()) / 2, most)
+        # Far fewer directions than columns show that these have held them all, unless they were but a small sample.
+        return added > 0 and not own.is_whole and (added > len(drawn) / 2 or totals.max() > (goal / CONFIRMED) ** 2)
 
 
 def _sampled(axis: _Axis, basis: Block, count: float, seed: int) -> _Lines:

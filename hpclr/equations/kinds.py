@@ -211,10 +211,14 @@ def _sized(A: object, name: str, axis: int, t0: float, mass: object, X0: object,
 def _require_symmetric(form: Form, t0: float) -> None:
     """Collective. Try G on one symmetric X."""
     probe = random_block(form.left.layout, 3, seed=8)
-    others = form.with_terms([term for term in form.terms if not isinstance(term, EntrywiseTerm)])
-    samples = [probe.T @ others.G(t0, LowRank(probe, 1 / form.shape[0]), probe)]
-    samples += [sum(term.sample(t0) for term in form.entrywise)] if form.entrywise else []
-    if form.team.agree(any(frobenius(core - core.T) > ROUND_OFF * frobenius(core) for core in samples)):
+    X, others = LowRank(probe, 1 / form.shape[0]), [term for term in form.terms if term not in form.entrywise]
+    samples = [probe.T @ term.apply(t0, X, probe) for term in others], [term.sample(t0) for term in form.entrywise]
+    skews = [
+        frobenius(sum((M - M.T for M in parts), 0 * parts[0])) > ROUND_OFF * max(map(frobenius, parts))
+        for parts in samples
+        if parts
+    ]
+    if form.team.agree(any(skews)):
         raise InputError("the equation is declared symmetric, but G(t, X) is not symmetric for a symmetric X")
 
 

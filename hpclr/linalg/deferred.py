@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import sys
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -127,7 +127,8 @@ class Deferred(LowRank, NDArrayOperatorsMixin):  # type: ignore[misc]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         # A sparse matrix leaves a product to its operand only if that converts to a 0-d array of objects.
-        if sys._getframe(1).f_code.co_name in SCIPY_PRODUCTS and not self.is_formed:
+        caller = (frame := inspect.currentframe()) and frame.f_back
+        if caller and caller.f_code.co_name in SCIPY_PRODUCTS and not self.is_formed:
             return np.empty((), dtype=object)
         return np.array(self.array, dtype) if copy else np.asarray(self.array, dtype)
 

@@ -141,7 +141,8 @@ class LowRank:
             return None
         if (product := MATRIX_PRODUCT.get()) and (kept := product(self, other, on_the_left)) is not None:
             return kept
-        if len(shape := getattr(other, "shape", ())) == 2 and not on_the_left:
+        shape: tuple[int, ...] = getattr(other, "shape", ())
+        if len(shape) == 2 and not on_the_left:
             announce_full_matrix(team_of(self.U), (self.shape[0], shape[1]))
         return None
 

@@ -53,6 +53,7 @@ class Switch(enum.Enum):
     MISSED = "the first method missed the tolerance ({})"
     DENSE_IS_CHEAPER = "at {} columns the basis was heading for d, or for the cost of the dense route"
     MOVES = "the solution moves too much for one basis: {} columns for the rank {}"
+    BREAKS_DOWN = "the projected equation has blown up in {} bases in a row"
     ADI_IS_SLOW = "after {} columns ADI was converging slowly, as it does with light damping"
 
 

@@ -26,12 +26,13 @@ STATUS = ("converged", "message", "residual")
 
 
 class Findings(NamedTuple):
-    """What a run has learnt of its own accuracy."""
+    """What a run has learnt beyond its outputs."""
 
     error_estimate: np.ndarray
     failure: str = ""
     residual: float | None = None
     rightmost_pole: complex | None = None
+    between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
 
 
 class Solution:
@@ -79,14 +80,14 @@ class Solution:
         team: Team | None = None,
     ) -> None:
         self.t, self._states = t, states
-        self.error_estimate, failure, self.residual, self.rightmost_pole = findings or Findings(np.full(len(t), np.nan))
+        findings = findings or Findings(np.full(len(t), np.nan))
+        self.error_estimate, failure, self.residual, self.rightmost_pole, self._between = findings
         self.converged, self.message = not failure, failure
         self.history: dict[str, np.ndarray] = {}
         self.settings: dict[str, Any] = {}
         self.profile: dict[str, Any] = {}
         self._team = team or team_of(states[0].U)
         self._continuous, self._span = continuous, span or (t[0], t[-1])
-        self._between: Callable[[float], LowRank] | None = None
 
     def __len__(self) -> int:
         return len(self.t)

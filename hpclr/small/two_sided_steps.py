@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.accuracy import ROUNDING, TINY
 from hpclr.errors import BadValue, NotFinite
 from hpclr.small.anderson import Anderson
 from hpclr.small.general import mix
-from hpclr.small.matrices import EPS, OVERFLOW, frobenius
+from hpclr.small.matrices import EPS, OVERFLOW, UNDERFLOW, frobenius
 from hpclr.small.piecewise import TIME_ROUNDING
 from hpclr.small.radau import tableau
 from hpclr.small.riccati import SmallSolution
@@ -91,7 +90,7 @@ class Stepper:
             while t < stop:
                 steps_left = np.ceil((stop - t) / min(h, span / LEAST_STEPS) * (1 - SAME_LENGTH))
                 h = (stop - t) / steps_left if steps_left <= 2 else min(h, span / LEAST_STEPS)
-                if h < SHORTEST_STEP * (self._latest - span + t) + TINY and steps_left > 1:
+                if h < SHORTEST_STEP * (self._latest - span + t) + UNDERFLOW and steps_left > 1:
                     return
                 if (found := self._attempt(t, h, Y, floor)) is None:
                     if h < SHORTEST_STEP * span or frobenius(Y) > OVERFLOW:
@@ -172,10 +171,10 @@ def growth_rate(equation: TwoSided) -> float:
     size = frobenius(equation.Y0)
     if not (rate := frobenius(equation.slopes(np.zeros(1), 0.0)(equation.Y0[None])) / size):
         return 0.0
-    stepper = Stepper(equation, [1 / (ROUNDING * rate)], lambda Y, floor: ROUGH * frobenius(Y) + TINY)
+    stepper = Stepper(equation, [1 / (SHORTEST_STEP * rate)], lambda Y, floor: ROUGH * frobenius(Y) + UNDERFLOW)
     for piece in itertools.islice(stepper.steps(1 / rate), MOST_ROUGH_STEPS):
         stepper.path.pieces.clear()
         before, after = frobenius(piece.Y), frobenius(piece.Y + piece.Z[-1])
         if not ROUGH / np.sqrt(piece.Y.size) < after / size < 1 / np.sqrt(EPS):  # each mode began with about that share
-            return float(np.log(after / before + TINY) / piece.h)
+            return float(np.log(after / before + UNDERFLOW) / piece.h)
     return 0.0 if stepper.path.is_complete else np.nan

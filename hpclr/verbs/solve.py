@@ -134,7 +134,7 @@ def solve(
         if form is not system and np.inf > T and not run.cost:
             loop.outputs[0] = _initial_output(posed)
         solution = _solution(posed, run, loop, direction, t0, T)
-    solution.history, solution._between = loop.history, run.between
+    solution.history = loop.history
     solution.settings = {
         "equation": task.form.name,
         "t0": t0,
@@ -229,7 +229,7 @@ def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: fl
     found: dict[str, Any] = {
         "span": span,
         "continuous": run.continuous,
-        "findings": Findings(errors, failure, run.residual, pole),
+        "findings": Findings(errors, failure, run.residual, pole, run.between),
     }
     if task.is_regulator:
         return ControlSolution(t, states, gains, task.form, cost=run.cost, task=task, **found)

@@ -39,11 +39,9 @@ def test_weights_cross_weight_and_terminal_cost(method):
     assert dense.worst_excess(solution, expected, 1e-5) < 3
     for t, X in zip(solution.t, expected, strict=True):
         assert dense.relative(solution.gain(t), gain(X)) < 1e-4
-    if method:
-        with pytest.raises(hpclr.InputError, match="not an output time"):
-            solution(0.123)
-    between = gain(dense.integrate(right_side, Z @ Z.T, [0, 0.5 - 0.123], E.T)[-1])
-    assert dense.relative(solution.gain(0.123), between) < (1e-4 if method else 1e-5)
+    between = dense.integrate(right_side, Z @ Z.T, [0, 0.5 - 0.123], E.T)[-1]
+    assert dense.relative(solution(0.123).toarray(), between) < 3e-5
+    assert dense.relative(solution.gain(0.123), gain(between)) < (1e-4 if method else 1e-5)
 
 
 @pytest.mark.parametrize("T", [1.0, np.inf])

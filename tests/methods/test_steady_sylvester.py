@@ -120,7 +120,7 @@ def test_growth_that_cannot_be_confirmed_is_no_success_and_no_refusal(search):
 
 def test_obstacles():
     equations = {
-        "G is not a constant matrix": hpclr.Sylvester(A, B, lambda t, X: G),
+        "G is not made of constant matrices and products": hpclr.Sylvester(A, B, lambda t, X: G),
         "the coefficients vary in time": hpclr.Sylvester(A, lambda t: B, G),
         "B is matrix-free": hpclr.Sylvester(A, hpclr.Operator(lambda W: -W, 90), G),
     }

@@ -65,7 +65,8 @@ class TwoSidedProblem:
             + [self._expanded(term.factors[side], side, "a factor of a product") for term in form.products]
             for side in range(2)
         ]
-        self.source, self.X0 = compact(source_in_factors(task, task.start, most)), self._initial_value(most)
+        self.source = compact(source_in_factors(task, task.start, most))
+        self.X0 = self._initial_value(most)
         for side, space in enumerate(self.spaces):
             served = self.factors if form.symmetric else [self.factors[side]]
             pencils = [pencil for parts in served for part in parts for pencil in part.snapshots]

@@ -109,6 +109,7 @@ class EqualSteps(Run):
         self._scheme, self._steps, self.details = scheme, steps, scheme.details
         self._X, self._lost = initial_state(task, scheme.most)
         self._h, self._done = task.span / steps, 0
+        self._worst_loss = 0.0  # to the cap on the rank, as a share of X at an output
         nearest = np.floor((task.times - task.start) / self._h + 0.5 + 1e-9).astype(int)  # a tie goes to the later step
         self._output_steps = np.unique(nearest)
         self.times = np.array([self._time(step) for step in self._output_steps])
@@ -142,19 +143,28 @@ class EqualSteps(Run):
         t = self._time(self._done)
         X = self._scheme.finish(t, self._h, self._X) if self._done else self._X
         size, lost = X.norm(), max(self._lost, self._scheme.left_out(t, X, t - self.task.start))
-        if self.form.team.agree(lost > PROMISED * self.task.accuracy.of_X(size)) and not self.warning:
-            self.warning = (
-                f"rank {self._scheme.most} limits the accuracy to about {min(lost / max(size, lost), 1):.0e}; "
-                "raise it, or leave the rank to the tolerance"
-            )
+        if self.form.team.agree(lost > PROMISED * self.task.accuracy.of_X(size)):
+            self._worst_loss = max(self._worst_loss, self.form.team.agree(lost / max(size, lost)))
+        if self._worst_loss and self._done == self._steps:
+            self.warning = self._rank_warning(t, X)
         self._lost = 0.0
         return Output(X, self.form.feedback.gain(t, X) if self.form.feedback else None, np.nan)
+
+    def _rank_warning(self, t: float, X: LowRank) -> str:
+        """It has a figure only if the steps cannot be to blame for a much larger error."""
+        loss = self._worst_loss
+        if not (is_telling := PROMISED * loss > 1):
+            trial = self._scheme.attempt(t - self._h, self._h, X, self._accuracy)
+            is_telling = self.form.team.agree(self._steps * trial.error < PROMISED / 2 * loss * X.norm())
+        figure = f" to about {loss:.0e} at the worst output" if is_telling else ""
+        return f"rank {self._scheme.most} limits the accuracy{figure}; raise it, or leave the rank to the tolerance"
 
     def progress(self) -> float:
         return self._done / self._steps
 
     def state(self) -> State:
-        return {"X": self._X, "done": self._done, "lost": self._lost}
+        return {"X": self._X, "done": self._done, "lost": self._lost, "worst_loss": self._worst_loss}
 
     def restore(self, state: State) -> None:
         self._X, self._done, self._lost = state["X"], state["done"], state["lost"]
+        self._worst_loss = state.get("worst_loss", 0.0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from hpclr.methods.projection.parts import Extent, Model
 from hpclr.methods.projection.two_sided import TwoSidedProblem, norms_of
 from hpclr.methods.stepping.collapse import collapse
 from hpclr.methods.stepping.rank import RankWatch
-from hpclr.small.matrices import frobenius
+from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import Breakdown, Failure
 from hpclr.small.steps import SHORTEST_STEP
 from hpclr.small.two_sided import Preconditioner, TwoSided, steady_state
@@ -31,6 +30,7 @@ LOOSEST = 3e-3  # relative tolerance of a solve that serves only to find directi
 BELOW_DEFECT = 0.03  # the share of the last round's defect that the small solver may add
 TIGHTENING = 4.0  # from round to round near the end, so that their change shows the small solver's error too
 MOST_STEPS, MOST_ENTRIES = 2000, 1e8  # that a path may hold; a time stepper keeps none
+MOST_BREAKDOWNS = 10  # rounds in a row; a time stepper comes to a true singularity only once
 MOVING_FROM, MOVING_RATIO = 250, 4.0  # a basis this wide, and so many times the rank, is left to a time stepper
 
 
@@ -99,11 +99,11 @@ class TwoSidedModel(Model):
         guess, accuracy = np.zeros_like(self._equation.Y0), self._task.accuracy
         if iterate.path:
             guess[: len(iterate.path.Y0), : iterate.path.Y0.shape[1]] = iterate.path.Y0
-        relative = self._allowed(iterate.looseness, norms, guess, 0.0) / frobenius(guess) if guess.any() else LOOSEST
-        goal = NEGLIGIBLE * min(relative, accuracy.of_newton if accuracy.residual else 1.0)
-        Y, error = steady_state(self._equation, guess, goal)
+        tolerance = accuracy.relative(norms.of(guess)) if guess.any() else accuracy.nominal
+        goal = NEGLIGIBLE * min(iterate.looseness * tolerance, accuracy.of_newton if accuracy.residual else 1.0)
+        Y, error = steady_state(self._equation, guess, max(goal, EPS))
         path = Path(Y)
-        path.is_complete, path.error = True, error * relative**-1 * iterate.looseness
+        path.is_complete, path.error = True, error / accuracy.relative(norms.of(Y))
         return path
 
     def explain(self, iterate: Iterate, breakdown: Breakdown, extent: Extent) -> None:
@@ -123,19 +123,16 @@ class TwoSidedModel(Model):
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
         """From the change of the solution under a tighter tolerance."""
-        if self._problem.is_steady:
-            error = self._team.on_root(lambda: iterate.path and iterate.path.error)
-            return np.full(1, max(error, self._tightest)), False
-        floor = ROUNDING / self._task.accuracy.nominal
-        if self._is_compared and iterate.change.max() <= ACCEPTED:
-            return np.full_like(iterate.change, floor), False
-        for _ in itertools.count():
-            is_last = iterate.looseness <= self._tightest
+        change, is_solved_again = np.zeros_like(iterate.change), False
+        while is_solved_again or not (self._is_compared and iterate.change.max() <= ACCEPTED):
+            is_last = iterate.looseness <= self._tightest  # another tolerance still gives other rounding errors
             iterate.looseness = max(iterate.looseness / TIGHTENING**2, self._tightest * (1 + is_last))
             self._solve(iterate)
-            if iterate.change.max() <= max(goal, ENOUGH) or is_last or iterate.breakdown:
+            change, is_solved_again = iterate.change, True
+            if change.max() <= max(goal, ENOUGH) or is_last or iterate.breakdown:
                 break
-        return np.maximum(iterate.change, floor), True
+        left = self._team.on_root(lambda: iterate.path.error if iterate.path else np.inf)
+        return np.maximum(change, max(left, ROUNDING / self._task.accuracy.nominal)), is_solved_again
 
     def check(self, iterate: Iterate, seed: int) -> Report:
         """The defect is known already. A steady state must also be one that X tends to."""
@@ -156,6 +153,8 @@ class TwoSidedModel(Model):
 
     def reason_to_leave(self, iterate: Iterate) -> Because | None:
         size = max(basis.size for basis in self._problem.bases)
+        if min(iterate.changes[-MOST_BREAKDOWNS:], default=0) == np.inf and len(iterate.changes) >= MOST_BREAKDOWNS:
+            return Because(Switch.BREAKS_DOWN, (MOST_BREAKDOWNS,))
         moves = size > max(MOVING_FROM, MOVING_RATIO * self._rank) and self._rank > 0
         is_far = moves and self._team.agree(iterate.trend.forecast()) > 2 * MOVING_FROM
         return Because(Switch.MOVES, (size, self._rank)) if is_far else None
