@@ -150,6 +150,9 @@ class Deferred(LowRank, NDArrayOperatorsMixin):  # type: ignore[misc]
             raise AttributeError(f"a LowRank has no attribute {name!r}")
         return 2 if name == "ndim" else getattr(self.array, name)
 
+    def __len__(self) -> int:
+        return self.shape[0]
+
     def __getitem__(self, index: Any) -> Any:
         return self.array[index]
 

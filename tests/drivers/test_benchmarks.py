@@ -60,3 +60,14 @@ def test_the_race_on_generated_models(tmp_path):
     output = launch.python(DRIVERS / "benchmark_peers.py", tmp_path, *words).stdout
     assert len(numbers(r"residual (\S+), (?:adi|dense)", output)) == 4
     assert numbers(r"differs by (\S+)", output).max() < 1e-5
+
+
+def test_the_benchmark_of_a_general_G_compares_at_equal_error():
+    output = launch.python(DRIVERS / "benchmark_general.py", "--quick").stdout
+    assert len(numbers(r"speed-up (\S+)", output)) == 7 and numbers(r"error (\de-\d+)", output).max() <= 1e-4
+
+
+def test_the_gallery(tmp_path):
+    output = launch.python(DRIVERS / "gallery.py", "--quick", "--out", tmp_path).stdout
+    errors = numbers(r"s, (\de-\d+)", output).reshape(3, 3)
+    assert len(list(tmp_path.glob("*.png"))) == 3 and errors[:, 0].max() < 1e-4 and (errors[:, 2] < errors[:, 1]).all()

@@ -152,7 +152,7 @@ class _Scheme(Scheme):
         form, times = self._form, np.linspace(t, t + h, NODES)
         starts = zip(self._sides, (X.U, X.V), self._factors, strict=False)
         bases = [StepBasis(side, times, V, factors) for (side, _), V, factors in starts]
-        self._follower.begin(t + h / 2, X)
+        self._follower.begin(t, h, X)
         for _, enricher in self._sides:
             enricher.prepare(t, h)
         # Caution is for the error in time. That of the basis has its own margins, and is the dearer one to reduce.

@@ -209,7 +209,7 @@ class _Scheme(Scheme):
         form, V0 = self._form, X.V
         if not form.terms:
             return X
-        self._follower.begin(t + h / 2, X)
+        self._follower.begin(t, h, X)
         if width(V0) < self._room:
             small = form.team.agree(accuracy.negligible(frobenius(X.S))) / h
             room = min(self._room, min(form.shape)) - width(V0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,18 +31,20 @@ class Follower:
             cross.reset()
             cross.most = 2 * task.most_columns(8, MOST_COLUMNS)
 
-    def begin(self, t: float, X: LowRank) -> None:
-        """Before a step from X that passes through t. Points that only earlier steps needed are dropped in time."""
+    def begin(self, t: float, h: float, X: LowRank) -> None:
+        """Before a step from X at the time t. Points that only earlier steps needed are dropped in time."""
         if not self._crosses:
             return
-        stretch, points = bisect.bisect(self._edges, t), max(max(cross.sizes) for cross in self._crosses)
+        stretch, points = bisect.bisect(self._edges, t + h / 2), max(max(cross.sizes) for cross in self._crosses)
         is_stale = points > 2 * self._needed + SMALL_SIDE
         for cross in self._crosses if is_stale else ():
             cross.reset()
         self.follow([X.U, X.V])
         if is_stale or stretch > self._surveyed:
-            with contextlib.suppress(NotFinite):  # X is not yet that of this time
-                for cross in self._crosses:
+            for cross in self._crosses:
+                try:
+                    cross.fit(X.U, X.V, [_moment(self._task, t + h / 2, X)], 1.0, survey=True)
+                except NotFinite:  # X is not yet that of the later time
                     cross.fit(X.U, X.V, [_moment(self._task, t, X)], 1.0, survey=True)
             self._surveyed = max(stretch, self._surveyed)
             self._needed = max(max(cross.sizes) for cross in self._crosses)

@@ -11,8 +11,9 @@ The right basis is treated alike. Each round also fits the entrywise terms to th
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ import numpy as np
 from hpclr.accuracy import NEGLIGIBLE, ROUNDING
 from hpclr.equations.cross import Moment
 from hpclr.equations.task import State
-from hpclr.errors import NotFinite
+from hpclr.errors import BadValue, InputError, NotFinite
 from hpclr.krylov.poles import HIGHEST, LOWEST_STEADY, SLOTS
 from hpclr.krylov.space import LEAST_GROWTH, MOST_GROWTH
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width, zeros
@@ -31,7 +32,7 @@ from hpclr.methods.projection.models.two_sided import BELOW_DEFECT
 from hpclr.methods.projection.parts import Extent, Finding, Growth
 from hpclr.methods.projection.two_sided import TwoSidedProblem, norms_of
 from hpclr.small.matrices import EPS, frobenius
-from hpclr.small.steps import GENERIC
+from hpclr.small.steps import GENERIC, SAME_LENGTH
 from hpclr.small.two_sided_steps import LEAST_STEPS
 
 POLE_RATIO = 8.0  # the least between neighbouring poles; closer ones give much the same directions
@@ -74,19 +75,24 @@ class TwoSidedDefectGrowth(Growth):
             cross.follow([columns(basis.V, slice(size, None)) for basis, size in zip(bases, before, strict=True)])
         if is_first and self._crosses:
             edges = np.array([0.0, *self._problem.breaks])
-            self._survey(self._problem.projected(self._problem.X0), edges[:-1] + GENERIC * np.diff(edges))
+            self._survey(self._problem.projected(self._problem.X0), 0.0, list(edges[:-1] + GENERIC * np.diff(edges)))
         sizes = [basis.size for basis in bases] + [size for cross in self._crosses for size in cross.sizes]
         is_whole = all(basis.is_whole for basis in bases) and all(cross.is_exact for cross in self._crosses)
         is_capped = any(basis.size >= basis.most and not basis.is_whole for basis in bases)
         is_exhausted, self._sizes = is_whole or is_capped or sizes == self._sizes, sizes
         return Extent(max(sizes[: len(bases)]), is_capped, is_exhausted, 0.0 if is_whole else None)
 
-    def _survey(self, Y: np.ndarray, times: np.ndarray) -> float:
+    def _survey(self, Y: np.ndarray, t: float, others: Sequence[float] = ()) -> float:
+        """Y is the solution at the time t. At the `others`, it only serves to show where f has sources."""
         size = self._team.agree(norms_of(*self._problem.bases).of(Y))
+        allowed = self._task.accuracy.of_X(size) if size else 0.0
+        if others:
+            with contextlib.suppress(NotFinite):  # X may never be so at those times
+                return self._problem.survey(Y, others, allowed)
         try:
-            return self._problem.survey(Y, list(times), self._task.accuracy.of_X(size) if size else 0.0)
-        except NotFinite:  # X may never be so at these times. If it is, the time steps will tell.
-            return 0.0
+            return self._problem.survey(Y, [t], allowed)
+        except BadValue as error:
+            raise InputError(str(error)) from None
 
     def _instants(self, iterate: Iterate) -> list[_Instant]:
         """On rank 0 alone. The middle and the end of each step."""
@@ -201,7 +207,7 @@ class TwoSidedDefectGrowth(Growth):
         """A local source that has come on since the start."""
         if not self._crosses or max(iterate.change.max(), iterate.shown) == np.inf:
             return Finding(0.0)
-        return Finding(self._survey(self._team.on_root(lambda: iterate.final), np.array([self._task.span])))
+        return Finding(self._survey(self._team.on_root(lambda: iterate.final), self._task.span * (1 - SAME_LENGTH)))
 
     def add(self, directions: Block) -> bool:
         return False  # its check finds none
