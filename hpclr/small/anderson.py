@@ -13,7 +13,7 @@ from hpclr.small.matrices import frobenius
 class Anderson:
     """It combines the latest iterates, up to `memory` of them, so that their corrections nearly cancel."""
 
-    def __init__(self, size: int, memory: int = 12) -> None:
+    def __init__(self, size: int, memory: int = 20) -> None:
         self._changes, self._moves = np.empty((2, memory, size))
         self._gram, self._count = np.zeros((memory, memory)), 0
         self._last: tuple[np.ndarray, np.ndarray] | None = None

@@ -33,16 +33,22 @@ class Preconditioner:
         (values, self._left, self._left_inverse), (others, right, right_inverse) = found[0], found[-1]
         self.rates, self._right, self._right_inverse = values[:, None] + others, right.T, right_inverse.T
 
+        self._is_zero = not H.any(), not K.any()  # such a side's eigenvectors are those of the identity
+
+    def _between(self, left: np.ndarray, stack: np.ndarray, right: np.ndarray) -> np.ndarray:
+        stack = stack if self._is_zero[0] else left @ stack
+        return stack if self._is_zero[1] else stack @ right
+
     def solver(self, shifts: np.ndarray, into: np.ndarray, back: np.ndarray) -> Stack:
         """R ↦ the real part of `back` times the solutions for the `shifts` and for the combinations `into` of R."""
         divisors = shifts[:, None, None] - self.rates
         inverses = 1 / np.where(divisors == 0, EPS * np.abs(divisors).max() or 1.0, divisors)
 
         def solve(R: np.ndarray) -> np.ndarray:
-            modal = mix(back, mix(into, self._left_inverse @ R @ self._right_inverse) * inverses)
+            modal = mix(back, mix(into, self._between(self._left_inverse, R, self._right_inverse)) * inverses)
             if not np.iscomplexobj(self.rates):
                 modal = np.ascontiguousarray(modal.real)
-            return np.ascontiguousarray((self._left @ modal @ self._right).real)
+            return np.ascontiguousarray(self._between(self._left, modal, self._right).real)
 
         return solve
 

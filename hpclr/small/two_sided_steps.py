@@ -7,7 +7,6 @@ converge for stiff products too.
 from __future__ import annotations
 
 import bisect
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ import numpy as np
 from hpclr.errors import BadValue, NotFinite
 from hpclr.small.anderson import Anderson
 from hpclr.small.general import mix
-from hpclr.small.matrices import EPS, OVERFLOW, UNDERFLOW, frobenius
+from hpclr.small.matrices import OVERFLOW, UNDERFLOW, frobenius
 from hpclr.small.piecewise import TIME_ROUNDING
 from hpclr.small.radau import tableau
 from hpclr.small.riccati import SmallSolution
@@ -24,11 +23,11 @@ from hpclr.small.steps import FAILURE_FACTOR, GENERIC, SAME_LENGTH, SHORTEST_STE
 from hpclr.small.two_sided import Preconditioner, Stack, TwoSided
 
 STAGES = 5
-MOST_ITERATIONS = 30  # a shorter step is cheaper than more
+MOST_ITERATIONS, PATIENCE = 100, 12  # in all, and to halve the correction; a shorter step is cheaper than more
 CONVERGED = 0.1  # of the tolerance: the estimate overstates the method's error, but not that of the iteration
+RECOVERY = 1.1  # from step to step, of the length at which the iteration has failed
 LEAST_STEPS = 8  # over the span, so that the nodes meet a short pulse in G
 REFERENCE_SHARE = 0.1  # of a rejected step's ‖Y‖ is a floor for the norm: from Y = 0, no shorter step helps
-ROUGH, MOST_ROUGH_STEPS = 0.01, 200  # the relative tolerance and the steps of a test for decay
 
 
 class Piece(NamedTuple):
@@ -84,6 +83,7 @@ class Stepper:
         """Take the steps, and keep them in `path`. The `first` may be given."""
         path, span, earlier = self.path, self._breaks[-1], self._earlier
         t, Y, floor, was_rejected = 0.0, path.Y0, 0.0, False
+        longest = np.inf  # for the iteration to converge
         h = earlier.pieces[0].h if earlier and earlier.pieces else min(first, GENERIC * span / LEAST_STEPS)
         floor = earlier.pieces[0].size if earlier and earlier.pieces and not Y.any() else 0.0
         for stop in self._breaks:
@@ -95,7 +95,7 @@ class Stepper:
                 if (found := self._attempt(t, h, Y, floor)) is None:
                     if h < SHORTEST_STEP * span or frobenius(Y) > OVERFLOW:
                         return
-                    h, was_rejected = h * FAILURE_FACTOR, True
+                    h, longest = h * FAILURE_FACTOR, h / 2
                     continue
                 Z, error = found
                 size = frobenius(end := Y + Z[-1])
@@ -108,7 +108,8 @@ class Stepper:
                 path.pieces.append(Piece(t, h, Y, Z, max(size, floor)))
                 yield path.pieces[-1]
                 t, Y, floor = stop if steps_left == 1 else t + h, end, floor if frobenius(Y) <= size < floor else 0.0
-                h, was_rejected = h * (min(factor, 1.0) if was_rejected else factor), False
+                longest *= RECOVERY
+                h, was_rejected = min(h * (min(factor, 1.0) if was_rejected else factor), longest), False
         path.is_complete = True
 
     def _preconditioner(self, t: float) -> Preconditioner:
@@ -156,25 +157,6 @@ class Stepper:
             goal = CONVERGED * self._allowed(Y + Z[-1], floor)
             if sizes[-1] <= goal:
                 return Z
-            if done > 4:
-                rate = min((sizes[-1] / sizes[-4]) ** (1 / 3), 1.0)
-                if sizes[-1] * rate ** (2 * MOST_ITERATIONS - done) > goal:
-                    return None
+            if done > PATIENCE and sizes[-1] > min(sizes[:-PATIENCE]) / 2:
+                return None
         return None
-
-
-def growth_rate(equation: TwoSided) -> float:
-    """The rate at which Y finally grows, in an equation without a source. It is negative if Y decays.
-
-    It is NaN if many steps have not decided that, as for an oscillation that is damped lightly.
-    """
-    size = frobenius(equation.Y0)
-    if not (rate := frobenius(equation.slopes(np.zeros(1), 0.0)(equation.Y0[None])) / size):
-        return 0.0
-    stepper = Stepper(equation, [1 / (SHORTEST_STEP * rate)], lambda Y, floor: ROUGH * frobenius(Y) + UNDERFLOW)
-    for piece in itertools.islice(stepper.steps(1 / rate), MOST_ROUGH_STEPS):
-        stepper.path.pieces.clear()
-        before, after = frobenius(piece.Y), frobenius(piece.Y + piece.Z[-1])
-        if not ROUGH / np.sqrt(piece.Y.size) < after / size < 1 / np.sqrt(EPS):  # each mode began with about that share
-            return float(np.log(after / before + UNDERFLOW) / piece.h)
-    return 0.0 if stepper.path.is_complete else np.nan

@@ -177,7 +177,7 @@ class AdaptiveSteps(Run):
         has_landed = steps_left == 1
         t = target if has_landed else track.t + size
         if fine:
-            self._watch.see(t, weighted_rank(trial.X))
+            self._watch.look_at(t, trial.X)
             if self._capped_at is None and self._lost + trial.lost > task.accuracy.of_X(norm):
                 self._capped_at = physical_time(self.form, t)
                 self.news.append(self._rank_failure())

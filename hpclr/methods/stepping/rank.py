@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import warnings
 
+import numpy as np
+
 from hpclr.equations.task import Task
+from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import kept_count
+from hpclr.small.matrices import frobenius
 
 HIGH_RANK = 400  # from here on, a time stepper takes hours
 ALWAYS_CHEAP = 100  # up to this rank a solve is quick on any grid that is not much wider
@@ -14,10 +19,19 @@ class RankWatch:
     """Warns once, at the `limit`: the rank at which the factors outgrow the whole grid, or a solve becomes slow."""
 
     def __init__(self, task: Task) -> None:
-        self._form, (rows, columns) = task.form, task.form.shape
+        self._form, self._accuracy, (rows, columns) = task.form, task.accuracy, task.form.shape
         # Routing has already weighed the rank of a Lyapunov or Riccati equation.
         is_general = task.form.name in ("semilinear", "sylvester")
         self.limit = min(max(rows * columns // (rows + columns), ALWAYS_CHEAP), HIGH_RANK) if is_general else rows
+
+    def rank_of(self, core: np.ndarray) -> int:
+        """The rank within the tolerance, of an X whose factors are orthonormal. Not collective."""
+        return kept_count(np.linalg.svd(core, compute_uv=False), self._accuracy.of_X(frobenius(core)))
+
+    def look_at(self, t: float, X: LowRank) -> None:
+        """Collective."""
+        if X.rank > self.limit:
+            self.see(t, self._form.team.on_root(self.rank_of, X.S))
 
     def see(self, t: float, rank: int) -> None:
         if rank <= self.limit:

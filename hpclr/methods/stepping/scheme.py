@@ -128,7 +128,7 @@ class EqualSteps(Run):
         X = self._X = trial.X
         self._lost, self._done = max(self._lost, trial.lost), self._done + 1
         t, size = self._time(self._done), frobenius(X.S)
-        self._watch.see(t, weighted_rank(X))
+        self._watch.look_at(t, X)
         return Step(
             t,
             self._h,

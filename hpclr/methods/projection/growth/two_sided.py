@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from hpclr.krylov.poles import HIGHEST, LOWEST_STEADY, SLOTS
 from hpclr.krylov.space import LEAST_GROWTH, MOST_GROWTH
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width, zeros
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import dominant_range
 from hpclr.methods.projection.growth.defect import DEPTH, LEAST_ROOM
 from hpclr.methods.projection.iterate import Iterate
 from hpclr.methods.projection.models.two_sided import BELOW_DEFECT
@@ -49,6 +51,11 @@ class _Instant(NamedTuple):
     allowed: float
 
 
+def _room(size: int) -> int:
+    """The most columns that a round adds to a basis."""
+    return max(int(MOST_GROWTH * size), LEAST_ROOM)
+
+
 def _pair(left: Block, right: Block) -> LowRank:
     """For a checkpoint, which reads each factor with the rows of its own side."""
     return LowRank(left, np.zeros((width(left), width(right))), right)
@@ -63,14 +70,15 @@ class TwoSidedDefectGrowth(Growth):
         self._crosses = [term.cross for term in problem.form.entrywise]
         self._pending = [zeros(space.pencil.layout) for space in self._spaces]  # what the last defect showed
         self._is_active = np.ones((len(self._spaces), SLOTS), dtype=bool)  # the poles at which it showed much
+        self._errors = [0.0] * len(self._spaces)  # that it showed on each side
         self._sizes: list[int] = []  # of the bases and the crosses in the last round
 
     def grow(self, iterate: Iterate) -> Extent:
         bases, is_first = [space.basis for space in self._spaces], not self._sizes
         before = [0 if is_first else basis.size for basis in bases]
-        for basis, directions in zip(bases, self._pending, strict=True):
-            if width(directions) and not basis.is_whole:
-                basis.extend(directions)
+        for side, basis in enumerate(bases):
+            if width(self._pending[side]) and not basis.is_whole:
+                self._extend(side, basis.size + self._least(side, iterate))
         for cross in self._crosses:
             cross.follow([columns(basis.V, slice(size, None)) for basis, size in zip(bases, before, strict=True)])
         if is_first and self._crosses:
@@ -81,6 +89,23 @@ class TwoSidedDefectGrowth(Growth):
         is_capped = any(basis.size >= basis.most and not basis.is_whole for basis in bases)
         is_exhausted, self._sizes = is_whole or is_capped or sizes == self._sizes, sizes
         return Extent(max(sizes[: len(bases)]), is_capped, is_exhausted, 0.0 if is_whole else None)
+
+    def _least(self, side: int, iterate: Iterate) -> int:
+        """The columns that a round should add to a basis: all it may, if that side holds the convergence back."""
+        size, is_behind = self._spaces[side].basis.size, self._errors[side] > max(self._errors) / 2
+        return _room(size) if iterate.trend.is_slow and is_behind else int(np.ceil(LEAST_GROWTH * size)) + SLOTS
+
+    def _extend(self, side: int, goal: int) -> None:
+        """A defect of low rank, as transport leaves, shows few directions. Krylov steps make up the `goal`."""
+        space, basis = self._spaces[side], self._spaces[side].basis
+        added, pencils = basis.extend(self._pending[side]), list(basis.projection_of)
+        for pole in itertools.cycle(self._poles()):
+            if not added or basis.size >= min(goal, basis.most):
+                break
+            last = columns(basis.V, slice(basis.size - added, None))
+            images = basis.outside(join([pencil @ last for pencil in pencils]))
+            new = space.solver.solve([pole], [space.pencil.times_mass(images)])[0]
+            added = basis.extend(columns(dominant_range(basis.outside(new), rtol=DEPTH)[0], slice(goal - basis.size)))
 
     def _survey(self, Y: np.ndarray, t: float, others: Sequence[float] = ()) -> float:
         """Y is the solution at the time t. At the `others`, it only serves to show where f has sources."""
@@ -122,12 +147,12 @@ class TwoSidedDefectGrowth(Growth):
         poles, last = self._poles(), min(iterate.trend.errors[-1:], default=1 / self._task.accuracy.nominal)
         try:
             interpolation = self._fit(instants, max(BELOW_DEFECT**2 * last, 4 * NEGLIGIBLE * min(iterate.looseness, 1)))
-            errors = [self._sample(side, instants, poles) for side in range(len(self._spaces))]
+            self._errors = [self._sample(side, iterate, instants, poles) for side in range(len(self._spaces))]
         except NotFinite:
             if not iterate.breakdown:
                 raise
             return 0.0
-        return float(np.linalg.norm([*errors, interpolation]))
+        return float(np.linalg.norm([*self._errors, interpolation]))
 
     def _fit(self, instants: list[_Instant], goal: float) -> float:
         """Fit the entrywise terms. Returns the error with which they have entered this round's solution."""
@@ -139,12 +164,12 @@ class TwoSidedDefectGrowth(Growth):
         ]
         return sum(cross.fit(left.V, right.V, moments, goal) for cross in self._crosses)
 
-    def _sample(self, side: int, instants: list[_Instant], poles: np.ndarray) -> float:
+    def _sample(self, side: int, iterate: Iterate, instants: list[_Instant], poles: np.ndarray) -> float:
         """The error of one side's basis, in tolerances. It leaves the directions that would lower it."""
         space, basis = self._spaces[side], self._spaces[side].basis
         if basis.is_whole:
             return 0.0
-        room, is_active = max(int(MOST_GROWTH * basis.size), LEAST_ROOM), self._is_active[side, : len(poles)]
+        room, is_active = _room(basis.size), self._is_active[side, : len(poles)]
         counts = np.where(is_active, max(-(-3 * room // (2 * max(is_active.sum(), 1))), LEAST_SAMPLES), LEAST_SAMPLES)
         defects = self._defects(side, instants, poles, counts)
         parts = [defects.with_local(part) for part in np.hsplit(defects.local, np.cumsum(counts)[:-1])]
@@ -156,7 +181,7 @@ class TwoSidedDefectGrowth(Growth):
         sizes = np.sqrt(np.maximum(squares[::-1], 0))
         worthwhile = np.sum(sizes > max(DEPTH * sizes[0], NEGLIGIBLE))
         sound = np.sum(sizes > max(10 * np.sqrt(EPS) * sizes[0], ROUNDING / self._task.accuracy.nominal))
-        taken = int(min(np.clip(worthwhile, np.ceil(LEAST_GROWTH * basis.size) + SLOTS, room), sound))
+        taken = int(min(np.clip(worthwhile, self._least(side, iterate), room), sound))
         is_active[:] = self._team.agree(by_pole > np.sqrt(DEPTH) * by_pole.max())
         self._pending[side] = errors @ vectors[:, ::-1][:, :taken]
         return self._team.agree(float(np.linalg.norm(norms)))
@@ -218,6 +243,7 @@ class TwoSidedDefectGrowth(Growth):
             "X": _pair(*(basis.V for basis in self._problem.bases)),
             "pending": _pair(self._pending[0], self._pending[-1]),
             "active": self._is_active.tolist(),
+            "side_errors": self._errors,
             "all_sizes": self._sizes,
             "interpolated": [_pair(axes[0].basis, axes[-1].basis) for axes in crosses],
             "points": [[axis.points.tolist() for axis in axes] for axes in crosses],
@@ -228,5 +254,6 @@ class TwoSidedDefectGrowth(Growth):
             space.replace_basis(V)
         self._pending = [state["pending"].U, state["pending"].V][: len(self._spaces)]
         self._is_active, self._sizes = np.array(state["active"]), state["all_sizes"]
+        self._errors = state["side_errors"]
         for cross, both, points in zip(self._crosses, state["interpolated"], state["points"], strict=True):
             cross.restore((both.U, both.V), points)

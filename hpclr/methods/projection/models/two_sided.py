@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
 from hpclr.accuracy import ACCEPTED, ENOUGH, NEGLIGIBLE, ROUNDING
 from hpclr.equations.task import State
 from hpclr.errors import ConvergenceError, InputError
-from hpclr.linalg.qr import kept_count
 from hpclr.methods.base import Switch
 from hpclr.methods.projection.convergence import SETTLED_ROUNDS
 from hpclr.methods.projection.iterate import Iterate, Solved
@@ -22,8 +20,9 @@ from hpclr.methods.stepping.rank import RankWatch
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import Breakdown, Failure
 from hpclr.small.steps import SHORTEST_STEP
-from hpclr.small.two_sided import Preconditioner, TwoSided, steady_state
-from hpclr.small.two_sided_steps import Path, Stepper, growth_rate
+from hpclr.small.two_sided import Preconditioner, steady_state
+from hpclr.small.two_sided_decay import growth_rate
+from hpclr.small.two_sided_steps import Path, Stepper
 from hpclr.verification.report import Because, Cause, Report
 
 LOOSEST = 3e-3  # relative tolerance of a solve that serves only to find directions
@@ -31,7 +30,7 @@ BELOW_DEFECT = 0.03  # the share of the last round's defect that the small solve
 TIGHTENING = 4.0  # from round to round near the end, so that their change shows the small solver's error too
 MOST_STEPS, MOST_ENTRIES = 2000, 1e8  # that a path may hold; a time stepper keeps none
 MOST_BREAKDOWNS = 10  # rounds in a row; a time stepper comes to a true singularity only once
-MOVING_FROM, MOVING_RATIO = 250, 4.0  # a basis this wide, and so many times the rank, is left to a time stepper
+MOVING_FROM, MOVING_RATIO = 64, 4.0  # a basis this wide that must still grow so many times is left to a time stepper
 
 
 class TwoSidedModel(Model):
@@ -41,6 +40,7 @@ class TwoSidedModel(Model):
         self._problem, self._task, self._team = problem, problem.task, problem.form.team
         self._watch, self._rank = RankWatch(problem.task), 0
         self._is_compared = False  # whether the last change is between solutions of different looseness
+        self._equation = problem.equation()
         self._breakdowns = 0  # in a row, of bases that had a small defect
 
     def solve(self, iterate: Iterate, extent: Extent) -> None:
@@ -53,7 +53,7 @@ class TwoSidedModel(Model):
         self._equation = self._problem.equation()
         self._solve(iterate)
         if extent.size > min(self._watch.limit, MOVING_FROM) and not iterate.breakdown:
-            ranks = self._team.on_root(lambda: [self._rank_of(Y) for Y in iterate.solved.solution.Y])
+            ranks = self._team.on_root(lambda: [self._watch.rank_of(Y) for Y in iterate.solved.solution.Y])
             for t, rank in sorted(zip(iterate.schedule.times, ranks, strict=True)):
                 self._watch.see(self._task.start + t, rank)
             self._rank = max(ranks)
@@ -61,9 +61,6 @@ class TwoSidedModel(Model):
     @property
     def _tightest(self) -> float:
         return min(ROUNDING / self._task.accuracy.nominal, 1.0)
-
-    def _rank_of(self, Y: np.ndarray) -> int:
-        return kept_count(np.linalg.svd(Y, compute_uv=False), self._task.accuracy.nominal * frobenius(Y))
 
     def _solve(self, iterate: Iterate) -> None:
         norms = norms_of(*self._problem.bases)
@@ -137,15 +134,11 @@ class TwoSidedModel(Model):
     def check(self, iterate: Iterate, seed: int) -> Report:
         """The defect is known already. A steady state must also be one that X tends to."""
         is_whole = all(basis.is_whole for basis in self._problem.bases)
-        if not self._problem.is_steady or not (rate := self._team.on_root(growth_rate, self._homogeneous())) >= 0:
+        if not self._problem.is_steady or not (rate := self._team.on_root(growth_rate, self._equation)) >= 0:
             return Report(is_complete=is_whole)
         if is_whole:
             raise InputError(f"there is no steady state: X has a mode of the rate {rate:.3g}; give a finite T")
         return Report(objection=Because(Cause.NO_DECAY, (rate,)))
-
-    def _homogeneous(self) -> TwoSided:
-        Y0 = np.random.default_rng(0).standard_normal(self._equation.Q.shape)
-        return replace(self._equation, Q=0 * Y0, Y0=Y0 + Y0.T if self._problem.form.symmetric else Y0)
 
     def slowest_rate(self) -> float:
         """About that at which an error of the steady state decays."""
@@ -155,9 +148,10 @@ class TwoSidedModel(Model):
         size = max(basis.size for basis in self._problem.bases)
         if min(iterate.changes[-MOST_BREAKDOWNS:], default=0) == np.inf and len(iterate.changes) >= MOST_BREAKDOWNS:
             return Because(Switch.BREAKS_DOWN, (MOST_BREAKDOWNS,))
-        moves = size > max(MOVING_FROM, MOVING_RATIO * self._rank) and self._rank > 0
-        is_far = moves and self._team.agree(iterate.trend.forecast()) > 2 * MOVING_FROM
-        return Because(Switch.MOVES, (size, self._rank)) if is_far else None
+        # The rank of a poor solution is too high, so only an entrywise term, which may well need it, is judged by that.
+        moves = size > max(MOVING_FROM, MOVING_RATIO * self._rank * bool(self._problem.form.entrywise))
+        is_far = moves and self._team.agree(iterate.trend.forecast()) > MOVING_RATIO * size
+        return Because(Switch.MOVES, (size, self._rank)) if is_far and self._rank else None
 
     def state(self) -> State:
         return {"breakdowns": self._breakdowns}
