@@ -39,7 +39,7 @@ test-quick: install
 test: lint
 	$(SIDE_BY_SIDE)
 	$(MPIRUN) -n 2 $(ON_RANKS) -m "$(QUICK_ON_RANKS) and not uneven" \
-		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook projection adi)
+		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook projection adi entrywise products)
 	$(MPIRUN) -n 3 $(ON_RANKS) -m "$(QUICK_ON_RANKS) and uneven" $(call without,fixed_rows steady_sylvester flows)
 
 test-slow: install

@@ -91,7 +91,7 @@ def test_every_public_name_exists_and_is_documented():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("page", ["README.md", "docs/examples.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/examples.md", "docs/gallery.md"])
 @pytest.mark.slow_on_ranks
 def test_the_documented_examples_run(page, shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
