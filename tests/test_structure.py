@@ -15,7 +15,7 @@ FLOORS = (
     "small",
     "accuracy",
     "linalg",
-    "solves",
+    "solves units",
     "equations exponential",
     "krylov storage",
     "verification",

@@ -12,8 +12,10 @@ import numpy as np
 from hpclr.parallel.team import WORLD
 from hpclr.results.gains import FilterSolution, GainSolution
 from hpclr.results.solution import Solution
+from hpclr.results.variances import Covariance
 
 MOST_ROWS = 12
+LARGE_RESIDUAL = 1e-2
 
 
 def report(solution: Solution, path: str | None, is_json: bool) -> None:
@@ -37,7 +39,7 @@ def _summary(solution: Solution, path: str | None) -> dict[str, Any]:
     axis = 0 if isinstance(solution, FilterSolution) else 1
     size = isinstance(solution, GainSolution) and int(WORLD.sum(solution.gain(solution.t[0], local=True).shape[axis]))
     shape = states[-1].shape if states else (size, size)
-    pole = solution.rightmost_pole
+    pole, last = solution.rightmost_pole, states and states[0 if solution.settings["equation"] == "lqr" else -1]
     return {
         "converged": solution.converged,
         "message": solution.message,
@@ -52,6 +54,7 @@ def _summary(solution: Solution, path: str | None) -> dict[str, Any]:
         "error_estimate": solution.error_estimate,
         "residual": solution.residual,
         "rightmost_pole": None if pole is None else [pole.real, pole.imag],
+        "unresolved": last.unresolved() or None if isinstance(last, Covariance) else None,
         "steps": len(solution.history.get("t", ())),
         **solution.profile,
     }
@@ -97,7 +100,8 @@ def _facts(summary: dict[str, Any]) -> list[str]:
         "damping": "rayleigh" in settings and "{:g} M + {:g} K is added".format(*settings["rayleigh"]),
         "method": ", ".join(method),
         "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
-        "residual": summary["residual"] is not None and f"{summary['residual']:.1e}, relative{where}",
+        "residual": summary["residual"] is not None and _residual(summary["residual"], where, summary["converged"]),
+        "diagonal": summary["unresolved"],
         "pole": summary["rightmost_pole"] and _pole(*summary["rightmost_pole"]),
         "cost": "cost" in settings and f"{settings['cost']:.10g}, from x0",
         "time": f"{summary['seconds']:.2f} s on {ranks}",
@@ -111,6 +115,11 @@ def _matrices(settings: dict[str, Any]) -> list[str]:
     shapes = {name: " ({} × {})".format(*settings[f"{name}_shape"]) for name in read}
     names = dict.fromkeys([*"AEMDKBCQR", *sorted(read), "reference"])
     return [f"{name} = {settings[name]}{shapes.get(name, '')}" for name in names if name in settings]
+
+
+def _residual(residual: float, where: str, is_solved: bool) -> str:
+    remark = "; a stiff A magnifies an error that is within the tolerance" * (is_solved and residual > LARGE_RESIDUAL)
+    return f"{residual:.1e}, relative{where}{remark}"
 
 
 def _pole(real: float, imaginary: float) -> str:

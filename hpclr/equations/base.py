@@ -21,6 +21,8 @@ from hpclr.equations.side import Side
 from hpclr.equations.terms import Drift, Noise, ProductTerm, Quadratic, Small, Source, Term, WithCoefficient
 from hpclr.linalg.block import Block, LinearMap, width, zeros
 from hpclr.linalg.lowrank import LowRank, truncate, zero
+from hpclr.parallel.layout import Layout
+from hpclr.units.units import Scaling
 
 
 class _Factorised(NamedTuple):
@@ -30,9 +32,22 @@ class _Factorised(NamedTuple):
     lost: float
 
 
+def _name_of_X0(is_terminal: bool) -> str:
+    return "the terminal value" if is_terminal else "the initial value"
+
+
+def initial_value(X0: object, rows: Layout, columns: Layout | None = None, is_terminal: bool = False) -> LinearMap:
+    """Collective. Checked, and symmetric unless the `columns` are given."""
+    require_constant(X0, name := _name_of_X0(is_terminal))
+    if X0 is None:
+        return zero(rows, columns)
+    return as_symmetric(X0, name, rows) if columns is None else as_general(X0, name, rows, columns)
+
+
 class Form:
     """A checked equation as the methods see it: X' = A X + X Bᵀ + G(t, X), with the mass matrices divided out.
 
+    All is in the balanced units of `scaling`, except for the X0 that is passed in.
     `left` holds A, `right` holds B, and G is the sum of the `terms`. `symmetric` and `definite` say what X is known to
     be; `signs` keeps track of the latter. All methods are collective.
     """
@@ -43,7 +58,7 @@ class Form:
         left: Side,
         right: Side,
         terms: list[Term],
-        X0: object,
+        X0: LinearMap,
         symmetric: bool,
         signs: Signs | None = None,
         feedback: Feedback | None = None,
@@ -54,18 +69,11 @@ class Form:
         self.feedback = feedback
         self._signs = signs or Signs(left.layout, definite=False)
         self._factorised: dict[int, _Factorised] = {}
-        initial = "the terminal value" if name == "lqr" else "the initial value"
-        require_constant(X0, initial)
-        if X0 is None:
-            self.X0: LinearMap = zero(left.layout, None if symmetric else right.layout)
-        elif symmetric:
-            self.X0 = as_symmetric(X0, initial, left.layout)
-        else:
-            self.X0 = as_general(X0, initial, left.layout, right.layout)
-        self._signs.watch(self.X0)
+        self.scaling = Scaling(left.units, right.units)
+        self.X0 = self.scaling.value(self._signs.watch(X0))
         if mass := left.singular or right.singular:
             self.terms, self.feedback = restricted_terms(name, left, terms, feedback, self._signs)
-            self.X0 = admissible_value(self.X0, initial, mass, is_terminal=name == "lqr")
+            self.X0 = admissible_value(self.X0, _name_of_X0(name == "lqr"), mass, is_terminal=name == "lqr")
 
     @property
     def structure(self) -> str:
@@ -132,6 +140,7 @@ class Form:
         if (mass := self.left.singular) and rtol > ROUNDING:  # the block that E sees keeps to `rtol` too
             seen = mass.is_dynamic[:, None]
             rtol *= LowRank(X.U * seen, X.S, X.V * seen).norm() / (X.norm() or 1.0)
+        rtol *= self.scaling.share(X) if rtol > ROUNDING else 1.0
         return truncate(X, rtol, atol, max_rank, self.definite)
 
     def G(self, t: float, X: LowRank, W: Block, transposed: bool = False) -> Block:

@@ -11,6 +11,7 @@ import numpy as np
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, LinearMap, is_number, random_block, real_array, team_of, width, zeros
 from hpclr.linalg.lowrank import LowRank, distributed_like, eigen_by_size, truncate, zero
+from hpclr.linalg.maps import Chain
 from hpclr.linalg.operators import as_matrix, is_function_of_time
 from hpclr.linalg.qr import find_range, outside, qr
 from hpclr.linalg.sparse import SparseMatrix
@@ -42,47 +43,6 @@ class Coefficient(Generic[T]):
 
     def __call__(self, t: float) -> T:
         return self._value if self.constant else self._at(float(t))
-
-
-class Diagonal:
-    """A diagonal matrix. `entries` is this rank's part of the diagonal, as a column."""
-
-    def __init__(self, entries: np.ndarray) -> None:
-        self._entries, self.T = entries, self
-
-    def __matmul__(self, block: Block) -> Block:
-        return block * self._entries
-
-
-class Chain:
-    """A product of matrices, kept as its factors."""
-
-    def __init__(self, *factors: LinearMap) -> None:
-        self.factors = factors
-
-    def __matmul__(self, block: Block) -> Block:
-        for factor in reversed(self.factors):
-            block = factor @ block
-        return block
-
-    @property
-    def T(self) -> Chain:
-        return Chain(*(factor.T for factor in reversed(self.factors)))
-
-
-class Congruence(Chain):
-    """The product F W Fᵀ, which is semidefinite if W is."""
-
-
-class Difference(Chain):
-    """The difference of two symmetric matrices, kept as the pair."""
-
-    def __matmul__(self, block: Block) -> Block:
-        return self.factors[0] @ block - self.factors[1] @ block
-
-    @property
-    def T(self) -> Difference:
-        return self
 
 
 def as_general(value: object, name: str, rows: Layout, columns: Layout) -> LinearMap:

@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hpclr.equations.coefficients import Coefficient, Congruence, Difference, as_symmetric, require_small_skew
+from hpclr.equations.coefficients import Coefficient, as_symmetric, require_small_skew
 from hpclr.equations.side import Side
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, LinearMap, Transposed, as_block, is_number, real_array, width, zeros
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.mats import dense_rows
+from hpclr.linalg.maps import Congruence, Difference, SparseSquare
+from hpclr.linalg.mats import dense_rows, sparse_rows
 from hpclr.linalg.operators import Operator, as_matrix, shape_of
-from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix, move_sparse_rows
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.runtime import PETSc
 from hpclr.small.matrices import frobenius, symmetric_part
+from hpclr.units.units import Scaling
 
-MOST_DENSE_COLUMNS = 100  # a square, sparse factor with more stays sparse
+MOST_DENSE_COLUMNS = 100  # a sparse factor with more stays sparse, unless a basis for X must hold its columns
+WIDEST_BASIS = 1500
 SINGULAR = 1e-13  # R counts as singular if, once equilibrated, it has an eigenvalue smaller than this
 
 
@@ -35,6 +38,12 @@ class Weights:
     S: Block | None
     direct: Block | None = None  # Z, if E is singular: the state is x + Z u, and the weights are for x
     derivatives: int = 0  # of u, on which that state also depends where the cost does not see it
+
+    def in_units(self, scaling: Scaling) -> Weights:
+        if scaling.is_plain:
+            return self
+        units = scaling.left
+        return replace(self, B=self.B * units.columns, Q=scaling.source(self.Q), S=self.S and self.S * units.rows)
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,7 @@ class Feedback:
 
 def checked_weights(layout: Layout, B: object, Q: LinearMap, R: object, S: object) -> Weights:
     """Collective. Check B, R and the cross weight S, and invert R. Q must be checked already, and d × d."""
-    B = _tall_factor(B, "B", layout)
+    B = tall_factor(B, "B", layout)
     R = layout.team.on_root(small_weight, R, "R", width(B))
     if S is not None:
         S = zeros(layout, width(B)) if is_number(S) and S == 0 else as_block(S, "the cross weight", layout)
@@ -77,26 +86,64 @@ def reduced_weight(weights: Weights) -> LowRank | Difference:
 
 
 def weighted_square(
-    factor: object, weight: object, names: str, layout: Layout, transposed: bool, inverse: bool = False
+    factor: object,
+    weight: object,
+    names: str,
+    layout: Layout,
+    transposed: bool,
+    inverse: bool = False,
+    gain_only: bool = False,
 ) -> LinearMap:
-    """Collective. The d × d matrix F W Fᵀ, such as Cᵀ Q C or B R⁻¹ Bᵀ. `names` holds the letters of F and W.
+    """Collective. The d × d matrix F W Fᵀ, such as Cᵀ Q C or B Q Bᵀ. `names` holds the letters of F and W.
 
     F is `factor` or its transpose, and the identity for None. W is `weight` or its inverse.
     """
-    is_sparse = scipy.sparse.issparse(factor) or isinstance(factor, PETSc.Mat | SparseMatrix)
-    stays_sparse = is_sparse and shape_of(factor) == (layout.size,) * 2 and layout.size > MOST_DENSE_COLUMNS
-    if factor is not None and not stays_sparse:
-        F = _tall_factor(factor, names[0], layout, transposed)
-        W = layout.team.on_root(small_weight, weight, names[1], width(F))
-        return LowRank(F, layout.team.on_root(inverse_weight, W, names[1]) if inverse else W)
-    middle = _large_weight(weight, names, layout, inverse)
     if factor is None:
-        return middle
-    square = as_matrix(factor, names[0], layout)
-    return Congruence(square.T, middle, square) if transposed else Congruence(square, middle, square.T)
+        return _large_weight(weight, names, layout, inverse)
+    is_sparse = scipy.sparse.issparse(factor) or isinstance(factor, SparseMatrix | PETSc.Mat)
+    size, count = shape_of(factor)[:: -1 if transposed else 1] if is_sparse else (0, 0)
+    if size == count == layout.size > MOST_DENSE_COLUMNS:
+        square, middle = as_matrix(factor, names[0], layout), _large_weight(weight, names, layout, inverse)
+        return Congruence(square.T, middle, square) if transposed else Congruence(square, middle, square.T)
+    if size == layout.size and count > (MOST_DENSE_COLUMNS if gain_only else WIDEST_BASIS) and not inverse:
+        rows = _sparse_factor(factor, names[0], layout, transposed)
+        return SparseSquare(layout, rows, _sparse_weight(weight, names[1], count))
+    F = tall_factor(factor, names[0], layout, transposed)
+    W = layout.team.on_root(small_weight, weight, names[1], width(F))
+    return LowRank(F, layout.team.on_root(inverse_weight, W, names[1]) if inverse else W)
 
 
-def _tall_factor(value: object, name: str, layout: Layout, transposed: bool = False) -> Block:
+def _sparse_factor(factor: Any, name: str, layout: Layout, transposed: bool) -> scipy.sparse.csr_matrix:
+    """This rank's rows of the factor, or of its transpose."""
+    if isinstance(factor, PETSc.Mat):
+        own = sparse_rows(factor)
+        if transposed:
+            rows = scipy.sparse.vstack(layout.team.gather(own), "csc")[:, layout.start : layout.stop].T
+        else:
+            rows = move_sparse_rows(Layout.from_local_size(own.shape[0], layout.team), own, layout.ranges)
+    else:
+        rows = scipy.sparse.csr_matrix(factor.T if transposed else factor)[layout.start : layout.stop]
+    if layout.team.any(not np.isfinite(real_array(rows.data, name)).all()):
+        raise InputError(f"{name} holds NaN or infinite values")
+    return scipy.sparse.csr_matrix(rows, dtype=float)
+
+
+def _sparse_weight(weight: Any, name: str, size: int) -> scipy.sparse.csr_matrix:
+    """As `small_weight`, for a size at which only a sparse matrix fits."""
+    if not scipy.sparse.issparse(weight):
+        weight = real_array(1.0 if weight is None else weight, name)
+        if weight.size == 1 or (weight.size == size and size in weight.shape):
+            weight = scipy.sparse.diags(np.broadcast_to(weight.ravel(), size))
+    if weight.shape != (size, size):
+        raise _wrong_size(name, weight.shape, size)
+    W = scipy.sparse.csr_matrix(weight)
+    if not np.isfinite(real_array(W.data, name)).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    require_small_skew(name, frobenius((W - W.T).data), frobenius(W.data))
+    return (W + W.T) / 2
+
+
+def tall_factor(value: object, name: str, layout: Layout, transposed: bool = False) -> Block:
     """`value` or its transpose, with d rows. A vector is always taken as the tall one."""
     if value is None:
         raise InputError(f"the matrix {name} is missing")
@@ -124,8 +171,7 @@ def _wrong_size(name: str, shape: tuple[int, ...], size: int) -> InputError:
 
 def _large_weight(weight: Any, names: str, layout: Layout, inverse: bool) -> LinearMap:
     """A checked d × d weight or its inverse. A number or a diagonal stays sparse."""
-    name, size = names[1], layout.size
-    weight = 1.0 if weight is None else weight
+    name, size, weight = names[1], layout.size, 1.0 if weight is None else weight
     if isinstance(weight, list | tuple) or not shape_of(weight):
         weight = real_array(weight, name)
     shape = shape_of(weight)

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from hpclr.equations.coefficients import as_general
 from hpclr.equations.functions import require_function
-from hpclr.equations.side import Side, without_mass
+from hpclr.equations.side import Side, as_source
 from hpclr.equations.terms import Term
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, LinearMap, is_number, real_array, real_columns, width, zeros
 from hpclr.linalg.deferred import Deferred, WholeMatrix, keeping_factors
 from hpclr.linalg.lowrank import LowRank, distributed_like, truncate
 from hpclr.parallel.layout import Layout
+from hpclr.units.units import Scaling
 
 Apply = Callable[[float, LowRank, Block], Block | ArrayLike]
 
@@ -97,13 +98,14 @@ class Custom(Term):
 
     def _value(self, t: float, X: LowRank) -> LinearMap:
         left, right = self._sides
-        X = truncate(X)  # users get orthonormal factors, and no more columns than the rank
+        # Users get orthonormal factors, and no more columns than the rank.
+        [X] = Scaling(left.units, right.units).results([truncate(X)])
         if isinstance(self._G, Action):
             functions = self._G.apply, self._G.transpose or self._G.apply
-            return without_mass(_Bound(functions, t, X, (X.U.layout, X.V.layout)), left, right)
+            return as_source(_Bound(functions, t, X, (X.U.layout, X.V.layout)), left, right)
         with keeping_factors():
             result = self._G(t, X)
-        return without_mass(_as_map(result, left.layout, right.layout), left, right)
+        return as_source(_as_map(result, left.layout, right.layout), left, right)
 
     def apply(self, t: float, X: LowRank, W: Block) -> Block:
         return self._value(t, X) @ W

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
-from hpclr.equations.coefficients import Congruence
 from hpclr.linalg.block import Block, LinearMap, column_norms
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.maps import Congruence, SparseSquare
 from hpclr.linalg.qr import EPS, Factorised
 from hpclr.linalg.sparse import SparseMatrix, identity_rows
 from hpclr.parallel.layout import Layout
@@ -41,6 +41,8 @@ def is_semidefinite(matrix: LinearMap, layout: Layout) -> bool:
         return team.on_root(_has_cholesky, matrix.S) or _negative_part_cancels(matrix)
     if isinstance(matrix, Congruence):
         return is_semidefinite(matrix.factors[1], layout)
+    if isinstance(matrix, SparseSquare):
+        return bool(((2 + ROUNDING) * matrix.W.diagonal() >= abs(matrix.W).sum(axis=1).A1).all())  # Gershgorin
     if not isinstance(matrix, SparseMatrix):
         if layout.size > MOST_PRODUCTS:
             return False

@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from hpclr.equations.coefficients import Chain, Coefficient
+from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.control import Feedback, Weights, inverse_weight, reduced_weight
 from hpclr.equations.definite import Signs
 from hpclr.equations.side import InverseMass, Side, require_consistent, without_mass
@@ -19,6 +19,7 @@ from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
 from hpclr.errors import AccuracyWarning, InputError
 from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.maps import Chain
 from hpclr.small.matrices import symmetric_part
 from hpclr.solves.descriptor.mass import SingularMass
 
@@ -55,9 +56,11 @@ def restricted_terms(
     weights = Coefficient(lambda w: _folded_weights(w, mass), whole)
     feedback = feedback.with_weights(weights)
     quadratic = Quadratic(Coefficient(lambda w: signs.watch(LowRank(w.B, w.R_inverse)), weights))
-    if name != "lqr" or (whole.constant and whole(0).S is None):
+    if not any(isinstance(term, Drift) for term in terms) and (
+        name != "lqr" or (whole.constant and whole(0).S is None)
+    ):
         return [*sources, quadratic], feedback
-    if not (whole.constant and whole(0).S is given(0).S):
+    if name == "lqr" and not (whole.constant and whole(0).S is given(0).S):
         reduced = Coefficient(lambda w: signs.watch(reduced_weight(w)), whole)
         sources = [Source(Coefficient(lambda Q: without_mass(Q, side, side, once=True), reduced))]
     drift = Drift(Coefficient(lambda w: LowRank(mass.solve(w.S), -w.R_inverse, w.B), weights))

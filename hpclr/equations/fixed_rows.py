@@ -17,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.equations.base import Form
-from hpclr.equations.coefficients import Chain, Coefficient, Diagonal
+from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.side import InverseMass, Side
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
 from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.maps import Chain, Diagonal
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.solves.pencil import Pencil
 

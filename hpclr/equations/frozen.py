@@ -52,33 +52,24 @@ class Frozen:
 
     def feedback(self, X: LowRank) -> LowRank:
         """L in the closed loop E⁻¹ A − L, which is X P less the drift."""
-        P, lost = factors_of(self.form, self.P, LOW_RANK)
+        P, lost = self.form.factors(self.P, LOW_RANK)
         if lost > ROUNDING:
             return truncate(LowRank(X.U, X.S, self.P @ X.U), np.sqrt(EPS))
         gain = X @ P.U @ P.S
         return LowRank(gain - self.drift.U @ self.drift.S if self.drift else gain, None, P.U)
 
 
-def factors_of(form: Form, matrix: LinearMap, most: int) -> tuple[LowRank, float]:
-    """Collective. As `Form.factors`, but each row of a complete factor is accurate relative to its own size."""
-    X, lost = form.factors(matrix, most)
-    if X is matrix or lost > ROUNDING or not form.symmetric:
-        return X, lost
-    # Orthogonalisation errs alike in all rows. One more product restores those of states in small units.
-    return LowRank((matrix @ X.U) * (1 / np.diag(X.S)), X.S), lost
-
-
 def data_in_factors(task: Task, matrix: LinearMap, name: str, most: int) -> LowRank:
     """Collective. A source or X₀, at a rank of up to `most`. It raises if that leaves out more than the tolerance."""
     form, allowed = task.form, task.accuracy.of_data
     most = min(max(most, 3 * LOW_RANK), *form.shape)  # under a low cap on the basis, that cap should get the blame
-    X, lost = factors_of(form, matrix, min(most, LOW_RANK))
+    X, lost = form.factors(matrix, min(most, LOW_RANK))
     if lost > ROUNDING and most > LOW_RANK:
         # No further column takes more than the least one so far, so a flat spectrum is known to be too wide.
         sizes = np.abs(np.diag(X.S))
         least_share = (SLACK * sizes.min() / frobenius(sizes)) ** 2 * max(1 - lost**2, len(sizes) / form.shape[0])
         least_lost = form.team.agree(np.sqrt(max((lost / SLACK) ** 2 - (most - len(sizes)) * least_share, 0.0)))
-        X, lost = (X, least_lost) if least_lost > allowed else factors_of(form, matrix, most)
+        X, lost = (X, least_lost) if least_lost > allowed else form.factors(matrix, most)
     if lost > allowed:
         raise ConvergenceError(
             f"{name} is not of low rank: {most} columns leave out {lost:.1e} of its norm, or more"

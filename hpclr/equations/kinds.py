@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import scipy.sparse
 
 from hpclr.equations.aliases import CoefficientLike, DynamicsLike, NoiseLike, NonlinearityLike, ValueLike
-from hpclr.equations.base import Form
+from hpclr.equations.base import Form, initial_value
 from hpclr.equations.coefficients import ROUND_OFF, Coefficient, as_general, as_symmetric
 from hpclr.equations.custom import Action, Custom, unambiguous
 from hpclr.equations.definite import Signs
 from hpclr.equations.entrywise import Entrywise, EntrywiseTerm
 from hpclr.equations.functions import is_row, of_time
 from hpclr.equations.products import Product, product_term
-from hpclr.equations.side import Side, without_mass
+from hpclr.equations.side import FindUnits, Matrices, Side, as_source, oriented, plain_units
 from hpclr.equations.terms import Noise, Quadratic, Source, Term
 from hpclr.errors import InputError
 from hpclr.linalg.block import LinearMap, is_number, random_block, real_array
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.operators import MatrixLike, as_matrix, is_function_of_time, shape_of, team_of_matrix
+from hpclr.linalg.operators import Matrix, MatrixLike, is_function_of_time, shape_of, team_of_matrix
+from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm, Team
 from hpclr.small.matrices import frobenius
-from hpclr.solves.pencil import Pencil
+from hpclr.units.find import Terms
+from hpclr.units.units import Scaling
 
 
 class Equation(ABC):
@@ -44,11 +45,12 @@ class Equation(ABC):
         return team_of_matrix(A(t0) if is_function_of_time(A) else A, self._comm)
 
     @abstractmethod
-    def form(self, t0: float) -> Form:
-        """For `solve`, and collective: check the input and distribute it."""
+    def form(self, t0: float, find: FindUnits = plain_units) -> Form:
+        """For `solve`, and collective: check the input, distribute it, and put it in the units that `find` gives."""
 
-    def _side(self, t0: float) -> Side:
-        return Side(of_time(self._A, "A", self._direction), self._E, self._comm, t0, transposed=self._direction < 0)
+    def _matrices(self, t0: float) -> Matrices:
+        A = of_time(self._A, "A", self._direction)
+        return Matrices(A, self._E, self._comm, t0, transposed=self._direction < 0)
 
 
 def _several(value: object) -> list[object]:
@@ -58,32 +60,33 @@ def _several(value: object) -> list[object]:
     return [] if value is None else [value]
 
 
-def source_term(Q: object, check: Callable[..., LinearMap], left: Side, right: Side) -> Source:
-    once = not is_function_of_time(Q) or getattr(Q, "constant", False)
-    return Source(Coefficient(lambda value: without_mass(check(value), left, right, once), Q))
+def source_term(Q: Coefficient[LinearMap], left: Side, right: Side) -> Source:
+    return Source(Coefficient(lambda value: as_source(value, left, right, Q.constant), Q))
 
 
-def noise_terms(noise: object, side: Side, dual: bool = False) -> list[Term]:
+def noise_matrices(noise: object, layout: Layout, dual: bool = False) -> list[Coefficient[Matrix]]:
     """`dual` transposes each N and reverses its time."""
-
-    def term(given: object) -> Noise:
-        matrix = Coefficient(lambda value: as_matrix(value, "the noise matrix N", side.layout), given)
-        pencil = Coefficient(lambda N: Pencil(N.T if dual else N, side.mass), matrix)
-        pencil.untransposed = matrix if dual else None
-        return Noise(pencil)
-
-    return [term(of_time(N, "noise", -1 if dual else 1)) for N in _several(noise)]
+    return [
+        oriented(of_time(N, "noise", -1 if dual else 1), "the noise matrix N", layout, dual) for N in _several(noise)
+    ]
 
 
-def _riccati_form(name: str, side: Side, Q: object, P: object, X0: object, noise: object, signs: Signs) -> Form:
-    def check(weight: str) -> Callable[[object], LinearMap]:
-        return lambda value: signs.watch(as_symmetric(value, weight, side.layout))
+def _riccati_form(
+    name: str, matrices: Matrices, find: FindUnits, given: tuple[object, object, object, object], signs: Signs
+) -> Form:
+    layout = matrices.layout
 
-    terms = noise_terms(noise, side)
-    if Q is not None:
-        terms.append(source_term(of_time(Q, "Q"), check("Q"), side, side))
-    if P is not None:
-        terms.append(Quadratic(Coefficient(check("P"), of_time(P, "P"))))
+    def weights(value: object, name: str) -> list[Coefficient[LinearMap]]:
+        if value is None:
+            return []
+        return [Coefficient(lambda M: signs.watch(as_symmetric(M, name, layout)), of_time(value, name))]
+
+    noise, sources, sinks = noise_matrices(given[3], layout), weights(given[0], "Q"), weights(given[1], "P")
+    X0 = initial_value(given[2], layout)
+    side = Side(matrices, units := find(matrices, Terms(sources, sinks, noise, X0)))
+    terms: list[Term] = [Noise(side.with_mass(N)) for N in noise]
+    terms += [source_term(Q, side, side) for Q in sources]
+    terms += [Quadratic(Coefficient(Scaling(units, units).sink, P)) for P in sinks]
     return Form(name, side, side, terms, X0, True, signs)
 
 
@@ -125,11 +128,11 @@ class Lyapunov(Equation):
         super().__init__(A, E, X0, comm)
         self._Q, self._noise = Q, noise
 
-    def form(self, t0: float) -> Form:
-        side = self._side(t0)
+    def form(self, t0: float, find: FindUnits = plain_units) -> Form:
+        matrices = self._matrices(t0)
         # A source that varies is often meant to change its sign, so it is not worth watching.
-        signs = Signs(side.layout, definite=not is_function_of_time(self._Q))
-        return _riccati_form("lyapunov", side, self._Q, None, self._X0, self._noise, signs)
+        signs = Signs(matrices.layout, definite=not is_function_of_time(self._Q))
+        return _riccati_form("lyapunov", matrices, find, (self._Q, None, self._X0, self._noise), signs)
 
 
 class Riccati(Equation):
@@ -164,9 +167,9 @@ class Riccati(Equation):
         super().__init__(A, E, X0, comm)
         self._Q, self._P, self._noise = Q, P, noise
 
-    def form(self, t0: float) -> Form:
-        side = self._side(t0)
-        return _riccati_form("riccati", side, self._Q, self._P, self._X0, self._noise, Signs(side.layout))
+    def form(self, t0: float, find: FindUnits = plain_units) -> Form:
+        matrices, given = self._matrices(t0), (self._Q, self._P, self._X0, self._noise)
+        return _riccati_form("riccati", matrices, find, given, Signs(matrices.layout))
 
 
 def _general_terms(G: object, left: Side, right: Side, symmetric: bool) -> list[Term]:
@@ -181,12 +184,18 @@ def _general_terms(G: object, left: Side, right: Side, symmetric: bool) -> list[
             return product_term(part, left, right)
         if isinstance(part, Action) or is_function_of_time(part):
             return Custom(part, left, right, symmetric)
-        return source_term(part, check, left, right)
+        return source_term(Coefficient(check, part), left, right)
 
     terms = [term(part) for part in _several(G)]
     for number, each in enumerate(terms if len(terms) > 1 else [], 1):
         each.name = f"{'the function' if isinstance(each, Custom) else each.name} at place {number} of G"
     return terms
+
+
+def _general_side(matrices: Matrices, find: FindUnits, G: object) -> Side:
+    """The entries of a field have one unit, and a product mixes the states as A does not. So those keep the user's."""
+    is_field = any(isinstance(part, Entrywise | Product) for part in _several(G))
+    return Side(matrices, (plain_units if is_field else find)(matrices, Terms()))
 
 
 def _sized(A: object, name: str, axis: int, t0: float, mass: object, X0: object, G: object) -> object:
@@ -255,10 +264,12 @@ class Semilinear(Equation):
         super().__init__(A, E, X0, comm)
         self._G, self._symmetric = G, symmetric
 
-    def form(self, t0: float) -> Form:
-        side = Side(_sized(self._A, "A", 0, t0, self._E, self._X0, self._G), self._E, self._comm, t0)
+    def form(self, t0: float, find: FindUnits = plain_units) -> Form:
+        A = _sized(self._A, "A", 0, t0, self._E, self._X0, self._G)
+        side = _general_side(Matrices(A, self._E, self._comm, t0), find, self._G)
         terms = _general_terms(self._G, side, side, self._symmetric)
-        form = Form("semilinear", side, side, terms, self._X0, self._symmetric)
+        X0 = initial_value(self._X0, side.layout, None if self._symmetric else side.layout)
+        form = Form("semilinear", side, side, terms, X0, self._symmetric)
         if self._symmetric:
             _require_symmetric(form, t0)
         return form
@@ -295,10 +306,12 @@ class Sylvester(Equation):
         super().__init__(A, E, X0, comm)
         self._B, self._F, self._G = B, F, G
 
-    def form(self, t0: float) -> Form:
-        left = Side(_sized(self._A, "A", 0, t0, self._E, self._X0, self._G), self._E, self._comm, t0)
+    def form(self, t0: float, find: FindUnits = plain_units) -> Form:
+        of_A = Matrices(_sized(self._A, "A", 0, t0, self._E, self._X0, self._G), self._E, self._comm, t0)
         B = _sized(self._B, "B", 1, t0, self._F, self._X0, self._G)
-        right = Side(B, self._F, left.layout.team.comm, t0, names="BF")
-        if right.layout.team is not left.layout.team:
+        of_B = Matrices(B, self._F, of_A.layout.team.comm, t0, names="BF")
+        if of_B.layout.team is not of_A.layout.team:
             raise InputError("A and B live on different communicators")
-        return Form("sylvester", left, right, _general_terms(self._G, left, right, False), self._X0, symmetric=False)
+        left, right = (_general_side(matrices, find, self._G) for matrices in (of_A, of_B))
+        terms, X0 = _general_terms(self._G, left, right, False), initial_value(self._X0, left.layout, right.layout)
+        return Form("sylvester", left, right, terms, X0, symmetric=False)

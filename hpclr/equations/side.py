@@ -5,18 +5,22 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 
-from hpclr.equations.coefficients import Chain, Coefficient
+from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.functions import require_constant
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, LinearMap, random_block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.maps import Chain
 from hpclr.linalg.operators import Matrix, Propagator, as_matrix, is_function_of_time
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm
 from hpclr.solves.choice import ALWAYS_DIRECT_BELOW
 from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass, SingularError
 from hpclr.solves.pencil import Pencil
+from hpclr.units.find import Terms
+from hpclr.units.units import Scaling, Units
 
 Change = Callable[[SparseMatrix], SparseMatrix]
 
@@ -48,10 +52,10 @@ def _pencil(A: Matrix, mass: Mass | None) -> Pencil:
     return Pencil(mass.A if isinstance(mass, SingularMass) else A, mass)
 
 
-class Side:
+class Matrices:
     """Collective. A (a matrix, a function of time or a `Propagator`) and E, checked; or with `transposed` Aᵀ and Eᵀ.
 
-    A function of time is first called at `t0`, to learn its size and its distribution.
+    They are still in the user's units. A function of time is first called at `t0`, to learn its size and distribution.
     """
 
     def __init__(
@@ -60,29 +64,57 @@ class Side:
         if A is None:
             raise InputError(f"the matrix {names[0]} is missing")
         self.propagator: Propagator | None = None
+        self.constant = not is_function_of_time(A)
         if isinstance(A, Propagator):
-            self.propagator = A.T if transposed else A
-            self.layout = A.layout
+            self.propagator, self.layout = A.T if transposed else A, A.layout
         else:
             first = as_matrix(A(t0) if is_function_of_time(A) else A, names[0], comm=comm)
             self.layout = first.layout
-
-        def oriented(value: object, name: str) -> Matrix:
-            matrix = as_matrix(value, name, self.layout)
-            return matrix.T if transposed else matrix
-
+            self.A = oriented(first if self.constant else A, names[0], self.layout, transposed)
         require_constant(E, names[1])
-        self.constant, self.mass = not is_function_of_time(A), None
-        if E is not None:
-            is_known = self.constant and self.propagator is None
-            self.mass = mass_of(oriented(E, names[1]), oriented(first, names[0]) if is_known else None)
-        mass = self.mass
-        if self.propagator is None:
-            self.pencil: Coefficient[Pencil] = Coefficient(
-                lambda value: _pencil(oriented(value, names[0]), mass), first if self.constant else A
-            )
-            if transposed and not self.constant:
-                self.pencil.untransposed = Coefficient(lambda value: as_matrix(value, names[0], self.layout), A)
+        self.E = None if E is None else oriented(E, names[1], self.layout, transposed)(t0)
+
+
+FindUnits = Callable[[Matrices, Terms], Units]
+
+
+def plain_units(matrices: Matrices, terms: Terms) -> Units:
+    return Units.plain(matrices.layout)
+
+
+def oriented(given: object, name: str, layout: Layout, transposed: bool) -> Coefficient[Matrix]:
+    """Collective. A square matrix or its transpose, as a function of time."""
+    matrix = Coefficient(lambda value: as_matrix(value, name, layout), given)
+    if not transposed:
+        return matrix
+    turned = Coefficient(lambda M: M.T, matrix)
+    turned.untransposed = None if matrix.constant else matrix
+    return turned
+
+
+class Side:
+    """Collective. The matrices in the given `units`, with solvers for E."""
+
+    def __init__(self, matrices: Matrices, units: Units) -> None:
+        self.layout, self.propagator, self.constant = matrices.layout, matrices.propagator, matrices.constant
+        self.units, self.mass = units, None
+        A = None if self.propagator else Coefficient(units.matrix, matrices.A)
+        if matrices.E is not None:
+            self.mass = mass_of(units.matrix(matrices.E), A(0.0) if A and self.constant else None)
+        if A:
+            mass = self.mass
+            self.pencil: Coefficient[Pencil] = Coefficient(lambda A: _pencil(A, mass), A)
+            self.pencil.untransposed = self._untransposed(matrices.A)
+
+    def _untransposed(self, given: Coefficient[Matrix]) -> Coefficient[LinearMap] | None:
+        return given.untransposed and Coefficient(self.units.transposed.matrix, given.untransposed)
+
+    def with_mass(self, given: Coefficient[Matrix]) -> Coefficient[Pencil]:
+        """Collective. Another matrix that acts on this side, in its units and with its mass matrix."""
+        units, mass = self.units, self.mass
+        pencil = Coefficient(lambda N: Pencil(units.matrix(N), mass), given)
+        pencil.untransposed = self._untransposed(given)
+        return pencil
 
     @property
     def singular(self) -> SingularMass | None:
@@ -120,6 +152,11 @@ def require_consistent(matrix: LinearMap, mass: SingularMass) -> None:
             "the pencil is singular: its equations leave a level open, as that of the pressure in an enclosed flow, "
             "and an output or a weight sees that level, or an input breaks the constraints; pin one such unknown"
         )
+
+
+def as_source(matrix: LinearMap, left: Side, right: Side, once: bool = False) -> LinearMap:
+    """Collective. A part of G as the user gave it, in the sides' units and `without_mass`."""
+    return without_mass(Scaling(left.units, right.units).source(matrix), left, right, once)
 
 
 def without_mass(matrix: LinearMap, left: Side, right: Side, once: bool = False) -> LinearMap:

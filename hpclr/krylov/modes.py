@@ -38,7 +38,8 @@ RESIDUAL_RANK = 3  # one in exact arithmetic; inexact solves and added vectors r
 PATIENCE = 3  # rounds with the poles at hand, before one is placed beside an eigenvalue
 BESIDE = 1e-3  # its relative distance from that eigenvalue
 SETTLING_ROUNDS = 10
-CREDIBLE = 0.05  # the shift-and-invert residual below which a Ritz value is reported as an eigenvalue
+CREDIBLE = 0.05  # the shift-and-invert residual below which a Ritz value is taken to be near an eigenvalue
+CONVERGED = 1e-4  # the relative error of an eigenvalue that is shown with four digits
 
 
 class Solver(Protocol):
@@ -64,7 +65,7 @@ class ModeSearch:
     def __init__(
         self, pencil: Pencil, metric: Metric, solver: Solver, radius: float, horizon: float, seed: int | Block
     ) -> None:
-        self._solver, self._radius, self._horizon = solver, radius, horizon
+        self._pencil, self._solver, self._radius, self._horizon = pencil, solver, radius, horizon
         self._team, self._has_real_spectrum = pencil.layout.team, pencil.self_adjoint
         self._basis = Basis(pencil, metric, min(MOST_COLUMNS, pencil.layout.size), {})
         z = seed if isinstance(seed, Block) else random_state(pencil, metric, seed)
@@ -190,24 +191,45 @@ class ModeSearch:
         """The two rightmost Ritz vectors of a self-adjoint pencil."""
         return self._basis.V @ self._team.on_root(lambda: np.linalg.eigh(self._basis.H)[1][:, -2:])
 
-    def rightmost(self, hints: Block, is_normal: bool, below: float = np.inf) -> complex:
-        """The rightmost Ritz value that is credible, after the space has taken in the `hints`.
+    def rightmost(self, hints: Block, loop: Solver, below: float = np.inf) -> tuple[complex, bool]:
+        """The rightmost Ritz value that is credible, and whether it has converged to an eigenvalue.
 
-        For a nearly normal pencil every Ritz value is. Otherwise one may lie far from the spectrum, so one that would
-        mean growth must also pass with a pole beside it.
+        The space first takes in the `hints`, and then the corrections of Davidson's method. `loop` solves with the
+        search's own pencil. Far from normality, a value that would mean growth must also pass with a pole beside it.
         """
-        if self._basis.extend(hints) and not is_normal:
+        self._solver, pole = loop, min(self._poles, key=abs)
+        if self._basis.extend(hints):
             self._update_residual()
+        for done in range(SETTLING_ROUNDS + 1):
+            value, vector = self._credible(pole, below)
+            y = np.column_stack([vector.real, vector.imag][: 1 + bool(value.imag)])
+            x, image = self._basis.V @ y, self._basis.V @ (self._basis.H @ y)
+            if done == SETTLING_ROUNDS // 2:
+                pole = value + CREDIBLE * (abs(value.real) or abs(value) or abs(pole))
+                pole = pole if pole.imag else pole.real
+            try:
+                [correction] = loop.solve([pole], [self._pencil.A @ x - self._pencil.times_mass(image)])
+            except ConvergenceError:  # an iterative solver may fail this close to an eigenvalue
+                break
+            error = self._basis.metric.scaled(correction).norm() * abs(pole - value)
+            if self._team.agree(error <= CONVERGED * abs(value) + EPS * self._radius):
+                return value, True
+            if done == SETTLING_ROUNDS or not self._basis.extend(correction):
+                break
+            self._update_residual()
+        return value, False
+
+    def _credible(self, pole: complex, below: float) -> tuple[complex, np.ndarray]:
         values, vectors = self._team.on_root(np.linalg.eig, self._basis.H)
-        is_doubtful = not is_normal and width(self._residual) > 0
-        doubts = self._doubts(self._poles[0], vectors) if is_doubtful else np.zeros(len(values))
+        is_doubtful = not self._has_real_spectrum and width(self._residual) > 0
+        doubts = self._doubts(pole, vectors) if is_doubtful else np.zeros(len(values))
         doubts = np.where((values.real < below) & (values.imag >= 0), doubts, np.inf)
         credible = sorted(np.flatnonzero(doubts <= max(CREDIBLE, doubts.min())), key=lambda k: -values[k].real)
         for index in credible:
             value = complex(values[index])
             if not (is_doubtful and value.real > 0) or self._is_confirmed(value, vectors[:, [index]]):
-                return value
-        return complex(values[credible[-1]])
+                break
+        return value, vectors[:, index]
 
     def _doubts(self, pole: complex, vectors: np.ndarray) -> np.ndarray:
         """For each Ritz vector, a bound on its residual after a solve with this pole."""

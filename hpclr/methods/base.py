@@ -14,7 +14,7 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.gain_curve import GainSource
-from hpclr.verification.report import Because, Cause
+from hpclr.verification.report import Because, Cause, Report
 
 MOST_INTERVALS = 2**53  # of a span, in double precision
 RANK_CAPS = Cause.RANK_CAP, Cause.RANK_CAP_AT
@@ -71,7 +71,7 @@ class Run(ABC):
         self.warning = ""
         self.details: Mapping[str, object] = {}
         self.residual: float | None = None
-        self.rightmost_pole: complex | None = None
+        self.report = Report()  # of the check, if the method has one
         self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
         self.continuous: GainSource | None = None  # what is known of the gain between the outputs
         self.between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
@@ -108,7 +108,7 @@ class Result:
     shortfall: Because | None  # why the tolerance was not reached
     continuous: GainSource | None = None
     residual: float | None = None
-    rightmost_pole: complex | None = None
+    report: Report = field(default_factory=Report)
     details: dict[str, object] = field(default_factory=dict)
     between: Callable[[float], LowRank] | None = None
 
@@ -125,7 +125,7 @@ class WholeHorizonRun(Run):
 
     def _conclude(self, result: Result, size: int) -> Step:
         self._outputs, self.continuous, self.residual = result.outputs, result.continuous, result.residual
-        self.rightmost_pole, self.details, self.between = result.rightmost_pole, result.details, result.between
+        self.report, self.details, self.between = result.report, result.details, result.between
         if result.shortfall:
             self.failure, self.is_beyond_help = str(result.shortfall), result.shortfall.code in RANK_CAPS
         step = self._step(size, max(output.error for output in result.outputs))

@@ -13,13 +13,10 @@ from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
 from hpclr.linalg.block import Block, column_norms, join, zeros
 from hpclr.linalg.qr import extended, new_directions
-from hpclr.linalg.sparse import SparseMatrix
 from hpclr.methods.breaks import MARGIN, TIGHTEST, edges_of, inside, latest
-from hpclr.methods.stepping.units import balancing_weights
 from hpclr.small.curve import FLOOR, Compact, Curve, Plan, State, compacted, rounded, trace
 
 LOOSEST = 1e-3  # a curve with a looser tolerance saves nothing
-BALANCED_SLACK = 10.0  # the error in balanced units may be this many tolerances
 DROPPED = 0.3  # of the tolerance, for directions that are left out at once
 AGREED = 8.0  # tolerances by which the curve may differ from the gain at an output
 
@@ -48,7 +45,7 @@ class GainSource(Protocol):
 class GainTracer:
     """Builds a `GainCurve`. Collective, as are all methods. `gains` are those at the outputs, and set the scale.
 
-    Errors are measured after the rows are multiplied by `emphasis`, so that states in small units keep their digits.
+    Errors are measured after the rows are multiplied by `emphasis`, so that they are small in the user's units too.
     """
 
     def __init__(self, task: Task, gains: Sequence[Block], rtol: float, breaks: Sequence[float]) -> None:
@@ -111,10 +108,7 @@ class GainTracer:
 
 
 def _emphasis(task: Task, gains: Sequence[Block]) -> np.ndarray:
-    """Collective. Factors of at least 1 for the rows of the gain, which lift those that are small by their units."""
-    side = task.form.left
-    units = Block(side.layout, 1 / balancing_weights(task.form, side, task.start))
-    sizes = (SparseMatrix(side.layout, abs(side.mass.E.rows)) @ units if side.mass else units).local
-    rows = 1 / np.where(sizes > 0, sizes, np.inf)
-    plain, balanced = (max((gain * factors).norm() for gain in gains) for factors in (1.0, rows))
-    return np.maximum(rows * (plain / (BALANCED_SLACK * balanced) if balanced else 0.0), 1.0)
+    """Collective. Factors of at least 1, which lift the rows of the gain that are large in the user's units."""
+    rows = 1 / task.form.left.units.rows
+    balanced, users = (max((gain * factors).norm() for gain in gains) for factors in (1.0, rows))
+    return np.maximum(rows * (balanced / users if users else 0.0), 1.0)

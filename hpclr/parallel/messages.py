@@ -64,5 +64,13 @@ def gather(comm: MPI.Comm, value: T) -> list[T]:
     return [MPI.pickle.loads(place.data) for place in places]
 
 
+def collect(comm: MPI.Comm, value: T) -> list[T]:
+    """Collective. On rank 0, every rank's value. The others get an empty list."""
+    own = _pickled(value if comm.rank else None)
+    places = [np.empty(size, dtype=np.uint8) for size in (comm.gather(own.size) or [])[1:]]
+    exchange(comm, [(0, own)] * bool(comm.rank), enumerate(places, 1))
+    return [] if comm.rank else [value, *(MPI.pickle.loads(place.data) for place in places)]
+
+
 def _pickled(value: object) -> np.ndarray:
     return np.frombuffer(MPI.pickle.dumps(value), dtype=np.uint8)

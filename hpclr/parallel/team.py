@@ -109,6 +109,10 @@ class Team:
         with profile.REDUCE:
             return messages.gather(self.comm, value) if self.size > 1 else [value]
 
+    def collect(self, value: T) -> list[T]:
+        """As `gather`, but only rank 0 gets the list."""
+        return messages.collect(self.comm, value) if self.size > 1 else [value]
+
     def agree(self, value: T) -> T:
         """Rank 0's value, so that a branch on it is the same everywhere."""
         with profile.REDUCE:

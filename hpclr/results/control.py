@@ -70,7 +70,7 @@ class ControlSolution(GainSolution):
     def _track(self, task: Task) -> None:
         try:
             if self._is_steady:
-                self._tracking = SteadyTracking(self._system(), self._gains[0], self.rightmost_pole)
+                self._tracking = SteadyTracking(self._system(), self._gains[0] * self._rows, self._rough_pole)
                 self._feedforward = self._tracking.feedforward[:, 0]
             else:
                 self._tracking = Tracking(self._system(), task, self._gain_function(), self._breaks, self._accuracy())
@@ -113,8 +113,9 @@ class ControlSolution(GainSolution):
         return np.zeros(self._gains[0].shape[1]) if self._feedforward is None else self._feedforward
 
     def _gain_function(self) -> Callable[[float], Block]:
-        """For a caller that needs the gain thousands of times."""
-        return (lambda t: self._gains[0]) if self._is_steady else self._gain_curve() or self._interpolated_gain
+        """In the plant's units, for a caller that needs the gain thousands of times."""
+        gain = (lambda t: self._gains[0]) if self._is_steady else self._gain_curve() or self._interpolated_gain
+        return lambda t: gain(t) * self._rows
 
     def _law(self) -> Law:
         gain = self._gain_function()
@@ -163,8 +164,8 @@ class ControlSolution(GainSolution):
             cost = self._cost_to_go(x, time)
             if self._doubt(x, time) > abs(cost):
                 self._warn(
-                    "the cost from this state is less than the error that the tolerance allows in X, as the states "
-                    "may be in very different units; tighten rtol, or take the method projection or dense"
+                    "the cost from this state is less than the error that the tolerance allows in X; tighten rtol, "
+                    "or take the method projection or dense"
                 )
             return cost
 
@@ -172,7 +173,12 @@ class ControlSolution(GainSolution):
         """What the tolerance may do to a cost that only the stored X gives."""
         if self._cost or isinstance(self._continuous, Continuous) or self._ends_at(t):
             return 0.0
-        return self._accuracy() * self._state(t).norm() * self._system().times_mass(x).norm() ** 2
+        return self._accuracy() * self._balanced(t).norm() * self._system().times_mass(x).norm() ** 2
+
+    def _balanced(self, t: float) -> LowRank:
+        X = self._system().form.scaling.value(self._state(t))
+        assert isinstance(X, LowRank)
+        return X
 
     def _warn(self, message: str) -> None:
         if self._team.rank == 0:
@@ -184,9 +190,9 @@ class ControlSolution(GainSolution):
             return tracking.rate * np.inf if tracking.rate else self._quadratic_cost(x - tracking.rest, t)
         if tracking is None and self._feedforward is not None:
             raise ConvergenceError(self.message)
-        quadratic = self._quadratic_cost(x, t)
         if tracking is None or self._ends_at(t):
-            return quadratic
+            return self._quadratic_cost(x, t)
+        quadratic = self._quadratic_cost(x, t)
         w, constant = tracking.value(float(t))
         cost = quadratic - 2 * (plant.times_mass(x).T @ w).item() + constant
         is_lost = self._team.agree(abs(quadratic) + tracking.idle_cost(float(t)) > CANCELLATION * abs(cost))
@@ -203,14 +209,13 @@ class ControlSolution(GainSolution):
             return self._cost(z, -float(t))
         if isinstance(self._continuous, Continuous):  # the compressed X may have lost the states in large units
             return self._continuous.quadratic_form(-float(t), z)
-        return (z.T @ (self._state(t) @ z)).item()
+        return (z.T @ (self._balanced(t) @ z)).item()
 
     def _ends_at(self, t: float) -> bool:
         return not self._is_steady and self._index(t) == len(self) - 1
 
     def _terminal_cost(self, x: Block, t: float) -> float:
-        z = self._system().times_mass(x)
-        return (z.T @ (self._system().form.X0 @ z)).item() if self._ends_at(t) else 0.0
+        return self._system().terminal_cost(x, float(t)) if self._ends_at(t) else 0.0
 
     def simulate(
         self,

@@ -39,7 +39,7 @@ class GainSolution(Solution):
     ) -> None:
         super().__init__(t, states, span=span, continuous=continuous, findings=findings, team=team_of(gains[0]))
         self._gains, self._task, self._curve = gains, task, curve
-        self._curve_failure = ""
+        self._curve_failure, self._rows = "", task.form.left.units.rows if task else np.ones((1, 1))
 
     def gain(self, t: ArrayLike = 0.0, *, local: bool = False, interpolate: bool = False) -> np.ndarray:
         """Collective. The gain at any time of the span, to the tolerance.
@@ -75,7 +75,7 @@ class GainSolution(Solution):
             return self._gains[index]
         with self._team.working():
             if isinstance(self._continuous, Continuous):
-                return self._continuous.gain(self._direction * float(t))
+                return self._continuous.gain(self._direction * float(t)) * (1 / self._rows)
             if curve := self._gain_curve():
                 return curve(float(t))
         if interpolate:
@@ -112,8 +112,9 @@ class GainSolution(Solution):
         if self._curve is None and source and self._task and (self.converged or isinstance(source, Continuous)):
             try:
                 with self._team.working():
-                    tracer = GainTracer(self._task, self._gains[:: self._direction], self._accuracy(), source.breaks)
-                    self._curve = source.gain_curve(tracer)
+                    gains = [gain * self._rows for gain in self._gains[:: self._direction]]
+                    curve = source.gain_curve(GainTracer(self._task, gains, self._accuracy(), source.breaks))
+                    self._curve = GainCurve(curve.basis * (1 / self._rows), curve.weights)
             except ConvergenceError as error:
                 self._curve_failure = str(error)
                 raise

@@ -6,8 +6,6 @@ import json
 import os
 from typing import Any
 
-import numpy as np
-
 from hpclr.files import open_stored
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
@@ -16,8 +14,9 @@ from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm, Team
 from hpclr.results.control import ControlSolution
 from hpclr.results.gains import FilterSolution
-from hpclr.results.solution import STATUS, Solution
+from hpclr.results.solution import STATUS, Findings, Solution
 from hpclr.storage.hdf5 import Reader, identity, plain, read_curve, require_same_file
+from hpclr.units.units import Scaling, Units
 
 
 def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
@@ -51,8 +50,15 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
     with team.together(), open_stored(path, "result") as file:
         t = file["t"][()]
         states = [] if file.attrs.get("gain_only") else [reader.low_rank(file[f"X/{k}"]) for k in range(len(t))]
-        solution = _with_gain(file, t, states, reader, team) if "gain" in file else Solution(t, states)
-        solution.error_estimate = file["error_estimate"][()]
+        findings = Findings(file["error_estimate"][()])
+        if "units" in file:
+            units = Units(columns := reader.block(file["units"]).local, columns, False)
+            findings = findings._replace(scaling=Scaling(units, units))
+        solution = (
+            _with_gain(file, states, findings, reader, team)
+            if "gain" in file
+            else Solution(t, states, findings=findings)
+        )
         solution.history = {name: values[()] for name, values in file.get("history", {}).items()}
         settings = {name: plain(value) for name, value in file.attrs.items() if not name.startswith("format")}
         solution.converged, solution.message, solution.residual = (settings.pop(name, None) for name in STATUS)
@@ -64,8 +70,8 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
     return solution
 
 
-def _with_gain(file: Any, t: np.ndarray, states: list[LowRank], reader: Reader, team: Team) -> Solution:
-    stored, is_filter = file["gain"], file.attrs.get("equation") == "kalman"
+def _with_gain(file: Any, states: list[LowRank], findings: Findings, reader: Reader, team: Team) -> Solution:
+    t, stored, is_filter = file["t"][()], file["gain"], file.attrs.get("equation") == "kalman"
     layout = Layout.even(stored.shape[1 if is_filter else 2], team)
     own = slice(layout.start, layout.stop)
     gains = [Block(layout, stored[k, own] if is_filter else stored[k, :, own].T) for k in range(len(t))]
@@ -73,8 +79,8 @@ def _with_gain(file: Any, t: np.ndarray, states: list[LowRank], reader: Reader, 
     if "gain_curve" in file:
         curve = GainCurve(reader.block(file["gain_curve/basis"]), read_curve(file["gain_curve"]))
     if is_filter:
-        return FilterSolution(t, states, gains, curve=curve)
+        return FilterSolution(t, states, gains, findings=findings, curve=curve)
     feedforward = file["feedforward"][0] if "feedforward" in file else None
     if "feedforward_curve" in file:
         feedforward = read_curve(file["feedforward_curve"])
-    return ControlSolution(t, states, gains, curve=curve, feedforward=feedforward)
+    return ControlSolution(t, states, gains, findings=findings, curve=curve, feedforward=feedforward)

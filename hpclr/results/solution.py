@@ -18,8 +18,11 @@ from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.parallel.runtime import library_versions
 from hpclr.parallel.team import Team
 from hpclr.results.times import as_times, rounding
+from hpclr.results.variances import Covariance
 from hpclr.storage.hdf5 import Writer, writing
 from hpclr.storage.shared_file import check_all_can_write
+from hpclr.units.units import Scaling
+from hpclr.verification.report import Report
 from hpclr.version import __version__
 
 STATUS = ("converged", "message", "residual")
@@ -31,8 +34,9 @@ class Findings(NamedTuple):
     error_estimate: np.ndarray
     failure: str = ""
     residual: float | None = None
-    rightmost_pole: complex | None = None
+    report: Report = Report()
     between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
+    scaling: Scaling | None = None  # the units of `between`, and of all else that is computed on demand
 
 
 class Solution:
@@ -52,7 +56,8 @@ class Solution:
         By how much X misses the equation, relatively: the residual of a steady state, or the defect at the last
         time that was solved for. None where the method does not compute it.
     rightmost_pole : complex or None
-        The rightmost closed-loop pole that the check found. For a Lyapunov equation the loop is A itself.
+        The rightmost closed-loop pole that the check found, if that has converged. For a Lyapunov equation the loop
+        is A itself.
     history : dict of ndarray
         The `t`, `size`, `rank` and `error` of every step.
     settings : dict
@@ -81,7 +86,9 @@ class Solution:
     ) -> None:
         self.t, self._states = t, states
         findings = findings or Findings(np.full(len(t), np.nan))
-        self.error_estimate, failure, self.residual, self.rightmost_pole, self._between = findings
+        self.error_estimate, failure, self.residual, report, self._between, self._scaling = findings
+        self._rough_pole = None if report.rightmost_pole is None else complex(report.rightmost_pole)
+        self.rightmost_pole = self._rough_pole if report.is_converged else None
         self.converged, self.message = not failure, failure
         self.history: dict[str, np.ndarray] = {}
         self.settings: dict[str, Any] = {}
@@ -93,10 +100,20 @@ class Solution:
         return len(self.t)
 
     def __getitem__(self, index: int) -> LowRank:
-        return self._stored_states()[index]
+        self._stored_states()
+        return list(self)[index] if isinstance(index, slice) else self._output(index)
 
     def __iter__(self) -> Iterator[LowRank]:
-        return iter(self._stored_states())
+        return map(self._output, range(len(self._stored_states())))
+
+    def _output(self, index: int) -> LowRank:
+        is_given = self.t[-1] < np.inf and index % len(self) == (0 if self._direction > 0 else len(self) - 1)
+        return self._states[index] if is_given else self._with_error(self._states[index], self.error_estimate[index])
+
+    def _with_error(self, X: LowRank, error: float) -> LowRank:
+        if self.settings.get("equation") in ("semilinear", "sylvester"):  # the diagonal of a field means nothing
+            return X
+        return Covariance(X, error, self._scaling.left.columns if self._scaling else np.ones((1, 1)))
 
     def _stored_states(self) -> list[LowRank]:
         if self.settings.get("gain_only"):
@@ -126,13 +143,17 @@ class Solution:
 
     def _state(self, t: float) -> LowRank:
         if (index := self._index(t)) is not None:
-            return self._states[index]
+            return self._output(index)
         with self._team.working():
-            if isinstance(self._continuous, Continuous):
-                return self._continuous.X(self._direction * float(t), self.settings["rtol"])
-            if self._between:
-                return self._between(self._direction * float(t))
-        raise InputError(f"t = {t} is not an output time, and this solution has X at no others; ask for it in `times`")
+            if self._scaling and isinstance(self._continuous, Continuous):
+                X = self._continuous.X(self._direction * float(t), self.settings["rtol"])
+            elif self._scaling and self._between:
+                X = self._between(self._direction * float(t))
+            else:
+                raise InputError(
+                    f"t = {t} is not an output time, and this solution has X at no others; ask for it in `times`"
+                )
+            return self._with_error(self._scaling.results([X])[0], self.error_estimate.max())
 
     def _index(self, t: float) -> int | None:
         if self.t[-1] == np.inf:
@@ -188,5 +209,7 @@ class Solution:
         writer.array("error_estimate", self.error_estimate)
         for name, values in self.history.items():
             writer.array(f"history/{name}", values)
-        for index, X in enumerate(() if self.settings.get("gain_only") else self):
+        if self._states and self._scaling and not (units := self._scaling.left).is_plain:
+            writer.block("units", self._states[0].U.with_local(units.columns))
+        for index, X in enumerate(() if self.settings.get("gain_only") else self._states):
             writer.low_rank(f"X/{index}", X)

@@ -21,6 +21,7 @@ class Plant:
     def __init__(self, form: Form) -> None:
         assert isinstance(form.feedback, Objective)
         self.form, self.objective, self.layout = form, form.feedback, form.left.layout
+        self.units = form.left.units.rows  # the user's states are these times ours
 
     @functools.cached_property
     def _side(self) -> Side:
@@ -32,17 +33,17 @@ class Plant:
             raise InputError(f"{purpose} needs the entries of A")
 
     def state(self, x0: FactorLike, t: float) -> Block:
-        """x0 checked, and put on the constraints."""
-        x = as_block(x0, "x0", self.layout)
+        """x0 checked, in balanced units, and put on the constraints."""
+        x = as_block(x0, "x0", self.layout) * (1 / self.units)
         if x.shape[1] != 1:
             raise InputError(f"x0 has {x.shape[1]} columns, but must be one vector")
         dual = self.form.left.singular
         return admissible_state(x, dual.T, self.objective.weights(-t).direct) if dual else x
 
     def whole_state(self, t: float, x: Block, u: np.ndarray) -> Block:
-        """x with the part that the constraints of a singular E tie to the input."""
+        """x in the user's units, with the part that the constraints of a singular E tie to the input."""
         Z = self.objective.weights(-t).direct
-        return x if Z is None else x + Z @ u
+        return (x if Z is None else x + Z @ u) * self.units
 
     def follows_derivatives(self, t: float) -> bool:
         """Whether the state has a further part with u', which `whole_state` lacks."""
@@ -51,6 +52,13 @@ class Plant:
     def times_mass(self, x: Block) -> Block:
         mass = self.form.left.mass
         return mass.E.T @ x if mass else x
+
+    def terminal_cost(self, x: Block, T: float) -> float:
+        z, final, reference = self.times_mass(x), self.objective.final, self.objective.reference
+        cost = z.T @ (self.form.X0 @ z)
+        if final and reference:
+            cost += final.weighted(reference(-T)).T @ (reference(-T) - 2 * final.of(x, np.zeros((0, 1))))
+        return cost.item()
 
     def loop(self, t: float, gain: Block, feedforward: np.ndarray) -> Instant:
         """The coefficients at the time t under u = feedforward − gainᵀ x."""

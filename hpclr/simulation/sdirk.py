@@ -94,6 +94,7 @@ class Integrator:
     """Adaptive steps from `start` to at most `stop`, across none of the `breaks`. Collective, as are all methods.
 
     `direction` is −1 if its time runs against the user's. `responses` holds a rough v for some times, if it is forced.
+    Errors are measured after the states are multiplied by `units`.
     """
 
     def __init__(
@@ -105,14 +106,19 @@ class Integrator:
         rtol: float,
         is_forced: bool,
         direction: int = 1,
+        units: np.ndarray | float = 1.0,
     ) -> None:
+        self._units = units
         self._at, self._breaks, self._rtol, self._direction = at, breaks, max(rtol, TIGHTEST), direction
         self._team, self._resolvent = start.x.layout.team, Resolvent()
         self._latest, self._step_size = max(abs(start.t), abs(stop)), 0.0
         self.responses: dict[float, np.ndarray] = {}
         response, cost = self._forced_sizes(start, stop) if is_forced else (0.0, 0.0)
-        self._least_size = SMALL_STATE * max(start.x.norm(), response) + TINY
+        self._least_size = SMALL_STATE * max(self._size(start.x), response) + TINY
         self._least_cost = SMALL_COST * cost + TINY
+
+    def _size(self, x: Block) -> float:
+        return (x * self._units).norm()
 
     def _forced_sizes(self, start: Point, stop: float) -> tuple[float, float]:
         """About how far the forcing moves a state from rest in a short time, and what staying at rest would cost."""
@@ -121,7 +127,7 @@ class Integrator:
         for t in [*(start.t + span * (np.arange(LOOKS) + 0.5) / LOOKS), *(edges[1:] + edges[:-1]) / 2]:
             now = self._at(t)
             x, self.responses[t] = self._stage(now, LOOKS / span, rest)
-            sizes.append(x.norm())
+            sizes.append(self._size(x))
             rates.append(abs(now.rate(rest, 0 * now.offset)) or abs(now.rate(rest, now.offset)))
         return self._team.agree((float(np.nan_to_num(sizes).max()), span * float(np.mean(rates))))
 
@@ -137,7 +143,7 @@ class Integrator:
             value, v = self._stage(now, 4 / h, known)
             rates[stage] = now.rate(value, v)
             columns(slopes, slice(stage, stage + 1)).local[:] = 4 * (value - known).local
-        error = now.pencil.admissible(slopes @ ERROR_WEIGHTS).norm()
+        error = self._size(now.pencil.admissible(slopes @ ERROR_WEIGHTS))
         return value, h * TABLEAU[-1] @ rates, error, abs(h * ERROR_WEIGHTS @ rates)
 
     def advance(self, point: Point, stop: float) -> Point:
@@ -153,7 +159,7 @@ class Integrator:
             h = gap / 2**level
             t = start + done * h
             new, paid, x_error, cost_error = self._step(inside(t + h * NODES, start, stop, self._latest), h, x)
-            size = new.norm()
+            size = self._size(new)
             # While the cost grows out of nothing, it is held to no more than the state's own accuracy.
             in_cost = cost_error / max(abs(cost) + abs(paid), self._least_cost) if level < COST_HALVINGS else 0.0
             error_ratio = self._team.agree(np.max([x_error / max(size, self._least_size), in_cost]) / self._rtol)

@@ -57,7 +57,9 @@ def simulate(
     idle = 0 * B, np.zeros((B.shape[1], 1))
     applied = law or (lambda t: idle)
     is_forced = objective.reference is not None
-    integrator = Integrator(lambda t: plant.loop(t, *applied(t)), points[0], times[-1], breaks, rtol, is_forced)
+    integrator = Integrator(
+        lambda t: plant.loop(t, *applied(t)), points[0], times[-1], breaks, rtol, is_forced, units=plant.units
+    )
     try:
         for t in times[1:]:
             points.append(integrator.advance(points[-1], float(t)))

@@ -1,6 +1,6 @@
 """The feedforward f in u = f(t) − K(t) x that makes y follow a reference r.
 
-With z = E x, the least cost is zᵀ X z − 2 zᵀ w + c. Back from w(T) = 0 and c(T) = 0, and with R holding Dᵀ Q D,
+With z = E x, the least cost is zᵀ X z − 2 zᵀ w + c. With R holding Dᵀ Q D, and back from the terminal cost,
 
     −Eᵀ w' = Aᵀ w + Cᵀ Q r − Kᵀ R f,    R f = Bᵀ w + Dᵀ Q r,    −c' = rᵀ Q r − fᵀ R f.
 
@@ -59,6 +59,9 @@ class Tracking:
         self._rtol = float(np.clip(rtol, TIGHTEST, LOOSEST))
         self.breaks = sorted({*breaks, *self._reference_breaks()})
         self._start = Point(task.start, zeros(plant.layout, 1))
+        if final := plant.objective.final:
+            Qr = final.weighted(r := self._reference(task.start))
+            self._start = Point(task.start, task.form.left.solve_mass(final.spread(Qr)), (r.T @ Qr).item())
         edges = edges_of(0.0, task.span, (s - task.start for s in self.breaks), latest(task))
         integrator = self._integrator()
 

@@ -86,6 +86,7 @@ def _starts(equation: SmallRiccati, care: int) -> Iterator[np.ndarray | None]:
     yield _by_doubling(equation, None if care else Factors.of(equation))
     yield _by_schur(equation)
     if care:
+        yield _by_extended_pencil(equation)
         # A source that excites every mode gives a Y that is too large, but stabilising.
         for share in (1e-8, 1e-3, 1.0):
             heavier = replace(equation, Q=equation.Q + share * (equation.rate or 1.0) * np.eye(len(equation.H)))
@@ -114,6 +115,16 @@ def _by_schur(equation: SmallRiccati) -> np.ndarray | None:
     except np.linalg.LinAlgError:
         return None
     return symmetric_part(Z[size:, :size] @ inverse(Z[:size, :size])) if stable == size else None
+
+
+def _by_extended_pencil(equation: SmallRiccati) -> np.ndarray | None:
+    """It never forms P, which under very cheap control swamps H (Van Dooren, SIAM J. Sci. Stat. Comput. 2, 1981)."""
+    try:
+        return scipy.linalg.solve_continuous_are(
+            equation.H.T, equation.G, equation.Q, symmetric_part(inverse(equation.S))
+        )
+    except (np.linalg.LinAlgError, ValueError):
+        return None
 
 
 def _refined(posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float) -> SteadySolution | None:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.equations.side import FindUnits, Matrices
 from hpclr.equations.task import State, Task
 from hpclr.errors import InputError
 from hpclr.files import open_stored
@@ -24,6 +25,10 @@ from hpclr.parallel.team import Team
 from hpclr.storage.fingerprint import fingerprint, first_difference
 from hpclr.storage.hdf5 import Reader, Writer, identity, require_same_file, writing
 from hpclr.storage.shared_file import check_all_can_write
+from hpclr.units.find import Terms
+from hpclr.units.units import Units
+
+UNITS = "units/left", "units/right"
 
 _signals: list[int] = []
 
@@ -85,6 +90,24 @@ def stored_method(checkpoint: Checkpoint | None, team: Team) -> str:
     return team.on_root(read, checkpoint.path) if checkpoint and checkpoint.resume else ""
 
 
+def stored_units(checkpoint: Checkpoint | None, team: Team, find: FindUnits) -> FindUnits:
+    """Collective. A checkpoint is resumed in the units that it was written in, for one side after the other."""
+    if not (checkpoint and checkpoint.resume and team.on_root(os.path.exists, checkpoint.path)):
+        return find
+    names = iter(UNITS)
+
+    def read(matrices: Matrices, terms: Terms) -> Units:
+        name, layout, factors = next(names), matrices.layout, None
+        with profile.FILES, team.together(), open_stored(checkpoint.path, "checkpoint") as file:
+            if name in file and file[name].shape == (layout.size, 2):
+                factors = Block(layout, file[name][layout.start : layout.stop])
+        # The fingerprint will refuse a file that belongs to another problem.
+        is_usable = not (team.any(factors is None) or matrices.propagator)
+        return Units.of(factors) if factors and is_usable else Units.plain(layout)
+
+    return read
+
+
 class Keeper:
     """Collective, as are all methods. Keeps the checkpoint of one solve."""
 
@@ -109,6 +132,9 @@ class Keeper:
         with writing(self._team, self.path, "checkpoint", overwrite=True) as writer:
             writer.array("problem", json.dumps(self._fingerprint))
             writer.array("state", json.dumps(_outline(state, writer, "data")))
+            for name, side in zip(UNITS, dict.fromkeys([self._form.left, self._form.right]), strict=False):
+                if not side.units.is_plain:
+                    writer.block(name, Block(side.layout, np.hstack([side.units.rows, side.units.columns])))
         self._last = time.monotonic()
 
     def load(self) -> State | None:

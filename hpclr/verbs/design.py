@@ -45,6 +45,7 @@ def lqr(
     R: CoefficientLike | None = None,
     cross: InputLike | None = None,
     terminal: ValueLike | None = None,
+    terminal_Q: CoefficientLike | None = None,
     reference: SmallLike | None = None,
     noise: NoiseLike | None = None,
     comm: Comm = None,
@@ -88,6 +89,8 @@ def lqr(
         d × m.
     terminal : number, LowRank or matrix, optional
         By default 0.
+    terminal_Q : number, diagonal or matrix, optional
+        Adds e(T)ᵀ terminal_Q e(T) to the cost, so that y ends near its reference. It needs a finite T, and D = 0.
     reference : number, vector or function of t, optional
         For y to follow; by default 0. It gives the `feedforward` f, and needs the entries of A. If T is inf it must
         be constant.
@@ -122,9 +125,11 @@ def lqr(
     system = _system(A, B, C, D, E, comm)
     if Q is None and system.A is A and _looks_like_a_weight(C) and Team.of(comm).rank == 0:
         warnings.warn(MATLAB_ORDER, stacklevel=2)
+    if terminal_Q is not None and np.inf == T:
+        raise InputError("terminal_Q weights y(T), so it needs a finite T")
     weights = system.B, system.C, Q, R, cross
     solution = solve(
-        Regulator(system.A, weights, system.E, terminal, noise, comm, gain_only, system.D, reference),
+        Regulator(system.A, weights, system.E, terminal, noise, comm, gain_only, system.D, reference, terminal_Q),
         (t0, T),
         method=method,
         rtol=rtol,
@@ -150,6 +155,7 @@ def kalman(
     E: MatrixLike | None = None,
     Q: CoefficientLike | None = None,
     R: CoefficientLike | None = None,
+    cross: SmallLike | None = None,
     X0: ValueLike | None = None,
     noise: NoiseLike | None = None,
     comm: Comm = None,
@@ -166,8 +172,8 @@ def kalman(
 ) -> FilterSolution:
     """Collective. The Kalman–Bucy filter E x̂' = A x̂ + L(t) (y − C x̂) for E x' = A x + B w, y = C x + v.
 
-    The white noises w and v are independent, with the intensities Q and R. The covariance X of the error solves
-    E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − E X Cᵀ R⁻¹ C X Eᵀ, and L = E X Cᵀ R⁻¹. Known inputs change neither, so a
+    The white noises w and v have the intensities Q and R. The covariance X of the error solves
+    E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − L R Lᵀ, and L = (E X Cᵀ + B cross) R⁻¹. Known inputs change neither, so a
     system's D is not used. All matrices but E and X0 may be functions of t.
 
     Parameters
@@ -182,6 +188,8 @@ def kalman(
         As for `lqr`.
     Q, R : number, diagonal or matrix, optional
         Symmetric, and by default 1. R is regular. Without B, Q is d × d and may also be a `LowRank`.
+    cross : array, optional
+        The cross intensity of w and v, m × p; by default they are independent. MATLAB calls it N.
     X0 : number, LowRank or matrix, optional
         The covariance at t0; by default 0.
     noise : matrix or list of matrices, optional
@@ -208,7 +216,7 @@ def kalman(
     """
     system = _system(A, B, C, None, E, comm)
     solution = solve(
-        Filter(system.A, (system.B, system.C, Q, R), system.E, X0, noise, comm, gain_only),
+        Filter(system.A, (system.B, system.C, Q, R, cross), system.E, X0, noise, comm, gain_only),
         (t0, T),
         method=method,
         rtol=rtol,

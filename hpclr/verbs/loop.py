@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from hpclr.equations.task import State
 from hpclr.errors import Interrupted
+from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.fallback import Fallback
 from hpclr.storage.checkpoint import Keeper
@@ -66,7 +68,7 @@ class Loop:
 
     def _step(self) -> None:
         attempt, step = self._run.attempt, self._fallback.advance(len(self.outputs))
-        step = replace(step, t=self._direction * step.t + 0.0)
+        step = replace(step, t=self._direction * step.t + 0.0, _X=functools.partial(self._for_user, step))
         self._history.extend(getattr(step, name) for name in HISTORY)
         if self._callback:
             with self._team.together():
@@ -78,6 +80,9 @@ class Loop:
         if self._run.attempt != attempt:
             self._progress.say("the estimated error is above the tolerance; starting over with tighter steps")
             self.outputs, self._history = [], array.array("d")
+
+    def _for_user(self, step: Step) -> LowRank | None:
+        return None if (X := step.X) is None else self._run.form.scaling.results([X])[0]
 
     def _keep(self, keeper: Keeper) -> None:
         due, signalled = keeper.poll()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from hpclr.accuracy import PRACTICALLY_ZERO
 from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
+from hpclr.equations.side import FindUnits, Matrices, plain_units
 from hpclr.equations.task import Task
 from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
 from hpclr.linalg.block import Block, real_array
@@ -31,7 +33,9 @@ from hpclr.routing.table import choose
 from hpclr.routing.traits import LARGEST_DENSE, Auto
 from hpclr.simulation.tracking import require_trackable
 from hpclr.small.steps import GENERIC
-from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals, stored_method
+from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals, stored_method, stored_units
+from hpclr.units.find import Terms, find_units
+from hpclr.units.units import Units
 from hpclr.verbs.loop import Loop
 from hpclr.verbs.progress import Progress
 
@@ -110,46 +114,17 @@ def solve(
     if np.inf > T:
         require_room_for_times(team, times, getattr(method, "steps", None))
     outputs = output_times(span, times)[2]
+    own_times, display = direction * outputs[::direction], Progress(progress and team.rank == 0)
+
+    def pose(find: FindUnits) -> Task:
+        return Task(equation.form(start, find), start, own_times, float(rtol), float(atol), named, residual)
+
+    def attempt(task: Task, checkpoint: Checkpoint | None) -> tuple[Solution, Run]:
+        return _attempt(task, method, (t0, T), direction, callback, checkpoint, display)
+
     with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        posed = Task(
-            equation.form(start), start, direction * outputs[::direction], float(rtol), float(atol), named, residual
-        )
-        _require_fitting_residual(posed)
-        require_trackable(posed)
-        form, system, fixed_rows = _without_fixed_rows(posed)
-        task = dataclasses.replace(posed, form=form)
-        methods, why = choose(method, task, stored_method(checkpoint, team))
-        method, reason = methods[0], why and why.value
-        _require_room(task, method)
-        keeper = Keeper(checkpoint, posed, _identity(method)) if checkpoint else None
-        display = Progress(progress and team.rank == 0)
-        if structure := form.structure:
-            display.say(structure)
-        if reason:
-            display.say(f"chose {method.name}: {reason}")
-        fallback = Fallback(task, methods)
-        loop = Loop(fallback, direction, callback, keeper, display)
-        loop.run()
-        run, posed = fallback.run, dataclasses.replace(posed, form=system)
-        if form is not system and np.inf > T and not run.cost:
-            loop.outputs[0] = _initial_output(posed)
-        solution = _solution(posed, run, loop, direction, t0, T)
-    solution.history = loop.history
-    solution.settings = {
-        "equation": task.form.name,
-        "t0": t0,
-        "T": T,
-        "rtol": task.rtol,
-        "atol": task.atol,
-        **({"residual": residual} if residual else {}),
-        "ranks": team.size,
-        **_description(method),
-        **({"reason": reason} if reason else {}),
-        **({"structure": structure} if structure else {}),
-        **({"fixed_rows": fixed_rows} if fixed_rows else {}),
-        **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
-        **fallback.details,
-    }
+        task = pose(stored_units(checkpoint, team, functools.partial(_units, start, own_times[-1])))
+        solution, run = _in_either_units(task, checkpoint, attempt, lambda: pose(plain_units), display)
     solution.profile = team.agree(stopwatch.read())
     if run.warning and team.rank == 0:
         warnings.warn(run.warning, AccuracyWarning, stacklevel=2)
@@ -162,6 +137,80 @@ def solve(
         )
         raise ConvergenceError(solution.message, solution)
     return solution
+
+
+def _in_either_units(
+    task: Task,
+    checkpoint: Checkpoint | None,
+    attempt: Callable[[Task, Checkpoint | None], tuple[Solution, Run]],
+    plain: Callable[[], Task],
+    display: Progress,
+) -> tuple[Solution, Run]:
+    """Balanced units ask for more than was promised, and rest on estimates. If they fail, the user's own are tried."""
+    if task.form.scaling.is_plain:
+        return attempt(task, checkpoint)
+    first: tuple[Solution, Run] | ConvergenceError
+    try:
+        first = solution, run = attempt(task, checkpoint)
+        if not run.failure:
+            return first
+    except ConvergenceError as error:
+        first = error.with_traceback(None)
+    display.say("the tolerance was missed in balanced units; trying those that were given")
+    with contextlib.suppress(ConvergenceError, InputError):
+        solution, run = attempt(plain(), checkpoint and dataclasses.replace(checkpoint, resume=False, overwrite=True))
+        if solution.converged or isinstance(first, ConvergenceError):
+            return solution, run
+    if isinstance(first, ConvergenceError):
+        raise first
+    return first
+
+
+def _attempt(
+    posed: Task,
+    asked: Method | Auto | None,
+    span: tuple[float, float],
+    direction: int,
+    callback: Callable[[Step], object] | None,
+    checkpoint: Checkpoint | None,
+    display: Progress,
+) -> tuple[Solution, Run]:
+    _require_fitting_residual(posed)
+    require_trackable(posed)
+    form, system, fixed_rows = _without_fixed_rows(posed)
+    task = dataclasses.replace(posed, form=form)
+    methods, why = choose(asked, task, stored_method(checkpoint, form.team))
+    method, reason = methods[0], why and why.value
+    _require_room(task, method)
+    keeper = Keeper(checkpoint, posed, _identity(method)) if checkpoint else None
+    if structure := form.structure:
+        display.say(structure)
+    if reason:
+        display.say(f"chose {method.name}: {reason}")
+    fallback = Fallback(task, methods)
+    loop = Loop(fallback, direction, callback, keeper, display)
+    loop.run()
+    run, posed = fallback.run, dataclasses.replace(posed, form=system)
+    if form is not system and np.inf > task.span and not run.cost:
+        loop.outputs[0] = _initial_output(posed)
+    solution = _solution(posed, run, loop, direction, *span)
+    solution.history = loop.history
+    solution.settings = {
+        "equation": form.name,
+        "t0": span[0],
+        "T": span[1],
+        "rtol": task.rtol,
+        "atol": task.atol,
+        **({"residual": task.residual} if task.residual else {}),
+        "ranks": form.team.size,
+        **_description(method),
+        **({"reason": reason} if reason else {}),
+        **({"structure": structure} if structure else {}),
+        **({"fixed_rows": fixed_rows} if fixed_rows else {}),
+        **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
+        **fallback.details,
+    }
+    return solution, run
 
 
 def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
@@ -181,10 +230,20 @@ def _require_fitting_residual(task: Task) -> None:
         raise InputError("a residual can be asked only for a steady state")
 
 
+def _samples(start: float, stop: float) -> list[float]:
+    """Times at which to look at coefficients that vary. The first is a typical one."""
+    return [start + GENERIC * (stop - start), start, stop] if stop < np.inf else [start]
+
+
+def _units(start: float, stop: float, matrices: Matrices, terms: Terms) -> Units:
+    if matrices.propagator:
+        return Units.plain(matrices.layout)
+    return find_units(matrices.A, matrices.E, terms, _samples(start, stop), stop - start)
+
+
 def _without_fixed_rows(task: Task) -> Simplified:
-    samples = task.start + np.array([0.0, GENERIC, 1.0]) * task.span if task.span < np.inf else [task.start]
     first_gap = task.times[task.times > task.start][0] - task.start
-    return without_fixed_rows(task.form, list(samples), first_gap, task.rtol)
+    return without_fixed_rows(task.form, _samples(task.start, task.times[-1]), first_gap, task.rtol)
 
 
 def _initial_output(task: Task) -> Output:
@@ -221,16 +280,17 @@ def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: fl
     outputs, t = loop.outputs[::direction], direction * run.times[::direction] + 0.0
     states = [output.X for output in outputs if output.X is not None]
     gains = [output.gain for output in outputs if output.gain is not None]
-    span = t0, T if direction < 0 else t[-1]
+    span, scaling = (t0, T if direction < 0 else t[-1]), task.form.scaling
     errors = np.array([output.error for output in outputs])
     failure = run.failure and f"the tolerance was not reached (estimated error {errors.max():.1e}): {run.failure}"
     failure = failure and failure + _remark_on_the_gain(task, states, gains)
-    pole = None if run.rightmost_pole is None else complex(run.rightmost_pole)
     found: dict[str, Any] = {
         "span": span,
         "continuous": run.continuous,
-        "findings": Findings(errors, failure, run.residual, pole, run.between),
+        "findings": Findings(errors, failure, run.residual, run.report, run.between, scaling),
     }
+    states = scaling.results(states)
+    gains = gains if scaling.is_plain else [gain * (1 / scaling.left.rows) for gain in gains]
     if task.is_regulator:
         return ControlSolution(t, states, gains, task.form, cost=run.cost, task=task, **found)
     return FilterSolution(t, states, gains, task=task, **found) if gains else Solution(t, states, **found)

@@ -168,11 +168,11 @@ class _Loop:
             missing = missing if is_steady else missing * frozen.excited[:, None]
         below = 0.0 if is_steady and not is_unstable else np.inf
         with self._relaxed():
-            pole = search.rightmost(self._hints, frozen.pencil.self_adjoint, below)
+            pole, is_converged = search.rightmost(self._hints, self._loop, below)
         # The search counts on a vector that is random in the metric, which it cannot draw for an energy.
         is_complete = (search.is_complete and not isinstance(self._basis.metric, EnergyMetric)) or not self._may_grow
         objection = Because(Cause.GROWING_MODE, (pole,)) if is_unstable else None
-        return Report(0.0, pole, is_complete, missing if missing and width(missing) else None, objection)
+        return Report(0.0, pole, is_complete, missing if missing and width(missing) else None, objection, is_converged)
 
     def _accounts_for(self, search: ModeSearch) -> bool:
         """Whether all growth that the search has found is in the basis, at the right rate."""

@@ -44,6 +44,7 @@ class Report(NamedTuple):
     is_complete: bool = False  # growth beyond what was found is ruled out, and not just unseen
     missing: Block | None = None  # growing directions that the basis lacks
     objection: Because | None = None  # why the solution cannot stand as it is, whatever its estimated error
+    is_converged: bool = True  # the pole is an eigenvalue, and not just an estimate of one
 
     @property
     def details(self) -> dict[str, str]:

@@ -43,7 +43,8 @@ class Finish:
     def __init__(self, problem: Problem, P: LowRank, iteration: Iteration, most: int, max_rank: int | None) -> None:
         self._task, self._problem, self._iteration = problem.task, problem, iteration
         self._team, self._most, self._max_rank = problem.form.team, most, max_rank
-        self._source = frobenius(iteration.R.T @ iteration.R)
+        self._gain_weights = problem.form.left.units.gain_weights(problem.layout)
+        self._source = frobenius((R := iteration.R * self._gain_weights).T @ R)
         # The gain is K times this, since G Gᵀ = B R⁻¹ Bᵀ.
         self._to_gain = np.zeros((iteration.G.shape[1], 0))
         if problem.form.feedback:
@@ -58,7 +59,7 @@ class Finish:
     def allowed_gain(self) -> float:
         if not self._task.form.feedback:
             return np.inf
-        return self._task.accuracy.of_gain(self.gain_norm(self._iteration.K), self._per_X)
+        return self._task.accuracy.of_gain(self.gain_norm(self._iteration.K * self._gain_weights), self._per_X)
 
     def gain_ratio(self) -> float:
         """‖K‖ / (‖X‖ ‖B R⁻¹‖) so far, in balanced units. It is 0 at the start, and 1 without a gain."""
@@ -83,20 +84,21 @@ class Finish:
     def result(self, error: float, norm: float) -> Result:
         """`error` is that of the steps, in tolerances."""
         task, lengths = self._task, self.compress(norm)
-        Z, norm = self._iteration.parts[0], frobenius(lengths**2)
+        Z = self._iteration.parts[0]
+        norm = frobenius(lengths**2) * task.form.scaling.share(LowRank(Z))
         gain = task.form.feedback.gain(0, LowRank(Z)) if task.form.feedback else None
         with profile.checking():
-            report = self._check(columns(Z, slice(self._rank(Z, lengths, NEGLIGIBLE))))
+            report = self._check(columns(Z, slice(self._rank(Z, lengths, norm, NEGLIGIBLE))))
         if (least := task.accuracy.rounding_in_gain(self.gain_ratio(), Z.shape[0])) > ACCEPTED:
             raise ConvergenceError(f"the gain is so small that rounding errors leave it {least:.1e} tolerances off")
-        needed = max(self._rank(Z, lengths, COMPRESSION), self._rank_for_residual(Z))
+        needed = max(self._rank(Z, lengths, norm, COMPRESSION), self._rank_for_residual(Z))
         rank, allowed = min(needed, self._max_rank or needed), task.accuracy.of_X(norm)
         X = _orthonormal(columns(Z, slice(rank)), lengths[:rank])
         error = self._team.agree(max(error, report.error, least) + frobenius(lengths[rank:] ** 2) / allowed)
         if not error <= ACCEPTED and rank == needed:
             raise ConvergenceError(f"the check shows an error in the result of ADI of {error:.1e} tolerances")
         with profile.checking():
-            residual = steady_residual(self._problem.final, X, source_in_factors(task, 0.0, self._most))
+            residual = steady_residual(self._problem.final, X, source_in_factors(task, 0.0, self._most), task)
         details = {"basis": len(lengths), "linear_solver": self._iteration.solver.description, **report.details}
         shortfall = None if error <= ACCEPTED else Because(Cause.RANK_CAP, (rank,))
         return Result(
@@ -104,14 +106,14 @@ class Finish:
             shortfall,
             None,
             residual,
-            report.rightmost_pole,
+            report,
             details,
         )
 
-    def _rank(self, Z: Block, lengths: np.ndarray, share: float) -> int:
+    def _rank(self, Z: Block, lengths: np.ndarray, norm: float, share: float) -> int:
         """The least at which X, and the gain from it, keep to this share of the tolerance."""
         iteration = self._iteration
-        rank = self._team.agree(kept_count(lengths**2, share * self._task.accuracy.of_X(frobenius(lengths**2))))
+        rank = self._team.agree(kept_count(lengths**2, share * self._task.accuracy.of_X(norm)))
         seen, allowed = (Z.T @ iteration.G) @ self._to_gain, share * self.allowed_gain()
 
         def keeps_gain(rank: int) -> bool:

@@ -61,7 +61,7 @@ class AdiRun(WholeHorizonRun):
         self._lowest, self._highest = self._team.agree(outer_poles(pencil.radius, np.inf))
         rows = pencil.mass.E.row_sums()[:, None] if pencil.mass else 1.0
         self._balance = problem.metric.scaled(R.with_local(np.ones((len(R.local), 1)))).local / np.where(rows, rows, 1)
-        self._signs = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5
+        self._signs = random_block(pencil.layout, PROBES, seed=19) * PROBES**-0.5 * task.form.left.units.columns
         self._sketch = 0 * self._signs  # X times the signs
         self._window: list[Block] = []
         self._made = self._doubts = 0
@@ -70,9 +70,15 @@ class AdiRun(WholeHorizonRun):
         self._log = [[*self._residual_norms(), 0.0, 0.0]]
         self._shortfalls = self._predicted()
 
+    def _norm(self) -> float:
+        """About ‖X‖ in the user's units. That is the smaller one, so its tolerance serves for both."""
+        return (self._sketch * self.form.left.units.columns).norm()
+
     def _residual_norms(self) -> tuple[float, float]:
         R = self._iteration.R
-        plain, balanced = (frobenius(part.T @ part) for part in (R, R * self._balance))
+        plain, balanced = (
+            frobenius(part.T @ part) for part in (R * (1 / self.form.left.units.rows), R * self._balance)
+        )
         return self._team.agree((plain, balanced))
 
     def advance(self, index: int) -> Step:
@@ -83,7 +89,7 @@ class AdiRun(WholeHorizonRun):
         if self._excess() <= MARGIN:
             self._remember(*iteration.responses([self._lowest], iteration.R))
             if (excess := max(self._excess(), self._team.agree(self._weights(self._outlook(), False).sum()))) <= MARGIN:
-                return self._conclude(self._finish.result(excess, self._sketch.norm()), self._made)
+                return self._conclude(self._finish.result(excess, self._norm()), self._made)
             self._doubts += 1
         self._require_hope()
         self._expenses.add_round(2 * WINDOW)
@@ -114,7 +120,7 @@ class AdiRun(WholeHorizonRun):
         self._log.append([*self._residual_norms(), frobenius(Z.T @ Z), self._finish.gain_norm(iteration.K - before)])
         self._shortfalls = self._predicted()
         if iteration.width > max(2 * width(iteration.parts[0]), width(iteration.parts[0]) + LEAST_BATCH):
-            self._finish.compress(self._sketch.norm())
+            self._finish.compress(self._norm())
 
     def _remember(self, W: Block) -> None:
         self._window.append(W)
@@ -128,7 +134,7 @@ class AdiRun(WholeHorizonRun):
 
     def _allowed(self) -> tuple[float, float]:
         """The errors of X and of the gain."""
-        return self.task.accuracy.of_X(self._sketch.norm()), self._finish.allowed_gain()
+        return self.task.accuracy.of_X(self._norm()), self._finish.allowed_gain()
 
     def _predicted(self) -> tuple[float, float, float]:
         """The excess that the log predicts, that of the residual, and that of a faint mode."""
@@ -141,7 +147,7 @@ class AdiRun(WholeHorizonRun):
             errors.append(np.max(added_since / balanced[:-1], initial=0) * balanced[-1] / tolerance)
         excess = max(errors) if self._made else np.inf
         goal = max(self.task.residual or np.inf, EPS / 20)  # rounding hides any less
-        faint = max(allowed[0] / (self._sketch.norm() + TINY) / LONGEST_LIFE, FAINTEST**2) / MARGIN
+        faint = max(allowed[0] / (self._norm() + TINY) / LONGEST_LIFE, FAINTEST**2) / MARGIN
         ringing = balanced[-1] / balanced[0] / faint if self._iteration.pencil.height else 0.0
         return self._team.agree((excess, plain[-1] / plain[0] / goal, ringing))
 

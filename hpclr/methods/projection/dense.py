@@ -26,6 +26,7 @@ from hpclr.methods.projection.iterate import Iterate, Schedule
 from hpclr.methods.projection.measure import GainNorm, Norms
 from hpclr.methods.projection.models.exact import ExactSolver
 from hpclr.methods.projection.parts import Verdict
+from hpclr.methods.projection.wanted.inputs import gain_gram
 from hpclr.methods.projection.wanted.outputs import result_with_X
 from hpclr.parallel import profile
 from hpclr.parallel.memory import memory_per_rank
@@ -35,6 +36,7 @@ from hpclr.small.riccati import Rounding, SmallRiccati
 from hpclr.small.steady import SteadySolution
 from hpclr.solves.descriptor.coordinates import free_coordinates
 from hpclr.verification.check import all_modes, is_marginal
+from hpclr.verification.defect import relative
 from hpclr.verification.evidence import Evidence, unexplained
 from hpclr.verification.report import Because, Cause
 
@@ -62,6 +64,8 @@ class DenseRun(WholeHorizonRun):
         self._max_rank, self._team = max_rank, task.form.team
         frozen = self._frozen = Frozen(task.form)
         layout, pencil = frozen.layout, frozen.pencil
+        rows = Block(layout, task.form.left.units.rows)
+        self._row_units = self._rows(rows, pencil.singular.E.row_sums() > 0) if pencil.singular else rows.gather()
         if pencil.singular:
             self._V, self._dual = free_coordinates(pencil.singular)
             self._equation, self._norms, self._rounding = self._project_on_constraints()
@@ -86,7 +90,13 @@ class DenseRun(WholeHorizonRun):
         E = scipy.sparse.csr_matrix(self._E) if self._E is not None and form.feedback else None
         gain = self._gain_norm(None if E is None else (E.T @ E).toarray(), G, drift.U.gather() if drift else None)
         rounding = Rounding(EPS if mass or drift else 0.0, 0.0, mass.solve_error if mass else 0.0)
-        return equation, Norms(None, gain), rounding
+        return equation, Norms(None, gain, views=self._user_view(gain)), rounding
+
+    def _user_view(self, gain: GainNorm | None) -> tuple[Norms, ...]:
+        side, V = self.task.form.left, self._V
+        if side.units.is_plain:
+            return ()
+        return (Norms(V.T @ (V * side.units.columns**2), gain and gain.with_gram(V.T @ gain_gram(side)(V))),)
 
     def _free_rows(self, block: Block) -> np.ndarray:
         return self._rows(block, np.count_nonzero(self._dual.local, axis=1) > 0)
@@ -116,7 +126,7 @@ class DenseRun(WholeHorizonRun):
         gain = self._gain_norm(self._E.T @ self._E, G, cross)
         rounding = Rounding(EPS, 0.0, 0.0, replace(equation, H=other))
         dynamic = Norms(V.T @ pencil.dynamic_part(V), None)
-        return equation, Norms(V.T @ V, gain, dynamic=dynamic), rounding
+        return equation, Norms(V.T @ V, gain, views=(dynamic, *self._user_view(gain))), rounding
 
     def advance(self, index: int) -> Step:
         task, team, equation = self.task, self._team, self._equation
@@ -144,9 +154,7 @@ class DenseRun(WholeHorizonRun):
         assert X is not None
         with profile.checking():
             residual = team.on_root(self._residual, self._in_coordinates(X), iterate)
-        result = replace(
-            result, residual=residual, rightmost_pole=report.rightmost_pole, details={"linear_solver": "LAPACK"}
-        )
+        result = replace(result, residual=residual, report=report, details={"linear_solver": "LAPACK"})
         return self._conclude(result, self.form.shape[0])
 
     def _without_idle_states(self) -> SmallRiccati:
@@ -184,14 +192,13 @@ class DenseRun(WholeHorizonRun):
         XG, slope = X @ equation.G, iterate.solved.solution.final_slope
         half = A @ (E @ X).T
         defect = half + half.T + with_mass(equation.Q - XG @ equation.S @ XG.T - slope)
-        scale = max(frobenius(with_mass(M)) for M in (equation.Q, slope, X / self.task.span))
-        return frobenius(defect) / (scale or 1.0)
+        terms = defect, half, *map(with_mass, (equation.Q, slope, X / self.task.span))
+        sizes = [frobenius(M / self._row_units / self._row_units.T) for M in terms]
+        return relative(sizes[0], sizes[1], max(sizes[2:]), self.task)
 
 
 def _divided(A: np.ndarray, E: np.ndarray) -> np.ndarray:
     """E⁻¹ A, refined once, so that its error does not grow with the condition of E."""
-    rows = np.exp2(-np.round(np.log2(np.abs(E).max(axis=1, keepdims=True))))
-    A, E = rows * A, rows * E
     if np.count_nonzero(E) == np.count_nonzero(np.diag(E)):
         return A / np.diag(E)[:, None]
     factors = scipy.linalg.lu_factor(E)

@@ -54,7 +54,7 @@ class ProjectionRun(WholeHorizonRun):
         for space in () if self._keeps_factors else spaces:
             space.release()  # before the results take their room
         result = self.parts.wanted.result(self._iterate, verdict)
-        return self._conclude(replace(result, rightmost_pole=verdict.report.rightmost_pole, details=details), size)
+        return self._conclude(replace(result, report=verdict.report, details=details), size)
 
     def _warn_of_the_cap(self, size: int) -> None:
         """A lightly damped system can converge all of a sudden, so the forecast is no reason to give up."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,10 @@ class GainNorm:
     def of(self, YB: np.ndarray) -> float:
         return frobenius(YB if self._R is None else self._R @ YB)
 
+    def with_gram(self, gram: np.ndarray) -> GainNorm:
+        """In other units. An `atol` alone bounds the gain through X, so it asks nothing more of these."""
+        return replace(self, gram=gram, per_X=np.inf)
+
     @functools.cached_property
     def B(self) -> np.ndarray:
         """One matrix for all times: ‖Y B‖ ≥ ‖Y `inputs`[k]‖ for every Y, with equality if they are all the same."""
@@ -66,12 +70,12 @@ class GainNorm:
 
 @dataclass(frozen=True)
 class Norms:
-    """How large a Y is to the user. `gram` is Vᵀ V, or None for the identity."""
+    """How large a Y is, in balanced units. `gram` is Vᵀ V, or None for the identity."""
 
     gram: np.ndarray | None
     gain: GainNorm | None = None
     observed: np.ndarray | None = None  # Zᵀ V, if only Zᵀ X Z counts of X
-    dynamic: Norms | None = None  # of the block that a singular E sees, which the units of the rest must not hide
+    views: tuple[Norms, ...] = ()  # further norms that must meet the tolerance, such as that in the user's units
     right: Norms | None = None  # for X = V Y Wᵀ, with Wᵀ W
     X_bound: float = 0.0  # on the full X, where Y is no measure of it. Rounding errors of the gain scale with this.
 
@@ -107,9 +111,7 @@ class Measure:
         # Early on, X is held to its size at the first output after the start.
         scales[outputs:] = np.maximum(scales[outputs:], self.sizes[: min(outputs, 2)].max())
         self.allowed = accuracy.of_X(scales)
-        if dynamic := norms.dynamic:
-            own = np.array([dynamic.of(state) for state in Y[:outputs]])
-            self._dynamic_share = float(np.min(accuracy.of_X(own) / self.allowed[:outputs]))
+        self.views = [Measure(accuracy, replace(view, X_bound=norms.X_bound), Y, outputs) for view in norms.views]
         self.resolution = ROUNDING * self._largest if norms.X_bound else 0.0  # below this, X is rounding error
         self.gain_size, self.allowed_gain, self._allowed_gains = 0.0, np.inf, np.full(len(Y), np.inf)
         if gain := norms.gain:
@@ -141,19 +143,19 @@ class Measure:
 
     def excess(self, errors: Iterable[np.ndarray]) -> np.ndarray:
         """In tolerances: one error for each of the Y."""
-        return np.array([self._excess(*each) for each in zip(errors, self.allowed, self._allowed_gains, strict=True)])
+        return np.array([self.excess_at(error, index) for index, error in enumerate(errors)])
 
-    def excess_at(self, Y: np.ndarray, error: np.ndarray) -> float:
-        """In tolerances: the error of a Y at any other time."""
-        return self._excess(error, self._accuracy.of_X(self.norms.of(Y)), self.allowed_gain)
-
-    def _excess(self, error: np.ndarray, allowed: float, allowed_gain: float) -> float:
+    def excess_at(self, error: np.ndarray, where: int | np.ndarray) -> float:
+        """In tolerances: the error of the Y with this index, or of a given Y at any other time."""
         if not error.any():
             return 0.0
+        if isinstance(where, int):
+            allowed, allowed_gain = self.allowed[where], self._allowed_gains[where]
+        else:
+            allowed, allowed_gain = self._accuracy.of_X(self.norms.of(where)), self.allowed_gain
         gain = self.norms.gain
-        excess = np.max([self.norms.of(error) / allowed, gain.of(error @ gain.B) / allowed_gain if gain else 0.0])
-        if dynamic := self.norms.dynamic:
-            excess = np.max([excess, dynamic.of(error) / (self._dynamic_share * allowed)])
+        own = self.norms.of(error) / allowed, gain.of(error @ gain.B) / allowed_gain if gain else 0.0
+        excess = np.max([*own, *(view.excess_at(error, where) for view in self.views)])
         return float(np.inf if np.isnan(excess) else excess)
 
     def change_from(self, earlier: np.ndarray) -> np.ndarray:

@@ -36,8 +36,8 @@ def sylvester_parts(task: Task, most: int, max_rank: int | None) -> Parts:
     G = compact(source_in_factors(task, 0.0, most))
     pencils = task.form.left.pencil(0), task.form.right.pencil(0)
     left, right = (KrylovSpace(pencil, Metric(pencil), most, np.inf) for pencil in pencils)
-    for space, start in ((left, G.U), (right, G.V)):
-        serve(space, start)
+    serve(left, G.U, task.form.left.units)
+    serve(right, G.V, task.form.right.units)
     spaces, stability = (left, right), Stability(left, right)
     model, wanted = SylvesterModel(task, spaces, G, stability), WantedTwoSided(task, spaces, G, max_rank)
     return Parts(model, wanted, TwoSidedGrowth(spaces), lambda iterate, seed: stability.check(), spaces)

@@ -16,7 +16,7 @@ from hpclr.equations.frozen import LOW_RANK, data_in_factors, source_in_factors
 from hpclr.equations.products import mean_value, shares_of, stiff_part
 from hpclr.equations.task import Task
 from hpclr.errors import InputError
-from hpclr.krylov.basis import Basis, whole_identity
+from hpclr.krylov.basis import Basis, Map, whole_identity
 from hpclr.krylov.space import Demand, KrylovSpace
 from hpclr.linalg.block import Block, join
 from hpclr.linalg.lowrank import LowRank, truncate, zero
@@ -27,6 +27,7 @@ from hpclr.small.steps import GENERIC
 from hpclr.small.two_sided import TwoSided
 from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
+from hpclr.units.units import Units
 
 WHOLE_SIDE = 48  # up to this size a side's basis is the whole space at once, which costs less than rounds
 
@@ -36,13 +37,19 @@ def compact(X: LowRank) -> LowRank:
     return truncate(X) if max(X.S.shape) > LOW_RANK else X
 
 
-def serve(space: KrylovSpace, start: Block, pencils: Sequence[Pencil] = ()) -> None:
+def serve(space: KrylovSpace, start: Block, units: Units, pencils: Sequence[Pencil] = ()) -> None:
     """Collective. Start a side's basis, and have it keep what `norms_of` needs."""
-    space.serve(Demand(start, start, {} if space.basis.metric.weights is None else {"norm": lambda V: V}), pencils)
+    tracked: dict[str, Map] = {} if space.basis.metric.weights is None else {"norm": lambda V: V}
+    tracked |= {} if units.is_plain else {"user": lambda V: V * units.columns**2}
+    space.serve(Demand(start, start, tracked), pencils)
 
 
 def norms_of(left: Basis, right: Basis) -> Norms:
-    return Norms(left.grams.get("norm"), right=Norms(right.grams.get("norm")))
+    own, user = (
+        [basis.grams.get(name, basis.grams.get("norm")) for basis in (left, right)] for name in ("norm", "user")
+    )
+    views = (Norms(user[0], right=Norms(user[1])),) if "user" in left.grams | right.grams else ()
+    return Norms(own[0], right=Norms(own[1]), views=views)
 
 
 class TwoSidedProblem:
@@ -70,7 +77,8 @@ class TwoSidedProblem:
         for side, space in enumerate(self.spaces):
             served = self.factors if form.symmetric else [self.factors[side]]
             pencils = [pencil for parts in served for part in parts for pencil in part.snapshots]
-            serve(space, join([(X.U, X.V)[side] for X in (self.X0, self.source)]), list(dict.fromkeys(pencils)))
+            start = join([(X.U, X.V)[side] for X in (self.X0, self.source)])
+            serve(space, start, self.sides[side].units, list(dict.fromkeys(pencils)))
             if space.basis.dimension <= WHOLE_SIDE:
                 space.basis.extend(whole_identity(space.pencil.layout))
         for term in form.entrywise:

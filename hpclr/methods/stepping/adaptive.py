@@ -26,8 +26,8 @@ from hpclr.methods.breaks import TIGHTEST, coefficient_breaks
 from hpclr.methods.gain_curve import GainCurve, GainTracer
 from hpclr.methods.stepping.collapse import Collapse, collapse, physical_time
 from hpclr.methods.stepping.rank import RankWatch
+from hpclr.methods.stepping.released import from_own_units
 from hpclr.methods.stepping.scheme import NOISE, Scheme, StepTolerance, Trial, initial_state, weighted_rank
-from hpclr.methods.stepping.units import Units
 from hpclr.small.matrices import OVERFLOW, frobenius
 from hpclr.small.steps import FAILURE_FACTOR, GENERIC, SAME_LENGTH, SHORTEST_STEP, step_factor
 from hpclr.verification.report import Because, Cause
@@ -69,20 +69,19 @@ class _Track:
 
 
 class AdaptiveSteps(Run):
-    """Collective. Steps of a `Scheme` whose size follows the tolerance. They are taken in balanced units."""
+    """Collective. Steps of a `Scheme` whose size follows the tolerance."""
 
     def __init__(self, task: Task, make_scheme: Callable[[Task], Scheme]) -> None:
         super().__init__(task)
-        self._units, self._make_scheme = Units(task.form, task.start), make_scheme
-        balanced = replace(task, form=self._units.form)
-        self._scheme = scheme = make_scheme(balanced)
+        self._scaling, self._make_scheme = task.form.scaling, make_scheme
+        self._scheme = scheme = make_scheme(task)
         self.details, self._watch = scheme.details, RankWatch(task)
-        self._X0, self._lost_at_start = initial_state(balanced, scheme.most)
+        self._X0, self._lost_at_start = initial_state(task, scheme.most)
         # What is cut off now must still be negligible after the stiff part has amplified it.
-        sides = dict.fromkeys(side for side in (balanced.form.left, balanced.form.right) if not side.propagator)
+        sides = dict.fromkeys(side for side in (task.form.left, task.form.right) if not side.propagator)
         growth = max((growth_of(side.pencil(task.start), task.span) for side in sides), default=1.0)
         self._growth = min(growth, OVERFLOW)
-        self._tightening, self._cut = scheme.caution, (self._growth * self._units.spread) ** -2
+        self._tightening, self._cut = scheme.caution, self._growth**-2
         self._start_over()
 
     def _start_over(self) -> None:
@@ -104,7 +103,7 @@ class AdaptiveSteps(Run):
 
     def _norm(self, X: LowRank) -> float:
         """‖X‖ in the user's units."""
-        return self._units.original(X).norm() if self._units.spread > 1 else self.form.team.agree(frobenius(X.S))
+        return self.form.team.agree(frobenius(X.S)) if self._scaling.is_plain else self._scaling.for_user(X).norm()
 
     def advance(self, index: int) -> Step:
         target, before = float(self.times[index]), self._fine.t
@@ -126,7 +125,7 @@ class AdaptiveSteps(Run):
             track.t - before,
             weighted_rank(track.X),
             error,
-            lambda: self.form.tidy(self._units.original(track.X)),
+            lambda: self.form.tidy(track.X),
         )
 
     def _catch_up(self, target: float) -> bool:
@@ -152,13 +151,13 @@ class AdaptiveSteps(Run):
         shortest = SHORTEST_STEP * max(task.span, abs(track.t))
         target = next((t for t in task.coefficient_jumps if track.t + shortest < t < target - shortest), target)
         h, reference, was_rejected = track.h, track.reference, False
-        trial = Trial(track.X, 0.0)
+        trial, share = Trial(track.X, 0.0), self._scaling.share(track.X)
         while True:
             steps_left = np.ceil((target - track.t) / h * (1 - SAME_LENGTH))
             size = (target - track.t) / steps_left if steps_left <= 2 else h
             if size < shortest and steps_left > 1:
                 raise collapse(self.form, self._norms, shortest, trial.X is not None, trial.fault)
-            cut = self._cut * max(CUT_SHARE * size / task.span, SMALLEST_CUT)
+            cut = share * self._cut * max(CUT_SHARE * size / task.span, SMALLEST_CUT)
             accuracy = StepTolerance(rtol, atol + rtol * reference + TINY, cut)
             trial = scheme.attempt(track.t, size, track.X, accuracy)
             if trial.X is None:
@@ -193,10 +192,12 @@ class AdaptiveSteps(Run):
     def _verify(self, index: int) -> None:
         """Estimate the global error at an output time, and start over if it is too large."""
         task, form = self.task, self.form
-        X, coarse = (self._units.original(track.X) for track in (self._fine, self._coarse))
-        norm = X.norm()
-        lost = min(self._lost * self._growth**2, self._lost_share * norm * self._units.spread**2)
-        difference = 0.0 if self.failure else X.distance(coarse) / BETTER
+        X, coarse = self._fine.X, self._coarse.X
+        norm, whole = self._norm(X), X.norm()
+        lost = min(self._lost * self._growth**2, self._lost_share * whole)
+        # The relative errors in the user's and in balanced units must both be small.
+        differences = self._scaling.for_user(X - coarse).norm(), X.distance(coarse) * norm / (whole or 1.0)
+        difference = 0.0 if self.failure else max(differences) / BETTER
         gain = form.feedback.gain(self._fine.t, X) if form.feedback else None
         error_ratio = max(difference / task.accuracy.of_X(norm), self._gain_error_ratio(gain, coarse, index))
         # Both solutions lose what is cut off. That matters once X has shrunk to the size of earlier cuts.
@@ -234,12 +235,17 @@ class AdaptiveSteps(Run):
         """The gain's error over its tolerance. That rests on its largest norm, known only at the last output."""
         if gain is None or self.form.feedback is None or self.failure:
             return 0.0
-        self._largest_gain = max(self._largest_gain, gain.norm())
-        self._gain_errors.append((gain - self.form.feedback.gain(self._fine.t, coarse)).norm() / BETTER)
+        self._largest_gain = max(self._largest_gain, self._gain_norm(gain, gain))
+        self._gain_errors.append(self._gain_norm(gain - self.form.feedback.gain(self._fine.t, coarse), gain) / BETTER)
         is_last = index == len(self.times) - 1
         return (
             max(self._gain_errors) / (self.task.rtol * self._largest_gain + TINY) if is_last and self.task.rtol else 0.0
         )
+
+    def _gain_norm(self, error: Block, gain: Block) -> float:
+        """In the user's units, or more if the error is a larger share of the gain in balanced ones."""
+        rows = 1 / self.form.left.units.rows
+        return max((error * rows).norm(), error.norm() * (gain * rows).norm() / (gain.norm() or 1.0))
 
     def _compressed(self, X: LowRank, norm: float, gain: Block | None) -> LowRank:
         """X at the lowest rank that keeps both X and its gain within a share of their tolerances."""
@@ -248,7 +254,7 @@ class AdaptiveSteps(Run):
             if gain is None or self.form.feedback is None:
                 return shorter
             change = gain - self.form.feedback.gain(self._fine.t, shorter)
-            if change.norm() <= OUTPUT_SHARE * self.task.rtol * gain.norm():
+            if self._gain_norm(change, gain) <= OUTPUT_SHARE * self.task.rtol * self._gain_norm(gain, gain):
                 return shorter
         return self.form.tidy(X)
 
@@ -260,10 +266,10 @@ class AdaptiveSteps(Run):
             self.continuous = again if self.form.feedback else None
         if self._fine.t > self.task.start:
             return self._result
-        X = self.form.tidy(self._units.original(self._X0))
+        X = self.form.tidy(self._X0)
         gain = self.form.feedback.gain(self._fine.t, X) if self.form.feedback else None
-        self._largest_gain = gain.norm() if gain else 0.0
-        if self._lost > self.task.accuracy.of_X(X.norm()):
+        self._largest_gain = self._gain_norm(gain, gain) if gain else 0.0
+        if self._lost > self.task.accuracy.of_X(self._norm(X)):
             self.failure = f"the initial value has a rank above {self._scheme.most}, the cap"
         return Output(X, gain, self._lost_share)
 
@@ -283,7 +289,7 @@ class AdaptiveSteps(Run):
             return track
 
         start = replace(self._fine, h=probe.t - task.start)
-        return tracer.along(start, advance, lambda track, t: feedback.gain(t, self._units.original(track.X)))
+        return tracer.along(start, advance, lambda track, t: feedback.gain(t, track.X))
 
     def states(self, tightening: float, cut: float) -> Callable[[float], LowRank]:
         """X at any time from the fine solution alone, with tolerances that an earlier run has verified.
@@ -303,8 +309,8 @@ class AdaptiveSteps(Run):
             index = max(int(np.searchsorted(task.times, t)) - 1, 0)
             while len(tracks) <= index:
                 tracks.append(advanced(tracks[-1], float(task.times[len(tracks)])))
-            X = self._units.original(advanced(tracks[index], t).X)
-            return self.form.tidy(X, atol=OUTPUT_SHARE * task.accuracy.of_X(X.norm()))
+            X = advanced(tracks[index], t).X
+            return self.form.tidy(X, atol=OUTPUT_SHARE * task.accuracy.of_X(self._norm(X)))
 
         return at
 
@@ -315,13 +321,16 @@ class AdaptiveSteps(Run):
 
     def state(self) -> State:
         tracks = {"fine": vars(self._fine), "coarse": vars(self._coarse)}
-        last_error = self._result.error if self._result else None
-        return {name: getattr(self, f"_{name}") for name in self._SCALARS} | tracks | {"last_error": last_error}
+        rest = {"last_error": self._result.error if self._result else None, "in_own_units": False}
+        return {name: getattr(self, f"_{name}") for name in self._SCALARS} | tracks | rest
 
     def restore(self, state: State) -> None:
         for name in self._SCALARS:
             setattr(self, f"_{name}", state[name])
         self._fine, self._coarse = _Track(**state["fine"]), _Track(**state["coarse"])
+        if state.get("in_own_units", True):
+            tracks = self._fine, self._coarse
+            self._fine, self._coarse = (replace(track, X=from_own_units(self.task, track.X)) for track in tracks)
         self._forget_norms()
         if state["last_error"] is not None:
             self._result = Output(self._fine.X, None, state["last_error"])

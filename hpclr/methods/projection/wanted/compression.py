@@ -52,15 +52,12 @@ class _Cuts:
         self.W = _directions(states, self._allowed, R)
         self.into: np.ndarray = self.W.T if R is None else self.W.T @ R
         self._probes = np.eye(size) if size <= 4 * PROBES else random_signs(size, PROBES)
-        if measure.norms.gain or measure.norms.dynamic:
-            self._back = self.W if R is None else np.linalg.solve(R, self.W)
-        if gain := measure.norms.gain:
-            self._inputs = self._back.T @ gain.B
-        if dynamic := measure.norms.dynamic:
-            self._seen, self._allowed_seen = (
-                dynamic.R @ self._back,
-                task.accuracy.of_X(np.array([*map(dynamic.of, states)])),
-            )
+        self._back = self.W if R is None or not (measure.norms.gain or measure.views) else np.linalg.solve(R, self.W)
+        self._views = [
+            (view.norms.R @ self._back, task.accuracy.of_X(np.array([*map(view.norms.of, states)])))
+            for view in measure.views
+            if view.norms.R is not None
+        ]
 
     def _images(self, vectors: np.ndarray) -> list[np.ndarray]:
         """Each state times the `vectors`, all in the coordinates of W."""
@@ -76,12 +73,14 @@ class _Cuts:
         return float(np.max(list(map(frobenius, self._errors(rank, self._probes))) / self._allowed))
 
     def is_enough(self, rank: int) -> bool:
-        gain, allowed = self._measure.norms.gain, COMPRESSION * self._measure.allowed_gain
-        if gain and any(gain.of(self._back @ error) > allowed for error in self._errors(rank, self._inputs)):
-            return False
-        if self._measure.norms.dynamic:
-            errors = [frobenius(self._seen @ error) for error in self._errors(rank, self._seen.T @ self._probes)]
-            if np.max(errors / self._allowed_seen) > COMPRESSION:
+        if gain := self._measure.norms.gain:
+            errors = [self._back @ error for error in self._errors(rank, self._back.T @ gain.B)]
+            for view in (self._measure, *self._measure.views):
+                if view.norms.gain and max(map(view.norms.gain.of, errors)) > COMPRESSION * view.allowed_gain:
+                    return False
+        for seen, allowed in self._views:
+            sizes = [frobenius(seen @ error) for error in self._errors(rank, seen.T @ self._probes)]
+            if np.max(sizes / allowed) > COMPRESSION:
                 return False
         return self.excess(rank) <= COMPRESSION
 

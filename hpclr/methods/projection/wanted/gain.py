@@ -14,13 +14,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hpclr.accuracy import ACCEPTED, TINY
-from hpclr.equations.coefficients import Chain
 from hpclr.equations.frozen import is_constant
 from hpclr.equations.side import InverseMass
 from hpclr.krylov.basis import Basis, Map
 from hpclr.krylov.space import Demand
 from hpclr.linalg.block import Block, join, random_block, zeros
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.maps import Chain
 from hpclr.methods.base import Output, Result
 from hpclr.methods.projection.iterate import MOST_CHECKED, Iterate, Schedule
 from hpclr.methods.projection.measure import Norms
@@ -77,7 +77,13 @@ class WantedGain:
         if not is_constant(self._task.form):  # time steps and defects need a scale, even while the gain is zero
             lasting = self._task.span if self._task.span < np.inf else 1 / (frobenius(basis.H) or np.inf)
             bound = max(self.weight_norms[0] * lasting, self.weight_norms[1], TINY)
-        return Norms(None, self._inputs.norm(basis, equation), self.observed.T @ basis.V, X_bound=bound)
+        gain, observed, gram = (
+            self._inputs.norm(basis, equation),
+            self.observed.T @ basis.V,
+            basis.grams.get("user's gain"),
+        )
+        views = () if gram is None else (Norms(None, gain.with_gram(gram), observed),)
+        return Norms(None, gain, observed, views, X_bound=bound)
 
     def residual(self, iterate: Iterate) -> float:
         """There is no X, so this is the relative error of the gain that the defect shows."""

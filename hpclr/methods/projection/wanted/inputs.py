@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpclr.equations.frozen import gain_per_X
+from hpclr.equations.side import Side
 from hpclr.equations.task import Task
 from hpclr.krylov.basis import Basis, Map
 from hpclr.linalg.block import join
@@ -12,6 +13,12 @@ from hpclr.methods.projection.iterate import Schedule
 from hpclr.methods.projection.measure import GainNorm
 from hpclr.small.general import GeneralRiccati
 from hpclr.solves.metric import Metric
+
+
+def gain_gram(side: Side) -> Map:
+    """Collective. The matrix whose quadratic form is the squared norm of a gain E V y in the user's units."""
+    squares, mass = side.units.gain_weights(side.layout) ** 2, side.mass
+    return lambda V: mass.E.T @ (mass.E @ V * squares) if mass else V * squares
 
 
 class Inputs:
@@ -26,6 +33,8 @@ class Inputs:
         self._whole = max(metric.scaled(B, -1).norm() for B in self._inputs)
         self._per_X = max(gain_per_X(side, B) for B in self._inputs)
         self.tracked: dict[str, Map] = {"gain": lambda V: mass.E.T @ (mass.E @ V)} if (mass := side.mass) else {}
+        if not side.units.is_plain:
+            self.tracked["user's gain"] = gain_gram(side)
 
     def norm(self, basis: Basis, equation: GeneralRiccati) -> GainNorm:
         count = len(self._inputs)

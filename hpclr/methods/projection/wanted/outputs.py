@@ -30,7 +30,7 @@ def sample_outputs(task: Task, iterate: Iterate, breaks: Sequence[float]) -> Sam
     """Collective. Y at all outputs on rank 0, and nothing on the others."""
 
     def is_negligible(error: np.ndarray, Y: np.ndarray) -> bool:
-        return iterate.solved.measure.excess_at(Y, error) <= NEGLIGIBLE
+        return iterate.solved.measure.excess_at(error, Y) <= NEGLIGIBLE
 
     team, schedule, samples = task.form.team, iterate.schedule, Samples([], None)
     with team.together(), profile.SMALL:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpclr.accuracy import ACCEPTED
 from hpclr.equations.coefficients import scaled_factor
-from hpclr.equations.frozen import LOW_RANK, data_in_factors, factors_of, is_constant, source_in_factors
+from hpclr.equations.frozen import LOW_RANK, data_in_factors, is_constant, source_in_factors
 from hpclr.equations.task import Task
 from hpclr.krylov.basis import Basis, Map
 from hpclr.krylov.energy import energy_metric
@@ -36,7 +36,7 @@ def metric_for_X(task: Task, most: int) -> Metric:
     frozen = typical(task)
     source = _source(task, _initial_value(task, most), [source_in_factors(task, frozen.t, most)])
     energy = energy_metric(frozen.pencil, task.span) if is_constant(task.form) else None
-    return energy or Metric(frozen.pencil, source, scaled_factor(factors_of(task.form, frozen.P, LOW_RANK)[0]))
+    return energy or Metric(frozen.pencil, source, scaled_factor(task.form.factors(frozen.P, LOW_RANK)[0]))
 
 
 def _initial_value(task: Task, most: int) -> LowRank:
@@ -63,6 +63,8 @@ class WantedX:
         ]
         if problem.metric.weights is not None:
             tracked["norm"] = lambda V: V
+        if not (units := problem.form.left.units).is_plain:
+            tracked["user"] = lambda V: V * units.columns**2
         if problem.form.left.singular:
             tracked["dynamic"] = problem.pencils[0].dynamic_part
         sources = [Q for part in self._sources for Q in part]
@@ -77,13 +79,15 @@ class WantedX:
         return [np.array([projected(Q) for Q in part]) for part in self._sources], projected(self._X0)
 
     def norms(self, basis: Basis, equation: GeneralRiccati) -> Norms:
-        dynamic = Norms(basis.grams["dynamic"]) if "dynamic" in basis.grams else None
-        gain = self._inputs.norm(basis, equation) if self._inputs else None
-        return Norms(basis.grams.get("norm"), gain, dynamic=dynamic)
+        grams, gain = basis.grams, self._inputs.norm(basis, equation) if self._inputs else None
+        # The unknowns that a singular E does not see must not hide the others.
+        views = [Norms(grams["dynamic"])] if "dynamic" in grams else []
+        views += [Norms(grams["user"], gain and gain.with_gram(grams["user's gain"]))] if "user" in grams else []
+        return Norms(grams.get("norm"), gain, views=tuple(views))
 
     def residual(self, iterate: Iterate) -> float:
         X = LowRank(iterate.basis.V, self._task.form.team.on_root(lambda: iterate.final))
-        return sampled_residual(self._problem.final, X, zero(X.U.layout), np.inf)
+        return sampled_residual(self._problem.final, X, zero(X.U.layout), self._task)
 
     def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
         assert iterate.equation is not None
@@ -104,6 +108,8 @@ class WantedX:
         assert X is not None
         with profile.checking():
             if task.span == np.inf:
-                return replace(result, residual=steady_residual(frozen, X, source_in_factors(task, 0.0, self._most)))
+                return replace(
+                    result, residual=steady_residual(frozen, X, source_in_factors(task, 0.0, self._most), task)
+                )
             slope = LowRank(V, task.form.team.on_root(lambda: iterate.solved.solution.final_slope))
-            return replace(result, residual=sampled_residual(frozen, X, slope, task.span))
+            return replace(result, residual=sampled_residual(frozen, X, slope, task))

@@ -43,7 +43,8 @@ class _Lifted:
             S = R @ self._solution.at(t - task.start) @ P.T
             return symmetric_part(S) if V is W else S
 
-        return truncate(LowRank(V, task.form.team.on_root(core), W), self.cut * task.rtol, self.cut * task.atol)
+        X = LowRank(V, task.form.team.on_root(core), W)
+        return truncate(X, self.cut * task.rtol * task.form.scaling.share(X), self.cut * task.atol)
 
 
 class WantedTwoSided:
@@ -57,7 +58,7 @@ class WantedTwoSided:
         return LowRank(V, Y, V if len(self._spaces) == 1 else self._spaces[1].basis.V)
 
     def residual(self, iterate: Iterate) -> float:
-        return sylvester_residual(self._task.form, self._X(iterate), self._G)
+        return sylvester_residual(self._task, self._X(iterate), self._G)
 
     def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
         X = self._X(iterate)
@@ -79,5 +80,5 @@ class WantedTwoSided:
             worst = max(worst, error - at.cut)
             outputs.append(Output(X, None, min(error * allowed / norm, 1.0) if norm else float(error > ACCEPTED)))
         with profile.checking():
-            residual = sylvester_residual(task.form, X, self._G) if task.span == np.inf else None
+            residual = sylvester_residual(task, X, self._G) if task.span == np.inf else None
         return Result(outputs, None if worst + at.cut <= ACCEPTED else shortfall, residual=residual, between=at)
