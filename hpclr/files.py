@@ -97,10 +97,11 @@ def open_hdf5(location: Any, reads_ahead: bool = True) -> h5py.File:
         access.set_file_locking(False, False)
         access.set_sieve_buf_size(0)  # or each short run of a rank's rows would bring 64 kB of other ranks' with it
         return h5py.File(h5py.h5f.open(os.fsencode(location), h5py.h5f.ACC_RDONLY, access))
-    except OSError as error:
+    except (OSError, ValueError, AttributeError) as error:
         if "lock" not in str(error):
             raise
-    return h5py.File(location, "r")  # this process has it open already, and HDF5 wants the same setting
+    # Either this HDF5 is too old for the setting, or this process has the file open already with another.
+    return h5py.File(location, "r")
 
 
 def _partial_prefix(path: str | os.PathLike[str]) -> str:
@@ -131,6 +132,8 @@ def _move_without_replacing(partial: str, target: str) -> None:
     except OSError:
         if os.path.exists(target):
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.replace(partial, target)
+    if os.path.islink(target):  # BeeGFS can be set to make a symbolic link, which would die with the temporary name
         os.replace(partial, target)
 
 
