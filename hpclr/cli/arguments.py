@@ -22,7 +22,8 @@ EQUATIONS = {
 }
 SIMULATE = "solve what lqr does, and run the closed loop beside the open one"
 METHODS = ("auto", "projection", "adi", "dense", "collocation", "lie", "strang", "backward-euler")
-EPILOGUE = """MATRIX is FILE[:name][@mark]. PETSc options such as -log_view go after the others.
+EPILOGUE = """MATRIX is FILE[:name][@mark]; none leaves out E, B, C or D.
+PETSc options such as -log_view go after the others.
 Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint, 130 interrupted."""
 
 

@@ -31,7 +31,7 @@ def describe(spec: str | None, arguments: Namespace) -> None:
     read = reader.matrices if is_second_order else vars(system)
     matrices = {
         name: {"source": reader.sources[name].label if name in reader.sources else None, **_facts(name, read[name])}
-        for name in ("MDKBC" if is_second_order else "AEBCD")
+        for name in ((*"MDKBC", "Cp", "Cv") if is_second_order else "AEBCD")
         if read.get(name) is not None
     }
     inputs, outputs = counts(system)

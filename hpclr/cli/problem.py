@@ -17,8 +17,8 @@ from hpclr.equations.kinds import Equation, Lyapunov, Riccati
 from hpclr.equations.regulator import Filter, Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.io.system import Reader, counts, output_roles, refuse_rayleigh
-from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, weight_of
+from hpclr.io.system import NONE, Reader, counts, output_roles, refuse_rayleigh
+from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, in_place_of_identity, weight_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.operators import shape_of
@@ -45,6 +45,9 @@ def read_flagged_system(reader: Reader, spec: str | None, arguments: Namespace, 
     system = model(spec)
     layout = Layout.even(shape_of(system.A)[0], WORLD)
     for name, flag in flags.items():
+        if flag == NONE and name != "A":
+            system = replace(system, **{name: None})
+            continue
         if flag:
             reader.open(name, flag)
         if flag and name != "D":
@@ -208,7 +211,11 @@ class Problem:
         if not arguments.noise:
             roles.append(Role(r"N\d*", square, "if it is a noise matrix, pass --noise {}"))
         for name in self._wanted:
-            if not is_lqr and getattr(system, name) is None:
+            if arguments.command == "kalman" and getattr(system, name) is None:
+                roles += in_place_of_identity(name, states)
+            elif not is_lqr and getattr(system, name) is None:
                 need = factor_of(states, is_wide=name == "C")
-                roles.append(Role(f"(?i:{name})_?", need, f"if it belongs to the system, pass --{name} {{}}"))
+                roles.append(
+                    Role(f"(?i:{name})_?", need, f"if it belongs to the system, pass --{name} {{}}", letter=name)
+                )
         self._reader.warn_of_unused(roles)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
@@ -15,6 +16,8 @@ from hpclr.io.specs import DIALECTS, SYMMETRIC, contents, find_variable, flatten
 
 FIRST_ORDER, SECOND_ORDER = "AEBC", "KMDBC"  # the first of each sets the size
 SQUARE = frozenset("AEKMD")
+HALVES = {"Cp": "[Cc]_?(p|pos|P|q)", "Cv": "[Cc]_?(v|vel|V)"}  # the names of the parts of y = Cp q + Cv q'
+NO_MASS = "if it is not the mass matrix, leave it out with --E none"
 BY_FLAGS = "give each matrix by --A, --E, --B and --C (or --M, --D and --K) as FILE:name"
 
 
@@ -76,14 +79,40 @@ class Holdings:
             if is_doubtful and variable.kind != "matrix":
                 continue
             source = self._open(letter, variable)
+            # Only a square E, or its diagonal, can be meant as the mass matrix. Another gets a warning as unused.
+            shapes = [reading.source.shape for reading in source.readings] or [source.shape]
+            is_other = letter == "E" and all(1 < min(shape) < max(shape) for shape in shapes)
+            if is_other and self._is_file and "A" in system:
+                continue
             if source.shape != (0, 0) and not (is_doubtful and not _fits(letter, source, system)):
                 system[letter] = source
-        return system
+        return self._with_halves(system, given) if letters == SECOND_ORDER and "C" not in given else system
+
+    def _with_halves(self, system: dict[str, MatrixSource], given: Collection[str]) -> dict[str, MatrixSource]:
+        """Add the outputs Cp and Cv, unless there is a C that can only be the output matrix."""
+        C, halves = system.get("C"), {}
+        if C and ("D" in system or C.shape != system.get("K", C).shape or C.shape[0] != C.shape[1]):
+            return system
+        for half, pattern in HALVES.items():
+            names = [name for name in self._members if re.fullmatch(pattern, name)]
+            if len(names) > 1:
+                raise InputError(f"{self.path}: {' and '.join(names)} could each be {half}; keep one, or pass --C")
+            if names and min((source := self._open(half, self._members[names[0]]())).shape):
+                halves[half] = source
+        if C and halves:
+            del system["C"]
+            if "D" not in given:
+                system["D"] = C
+                C.doubt = C.doubt or f"{C.label} is taken as the damping matrix; --D {C.label} silences this"
+        return system | halves
 
     def _open(self, letter: str, variable: Variable) -> MatrixSource:
         """Open one matrix, with those marks of `SYSTEM` that apply to it."""
         marks = self._marks if variable.open_as else self._marks & {SYMMETRIC}
-        return open_marked(variable, marks if letter in SQUARE else marks - {SYMMETRIC})
+        try:
+            return open_marked(variable, marks if letter in SQUARE else marks - {SYMMETRIC})
+        except InputError as error:
+            raise InputError(f"{error}; {NO_MASS}") if letter == "E" else error from None
 
     def _translated(self) -> dict[str, Callable[[], Variable]]:
         members = self._members

@@ -12,7 +12,7 @@ from hpclr.files import atomic_write
 from hpclr.io.formats import naming, petsc
 from hpclr.io.formats.readings import AmbiguityWarning, any_square, fitting
 from hpclr.io.formats.source import MatrixSource
-from hpclr.io.formats.triangles import TriangleWarning
+from hpclr.io.formats.triangles import Mirrored, TriangleWarning
 from hpclr.io.holdings import Holdings
 from hpclr.io.specs import open_matrix
 from hpclr.io.unused import MassMatrixWarning, exactly, factor_of, missing_parts, warn_of_unused
@@ -40,8 +40,15 @@ def fitted(sources: Mapping[str, MatrixSource]) -> dict[str, MatrixSource]:
     needs = dict.fromkeys("EM" if first == "A" else "MD", exactly((size, size)))
     needs["B"] = factor_of(size, is_wide=False)
     needs["C"] = factor_of(*((size,) if first == "A" else (size, 2 * size)), is_wide=True)
-    others = {name: fitting(source, needs[name]) for name, source in sources.items() if name in needs}
-    return {**sources, **others, first: leading}
+    needs["Cp"] = needs["Cv"] = factor_of(size, is_wide=True)
+    system = {**sources, first: leading.numbered_like(leading)}
+    for name in filter(needs.__contains__, sources):
+        system[name] = fitting(sources[name], needs[name]).numbered_like(leading)
+    if first == "K" and "M" in system and system["M"].is_half:  # no mass matrix is triangular, though a K may be
+        for name in [name for name in "MDK" if name in system and system[name].is_half]:
+            half = system[name] = Mirrored(stored := system[name])
+            half.doubt = f"{stored.label} is taken as one triangle of a symmetric matrix; {half.label} silences this"
+    return system
 
 
 def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]:
@@ -74,7 +81,7 @@ def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]
         os.makedirs(folder, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder ({error.strerror}); choose another") from None
-    letters = {*"AEBCM", *(() if "A" in system else "DK")}
+    letters = {*"AEBCM", *(() if "A" in system else ("D", "K", "CP", "CV"))}
     groups = [group for files in naming.systems_in(folder).values() for group in files.items()]
     present = {file for letter, paths in groups if letter.upper() in letters for file in paths}
     if others := present - set(targets.values()):

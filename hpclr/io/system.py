@@ -19,19 +19,20 @@ from hpclr.errors import InputError
 from hpclr.io.formats.readings import AmbiguityWarning, Need, fitting, other_readings
 from hpclr.io.formats.source import TransposedSource
 from hpclr.io.formats.triangles import TriangleSource
-from hpclr.io.holdings import Holdings
+from hpclr.io.holdings import HALVES, NO_MASS, Holdings
 from hpclr.io.sources import MatrixSource, fitted, open_matrix
-from hpclr.io.unused import Role, exactly, factor_of, identity, missing_parts, warn_of_unused
+from hpclr.io.unused import Role, exactly, factor_of, identity, in_place_of_identity, missing_parts, warn_of_unused
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.operators import require_square, shape_of
 from hpclr.linalg.sparse import petsc_matrix
 from hpclr.parallel import profile
-from hpclr.parallel.layout import Layout
+from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.runtime import PETSc, require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
 Path = str | os.PathLike[str] | None
+NONE = "none"
 
 
 def read_system(
@@ -49,14 +50,15 @@ def read_system(
 ) -> System:
     """Collective. Read a system from a file, a folder or a common prefix.
 
-    That is A, E, B and C, or where there is no A, the M, D, K, B and C of `second_order`.
+    That is A, E, B and C, or where there is no A, the M, D, K, B and C of `second_order`. There Cp
+    and Cv may stand for C, with y = Cp q + Cv q'.
 
     Parameters
     ----------
     path : str or path, optional
     A, E, B, C, D, M, K : str or path, optional
         "FILE[:name]", in place of that matrix of `path`. Beside an A, D is the feedthrough, and is read only if it is
-        named here.
+        named here. "none" leaves out E, B, C or D.
     rayleigh : pair of numbers, optional
         As for `second_order`.
     comm : communicator, optional
@@ -90,18 +92,22 @@ class Reader:
         self.holdings: Holdings | None = None
         self.matrices: dict[str, Any] = {}  # those of the system, as they were read
         self._is_rayleigh = False
+        self._left_out: list[str] = []
 
     def find(self, path: Path, flags: Mapping[str, Path], skipped: str = "") -> None:
         """Open the system's matrices, but for the letters in `skipped`."""
         given = {name: os.fspath(spec) for name, spec in flags.items() if spec}
+        self._left_out = [name for name in "EBCD" if given.get(name) == NONE]
         with profile.FILES, self.team.together():
             self.holdings = None if path is None else Holdings(os.fspath(path))
             sources = self.holdings.open(given) if self.holdings else {}
+            given = {name: spec for name, spec in given.items() if name not in self._left_out}
             sources |= {name: open_matrix(spec, name) for name, spec in given.items()}
-            if "A" not in sources and "C" not in given and _same_place(sources.get("C"), sources.get("D")):
-                del sources["C"]  # in M q'' + C q' + K q it is the damping
+            for name in ("C", "Cv"):
+                if "A" not in sources and name not in given and _same_place(sources.get(name), sources.get("D")):
+                    del sources[name]  # in M q'' + C q' + K q it is the damping
             self._require_one_order(sources, given)
-            self.sources = {name: source for name, source in fitted(sources).items() if name not in skipped}
+            self.sources = {name: source for name, source in fitted(sources).items() if name[0] not in skipped}
             first = "A" if "A" in sources else "K"
             if len(set((leading := self.sources[first]).shape)) > 1:
                 raise _wrong_shape(leading, first, "be square")
@@ -151,7 +157,21 @@ class Reader:
             read["C"] = self.factor("C", Layout.even(states if measures_x else size, self.team), True, is_first_order)
         if is_first_order:
             return self.with_feedthrough(System(**read))
-        return second_order(read["M"], read.get("D"), read["K"], read.get("B"), read.get("C"), rayleigh=rayleigh)
+        C = self._joined_halves(layout) if HALVES.keys() & sources else read.get("C")
+        return second_order(read["M"], read.get("D"), read["K"], read.get("B"), C, rayleigh=rayleigh)
+
+    def _joined_halves(self, half: Layout) -> Any:
+        """C = [Cp, Cv], where one may be missing."""
+        parts = {name: self.factor(name, half, True, False) for name in HALVES if name in self.sources}
+        self.matrices |= parts
+        outputs, whole = next(iter(parts.values())).shape[0], Layout.even(2 * half.size, self.team)
+        pieces = []
+        for name, offset in zip(HALVES, (0, half.size), strict=True):
+            local = parts[name].T.local if name in parts else np.zeros((half.local_size, outputs))
+            if local.shape[1] != outputs:
+                raise _wrong_shape(self.sources[name], name, "have as many rows as Cp, for y = Cp q + Cv q'")
+            pieces.append(move_rows(self.team, local, half.ranges, np.clip(whole.ranges - offset, 0, half.size)))
+        return Block(whole, np.vstack(pieces)).T
 
     def with_feedthrough(self, system: System) -> System:
         if "D" not in self.sources:
@@ -174,7 +194,8 @@ class Reader:
         """Read the opened matrix `name`, which must be d × d."""
         source = self._fit(name, exactly((layout.size, layout.size)))
         if source.shape != (layout.size, layout.size):
-            raise _wrong_shape(source, name, f"be {layout.size} × {layout.size}, as {self._measure(layout)} is")
+            hint = f"; {NO_MASS}" if name == "E" else ""
+            raise _wrong_shape(source, name, f"be {layout.size} × {layout.size}, as {self._measure(layout)} is{hint}")
         with profile.FILES, self.team.together():
             rows = scipy.sparse.csr_matrix(source.rows(layout.start, layout.stop))
         self._review(source)
@@ -211,7 +232,8 @@ class Reader:
         """Warn of unread matrices that may be a missing square matrix, or fill one of the `roles`. Call it last."""
         with profile.FILES, self.team.together():
             if self.team.rank == 0 and {"A", "K"} & self.sources.keys():
-                warn_of_unused(self.sources, missing_parts(self.sources) + roles + self._rayleigh_roles())
+                roles = missing_parts(self.sources) + roles + self._rayleigh_roles()
+                warn_of_unused(self.sources, [role for role in roles if role.letter not in self._left_out])
                 self._warn_of_damping()
 
     def _rayleigh_roles(self) -> list[Role]:
@@ -220,13 +242,14 @@ class Reader:
         return [Role("alpha|beta", exactly((1, 1)), "if it is for Rayleigh damping, pass --rayleigh ALPHA BETA")]
 
     def _warn_of_damping(self) -> None:
-        C = self.sources.get("C")
+        C = self.sources.get("C") or (None if "Cp" in self.sources else self.sources.get("Cv"))
         if C and not {"A", "D"} & self.sources.keys() and C.shape == self.sources["K"].shape != (1, 1):
             message = f"{C.label} is taken as the output matrix; if it is the damping matrix, pass --D {C.label}"
             warnings.warn(message, AmbiguityWarning, stacklevel=4)
 
     def _fit(self, name: str, need: Need) -> MatrixSource:
-        self.sources[name] = fitting(self.sources[name], need)
+        leading = self.sources.get("A") or self.sources.get("K")
+        self.sources[name] = fitting(self.sources[name], need).numbered_like(leading)
         return self.sources[name]
 
     def _measure(self, layout: Layout) -> str:
@@ -256,10 +279,9 @@ def output_roles(system: System) -> list[Role]:
     (inputs, outputs), states = counts(system), shape_of(system.A)[0]
     roles = []
     if system.C is None:
-        need = factor_of(states, states // 2 if states % 2 == 0 else states, is_wide=True)
-        roles.append(Role("[Cc]_?", need, "if it is the output matrix, pass --C {}"))
+        roles += in_place_of_identity("C", states, states // 2 if states % 2 == 0 else states)
     if system.D is None:
-        roles.append(Role("[Dd]_?", exactly((outputs, inputs)), "if it is the feedthrough, pass --D {}"))
+        roles.append(Role("[Dd]_?", exactly((outputs, inputs)), "if it is the feedthrough, pass --D {}", letter="D"))
     return roles
 
 

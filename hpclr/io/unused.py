@@ -28,12 +28,17 @@ class MassMatrixWarning(UnusedWarning):
 
 @dataclass(frozen=True)
 class Role:
-    """A part that the problem lacks: the pattern of its usual `names`, its shape, and advice with {} for the file."""
+    """A part that the problem lacks: the pattern of its usual `names`, its shape, and advice with {} for the file.
+
+    With `takes_any`, a variable of any name counts too, if it fills no other role.
+    """
 
     names: str
     need: Need
     remedy: str
     category: type[Warning] = UnusedWarning
+    takes_any: bool = False
+    letter: str = ""  # of the system's matrix that it would be
 
 
 def exactly(*shapes: Shape) -> Need:
@@ -54,6 +59,18 @@ def weight_of(size: int) -> Need:
     return exactly((size, size), (size, 1), (1, size), (1, 1))
 
 
+def in_place_of_identity(letter: str, *lengths: int) -> list[Role]:
+    """The roles of a B or a C for whose lack the identity would stand."""
+    word, is_wide = ("output", True) if letter == "C" else ("input", False)
+    names = f"(?i:{letter}(_?.|_.*|pos|vel|mat|out)?|.*{word}.*)"
+    remedy = f"if it is the {word} matrix, pass --{letter} {{}}; --{letter} none silences this"
+    turned = f"if it is the transpose of the {word} matrix, save that matrix as {letter}"
+    return [
+        Role(names, factor_of(*lengths, is_wide=is_wide), remedy, takes_any=True, letter=letter),
+        Role(names, factor_of(*lengths, is_wide=not is_wide), turned, letter=letter),
+    ]
+
+
 def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
     """The roles of those square matrices that the system lacks, and of a sampling time."""
     square = exactly((sources.get("A") or sources["K"]).shape)
@@ -61,9 +78,15 @@ def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
     roles = [Role("Ts|dt", exactly((1, 1)), discrete)]
     if "A" in sources and "E" not in sources:
         remedy = "if it is the mass matrix, pass --E {}"
-        roles.append(Role("[Ee]_?|M_?|M[Cc]|(?i:.*mass.*)", square, remedy, MassMatrixWarning))
+        roles.append(Role("[Ee]_?|M_?|M[Cc]|(?i:.*mass.*)", square, remedy, MassMatrixWarning, letter="E"))
+        other = "its shape is not that of a mass matrix, and --E none silences this"
+        roles.append(Role("E", lambda shape: [shape], other, letter="E"))
+    if "K" in sources and "C" in sources:
+        halves = factor_of(sources["K"].shape[0], is_wide=True)
+        roles.append(Role("C_?[pv]", halves, "if it belongs to the output, pass --C with the matrix [Cp, Cv]"))
     if "A" not in sources and "D" not in sources:
-        roles.append(Role("[EDe]_?|(?i:.*(damp|dmpv).*)", square, "if it is the damping matrix, pass --D {}"))
+        remedy = "if it is the damping matrix, pass --D {}"
+        roles.append(Role("[EDe]_?|(?i:.*(damp|dmpv).*)", square, remedy, letter="D"))
     return roles
 
 
@@ -74,6 +97,8 @@ def warn_of_unused(sources: Mapping[str, MatrixSource], roles: list[Role]) -> No
     for path, scope in dict.fromkeys((path, name and name.rpartition(".")[0]) for path, name in places):
         for spec, name, variable in _beside(path, scope):
             named = [role for role in roles if re.fullmatch(role.names, name)]
+            if identity(spec)[1] and not re.fullmatch("[xX]_?0", name):
+                named += [role for role in roles if role.takes_any]
             if not named or identity(spec) in seen:
                 continue
             seen.add(identity(spec))
@@ -120,6 +145,6 @@ def _beside(path: str, scope: str | None) -> Iterator[tuple[str, str, Variable]]
         files = [(file, letter) for letter, paths in naming.files_beside(path).items() for file in paths]
         if scope is None:
             named = naming.candidates(os.path.dirname(path))
-            files += [(file, stem) for file, stem in named if len(stem) > 3]
+            files += [(file, stem) for file, stem in named if len(stem) > 3 or re.fullmatch("C.+", stem)]
         for file, name in files:
             yield file, name, Variable(partial(open_matrix, file, name))

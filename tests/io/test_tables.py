@@ -1,5 +1,8 @@
 """Tables, lists of entries, Harwell–Boeing files and workbooks: the right matrix, or a warning, or a refusal."""
 
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -87,7 +90,6 @@ def test_lists_that_are_as_long_as_they_are_wide():
     "text, need, mark, right",
     [
         ("1,5\n2,25\n0,5\n", TALL, "@decimal-comma", B),
-        ("1,5;\n2,25;\n0,5;\n", TALL, "@decimal-comma", B),
         ("0,1.5\n1,2.25\n2,0.5\n", TALL, "@labels", B),
         ("node,b\n1,1.5\n2,2.25\n3,0.5\n", TALL, "@labels", B),
         (entries(B), TALL, "@triplets", B),
@@ -178,6 +180,43 @@ def test_harwell_boeing():
     ]:
         with pytest.raises(InputError, match=cause):
             read_text(harwell_boeing(kind, "4 1 1 2", formats, body))
+
+
+def test_harwell_boeing_fields_beyond_the_count():
+    formats = "(8I1)           (8I1)           (1P,3D9.3)"
+    body = "13569\n12233 *\n-.150D+010.500D+00-.300D+01\n0.750D+00-.400D+01-.300D+01\n"
+    assert read_text(harwell_boeing("RSA", "4 1 1 2", formats, body))[0] == SYMMETRIC
+    with pytest.raises(InputError, match="7 numbers where the header claims 5"):
+        read_text(harwell_boeing("RSA", "5 1 1 3", formats, body + "0.100D+01\n"))
+
+
+@pytest.mark.parametrize("end", [";", ";\r", " ; ", "|", "\t"])
+def test_a_column_of_decimal_commas_whose_lines_end_in_the_delimiter(end):
+    def text(*cells):
+        return "".join(f"{cell}{end}\n" for cell in cells)
+
+    found, doubt = read_text(text("load", "1,5", "2,25", "0,5"), TALL)
+    assert found == B and "give it as m@plain" in doubt and read("m@plain", TALL)[0] == [[1, 5], [2, 25], [0, 5]]
+    assert read_text(text("0,05", "2", "-1,5e3"), TALL) == ([[0.05], [2], [-1500]], "")
+    assert read_text(text("1,2", "3,4"))[0] == [[1, 2], [3, 4]]
+    with pytest.raises(InputError, match="decimal mark or a delimiter"):
+        read_text(text("1,234", "2,345", "3,456"), TALL)
+
+
+@pytest.mark.parametrize("is_typed", [True, False])
+def test_the_relations_lead_to_the_workbook(is_typed):
+    book = openpyxl.Workbook()
+    for row in A:
+        book.active.append(row)
+    book.save("usual.xlsx")
+    with zipfile.ZipFile("usual.xlsx") as usual, zipfile.ZipFile("m.xlsx", "w") as renamed:
+        for name in usual.namelist():
+            content = usual.read(name)
+            if name == "[Content_Types].xml" and not is_typed:
+                content, removed = re.subn(rb"<Override[^>]*/xl/workbook.xml[^>]*>", b"", content)
+                assert removed == 1
+            renamed.writestr(name.replace("workbook.", "main."), content.replace(b"workbook.xml", b"main.xml"))
+    assert read("m.xlsx") == (A, "")
 
 
 def test_a_workbook():

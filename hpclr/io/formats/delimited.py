@@ -34,6 +34,8 @@ def _read(blob: Blob, marks: Marks = frozenset()) -> MatrixSource:
     with open_text(blob) as stream:
         text = stream.read()
     refuse_cut_number(label, text)
+    if triplets.LOAD_KEYWORD.search(text):
+        return triplets.Loads(label, text)
     if percentage := re.search(r"\d%", re.sub(r"(?m)(^|\s)[%#].*", "", text)):
         raise InputError(f"{label}: has a percentage ({percentage[0]!r}); write it as a plain number")
     lines = _Lines(label, [_COMMENT.sub("", line) for line in text.split("\n")], marks)
@@ -44,10 +46,10 @@ def _read(blob: Blob, marks: Marks = frozenset()) -> MatrixSource:
     if delimiter == "," and lines.is_one_column():
         pairs = {line.strip() for line in lines.body}
         is_pattern = pairs <= {"", "0,0", "0,1", "1,0", "1,1"} and pairs & {"0,0", "1,0"}  # two columns of 0 and 1
-        odds = Odds.WEAK if is_pattern else Odds.FAIR
+        odds = Odds.WEAK if is_pattern else Odds.STRONG if lines.is_closed_column() else Odds.FAIR
         with suppress(InputError):
             column = _Lines(label, lines.padded, DECIMAL_COMMA).table()[0].read_as(DECIMAL_COMMA)
-            readings.append(Reading(column, DECIMAL_COMMA, odds))
+            readings.insert(0 if odds == Odds.STRONG else len(readings), Reading(column, DECIMAL_COMMA, odds))
     return offer(readings)
 
 
@@ -81,6 +83,11 @@ class _Lines:
         """Whether each line could be one number with a decimal comma."""
         return any("," in line for line in self.body) and all(map(_ONE_DECIMAL.fullmatch, self.body))
 
+    def is_closed_column(self) -> bool:
+        """Whether, beside that, each line ends in another delimiter than the comma, as `2,5;` does."""
+        lines = self.padded[self._first : self._first + len(self.body)]
+        return self.is_one_column() and all(re.search(r"[;|\t] *$", line) for line in lines if line.strip())
+
     def _delimiters(self) -> list[str | None]:
         """The possible delimiters, the likeliest first. None stands for blanks."""
         text, padded = "\n".join(self.body), "\n".join(self.padded[self._first :])
@@ -93,6 +100,8 @@ class _Lines:
             return ["\t"] if _has_empty_cells(self.padded) else [None]
         if re.search(r"(?m);\s*;|^\s*;", padded):  # empty cells of a spreadsheet; MATLAB ends a row with just one
             return [";", ","]
+        if self.is_closed_column():
+            return [",", ";"]
         has_blanks_between = re.search(r"\d +[-+\d]", text) and not re.search(r"(?<!\d),|,(?!\d)", text)
         return [",", None] if has_blanks_between else [","]
 

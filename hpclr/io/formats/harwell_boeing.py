@@ -73,9 +73,12 @@ def _section(label: str, text: IO[str], line_count: int, width: int, count: int)
         lines = list(itertools.islice(text, wanted))
         if len(lines) < wanted or not (_WHOLE_END.search(lines[-1]) or len(lines[-1].rstrip()) % width == 0):
             raise damaged(label, "it ends before the last entry")
-        fields = "\n".join(field for line in lines for field in _fields(line.rstrip(), width))
+        fields = [field for line in lines[:-1] for field in _fields(line.rstrip(), width)]
+        # Fortran stops at the count, so a last line may go on with anything.
+        room = count - sum(map(len, pieces)) - len(fields)
+        fields += _fields(lines[-1].rstrip(), width)[: room if room > 0 and done + wanted == line_count else None]
         try:
-            pieces.append(parse_table(label, fields, width=1)[:, 0])
+            pieces.append(parse_table(label, "\n".join(fields), width=1)[:, 0])
         except InputError as fault:
             raise InputError(re.sub(r", line \d+", "", str(fault), count=1).partition(";")[0]) from None
     numbers = np.concatenate(pieces)

@@ -12,8 +12,8 @@ _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]+$")
 # PETSc leaves an .info file beside each matrix; the rest are scripts, pictures and backups.
 _NO_MATRIX = re.compile(r"^\.|~$|\.(info|bak|orig|old|tmp|log|md5|sha256|md|m|py|jl|sh|png|jpg|svg|pdf|eps|fig)$", re.I)
 _LETTER_LAST = re.compile(r"(|.*[._-])([AEBCMaebc])|(.*[a-z0-9])([AEBCM])")
-_LETTER_FIRST = re.compile(r"([AEBCMKDQR])([._-].+|\d+|mat|matrix)")
-_RARER_LETTER_LAST = re.compile(r"(|.*[._-])([KDQR])|(.*[a-z0-9])([KDQR])")  # tried last: `A_2D` is an A
+_LETTER_FIRST = re.compile(r"(C[pv]|[AEBCMKDQR])([._-].+|\d+|mat|matrix)")
+_RARER_LETTER_LAST = re.compile(r"(|.*[._-])(C[pv]|[KDQR])|(.*[a-z0-9])([KDQR])")  # tried last: `A_2D` is an A
 
 Files = dict[str, list[str]]  # by letter, as it is spelled
 
@@ -34,7 +34,7 @@ def files_with_prefix(prefix: str) -> Files:
         return files
     if start.startswith("*"):  # a bare * picks the files that have no prefix
         return systems_in(folder).get("" if start == "*" else start, files)
-    pattern = re.compile(re.escape(start.rstrip("._-")) + r"[._-]*([AEBCMKDQRaebc])")
+    pattern = re.compile(re.escape(start.rstrip("._-")) + r"[._-]*(C[pv]|[AEBCMKDQRaebc])")
     for path, stem in candidates(folder):
         if match := pattern.fullmatch(stem):
             files.setdefault(match[1], []).append(path)

@@ -31,11 +31,11 @@ def catalog(blob: Blob) -> Catalog:
         location = blob.random_access()
         with zipfile.ZipFile(location) as archive:
             members = [name for name in archive.namelist() if name.endswith(".npy")]
-            is_workbook = "xl/workbook.xml" in archive.namelist()
+            workbook = xlsx.workbook_part(archive)
             for member in archive.infolist():
                 archive.open(member).close()  # compares the two copies of its name, which no checksum covers
-    if is_workbook:
-        return xlsx.catalog(blob)
+    if workbook:
+        return xlsx.catalog(blob, workbook)
     if not members:
         raise InputError(
             f"{blob.label}: is a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as .xlsx or CSV"

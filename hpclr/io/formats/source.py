@@ -41,6 +41,8 @@ class MatrixSource(ABC):
 
     readings: tuple[Reading, ...] = ()  # where a file can be read in several ways, all of them, the likeliest first
     doubt = ""  # what the user should be told about the reading that was chosen
+    unknowns: np.ndarray | None = None  # if the file names rows by node and degree of freedom, a key for each
+    is_half = False  # if the file is known to list one triangle, and not just the diagonal
 
     def __init__(self, label: str, shape: tuple[int, ...], entries: int | None = None) -> None:
         """`entries` is the number of stored values of a sparse matrix."""
@@ -66,6 +68,16 @@ class MatrixSource(ABC):
     def stretched(self, shape: Shape) -> MatrixSource | None:
         """This matrix padded with zeros to `shape`; None if the file states its size, or the entries do not fit."""
         return None
+
+    def numbered_like(self, leading: MatrixSource | None) -> MatrixSource:
+        """This matrix, with its rows in the order of the system's A or K."""
+        own, wanted = self.unknowns, leading and leading.unknowns
+        if leading and own is not None and wanted is not None and not np.array_equal(own, wanted):
+            raise InputError(
+                f"{self.label}: names other nodes or degrees of freedom than {leading.label}; "
+                "export both from one step, or list the missing diagonal entries as zeros"
+            )
+        return self
 
     @abstractmethod
     def _read(self, rows: range, columns: range) -> Submatrix:

@@ -33,7 +33,7 @@ class TriangleSource(MatrixSource):
 
     def __init__(self, stored: MatrixSource, label: str) -> None:
         super().__init__(label, stored.shape)
-        self.stored, self.doubt = stored, stored.doubt
+        self.stored, self.doubt, self.unknowns = stored, stored.doubt, stored.unknowns
         self._blocks = [size for size in range(1, LARGEST_BLOCK + 1) if stored.shape[0] % size == 0]
         self.possible = {BOTH} | {(side, size) for side in ("upper", "lower") for size in self._blocks}
 
@@ -93,7 +93,7 @@ class Unmarked(TriangleSource):
 
     def __init__(self, stored: MatrixSource) -> None:
         super().__init__(stored, stored.label)
-        self._has_warned = False
+        self._has_warned, self.is_half = False, stored.is_half
 
     def stretched(self, shape: Shape) -> MatrixSource | None:
         return self.stored.stretched(shape)

@@ -1,4 +1,4 @@
-"""Sparse matrices as bare lists of entries: `row column value`, or Abaqus's `node, dof, node, dof, value`."""
+"""Bare lists of entries: `row column value`, or Abaqus's `node, dof, node, dof, value` and its loads."""
 
 from __future__ import annotations
 
@@ -9,7 +9,17 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.io.formats.blob import Blob
-from hpclr.io.formats.source import LARGEST_DIMENSION, MatrixSource, Odds, Reading, Shape, SliceBuilder, Submatrix
+from hpclr.io.formats.source import (
+    LARGEST_DIMENSION,
+    MatrixSource,
+    Odds,
+    Reading,
+    Shape,
+    SliceBuilder,
+    Submatrix,
+    TripletSource,
+    complex_values,
+)
 from hpclr.io.formats.text import open_text, parse_table, text_chunks
 from hpclr.io.formats.triangles import Mirrored, Unmarked
 
@@ -17,6 +27,8 @@ SAMPLE_CHARACTERS = 1 << 16  # a longer file whose start looks like a list is st
 NODAL_WIDTH = 5
 NUMBERED_HEADING = ["0", "1", "2"]  # as pandas writes it, and also a possible entry
 MOST_DOFS = 64  # Abaqus numbers the degrees of freedom of a node below this
+LOAD_KEYWORD = re.compile(r"(?im)^[ \t]*\*cload\b(.*)")
+_CALCULIX = re.compile(r"\.(sti|mas)(\.gz)?(@[\w@-]+)?$")  # only the name says that these hold one triangle
 
 Tables = Callable[[], Iterator[np.ndarray]]  # the entries in chunks, anew at each call
 
@@ -103,8 +115,8 @@ def entry_list(label: str, tables: Tables) -> tuple[MatrixSource, int]:
         least, most = min(least, places.min()), np.maximum(most, places.max(axis=0))
         if len(first) == NODAL_WIDTH:
             unknowns = np.union1d(unknowns, places)
-            above |= bool((places[:, 0] < places[:, 1]).any())
-            below |= bool((places[:, 0] > places[:, 1]).any())
+        above |= bool((places[:, 0] < places[:, 1]).any())
+        below |= bool((places[:, 0] > places[:, 1]).any())
     if len(first) == NODAL_WIDTH:
         source = _NodalList(label, tables, unknowns, count)
         return source if above and below else Mirrored(source, mark=""), count  # a symmetric one has one triangle
@@ -112,7 +124,9 @@ def entry_list(label: str, tables: Tables) -> tuple[MatrixSource, int]:
     has_size_line = count > 2 and first[2] == count - 1 and (first[:2] == most).all()
     base = int(least > 0)
     rows, columns = most.astype(int) + (0 if has_size_line else 1 - base)
-    return _List(label, tables, (rows, columns), count, base, has_size_line).watched(), count
+    listed = _List(label, tables, (rows, columns), count, base, has_size_line)
+    listed.is_half = above != below and rows == columns
+    return Mirrored(listed, mark="") if listed.is_half and _CALCULIX.search(label) else listed.watched(), count
 
 
 def _places(table: np.ndarray) -> np.ndarray:
@@ -158,13 +172,63 @@ class _Rows(MatrixSource):
 
 
 class _NodalList(MatrixSource):
+    unknowns: np.ndarray
+
     def __init__(self, label: str, tables: Tables, unknowns: np.ndarray, count: int) -> None:
         super().__init__(label, (len(unknowns), len(unknowns)), count)
-        self._tables, self._unknowns = tables, unknowns
+        self._tables, self.unknowns = tables, unknowns
 
     def _read(self, rows: range, columns: range) -> Submatrix:
         builder = SliceBuilder(self, rows, columns)
         for table in filter(len, self._tables()):
-            i, j = np.searchsorted(self._unknowns, _places(table)).T
+            i, j = np.searchsorted(self.unknowns, _places(table)).T
             builder.add(i, j, table[:, -1])
         return builder.matrix()
+
+
+class Loads(MatrixSource):
+    """A column for each *CLOAD of Abaqus. Its lines are `node, dof, value`, or `row value` in the coordinate format."""
+
+    def __init__(self, label: str, text: str) -> None:
+        text = re.sub(r"(?m)^[ \t]*\*\*.*", "", text)
+        before, *pieces = LOAD_KEYWORD.split(text)
+        options = [re.sub(r"[\s,;]", "", option).upper() for option in pieces[::2]]
+        if before.strip() or "*" in "".join(pieces) or {*options} - {"", "REAL", "IMAGINARY"}:
+            raise InputError(f"{label}: has more than plain *CLOAD lines; give the file that *MATRIX OUTPUT writes")
+        self._cases: list[np.ndarray] = []
+        line = before.count("\n") + 1
+        for option, body in zip(options, pieces[1::2], strict=True):
+            table, line = parse_table(label, re.sub("[,;]", " ", body), line), line + body.count("\n")
+            if option != "IMAGINARY":
+                self._cases.append(table)
+            elif table[:, -1:].any():
+                raise complex_values(label)
+        super().__init__(label, (max(map(len, self._cases), default=0), len(self._cases)))
+
+    def _read(self, rows: range, columns: range) -> Submatrix:
+        return self.numbered_like(None).rows(0, 0)
+
+    def numbered_like(self, leading: MatrixSource | None) -> MatrixSource:
+        if leading is None or leading is self:
+            raise InputError(f"{self.label}: the rows of a *CLOAD are those of a K or an A; give it beside that file")
+        unknowns, width = leading.unknowns, 2 if leading.unknowns is None else 3
+        if {case.shape[1] for case in self._cases if len(case)} != {width}:
+            raise InputError(
+                f"{self.label}: beside {leading.label}, a *CLOAD needs lines of "
+                f"`{'row' if unknowns is None else 'node, dof,'} value`; export both in the same FORMAT"
+            )
+        table = np.vstack([case.reshape(-1, width) for case in self._cases])
+        i, j = table[:, 0], np.repeat(np.arange(len(self._cases)), list(map(len, self._cases)))
+        if unknowns is not None:
+            nodes, dofs = table.T[:2]
+            keys = nodes * MOST_DOFS + dofs
+            if (stray := ~np.isin(keys, unknowns) | (keys // MOST_DOFS != nodes)).any():
+                raise InputError(
+                    f"{self.label}: the *CLOAD at node {nodes[stray][0]:.15g}, degree of freedom {dofs[stray][0]:g}, "
+                    f"has no row in {leading.label}; export both from one step"
+                )
+            i = np.searchsorted(unknowns, keys) + 1
+        source = TripletSource(self.label, (leading.shape[0], self.shape[1]), (i, j + 1, table[:, -1]), base=1)
+        if self.shape[1] > 1:
+            source.doubt = f"{self.label} is read with a column for each *CLOAD; for one load, list it under one"
+        return source

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import re
 import warnings
+import zipfile
 from functools import partial
 
 from hpclr.errors import InputError
@@ -15,9 +17,19 @@ from hpclr.io.formats.table import Row, Table, is_word
 Values = list[tuple[object, ...]]  # a sheet's rows
 
 
-def catalog(blob: Blob) -> Catalog:
-    sheets = {name: rows for name, rows in _sheets(blob, computed=False).items() if any(map(_cells, rows))}
-    openers = {name: partial(_read, blob, name, rows) for name, rows in sheets.items()}
+def workbook_part(archive: zipfile.ZipFile) -> str | None:
+    """The member that is the workbook, if there is one. The archive's relations name it."""
+    names = archive.namelist()
+    relations = archive.read("_rels/.rels").decode(errors="replace") if "_rels/.rels" in names else ""
+    for name in [*re.findall(r"""Target\s*=\s*["']/?([^"']+)""", relations), "xl/workbook.xml"]:
+        if name in names and re.search(rb"<(\w+:)?workbook\b", archive.read(name).replace(b"\0", b"")):
+            return name
+    return None
+
+
+def catalog(blob: Blob, part: str) -> Catalog:
+    sheets = {name: rows for name, rows in _sheets(blob, part, computed=False).items() if any(map(_cells, rows))}
+    openers = {name: partial(_read, blob, part, name, rows) for name, rows in sheets.items()}
     return {
         name: Variable(opener, "matrix" if _has_numbers(sheets[name]) else "text", open_as=opener)
         for name, opener in openers.items()
@@ -28,27 +40,33 @@ def _has_numbers(rows: Values) -> bool:
     return any(cell and (cell[0] == "=" or not is_word(cell)) for row in rows for cell in _cells(row))
 
 
-def _sheets(blob: Blob, computed: bool) -> dict[str, Values]:
+def _sheets(blob: Blob, part: str, computed: bool) -> dict[str, Values]:
     """The rows of each sheet, with formulas as text or, if `computed`, as their stored values."""
     try:
-        import openpyxl
+        from openpyxl.packaging.manifest import Override
+        from openpyxl.reader.excel import XLSX, ExcelReader
     except ImportError:
         raise InputError(f"{blob.label}: a workbook needs openpyxl; install it, or save the sheet as CSV") from None
     # The library warns of styles and extensions that it drops, and fails in many ways on a damaged file.
     with blob.open() as stream, reading(blob.label, Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        sheets = {}
-        for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=computed, keep_links=False).worksheets:
+        sheets, reader = {}, ExcelReader(stream, read_only=True, data_only=computed, keep_links=False)
+        # The library ignores the relations, and looks for the workbook among content types that need not name it.
+        reader.read_manifest()
+        reader.package.Override.append(Override(f"/{part}", XLSX))
+        reader.read_manifest = lambda: None
+        reader.read()
+        for sheet in reader.wb.worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table
             sheets[sheet.title] = [tuple(row) for row in sheet.iter_rows(values_only=True)]
         return sheets
 
 
-def _read(blob: Blob, name: str, rows: Values, marks: Marks = frozenset()) -> MatrixSource:
+def _read(blob: Blob, part: str, name: str, rows: Values, marks: Marks = frozenset()) -> MatrixSource:
     label = f"{blob.label}:{name}"
     formulas = [(i, j) for i, row in enumerate(rows) for j, value in enumerate(row) if _is_formula(value)]
     if formulas:
-        rows = _sheets(blob, computed=True)[name]
+        rows = _sheets(blob, part, computed=True)[name]
     for i, j in formulas:
         if rows[i][j] is None:
             raise InputError(
