@@ -18,6 +18,7 @@ from hpclr.linalg.operators import as_matrix, shape_of
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import WORLD
+from hpclr.verbs.progress import showing
 
 MOST_UNUSED = 30
 
@@ -25,8 +26,9 @@ MOST_UNUSED = 30
 def describe(spec: str | None, arguments: Namespace) -> None:
     """Collective. Read a system, and print its sizes, its matrices and what else its files hold."""
     reader = Reader(WORLD)
-    system = read_flagged_system(reader, spec, arguments)
-    reader.warn_of_unused(output_roles(system))
+    with showing(WORLD.rank == 0, "reading"):
+        system = read_flagged_system(reader, spec, arguments)
+        reader.warn_of_unused(output_roles(system))
     is_second_order = "K" in reader.sources
     read = reader.matrices if is_second_order else vars(system)
     matrices = {

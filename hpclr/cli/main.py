@@ -16,6 +16,7 @@ from hpclr.cli.process import INTERRUPTED, Signals, surviving_closed_pipes
 from hpclr.errors import Error, Interrupted, explanation
 from hpclr.locate import locate_petsc
 from hpclr.parallel.threads import start_no_idle_threads
+from hpclr.verbs.ticker import CLEAR
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -83,7 +84,8 @@ def _start_petsc(options: list[str]) -> None:
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
-    print(f"hpclr: warning: {message}", file=sys.stderr, flush=True)
+    clear = CLEAR if sys.stderr.isatty() else ""  # the bar may be on this line
+    print(f"{clear}hpclr: warning: {message}\n", end="", file=sys.stderr, flush=True)
 
 
 def _conclude(outcome: Exception, may_be_alone: bool = False) -> int:

@@ -18,11 +18,12 @@ from hpclr.files import check_writable
 from hpclr.io.figures import FORMATS, new_figure, save_figure
 from hpclr.io.loops import Loops, draw_loops, write_table
 from hpclr.linalg.block import Block, column_norms
-from hpclr.parallel.profile import Stopwatch
+from hpclr.parallel.profile import Stopwatch, doing
 from hpclr.parallel.team import WORLD
 from hpclr.results.control import ControlSolution
 from hpclr.results.times import output_times, require_room_for_times
 from hpclr.simulation.simulate import Trajectory
+from hpclr.verbs.progress import showing
 from hpclr.verbs.solve import solve
 
 HALVINGS = 8  # of the first and the last interval, where a picture needs more points
@@ -35,26 +36,29 @@ def run(arguments: Namespace) -> None:
     if not (arguments.x0 or arguments.reference):
         raise InputError("there is nothing to simulate: give a state with --x0, or a --reference to follow")
     WORLD.on_root(_check_outputs, arguments.output, arguments.overwrite)
-    problem = Problem(arguments)
-    equation, x0 = problem.read()
-    outputs = times if arguments.steps else 10  # with fixed steps, the gain is interpolated between the outputs
-    control = solve(equation, method=method, times=outputs, **problem.solver_options())
-    assert isinstance(control, ControlSolution)
-    control.settings |= problem.record
-    pictures = [path for path in arguments.output if not path.lower().endswith(".csv")]
-    samples = _graded(times, problem.jumps) if pictures else times
-    rtol = min(arguments.rtol or DEFAULT_RTOL, 1e-3)
-    closed = control.simulate(x0, samples, rtol)
-    start = closed.x.with_local(closed.x.local[:, :1])  # on the constraints, so that there is only one warning
-    opened = control.simulate(start, samples, rtol, open_loop=True)
-    predicted = control.cost(start, arguments.t0)
-    if arguments.noise and WORLD.rank == 0:
-        warnings.warn("the simulation leaves out the noise, which only the predicted cost counts", stacklevel=1)
+    with showing(not arguments.quiet and WORLD.rank == 0):
+        with doing("reading"):
+            problem = Problem(arguments)
+            equation, x0 = problem.read()
+        outputs = times if arguments.steps else 10  # with fixed steps, the gain is interpolated between the outputs
+        control = solve(equation, method=method, times=outputs, **problem.solver_options())
+        assert isinstance(control, ControlSolution)
+        control.settings |= problem.record
+        pictures = [path for path in arguments.output if not path.lower().endswith(".csv")]
+        samples = _graded(times, problem.jumps) if pictures else times
+        rtol = min(arguments.rtol or DEFAULT_RTOL, 1e-3)
+        with doing("simulating"):
+            closed = control.simulate(x0, samples, rtol)
+            start = closed.x.with_local(closed.x.local[:, :1])  # on the constraints, so that there is only one warning
+            opened = control.simulate(start, samples, rtol, open_loop=True)
+            predicted = control.cost(start, arguments.t0)
+        if arguments.noise and WORLD.rank == 0:
+            warnings.warn("the simulation leaves out the noise, which only the predicted cost counts", stacklevel=1)
 
-    loops = _loops(closed, opened, problem.reference)
-    rows = np.searchsorted(samples, times)
-    columns = {name: column[rows] for name, column in loops.columns().items()}
-    WORLD.on_root(_write, loops, columns, arguments.output, arguments.overwrite)
+        loops = _loops(closed, opened, problem.reference)
+        rows = np.searchsorted(samples, times)
+        columns = {name: column[rows] for name, column in loops.columns().items()}
+        WORLD.on_root(_write, loops, columns, arguments.output, arguments.overwrite)
     control.profile = stopwatch.read()
     lines = facts(control, ", ".join(arguments.output) or "not kept (pass -o LOOP.csv or -o LOOP.png)")
     costs = {"predicted_cost": predicted, "cost": closed.cost, "cost_open": opened.cost}

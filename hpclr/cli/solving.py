@@ -20,12 +20,14 @@ from hpclr.methods.base import Method
 from hpclr.methods.collocation.method import Collocation
 from hpclr.methods.projection.method import Dense, Projection
 from hpclr.methods.splitting.method import Lie, Strang
-from hpclr.parallel.profile import Stopwatch
+from hpclr.parallel.profile import Stopwatch, doing
 from hpclr.parallel.team import WORLD
 from hpclr.results.control import ControlSolution
+from hpclr.results.solution import Solution
 from hpclr.routing.traits import Auto
 from hpclr.storage.checkpoint import Checkpoint, catching_signals
 from hpclr.storage.shared_file import check_all_can_write
+from hpclr.verbs.progress import showing
 from hpclr.verbs.solve import solve
 
 OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xlsx", ".json", ".png", ".pdf", ".svg")
@@ -37,8 +39,24 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
     if arguments.output is not None:
         check_all_can_write(WORLD, arguments.output, arguments.overwrite)
         WORLD.on_root(_check_ending, arguments.output)
-    problem = Problem(arguments)
-    equation, x0 = problem.read()
+    with showing(not arguments.quiet and WORLD.rank == 0):
+        solution, failure = _solve(arguments, method, checkpoint, early_signals)
+        if arguments.output:
+            with doing("writing the result"):
+                solution.save(arguments.output, arguments.overwrite)
+    solution.profile = stopwatch.read()
+    if arguments.json or not arguments.quiet:
+        report(solution, arguments.output, arguments.json)
+    if failure:
+        raise failure
+
+
+def _solve(
+    arguments: Namespace, method: Method | Auto, checkpoint: Checkpoint | None, early_signals: list[int]
+) -> tuple[Solution, ConvergenceError | None]:
+    with doing("reading"):
+        problem = Problem(arguments)
+        equation, x0 = problem.read()
     failure = None
     try:
         # Catching starts before the look at earlier signals, so that none falls between the two.
@@ -56,13 +74,7 @@ def run(arguments: Namespace, early_signals: list[int]) -> None:
     if x0 and isinstance(solution, ControlSolution):
         with contextlib.suppress(ConvergenceError) if failure else contextlib.nullcontext():
             solution.settings["cost"] = solution.cost(x0, problem.t0)
-    if arguments.output:
-        solution.save(arguments.output, arguments.overwrite)
-    solution.profile = stopwatch.read()
-    if arguments.json or not arguments.quiet:
-        report(solution, arguments.output, arguments.json)
-    if failure:
-        raise failure
+    return solution, failure
 
 
 def _check_ending(path: str) -> None:

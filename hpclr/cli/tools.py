@@ -10,11 +10,15 @@ from hpclr.cli.summary import report
 from hpclr.errors import InputError
 from hpclr.parallel.team import WORLD
 from hpclr.results.loading import load
+from hpclr.verbs.progress import showing
 
 
 def run(arguments: Namespace) -> None:
     if arguments.command != "info":
-        WORLD.on_root(_write_files, arguments)
+        with showing(WORLD.rank == 0, "reading and writing"):
+            written = WORLD.on_root(_write_files, arguments)
+        if WORLD.rank == 0:
+            print("\n".join(f"wrote {path}" for path in written))
     elif not WORLD.on_root(_is_result, arguments.result):
         describe(arguments.result, arguments)
     elif flag := next((name for name in (*"AEBCDMK", "rayleigh") if getattr(arguments, name)), None):
@@ -32,7 +36,7 @@ def _is_result(path: str | None) -> bool:
     return head.startswith(b"\x89HDF") or (path.endswith(".h5") and head != b"MATLAB")
 
 
-def _write_files(arguments: Namespace) -> None:
+def _write_files(arguments: Namespace) -> list[str]:
     if arguments.command == "export":
         from hpclr.io.export import export_result
 
@@ -46,4 +50,4 @@ def _write_files(arguments: Namespace) -> None:
         from hpclr.io.sources import convert_system
 
         written = convert_system(arguments.system, arguments.output, arguments.overwrite)
-    print("\n".join(f"wrote {path}" for path in written))
+    return written

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from hpclr.parallel.runtime import PETSc
@@ -16,6 +16,8 @@ _counts: Counter[str] = Counter()
 _seconds: defaultdict[str, float] = defaultdict(float)
 _running: list[str] = []
 _since = _check_seconds = 0.0
+activities: list[str] = []  # what this rank is doing, in words for the user; the outermost first
+watchers: list[Callable[[], None]] = []  # called when that changes
 
 
 def _charge() -> None:
@@ -30,11 +32,27 @@ def count(name: str, amount: int) -> None:
     _counts[name] += amount
 
 
+@contextlib.contextmanager
+def doing(activity: str) -> Iterator[None]:
+    """Name the block in the progress display."""
+    _announce([*activities, activity])
+    try:
+        yield
+    finally:
+        _announce(activities[:-1])
+
+
+def _announce(current: list[str]) -> None:
+    activities[:] = current
+    for watcher in watchers:
+        watcher()
+
+
 class Phase:
     """A `with` block whose time, less that of the phases inside it, is charged to `name`."""
 
-    def __init__(self, name: str, counts: str | None = None) -> None:
-        self._name, self._counted = name, counts
+    def __init__(self, name: str, counts: str | None = None, activity: str = "") -> None:
+        self._name, self._counted, self._activity = name, counts, activity
         self._event = PETSc.Log.Event("hp" + name.title().replace("_", ""))
 
     def __enter__(self) -> None:
@@ -42,17 +60,21 @@ class Phase:
         _running.append(self._name)
         if self._counted:
             _counts[self._counted] += 1
+        if self._activity:
+            _announce([*activities, self._activity])
         self._event.begin()
 
     def __exit__(self, *exception: object) -> None:
         self._event.end()
         _charge()
         _running.pop()
+        if self._activity:
+            _announce(activities[:-1])
 
 
 PRODUCT = Phase("product", "products")
 SOLVE = Phase("solve", "solves")
-FACTORISE = Phase("factorise", "factorisations")
+FACTORISE = Phase("factorise", "factorisations", "factorising")
 REDUCE = Phase("reduce", "reductions")
 HALO = Phase("halo", "halo_exchanges")
 MOVE = Phase("move_rows")
@@ -69,7 +91,8 @@ def checking() -> Iterator[None]:
     global _check_seconds
     start = time.perf_counter()
     try:
-        yield
+        with doing("checking"):
+            yield
     finally:
         _check_seconds += time.perf_counter() - start
 

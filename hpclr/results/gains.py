@@ -15,6 +15,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.gain_curve import GainCurve, GainSource, GainTracer
 from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.parallel.memory import require_memory_on_each_rank
+from hpclr.parallel.profile import doing
 from hpclr.results.solution import Findings, Solution
 from hpclr.results.times import as_times
 from hpclr.storage.hdf5 import Writer
@@ -111,7 +112,7 @@ class GainSolution(Solution):
             raise ConvergenceError(self._curve_failure)
         if self._curve is None and source and self._task and (self.converged or isinstance(source, Continuous)):
             try:
-                with self._team.working():
+                with self._team.working(), doing("tracing the gain"):
                     gains = [gain * self._rows for gain in self._gains[:: self._direction]]
                     curve = source.gain_curve(GainTracer(self._task, gains, self._accuracy(), source.breaks))
                     self._curve = GainCurve(curve.basis * (1 / self._rows), curve.weights)

@@ -15,7 +15,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.fallback import Fallback
 from hpclr.storage.checkpoint import Keeper
-from hpclr.verbs.progress import Progress
+from hpclr.verbs.progress import Progress, percent
 
 HISTORY = ("t", "size", "rank", "error")
 
@@ -50,13 +50,10 @@ class Loop:
     def run(self) -> None:
         if self._keeper and (state := self._keeper.load()):
             self._restore(state)
-        try:
-            while not self._collect_outputs():
-                if self._keeper and self._history:
-                    self._keep(self._keeper)
-                self._step()
-        finally:
-            self._progress.close()
+        while not self._collect_outputs():
+            if self._keeper and self._history:
+                self._keep(self._keeper)
+            self._step()
 
     def _collect_outputs(self) -> bool:
         """Whether all are there."""
@@ -99,7 +96,7 @@ class Loop:
             )
         if signalled:
             raise Interrupted(
-                f"stopped by a signal at {self._run.progress():.0%}; resume from the checkpoint {keeper.path}"
+                f"stopped by a signal at {percent(self._run.progress())}; resume from the checkpoint {keeper.path}"
             )
 
     def _restore(self, state: State) -> None:
@@ -110,4 +107,4 @@ class Loop:
         run.attempt, run.failure, run.warning = state["status"]
         self.outputs = [Output(**output) for output in state["outputs"]]
         self._history = array.array("d", state["history"])
-        self._progress.say(f"resuming from the checkpoint at {run.progress():.0%}")
+        self._progress.say(f"resuming from the checkpoint at {percent(run.progress())}")

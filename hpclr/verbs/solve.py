@@ -37,7 +37,7 @@ from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals, store
 from hpclr.units.find import Terms, find_units
 from hpclr.units.units import Units
 from hpclr.verbs.loop import Loop
-from hpclr.verbs.progress import Progress
+from hpclr.verbs.progress import Progress, showing
 
 
 def solve(
@@ -114,7 +114,7 @@ def solve(
     if np.inf > T:
         require_room_for_times(team, times, getattr(method, "steps", None))
     outputs = output_times(span, times)[2]
-    own_times, display = direction * outputs[::direction], Progress(progress and team.rank == 0)
+    own_times, shown = direction * outputs[::direction], showing(progress and team.rank == 0, "solving")
 
     def pose(find: FindUnits) -> Task:
         return Task(equation.form(start, find), start, own_times, float(rtol), float(atol), named, residual)
@@ -122,7 +122,7 @@ def solve(
     def attempt(task: Task, checkpoint: Checkpoint | None) -> tuple[Solution, Run]:
         return _attempt(task, method, (t0, T), direction, callback, checkpoint, display)
 
-    with team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
+    with shown as display, team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
         task = pose(stored_units(checkpoint, team, functools.partial(_units, start, own_times[-1])))
         solution, run = _in_either_units(task, checkpoint, attempt, lambda: pose(plain_units), display)
     solution.profile = team.agree(stopwatch.read())

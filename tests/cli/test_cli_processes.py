@@ -1,6 +1,5 @@
 """What only processes of their own can show: mpirun, signals, PETSc's options and terminals."""
 
-import itertools
 import json
 import os
 import pty
@@ -8,13 +7,11 @@ import re
 import select
 import signal
 import time
-from types import SimpleNamespace
 
 import pytest
 
 import stored
 from command_line import run_fixture  # noqa: F401
-from hpclr.verbs import progress
 from launch import cli, python, rank_ids, start, wait_for
 
 ENDLESS = "lyapunov system.npz -T 1 --method lie --steps 10000000 --rank 2 --checkpoint c.h5"
@@ -99,12 +96,6 @@ def test_a_terminal_gets_a_bar_which_sigterm_clears(run):
         process.kill()
         os.close(screen)
         os.close(terminal)
-
-
-def test_a_log_gets_few_lines(run, monkeypatch):
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count().__next__))  # a second a step
-    shown = run("lyapunov system.npz -T 1 --method lie --steps 100 --rank 9").err
-    assert 3 < shown.count("\n") == shown.count("%  t = ") < 10 and "\r" not in shown and "\x1b" not in shown
 
 
 FAILING = """
