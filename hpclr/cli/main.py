@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 PATIENCE = 20.0  # seconds that a rank which could not start waits for the others to fail as well
+HEAD_START = 3.0  # seconds for the first process to give the cause, before the exit of another gets it killed
 
 
 def main(words: list[str] | None = None) -> int:
@@ -92,7 +93,9 @@ def _conclude(outcome: Exception, may_be_alone: bool = False) -> int:
     """Report the outcome on rank 0 and return the exit status. All ranks wait, as mpirun kills all once one exits."""
     world = _own_world()
     status = 0 if isinstance(outcome, Answered) else getattr(outcome, "exit_status", 1)
-    if world.rank == 0:
+    if getattr(outcome, "is_told_elsewhere", False):  # by a process that MPI cannot reach, so time must do
+        time.sleep(HEAD_START)
+    elif world.rank == 0:
         _report(outcome, "" if status == Interrupted.exit_status else "error: ")
     all_have_come, deadline = world.Ibarrier(), time.monotonic() + PATIENCE
     while not all_have_come.Test():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpclr.errors import InputError
+from hpclr.parallel.launcher import require_own_launcher
 from hpclr.parallel.limits import require_room_to_start
 from hpclr.parallel.startup import start_petsc
 
@@ -23,6 +24,10 @@ except ImportError as error:
     ) from error
 
 __all__ = ["MPI", "PETSc"]
+
+MPI_LIBRARY = MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 ")
+if MPI.COMM_WORLD.size == 1:
+    require_own_launcher(MPI_LIBRARY)
 
 # OpenBLAS takes its buffer at the first call, and tries for ever if there is no room. So that call comes now.
 require_room_to_start(BLAS_BUFFER_BYTES)
@@ -49,7 +54,7 @@ def library_versions() -> dict[str, str]:
     return {
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "slepc": slepc4py.__version__,
-        "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "),
+        "mpi": MPI_LIBRARY,
         "mpi4py": mpi4py.__version__,
         "numpy": np.__version__,
         "scipy": scipy.__version__,

@@ -28,13 +28,20 @@ def start_no_idle_threads() -> None:
     """Keep OpenBLAS from starting unused threads, whose buffers count against `ulimit -v`. Call before NumPy loads."""
     if not _asked("openblas"):
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if _asked("openblas") == 1 and not _asked("openmp"):  # a build on OpenMP reads only this
+        os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @contextlib.contextmanager
 def thread_limit(sharers: Sharers) -> Iterator[None]:
     """Limit each library to one thread, or to what its environment variables ask for and this rank's cores allow."""
     pools = _thread_pools(len(sys.modules))
-    asked = [_asked(pool.internal_api) or 1 for pool in pools.lib_controllers]
+    # An OpenBLAS that is built on OpenMP has one count with it, so OpenBLAS's variables must rule both.
+    is_shared = any(pool.get("threading_layer") == "openmp" for pool in pools.select(internal_api="openblas").info())
+    kinds = [
+        "openblas" if is_shared and pool.user_api == "openmp" else pool.internal_api for pool in pools.lib_controllers
+    ]
+    asked = [_asked(kind) or 1 for kind in kinds]
     cores = core_share(sharers) if max(asked, default=1) > 1 else 1
     with contextlib.ExitStack() as stack:
         for pool, count in zip(pools.lib_controllers, asked, strict=True):

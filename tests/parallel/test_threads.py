@@ -87,7 +87,21 @@ def test_which_variable_counts(library, asked, count, monkeypatch):
 def test_the_command_line_starts_one_thread_unless_more_are_asked_for(goto, expected, monkeypatch):
     monkeypatch.setenv("GOTO_NUM_THREADS", goto)
     threads.start_no_idle_threads()
-    assert os.environ["OPENBLAS_NUM_THREADS"] == expected
+    assert os.environ["OPENBLAS_NUM_THREADS"] == os.environ["OMP_NUM_THREADS"] == expected
+
+
+@pytest.mark.parametrize("openblas, openmp, count", [("1", "3", 1), ("2", "", 2), ("", "3", 3)])
+def test_openmp_follows_an_openblas_that_is_built_on_it(openblas, openmp, count, monkeypatch):
+    pools = threadpoolctl.ThreadpoolController()
+    if set(counts()) != {"openblas", "openmp"}:
+        pytest.skip("this needs OpenMP and OpenBLAS")
+    monkeypatch.setattr(threads, "core_share", lambda sharers: 4)
+    monkeypatch.setattr(threads, "_thread_pools", lambda modules: pools)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", openblas)
+    monkeypatch.setenv("OMP_NUM_THREADS", openmp)
+    pools.select(internal_api="openblas").lib_controllers[0].threading_layer = "openmp"
+    with threadpoolctl.threadpool_limits(4), threads.thread_limit({}):
+        assert counts()["openmp"] == count
 
 
 @pytest.mark.parametrize("asked, levels", [(2, 0), (4, 1)])
