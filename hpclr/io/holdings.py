@@ -97,7 +97,7 @@ class Holdings:
             names = [name for name in self._members if re.fullmatch(pattern, name)]
             if len(names) > 1:
                 raise InputError(f"{self.path}: {' and '.join(names)} could each be {half}; keep one, or pass --C")
-            if names and min((source := self._open(half, self._members[names[0]]())).shape):
+            if names and 0 not in (source := self._open(half, self._members[names[0]]())).shape:
                 halves[half] = source
         if C and halves:
             del system["C"]

@@ -10,6 +10,8 @@ import scipy.sparse
 
 import dense
 import hpclr
+from hpclr.equations import toolboxes
+from hpclr.linalg.block import as_block
 
 A, E, B, C = map(dense.array, dense.system(d=4, inputs=1, outputs=2))
 D = np.array([[0.5], [-1]])
@@ -57,6 +59,30 @@ def test_our_own_and_lookalikes_of_pymors():
     assert_solves(LTIModel(**{name: operator(part) for name, part in matrices.items()}), A, B, C, D, E)
     matrices = {"M": M, "E": DAMPING, "K": K, "B": B[:2], "Cp": C[:, :2], "Cv": C[:, 2:], "D": D}
     assert_solves(SecondOrderModel(**{name: operator(part) for name, part in matrices.items()}), *SPRINGS, SPRING_MASS)
+
+
+class Vectors(list):
+    """As pyMOR's arrays of vectors."""
+
+    def __init__(self, columns):
+        super().__init__(SimpleNamespace(to_numpy=column.copy) for column in columns.T)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("inverted", [False, True])
+def test_a_low_rank_update_is_not_made_dense(inverted, monkeypatch):
+    monkeypatch.setattr(toolboxes, "MOST_DENSE", 3)
+    left, core, right = C.T, np.array([[2.0, 1], [0, 3]]), np.eye(4, 2)
+    update = SimpleNamespace(left=Vectors(left), core=core, right=Vectors(right), inverted=inverted)
+    total = SimpleNamespace(operators=[operator(A), update], source=SimpleNamespace(dim=4))
+    total.evaluate_coefficients = lambda parameters: [2, -0.5]
+    full = 2 * A - 0.5 * left @ (np.linalg.inv(core) if inverted else core) @ right.T
+    model = LTIModel(A=total, B=operator(B), C=operator(C), D=operator(D), E=operator(E))
+    assert_solves(model, full, B, C, D, E)
+    found = toolboxes.as_system(model, None).A
+    identity = as_block(np.eye(4), "I", found.layout)
+    for kept, shifted in ((found, 3 * E - full), (found.T, (3 * E - full).T)):
+        assert np.allclose(kept.shifted_solve(3, identity).gather(), np.linalg.inv(shifted))
 
 
 def test_python_control():

@@ -71,7 +71,7 @@ class MatrixSource(ABC):
 
     def numbered_like(self, leading: MatrixSource | None) -> MatrixSource:
         """This matrix, with its rows in the order of the system's A or K."""
-        own, wanted = self.unknowns, leading and leading.unknowns
+        own, wanted = self.unknowns, leading.unknowns if leading else None
         if leading and own is not None and wanted is not None and not np.array_equal(own, wanted):
             raise InputError(
                 f"{self.label}: names other nodes or degrees of freedom than {leading.label}; "
