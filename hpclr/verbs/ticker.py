@@ -5,6 +5,7 @@ A thread would not do: PETSc and SciPy's LAPACK hold Python's lock for a whole f
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import time
@@ -46,7 +47,5 @@ def _parent_lives() -> bool:
 
 
 if __name__ == "__main__":
-    try:
+    with contextlib.suppress(OSError):  # the reader has gone
         tick(0, sys.stderr, _parent_lives)
-    except OSError:  # the reader has gone
-        os._exit(0)
