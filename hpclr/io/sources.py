@@ -15,7 +15,7 @@ from hpclr.io.formats.source import MatrixSource
 from hpclr.io.formats.triangles import Mirrored, TriangleWarning
 from hpclr.io.holdings import Holdings
 from hpclr.io.specs import open_matrix
-from hpclr.io.unused import MassMatrixWarning, exactly, factor_of, missing_parts, warn_of_unused
+from hpclr.io.unused import MassMatrixWarning, exactly, factor_of, in_place_of_identity, missing_parts, warn_of_unused
 
 __all__ = ["MassMatrixWarning", "MatrixSource", "TriangleWarning", "convert_system", "find_system", "open_matrix"]
 
@@ -73,6 +73,8 @@ def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]
     ['model/A.petsc', 'model/B.petsc']
     """
     system = find_system(path)
+    if (leading := system.get("A") or system.get("K")) and not {"C", "Cp", "Cv"} & system.keys():
+        warn_of_unused(system, in_place_of_identity("C", leading.shape[0], 2 * leading.shape[0]))
     for source in system.values():
         if source.doubt:
             warnings.warn(source.doubt, AmbiguityWarning, stacklevel=2)

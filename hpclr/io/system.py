@@ -21,7 +21,16 @@ from hpclr.io.formats.source import TransposedSource
 from hpclr.io.formats.triangles import TriangleSource
 from hpclr.io.holdings import HALVES, NO_MASS, Holdings
 from hpclr.io.sources import MatrixSource, fitted, open_matrix
-from hpclr.io.unused import Role, exactly, factor_of, identity, in_place_of_identity, missing_parts, warn_of_unused
+from hpclr.io.unused import (
+    Role,
+    exactly,
+    factor_of,
+    half_of_output,
+    identity,
+    in_place_of_identity,
+    missing_parts,
+    warn_of_unused,
+)
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.operators import require_square, shape_of
 from hpclr.linalg.sparse import petsc_matrix
@@ -279,7 +288,8 @@ def output_roles(system: System) -> list[Role]:
     (inputs, outputs), states = counts(system), shape_of(system.A)[0]
     roles = []
     if system.C is None:
-        roles += in_place_of_identity("C", states, states // 2 if states % 2 == 0 else states)
+        halves = [] if states % 2 else [states // 2]
+        roles += [*map(half_of_output, halves), *in_place_of_identity("C", states, *halves)]
     if system.D is None:
         roles.append(Role("[Dd]_?", exactly((outputs, inputs)), "if it is the feedthrough, pass --D {}", letter="D"))
     return roles

@@ -71,6 +71,12 @@ def in_place_of_identity(letter: str, *lengths: int) -> list[Role]:
     ]
 
 
+def half_of_output(size: int) -> Role:
+    """The role of a Cp or a Cv. Passed by itself as C, a Cv would measure q."""
+    remedy = "if it is part of y = Cp q + Cv q', pass --C with the output matrix [Cp, Cv]"
+    return Role("C_?(p|v|pos|vel)", factor_of(size, is_wide=True), remedy, letter="C")
+
+
 def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
     """The roles of those square matrices that the system lacks, and of a sampling time."""
     square = exactly((sources.get("A") or sources["K"]).shape)
@@ -82,8 +88,7 @@ def missing_parts(sources: Mapping[str, MatrixSource]) -> list[Role]:
         other = "its shape is not that of a mass matrix, and --E none silences this"
         roles.append(Role("E", lambda shape: [shape], other, letter="E"))
     if "K" in sources and "C" in sources:
-        halves = factor_of(sources["K"].shape[0], is_wide=True)
-        roles.append(Role("C_?[pv]", halves, "if it belongs to the output, pass --C with the matrix [Cp, Cv]"))
+        roles.append(half_of_output(sources["K"].shape[0]))
     if "A" not in sources and "D" not in sources:
         remedy = "if it is the damping matrix, pass --D {}"
         roles.append(Role("[EDe]_?|(?i:.*(damp|dmpv).*)", square, remedy, letter="D"))

@@ -158,3 +158,13 @@ def test_an_E_that_is_no_mass_matrix(run):
         shown = run("lyapunov m.mat -T inf --E none --json")
         gramian = scipy.linalg.solve_continuous_lyapunov(-K, -B @ B.T)
         assert shown.json["norm"] == pytest.approx([np.linalg.norm(gramian)]) and "warning" not in shown.err
+
+
+def test_a_velocity_output_is_not_offered_as_C():
+    path = save(M=M, K=K, Cv=CV)
+    [message] = read(M=path, K=path)[1]
+    assert "m.mat:Cv is not used" in message and "[Cp, Cv]" in message
+
+
+def test_a_conversion_warns_of_a_possible_output_that_it_leaves_behind(run):
+    assert "m.mat:H is not used" in run(f"convert {save(A=-K, B=B, H=CP)} -o folder").err
