@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextvars import ContextVar
 from typing import Any
 
 PETSC_ERR_MEM = 55
@@ -10,7 +11,35 @@ PETSC_ERR_MEM = 55
 FAILED_ALLOCATION = r"Petsc(Malloc|Realloc)Align|CHOLMOD .*status -2\b|umfpack_UMF_(symbolic|numeric) failed"
 
 
-class Error(Exception):
+ON_COMMAND_LINE = ContextVar("hpclr", default=False)
+ARGUMENTS = {
+    "--rayleigh ALPHA BETA": "rayleigh=(alpha, beta)",
+    "--max-basis": "Projection(max_basis=…)",
+    **{f"--{name}": f"{name.replace('-', '_')}=True" for name in ("gain-only", "resume", "overwrite")},
+    **{f"--{name}": name.replace("-", "_") for name in ("rtol", "atol", "index", "rayleigh", "terminal-Q")},
+}
+
+
+def worded(advice: str) -> str:
+    """Messages name flags. Outside the command line, these become the arguments that do the same."""
+
+    def argument(match: re.Match[str]) -> str:
+        return f'{match[1]}="{match[2]}"' if match[2] else f"{match[1]}=…"
+
+    if ON_COMMAND_LINE.get():
+        return advice
+    advice = re.sub(rf"(?<!\S)({'|'.join(ARGUMENTS)})\b", lambda match: ARGUMENTS[match[1]], advice)
+    return re.sub(r"(?<!\S)--([A-EKMQR])\b(?: (none|FILE\[:name]|\S+[.:][^\s,;]+))?", argument, advice)
+
+
+class Advice(Exception):
+    """An error or a warning whose message is `worded` for its reader."""
+
+    def __str__(self) -> str:
+        return worded(super().__str__())
+
+
+class Error(Advice):
     """The base of hpclr's errors. In a parallel run each is raised on every rank."""
 
     exit_status = 1
@@ -55,8 +84,8 @@ class Interrupted(Error):
     exit_status = 75
 
 
-class AccuracyWarning(UserWarning):
-    """A setting that the user fixed, such as the rank, visibly limits the accuracy."""
+class AccuracyWarning(Advice, UserWarning):
+    """A result, or a part of it, is less accurate than one would expect, as with a fixed rank."""
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -25,7 +25,7 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> None:
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"cannot write {path}: it is not a regular file")
     if os.path.exists(path) and not overwrite:
-        raise InputError(f"{path} exists; choose another name or pass --overwrite (overwrite=True)")
+        raise InputError(f"{path} exists; choose another name or pass --overwrite")
     try:
         with open(_partial_name(path), "wb"):
             os.unlink(_partial_name(path))

@@ -92,8 +92,10 @@ def _add_problem(parser: _Parser, command: str) -> None:
         group.add_argument(
             "--gain-only", action="store_true", help="promise the gain and keep no X; Q may have any rank"
         )
+        cross = "S, d × m, for the cost 2 xᵀ S u" if command == "lqr" else "the cross intensity of w and v, m × p"
+        group.add_argument("--cross", metavar="MATRIX", help=cross)
     if command == "lqr":
-        group.add_argument("--cross", metavar="MATRIX", help="S, d × m, for the cost 2 xᵀ S u")
+        group.add_argument("--terminal-Q", metavar="MATRIX", help="the weight on y(T) − reference, or a number")
         group.add_argument("--t0", type=float, default=0.0, help="the start time (default 0)")
         group.add_argument("--x0", metavar="MATRIX", help="the state at the start, for the cost from there")
         reference = "for y to follow: a number, a vector, or a table whose first column is the time"

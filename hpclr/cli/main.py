@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from hpclr.cli.arguments import EQUATIONS, Answered, parse
 from hpclr.cli.process import INTERRUPTED, Signals, surviving_closed_pipes
-from hpclr.errors import Error, Interrupted, explanation
+from hpclr.errors import ON_COMMAND_LINE, Error, Interrupted, explanation
 from hpclr.locate import locate_petsc
 from hpclr.parallel.threads import start_no_idle_threads
 from hpclr.verbs.ticker import CLEAR
@@ -26,7 +26,8 @@ HEAD_START = 3.0  # seconds for the first process to give the cause, before the 
 
 
 def main(words: list[str] | None = None) -> int:
-    with surviving_closed_pipes():
+    with surviving_closed_pipes(), contextlib.ExitStack() as stack:
+        stack.callback(ON_COMMAND_LINE.reset, ON_COMMAND_LINE.set(True))
         try:
             arguments, petsc_options = parse(sys.argv[1:] if words is None else words)
         except (Answered, Error) as outcome:

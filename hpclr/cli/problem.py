@@ -57,7 +57,7 @@ def read_flagged_system(reader: Reader, spec: str | None, arguments: Namespace, 
 
 
 def _transposed(matrix: Any) -> Any:
-    return matrix.transpose(PETSc.Mat()) if isinstance(matrix, PETSc.Mat) else matrix and matrix.T
+    return matrix.transpose(PETSc.Mat()) if isinstance(matrix, PETSc.Mat) else None if matrix is None else matrix.T
 
 
 class Problem:
@@ -137,7 +137,7 @@ class Problem:
             self._record[name] = float(spec)
             return float(spec)
         except ValueError:
-            source = reader.open(name, spec, need=weight_of(self._weight_sizes()[name]))
+            source = reader.open(name, spec, need=weight_of(self._weight_sizes()[name[-1]]))
         if is_large and source.shape != (1, 1):
             return reader.factor(name, self._layout) if 1 in source.shape else reader.square(name, self._layout)
         if max(source.shape) > LARGEST_SMALL_WEIGHT:
@@ -163,12 +163,13 @@ class Problem:
         noise = [self._square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
         if self._is_lqr:
             self._read_reference()
+            is_large = isinstance(system.C, PETSc.Mat | None)
             weights = (
-                self._weight("Q", isinstance(system.C, PETSc.Mat | None)),
+                self._weight("Q", is_large),
                 self._weight("R"),
                 arguments.cross and self._factor(arguments.cross, "cross"),
             )
-            more = arguments.gain_only, system.D, self.reference
+            more = arguments.gain_only, system.D, self.reference, self._weight("terminal_Q", is_large)
             return Regulator(system.A, (system.B, system.C, *weights), system.E, start, noise, None, *more)
 
         if system.D is not None and WORLD.rank == 0:
@@ -178,7 +179,17 @@ class Problem:
         if arguments.command == "kalman":
             B, C = (_transposed(system.C), _transposed(system.B)) if self._dual else (system.B, system.C)
             Q, R = self._weight("Q", isinstance(B, PETSc.Mat | None)), self._weight("R")
-            return Filter(A, (B, C, Q, R), E, start, noise, None, arguments.gain_only)
+            if arguments.cross:
+                self._reader.open("cross", arguments.cross)
+            return Filter(
+                A,
+                (B, C, Q, R, arguments.cross and self._reader.whole("cross")),
+                E,
+                start,
+                noise,
+                None,
+                arguments.gain_only,
+            )
         source, sink = "CB" if self._dual else "BC"
 
         def weighted(name: str, weight: str) -> Any:

@@ -31,9 +31,7 @@ from hpclr.units.find import Terms
 from hpclr.units.units import Scaling
 
 WEIGHT_NAMES = ("B", "C", "Q", "R", "cross")
-FINAL_FEEDTHROUGH = (
-    "terminal_Q weights y(T), which the input could set at no cost through the feedthrough; use terminal"
-)
+FINAL_FEEDTHROUGH = "--terminal-Q weights y(T), which the input could set at no cost through the feedthrough"
 CANCELLED = 1e-14  # an output's weight counts as zero if the feedthrough reduces it by this factor
 
 
@@ -117,7 +115,7 @@ class Regulator(Equation):
         try:
             return Outputs(layout, C(t0) if is_function_of_time(C) else C, self._terminal_Q, None, self._gain_only)
         except InputError as error:
-            raise InputError(re.sub(r"\bQ\b", "terminal_Q", str(error))) from None
+            raise InputError(re.sub(r"\bQ\b", "--terminal-Q", str(error))) from None
 
 
 class Filter(Equation):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
+from hpclr.equations.control import WIDEST_BASIS
 from hpclr.equations.system import System
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, FactorLike, Transposed, as_block, is_number, real_array
@@ -71,7 +73,7 @@ def second_order(
         return System(
             A=stack.matrix(identity_rows(n + half.start, n + half.stop, 2 * n), [-rows["K"], -damping], smooth),
             E=stack.matrix(identity_rows(half.start, half.stop, 2 * n), [nothing, rows["M"]]),
-            B=None if B is None else stack.padded(as_block(B, "B", half), is_velocity=True),
+            B=None if B is None else stack.input(B),
             C=None if C is None else stack.output(C),
         )
 
@@ -125,7 +127,14 @@ class _Stacker:
         parts[is_velocity] = move_rows(self._half.team, block.local, self._half.ranges, self._shares[is_velocity])
         return Block(self._whole, np.vstack(parts))
 
-    def output(self, C: object) -> Transposed:
+    def input(self, B: Any) -> Block | csr_matrix:
+        if scipy.sparse.issparse(B) and B.shape[0] == self._half.size and B.shape[1] > WIDEST_BASIS:
+            return scipy.sparse.vstack([csr_matrix(B.shape), B], "csr")
+        return self.padded(as_block(B, "B", self._half), is_velocity=True)
+
+    def output(self, C: Any) -> Transposed | csr_matrix:
+        if scipy.sparse.issparse(C) and C.shape[1] in (self._half.size, self._whole.size) and C.shape[0] > WIDEST_BASIS:
+            return scipy.sparse.hstack([C, csr_matrix((C.shape[0], self._whole.size - C.shape[1]))], "csr")
         tall: Block | Transposed | np.ndarray
         if isinstance(C, PETSc.Mat):
             tall = Block.from_local(dense_rows(C, "C", True), C.getComm())

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
+
+import numpy as np
 
 from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.functions import require_constant
@@ -119,6 +122,12 @@ class Side:
     @property
     def singular(self) -> SingularMass | None:
         return self.mass if isinstance(self.mass, SingularMass) else None
+
+    @functools.cached_property
+    def gain_weights(self) -> np.ndarray:
+        """Collective. Factors of at most 1, which take the rows of a tall gain to a multiple of the user's units."""
+        weights = (self.mass.E.row_sums()[:, None] > 0 if self.singular and self.mass else 1.0) / self.units.rows
+        return weights / self.layout.team.max(weights.max(initial=0))
 
     def is_assembled(self, t: float) -> bool:
         """Collective. Whether the entries of A(t) are known, so that it can be factorised."""

@@ -10,7 +10,7 @@ from typing import Any
 class System:
     """E x' = A x + B u, y = C x + D u.
 
-    A and E are PETSc `Mat`s; B and `C.T` are `Block`s, unless they are square and sparse; D is an array.
+    A and E are PETSc `Mat`s; B and `C.T` are `Block`s, unless they are sparse with very many columns; D is an array.
     A matrix that the system lacks is None. `grid` is the shape in which a state is a picture, if it has one.
     """
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from hpclr.equations.control import MOST_DENSE_COLUMNS
+from hpclr.equations.control import MOST_DENSE_COLUMNS, WIDEST_BASIS
 from hpclr.equations.second_order import second_order
 from hpclr.equations.system import System
 from hpclr.errors import InputError
@@ -211,7 +211,10 @@ class Reader:
         return petsc_matrix(layout, rows)
 
     def factor(self, name: str, layout: Layout, is_wide: bool = False, may_stay_sparse: bool = True) -> Any:
-        """A d × k `Block`, or with `is_wide` the transpose of one. A large square one stays a `Mat`."""
+        """A d × k `Block`, or with `is_wide` the transpose of one. A large square one stays a `Mat`.
+
+        One that is wider than any basis is a SciPy matrix, which every rank holds.
+        """
         size, source = layout.size, self._fit(name, factor_of(layout.size, is_wide=is_wide))
         if size > 1 and source.shape == ((size, 1) if is_wide else (1, size)):
             source = self.sources[name] = TransposedSource(source)
@@ -222,6 +225,11 @@ class Reader:
             raise _wrong_shape(source, name, f"have {size} {lines}, as {self._measure(layout)} has{hint}")
         if may_stay_sparse and count == size > MOST_DENSE_COLUMNS:
             return self.square(name, layout)
+        if count > WIDEST_BASIS:
+            with profile.FILES, self.team.together():
+                whole = scipy.sparse.csr_matrix(source.rows(0, source.shape[0]))
+            self._review(source)
+            return whole
         require_memory(self.team, 8.0 * size * count, f"{name} with {count:,} columns")
         with profile.FILES, self.team.together():
             part = source.columns(layout.start, layout.stop).T if is_wide else source.rows(layout.start, layout.stop)

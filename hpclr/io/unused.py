@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from hpclr.errors import InputError
+from hpclr.errors import Advice, InputError
 from hpclr.io.formats import naming
 from hpclr.io.formats.detect import read_catalog
 from hpclr.io.formats.readings import Need, fitting
@@ -18,7 +18,7 @@ from hpclr.io.formats.source import MOST_INSPECTED, MatrixSource, Shape, Variabl
 from hpclr.io.specs import flatten, open_matrix, split_marks, split_name
 
 
-class UnusedWarning(UserWarning):
+class UnusedWarning(Advice, UserWarning):
     """Something in the input looks like a part of the problem, but is not used."""
 
 

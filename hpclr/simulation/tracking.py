@@ -37,6 +37,8 @@ AT_NO_COST = 1e-14  # of rᵀ Q r: the rounding error of a steady rate of cost
 def require_trackable(task: Task) -> None:
     """Collective. Refuse before the solve what would be refused after it."""
     objective = task.form.feedback
+    if isinstance(objective, Objective) and objective.final and task.span == np.inf:
+        raise InputError("--terminal-Q weights y(T), so it needs a finite T")
     if isinstance(objective, Objective) and objective.reference:
         if task.span == np.inf and not objective.reference.constant:
             raise InputError("a reference that varies needs a finite T: the control must know all of its future")

@@ -22,10 +22,16 @@ class Twofold(NamedTuple):
         return Twofold(high, low + self.low @ right)
 
 
-def product(left: np.ndarray, right: np.ndarray) -> Twofold:
+def product(left: np.ndarray, right: np.ndarray, splits: int = 1) -> Twofold:
+    """Each further split gives six more digits."""
     bits = (52 - int(np.ceil(np.log2(max(len(right), 2))))) // 2  # then every partial sum is exact
     left_head, right_head = _leading_bits(left, bits, axis=1), _leading_bits(right, bits, axis=0)
-    return total(left_head @ right_head, left_head @ (right - right_head) + (left - left_head) @ right)
+    rest = (left_head, right - right_head), (left - left_head, right)
+    if splits == 1:
+        return total(left_head @ right_head, np.add(*(first @ second for first, second in rest)))
+    return total(
+        left_head @ right_head, *(part for first, second in rest for part in product(first, second, splits - 1))
+    )
 
 
 def total(*terms: np.ndarray) -> Twofold:

@@ -71,9 +71,9 @@ class SmallRiccati:
         YG = Y @ self.G
         return symmetric_part(2 * self.H @ Y + self.Q - YG @ self.S @ YG.T)
 
-    def accurate_slope(self, Y: np.ndarray) -> np.ndarray:
+    def accurate_slope(self, Y: np.ndarray, splits: int = 1) -> np.ndarray:
         """`slope` without the rounding errors that hide a small residual."""
-        HY, YG = accurate.product(self.H, Y), accurate.product(Y, self.G)
+        HY, YG = accurate.product(self.H, Y, splits), accurate.product(Y, self.G, splits)
         YGS = YG.times(self.S)
         YPY = YGS.times(YG.high.T)
         high, low = accurate.total(HY.high, HY.high.T, self.Q, -YPY.high)

@@ -39,6 +39,7 @@ class SteadySolution(SmallSolution):
     Y: np.ndarray
     correction: np.ndarray
     solver: LyapunovSolver
+    splits: int = 1  # of the products in the residual
 
     may_improve = True
 
@@ -52,19 +53,19 @@ class SteadySolution(SmallSolution):
         scales = np.outer(self.units, self.units)
         for seed in range(3):
             other = self.equation.perturbed(rounding, seed).in_units(self.units)
-            change = self.solver.solve(other.accurate_slope(self.Y[0] / scales)) * scales
+            change = self.solver.solve(other.accurate_slope(self.Y[0] / scales, self.splits)) * scales
             yield max(change, self.correction, key=frobenius)[None]
 
 
 def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> SteadySolution | Breakdown:
     """Y, refined until the relative correction is below `accuracy`.
 
-    With `care` = 1, Newton's method goes on to rounding level, from more first guesses if need be.
+    With `care` = 1, Newton's method goes on to rounding level, with a finer residual and more first guesses.
     """
     best: SteadySolution | None = None
     units = equation.balanced_units()
     for start in _starts(equation.in_units(units), care):
-        found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy)
+        found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy, 1 + care)
         if found and (best is None or found.relative_error < best.relative_error):
             best = found
         if best and best.relative_error <= (accuracy if care else NEAR):
@@ -127,7 +128,9 @@ def _by_extended_pencil(equation: SmallRiccati) -> np.ndarray | None:
         return None
 
 
-def _refined(posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float) -> SteadySolution | None:
+def _refined(
+    posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float, splits: int
+) -> SteadySolution | None:
     """Newton's method from Y. Returns the iterate with the least correction, or None if Y does not stabilise."""
     equation, scales = posed.in_units(units), np.outer(units, units)
     best, solver, idle = None, None, 0
@@ -138,12 +141,12 @@ def _refined(posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: fl
         solver = solver or LyapunovSolver(equation.closed_loop(Y))
         if not solver.abscissa < 0:
             break
-        correction = solver.solve(equation.accurate_slope(Y) if Y.any() else equation.Q)
+        correction = solver.solve(equation.accurate_slope(Y, splits) if Y.any() else equation.Q)
         Y = Y + correction
         size = frobenius(correction)
         idle = 0 if size < least else idle + 1
         if size < least and np.abs(Y * scales).max() < OVERFLOW:
-            least, best = size, SteadySolution(posed, units, (Y * scales)[None], correction * scales, solver)
+            least, best = size, SteadySolution(posed, units, (Y * scales)[None], correction * scales, solver, splits)
         if size <= max(accuracy, EPS) * frobenius(Y) or idle >= IDLE_STEPS:
             break
         if not equation.is_linear and (size > NEAR * frobenius(Y) or size > FAST_CONTRACTION * last):

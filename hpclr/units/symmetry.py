@@ -10,6 +10,9 @@ from scipy.sparse import csgraph, csr_matrix, diags, tril, triu
 
 from hpclr.accuracy import ROUNDING
 
+BY_CHANCE = 4.0  # standard deviations of a correlation
+LEAST_STATES = 64  # among fewer, a drift cannot be told from units
+
 
 class Symmetry(NamedTuple):
     """With their rows times 2^`exponents`, the matrices are symmetric among the states that share a label."""
@@ -64,7 +67,7 @@ def _mirrored(matrices: Sequence[csr_matrix]) -> np.ndarray:
 def _integrated(size: int, pairs: np.ndarray) -> Symmetry:
     """Add up the k along a spanning forest. A component is left out if its pairs disagree, or if the sum drifts.
 
-    Convection can give every pair the same k. That is no change of units, in which neighbours are as far apart as any.
+    Convection can give every pair the same k. Unlike a change of units, the sum then correlates with the depth.
     """
     i, j, k = pairs.astype(int)
     labels, exponents = components(size, i, j), np.zeros(size, dtype=int)
@@ -76,11 +79,16 @@ def _integrated(size: int, pairs: np.ndarray) -> Symmetry:
     once = np.unique(start * (size + 1) + end, return_index=True)[1]
     graph = csr_matrix((once + 1, (start[once], end[once])), (size + 1, size + 1))
     parents = np.append(csgraph.breadth_first_order(graph, size)[1][:size], size)
-    exponents = np.append(steps[np.asarray(graph[parents[:size], np.arange(size)]).ravel() - 1], 0)
+    sums = np.pad(
+        [steps[np.asarray(graph[parents[:size], np.arange(size)]).ravel() - 1], np.ones(size)], [(0, 0), (0, 1)]
+    )
     while (parents != size).any():
-        exponents, parents = exponents + exponents[parents], parents[parents]
-    exponents, count = exponents[:size], len(roots)
-    reach, jump = largest_by(labels, np.abs(exponents), count), largest_by(labels[i], np.abs(k), count)
-    is_void = (np.bincount(labels[i], exponents[j] - exponents[i] != k, count) > 0) | (reach > 4 * jump)
+        sums, parents = sums + sums[:, parents], parents[parents]
+    exponents, depths = sums[:, :size]
+    members, count = np.bincount(labels), len(roots)
+    x, y = (values - (np.bincount(labels, values) / members)[labels] for values in (depths, exponents))
+    xy, xx, yy = (np.bincount(labels, product) for product in (x * y, x * x, y * y))
+    may_drift = (members * xy**2 > BY_CHANCE**2 * xx * yy) | ((members < LEAST_STATES) & (yy > 0))
+    is_void = may_drift | (np.bincount(labels[i], exponents[j] - exponents[i] != k, count) > 0)
     kept = np.where(is_void[labels], count + np.arange(size), labels)
     return Symmetry(np.where(is_void[labels], 0, exponents), np.unique(kept, return_inverse=True)[1])

@@ -44,10 +44,6 @@ class Units:
     def transposed(self) -> Units:
         return Units(self.columns, self.rows, self.is_plain)
 
-    def gain_weights(self, layout: Layout) -> np.ndarray:
-        """Factors of at most 1, which take the rows of a tall gain to a multiple of the user's units."""
-        return 1 / self.rows / layout.team.max((1 / self.rows).max(initial=0))
-
     def matrix(self, M: Matrix) -> Matrix:
         """R M C."""
         if self.is_plain:

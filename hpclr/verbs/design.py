@@ -125,8 +125,6 @@ def lqr(
     system = _system(A, B, C, D, E, comm)
     if Q is None and system.A is A and _looks_like_a_weight(C) and Team.of(comm).rank == 0:
         warnings.warn(MATLAB_ORDER, stacklevel=2)
-    if terminal_Q is not None and np.inf == T:
-        raise InputError("terminal_Q weights y(T), so it needs a finite T")
     weights = system.B, system.C, Q, R, cross
     solution = solve(
         Regulator(system.A, weights, system.E, terminal, noise, comm, gain_only, system.D, reference, terminal_Q),

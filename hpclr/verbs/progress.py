@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Iterator
 
+from hpclr.errors import worded
 from hpclr.methods.base import Step
 from hpclr.parallel import profile
 from hpclr.verbs import ticker
@@ -23,7 +24,7 @@ def percent(share: float) -> str:
 
 def say(line: str) -> None:
     """Print a line, in place of the bar if there is one."""
-    sys.stderr.write(f"{ticker.CLEAR if profile.watchers and sys.stderr.isatty() else ''}hpclr: {line}\n")
+    sys.stderr.write(f"{ticker.CLEAR if profile.watchers and sys.stderr.isatty() else ''}hpclr: {worded(line)}\n")
     sys.stderr.flush()
 
 

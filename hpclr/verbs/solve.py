@@ -18,7 +18,7 @@ from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
 from hpclr.equations.side import FindUnits, Matrices, plain_units
 from hpclr.equations.task import Task
-from hpclr.errors import AccuracyWarning, ConvergenceError, InputError
+from hpclr.errors import AccuracyWarning, ConvergenceError, InputError, worded
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Method, Output, Run, Step
@@ -32,12 +32,14 @@ from hpclr.results.times import checked_span, output_times, require_room_for_tim
 from hpclr.routing.table import choose
 from hpclr.routing.traits import LARGEST_DENSE, Auto
 from hpclr.simulation.tracking import require_trackable
+from hpclr.small.matrices import EPS
 from hpclr.small.steps import GENERIC
 from hpclr.storage.checkpoint import Checkpoint, Keeper, catching_signals, stored_method, stored_units
 from hpclr.units.find import Terms, find_units
 from hpclr.units.units import Units
 from hpclr.verbs.loop import Loop
 from hpclr.verbs.progress import Progress, showing
+from hpclr.verification.report import Because, Cause
 
 
 def solve(
@@ -116,15 +118,13 @@ def solve(
     outputs = output_times(span, times)[2]
     own_times, shown = direction * outputs[::direction], showing(progress and team.rank == 0, "solving")
 
-    def pose(find: FindUnits) -> Task:
-        return Task(equation.form(start, find), start, own_times, float(rtol), float(atol), named, residual)
-
-    def attempt(task: Task, checkpoint: Checkpoint | None) -> tuple[Solution, Run]:
+    def attempt(find: FindUnits, checkpoint: Checkpoint | None) -> tuple[Solution, Run]:
+        task = Task(equation.form(start, find), start, own_times, float(rtol), float(atol), named, residual)
         return _attempt(task, method, (t0, T), direction, callback, checkpoint, display)
 
     with shown as display, team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        task = pose(stored_units(checkpoint, team, functools.partial(_units, start, own_times[-1])))
-        solution, run = _in_either_units(task, checkpoint, attempt, lambda: pose(plain_units), display)
+        find = stored_units(checkpoint, team, functools.partial(_units, start, own_times[-1]))
+        solution, run = _in_either_units(attempt, find, checkpoint, display)
     solution.profile = team.agree(stopwatch.read())
     if run.warning and team.rank == 0:
         warnings.warn(run.warning, AccuracyWarning, stacklevel=2)
@@ -140,28 +140,31 @@ def solve(
 
 
 def _in_either_units(
-    task: Task,
+    attempt: Callable[[FindUnits, Checkpoint | None], tuple[Solution, Run]],
+    find: FindUnits,
     checkpoint: Checkpoint | None,
-    attempt: Callable[[Task, Checkpoint | None], tuple[Solution, Run]],
-    plain: Callable[[], Task],
     display: Progress,
 ) -> tuple[Solution, Run]:
     """Balanced units ask for more than was promised, and rest on estimates. If they fail, the user's own are tried."""
-    if task.form.scaling.is_plain:
-        return attempt(task, checkpoint)
-    first: tuple[Solution, Run] | ConvergenceError
+    found: list[Units] = []
+
+    def noting(matrices: Matrices, terms: Terms) -> Units:
+        found.append(find(matrices, terms))
+        return found[-1]
+
+    first: tuple[Solution, Run] | ConvergenceError | InputError
     try:
-        first = solution, run = attempt(task, checkpoint)
-        if not run.failure:
-            return first
-    except ConvergenceError as error:
-        first = error.with_traceback(None)
-    display.say("the tolerance was missed in balanced units; trying those that were given")
-    with contextlib.suppress(ConvergenceError, InputError):
-        solution, run = attempt(plain(), checkpoint and dataclasses.replace(checkpoint, resume=False, overwrite=True))
-        if solution.converged or isinstance(first, ConvergenceError):
-            return solution, run
-    if isinstance(first, ConvergenceError):
+        first = attempt(noting, checkpoint)
+    except (ConvergenceError, InputError) as error:
+        first = error
+    has_failed = not isinstance(first, tuple) or first[1].failure
+    # With a checkpoint, bad input may be the file itself, which must not be overwritten.
+    if has_failed and not (checkpoint and isinstance(first, InputError)) and not all(units.is_plain for units in found):
+        display.say("no solution was found in balanced units; trying those that were given")
+        with contextlib.suppress(ConvergenceError, InputError):
+            second = attempt(plain_units, checkpoint and dataclasses.replace(checkpoint, resume=False, overwrite=True))
+            first = second if second[0].converged or isinstance(first, ConvergenceError) else first
+    if not isinstance(first, tuple):
         raise first
     return first
 
@@ -191,6 +194,8 @@ def _attempt(
     loop = Loop(fallback, direction, callback, keeper, display)
     loop.run()
     run, posed = fallback.run, dataclasses.replace(posed, form=system)
+    if not (run.failure or form.scaling.is_plain) and _is_lost_in_rounding(task, loop.outputs):
+        run.failure = str(Because(Cause.ROUNDING))
     if form is not system and np.inf > task.span and not run.cost:
         loop.outputs[0] = _initial_output(posed)
     solution = _solution(posed, run, loop, direction, *span)
@@ -211,6 +216,16 @@ def _attempt(
         **fallback.details,
     }
     return solution, run
+
+
+def _is_lost_in_rounding(task: Task, outputs: list[Output]) -> bool:
+    """Collective. Whether what rules in the user's units is too small in the balanced ones to have the right digits."""
+    form, X, accuracy = task.form, outputs[-1].X, task.accuracy
+    if X and form.team.agree(EPS * X.norm() > accuracy.of_X(form.scaling.for_user(X).norm())):
+        return True
+    gains, weights = [output.gain for output in outputs if output.gain], form.left.gain_weights
+    whole, users = (max(((gain * factors).norm() for gain in gains), default=0.0) for factors in (1.0, weights))
+    return form.team.agree(EPS * whole > accuracy.of_gain(users, np.inf))
 
 
 def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
@@ -283,7 +298,7 @@ def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: fl
     span, scaling = (t0, T if direction < 0 else t[-1]), task.form.scaling
     errors = np.array([output.error for output in outputs])
     failure = run.failure and f"the tolerance was not reached (estimated error {errors.max():.1e}): {run.failure}"
-    failure = failure and failure + _remark_on_the_gain(task, states, gains)
+    failure = failure and worded(failure + _remark_on_the_gain(task, states, gains))
     found: dict[str, Any] = {
         "span": span,
         "continuous": run.continuous,
@@ -307,5 +322,5 @@ def _remark_on_the_gain(task: Task, states: list[LowRank], gains: list[Block]) -
         return ""
     return (
         f"; the gain is practically zero, {largest / terms:.0e} of the product of its factors, as where the inputs do "
-        "not reach the outputs; an rtol of 0 with an atol asks for X alone"
+        "not reach the outputs; an --rtol of 0 with an --atol asks for X alone"
     )

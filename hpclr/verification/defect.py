@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.equations.frozen import SLACK, Frozen
+from hpclr.equations.frozen import Frozen
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Noise, between
 from hpclr.linalg.block import Block, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, total
 
 PROBES = 8  # random vectors give the norm of a matrix to within a quarter
+DWARFS = 1e3  # where terms cancel by more, even a right X leaves a residual that is large beside the source
 
 
 def defect_times(frozen: Frozen, X: LowRank, slope: LowRank, block: Block) -> Block:
@@ -23,7 +24,7 @@ def defect_times(frozen: Frozen, X: LowRank, slope: LowRank, block: Block) -> Bl
 
 
 def sampled_residual(frozen: Frozen, X: LowRank, slope: LowRank, task: Task) -> float:
-    """Collective. About ‖R‖ in the user's units, relative to the largest of the source, A X Eᵀ, X' and X / T."""
+    """Collective. About ‖R‖ in the user's units, `relative` to the largest of the source, X' and X / T."""
     pencil, rows = frozen.pencil, 1 / frozen.form.left.units.rows
     probe = random_block(frozen.layout, PROBES, seed=14) * rows
     W = pencil.mass.E.T @ probe if pencil.mass else probe
@@ -33,8 +34,8 @@ def sampled_residual(frozen: Frozen, X: LowRank, slope: LowRank, task: Task) -> 
 
 
 def relative(residual: float, product: float, source: float, task: Task) -> float:
-    """The residual over the largest term, of which even a right X leaves a share. A user's bound is on the source."""
-    return residual / ((source if task.residual else max(source, product)) or 1.0)
+    """The residual over the source, as is usual, unless A X Eᵀ dwarfs that. A user's bound is always on the source."""
+    return residual / ((source if task.residual else max(source, product / DWARFS)) or 1.0)
 
 
 def steady_residual(frozen: Frozen, X: LowRank, source: LowRank, task: Task) -> float:
@@ -62,4 +63,4 @@ def sylvester_residual(task: Task, X: LowRank, source: LowRank) -> float:
 def _of_terms(task: Task, terms: list[LowRank], product: LowRank, source: LowRank) -> float:
     form, probe = task.form, random_block(task.form.right.layout, PROBES, seed=14) * PROBES**-0.5
     whole, product, source = map(form.scaling.source_for_user, (total([*terms, source]), product, source))
-    return relative(whole.norm(), (product @ probe).norm() / SLACK, source.norm(), task)
+    return relative(whole.norm(), (product @ probe).norm(), source.norm(), task)

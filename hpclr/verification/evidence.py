@@ -148,7 +148,9 @@ def _surely_lasts(pair: Eigenpair, w: Block | None) -> bool:
     if w is None:
         return False
     shift, rounding, condition = pair.sensitivity(w)
-    is_on_axis = pair.error <= pair.floor and shift <= rounding + pair.floor and condition < WELL_CONDITIONED
+    is_on_axis = (
+        pair.error <= pair.floor and shift <= CLEARLY * rounding + EPS * pair.floor and condition < WELL_CONDITIONED
+    )
     return bool(is_on_axis or pair.value.real > CLEARLY * (shift + rounding))
 
 

@@ -121,15 +121,21 @@ def test_the_cost_keeps_the_states_that_compression_drops(T, route):
     assert hpclr.lqr(*system, T=T, method=route, times=1).cost(x0) == pytest.approx(costs[T], rel=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-7])
+def test_the_stored_solution_gives_the_cost_in_any_units(unit):
+    *system, x0, costs = two_machines(unit)
+    assert hpclr.lqr(*system, T=np.inf, method=hpclr.ADI(), rtol=1e-3).cost(x0) == pytest.approx(
+        costs[np.inf], rel=1e-2
+    )
+
+
 def test_a_cost_below_the_error_of_the_stored_solution_has_a_warning():
-    for unit in (1, 1e-7):
-        *system, x0, costs = two_machines(unit)
-        control = hpclr.lqr(*system, T=np.inf, method=hpclr.ADI(), rtol=1e-3)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            cost = control.cost(x0)
-        assert sum("very different units" in str(w.message) for w in caught) == (unit < 1 and WORLD.rank == 0)
-        assert unit < 1 or cost == pytest.approx(costs[np.inf], rel=1e-2)
+    A, x = dense.laplacian(200), np.linspace(0, np.pi, 202)[1:-1]
+    control = hpclr.lqr(A, np.sin(x), np.sin(x), T=np.inf, method=hpclr.ADI(), rtol=1e-3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        control.cost(np.sin(2 * x))
+    assert sum("less than the error" in str(w.message) for w in caught) == (WORLD.rank == 0)
 
 
 def test_a_simulation_ends_though_its_tolerance_is_below_rounding():

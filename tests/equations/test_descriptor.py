@@ -302,7 +302,7 @@ def test_a_flow_whose_walls_are_penalties(in_mass):
     K = Eliminated(A[free], E[free]).lqr(B[~walls], (C @ C.T)[free], np.eye(1), 1)[1]
     solution = hpclr.lqr(A - 1e30 * np.diag(walls), B, C.T, E=E + in_mass * 1e30 * np.diag(walls), T=1, **OPTIONS)
     assert dense.relative(solution.gain(0)[:, ~walls], K[0]) < 10 * RTOL
-    assert solution.settings["fixed_rows"] == 2
+    assert in_mass or solution.settings["fixed_rows"] == 2  # a penalty in both is only a matter of units
 
 
 @pytest.mark.parametrize("unit", [1e-2, 1e-6])

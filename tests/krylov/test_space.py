@@ -48,6 +48,6 @@ def test_one_space_serves_other_weights_and_the_filter():
     expected = dense.riccati(A.T, C.T @ C, 100 * B @ B.T, E=E.T, T=T, intervals=1, precision=float)[-1]
     assert dense.relative(X, expected) < 3 * RTOL and again < rounds
 
-    X, _ = solved(task_of(Filter(A, (B, C, 1, 1), E, None, None, None)), space.transposed())
+    X, _ = solved(task_of(Filter(A, (B, C, 1, 1, None), E, None, None, None)), space.transposed())
     assert dense.relative(X, dense.riccati(A, B @ B.T, C.T @ C, E=E, T=T, intervals=1, precision=float)[-1]) < 3 * RTOL
     assert space.solver is solver and solver.factorisations == factorisations > 0

@@ -31,7 +31,9 @@ def test_a_callback_reads_x_after_the_check_has_added_a_mode(noise):
 def test_a_run_resumes_after_a_round_with_no_solution(shared_path):
     """The first basis has an unstable projection, and the defect of that round shows nothing."""
     A = scipy.linalg.block_diag(*([[-1, 30.0], [0, -1 - k]] for k in range(30)))
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((60, 60)))[0]  # so that no units can mend it
     F = np.kron(np.random.default_rng(1).standard_normal((30, 13)), np.ones((2, 1)))
+    A, F = turn @ A @ turn.T, turn @ F
     equation, steps = hpclr.Lyapunov(A, hpclr.LowRank(F), noise=0.005 * np.eye(60)), []
 
     def keep_the_first_checkpoint(step):

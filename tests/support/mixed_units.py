@@ -45,7 +45,7 @@ def dynamics(shape, rng, d):
         A = rng.standard_normal((d, d)) * (rng.random((d, d)) < (1 if shape == "full" else 3 / d))
         A = A / np.sqrt(d if shape == "full" else 3)
         A = A - (np.linalg.eigvals(A).real.max() + rng.uniform(0.3, 1)) * np.eye(d)
-    general = np.eye(d) + tridiagonal(d, 0.2, 0, -0.1)
+    general = np.eye(d) + tridiagonal(d, 0.2, 0, rng.choice([-0.1, 0.1, 0.13]))
     E = [None, None, np.diag(rng.uniform(0.5, 2, d)), masses, general][rng.integers(5)]
     return A if E is None or shape in ("convection", "heat", "plate") else E @ A, E
 
@@ -61,14 +61,14 @@ class Problem:
 
         self.shape, self.verb = SHAPES[seed % len(SHAPES)], rng.choice(["lqr", "lqr", "kalman", "lyapunov"])
         self.T, is_singular = np.inf if sometimes(0.4) else rng.choice([0.3, 1.0, 3.0]), sometimes(0.2)
-        self.is_noisy, self.is_varying = sometimes(0.2) and not is_singular, sometimes(0.25) and self.T < np.inf
+        self.is_noisy, self.is_varying = sometimes(0.2) and not is_singular, sometimes(0.25) and np.inf > self.T
         is_general = self.is_noisy or self.is_varying
         d = 2 * int(rng.integers(2, (min(largest, 50) if is_general else largest) // 2))
         A, E = dynamics(self.shape, rng, d)
-        self.is_unstable = sometimes(0.3) and (self.T < np.inf or self.verb != "lyapunov") and d < 100
+        self.is_unstable = sometimes(0.3) and (np.inf > self.T or self.verb != "lyapunov") and d < 100
         if self.is_unstable:
             rates = np.sort(scipy.linalg.eigvals(A, E).real)
-            shift = min(0.1 - rates[-1], -(rates[-3] + rates[-1]) / 2 if self.T == np.inf else 1)
+            shift = min(0.1 - rates[-1], -(rates[-3] + rates[-1]) / 2 if np.inf == self.T else 1)
             A = A + shift * (np.eye(d) if E is None else E)
         F, G = rng.standard_normal((d, rng.integers(1, 3))), rng.standard_normal((d, rng.integers(1, 3)))
         if sometimes(0.3) and not self.is_unstable:
@@ -83,8 +83,8 @@ class Problem:
         self.N = None
         if self.verb != "lyapunov" and sometimes(0.25):
             self.N = rng.uniform(-0.3, 0.3, (len(self.W), len(self.R))) * np.sqrt(self.R[0, 0] / len(self.W))
-        self.Z = rng.standard_normal((d, 2)) if self.T < np.inf and sometimes(0.4) and not is_singular else None
-        self.noise = 0.1 * (np.eye(d, k=1) + np.eye(d)) * (0.3 if self.T == np.inf else 1) if self.is_noisy else None
+        self.Z = rng.standard_normal((d, 2)) if np.inf > self.T and sometimes(0.4) and not is_singular else None
+        self.noise = 0.1 * (np.eye(d, k=1) + np.eye(d)) * (0.3 if np.inf == self.T else 1) if self.is_noisy else None
         self.gain_only = self.verb != "lyapunov" and sometimes(0.25)
         self.free = A, np.eye(d) if E is None else E, F, G
         self.lift = np.eye(d)
@@ -113,7 +113,7 @@ class Problem:
             half, L = (1 if self.is_singular else factor) * A @ X @ E.T, E @ X @ G + S
             return half + half.T + factor * Q - L @ inverse @ L.T + N @ X @ N.T
 
-        if self.T == np.inf:
+        if np.inf == self.T:
             X, (H, source, noise) = 0 * A, (np.linalg.solve(E, M) for M in (plain[0], plain[1], N))
             source = np.linalg.solve(E, source.T)
             if G.any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from hpclr.errors import Advice
 from hpclr.io.formats.source import Marks, MatrixSource, Odds, Reading, Shape
 
 MEANINGS = {
@@ -19,7 +20,7 @@ MEANINGS = {
 Need = Callable[[Shape], list[Shape]]  # the shapes that would do, for a matrix of about this one
 
 
-class AmbiguityWarning(UserWarning):
+class AmbiguityWarning(Advice, UserWarning):
     """A file can be read in another way than it was."""
 
 

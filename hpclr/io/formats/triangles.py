@@ -12,7 +12,7 @@ from abc import abstractmethod
 import numpy as np
 import scipy.sparse
 
-from hpclr.errors import InputError
+from hpclr.errors import Advice, InputError
 from hpclr.io.formats.source import MatrixSource, Shape, Submatrix
 
 MARK = "@symmetric"
@@ -24,7 +24,7 @@ Places = tuple[np.ndarray, np.ndarray]  # rows and columns
 BOTH: Storage = ("both", 1)
 
 
-class TriangleWarning(UserWarning):
+class TriangleWarning(Advice, UserWarning):
     """A triangular matrix may be one half of a symmetric one."""
 
 

@@ -43,7 +43,7 @@ class Finish:
     def __init__(self, problem: Problem, P: LowRank, iteration: Iteration, most: int, max_rank: int | None) -> None:
         self._task, self._problem, self._iteration = problem.task, problem, iteration
         self._team, self._most, self._max_rank = problem.form.team, most, max_rank
-        self._gain_weights = problem.form.left.units.gain_weights(problem.layout)
+        self._gain_weights = problem.form.left.gain_weights
         self._source = frobenius((R := iteration.R * self._gain_weights).T @ R)
         # The gain is K times this, since G Gᵀ = B R⁻¹ Bᵀ.
         self._to_gain = np.zeros((iteration.G.shape[1], 0))

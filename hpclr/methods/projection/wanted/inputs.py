@@ -17,7 +17,7 @@ from hpclr.solves.metric import Metric
 
 def gain_gram(side: Side) -> Map:
     """Collective. The matrix whose quadratic form is the squared norm of a gain E V y in the user's units."""
-    squares, mass = side.units.gain_weights(side.layout) ** 2, side.mass
+    squares, mass = side.gain_weights ** 2, side.mass
     return lambda V: mass.E.T @ (mass.E @ V * squares) if mass else V * squares
 
 
