@@ -47,7 +47,7 @@ def exit_status(main: Callable[[], None]) -> int:
         main()
     except hpclr.Error as error:
         if WORLD.rank == 0:
-            print(f"el_nino: error: {error}", file=sys.stderr, flush=True)
+            print(f"el_nino: error: {error.args[0]}", file=sys.stderr, flush=True)
         WORLD.Barrier()  # mpirun kills all ranks once one has failed, perhaps before the message is out
         return error.exit_status
     except Exception:

@@ -11,6 +11,7 @@ The linear solver only proposes directions. Every conclusion rests on products w
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -222,7 +223,9 @@ class ModeSearch:
     def _credible(self, pole: complex, below: float) -> tuple[complex, np.ndarray]:
         values, vectors = self._team.on_root(np.linalg.eig, self._basis.H)
         is_doubtful = not self._has_real_spectrum and width(self._residual) > 0
-        doubts = self._doubts(pole, vectors) if is_doubtful else np.zeros(len(values))
+        doubts = np.zeros(len(values))
+        with contextlib.suppress(ConvergenceError):  # then Davidson's step fails too, and no pole is shown
+            doubts = self._doubts(pole, vectors) if is_doubtful else doubts
         doubts = np.where((values.real < below) & (values.imag >= 0), doubts, np.inf)
         credible = sorted(np.flatnonzero(doubts <= max(CREDIBLE, doubts.min())), key=lambda k: -values[k].real)
         for index in credible:

@@ -40,7 +40,7 @@ ENDLESS = "lyapunov system.npz -T 1 --method lie --steps 10000000 --rank 2 --Q m
 def test_a_slip_is_named(words, remedy):
     with pytest.raises(hpclr.InputError) as refusal:
         parse(words.split())
-    assert remedy in str(refusal.value)
+    assert remedy in refusal.value.args[0]
 
 
 def test_what_only_looks_like_a_slip():

@@ -172,7 +172,7 @@ def test_a_likely_mass_matrix_is_pointed_out(save):
     save({"A": A, "M": E})
     save_files("rail.{}")
     for path, mass in [("m.mat", "m.mat:M"), ("rail.A", "rail.E")]:
-        with pytest.warns(MassMatrixWarning, match=f"--E {mass}"):
+        with pytest.warns(MassMatrixWarning, match=f'E="{mass}"'):
             assert_system(path, "A")
     save({"A": A, "M": C})
     with warnings.catch_warnings():

@@ -151,7 +151,7 @@ def test_nor_is_what_could_drive_a_filter(run):
 
 def test_an_E_that_is_no_mass_matrix(run):
     system, [message] = read(save(A=-K, B=B, C=CP, E=CV.T))
-    assert system.E is None and "--E none" in message
+    assert system.E is None and 'E="none"' in message
     for E in (2.1e11, np.ones(N), np.eye(N - 1), "steel", M):
         save(A=-K, B=B, C=CP, E=E)
         assert E is M or "--E none" in run("info m.mat", status=2).err

@@ -200,7 +200,7 @@ def test_another_problem_is_refused(shared_path):
     for change in OTHERS:
         with pytest.raises(hpclr.InputError, match="belongs to a different problem"):
             resume(lqr, path, **method | change)
-    with pytest.raises(hpclr.InputError, match="--resume"):
+    with pytest.raises(hpclr.InputError, match="resume=True"):
         lqr(checkpoint=hpclr.Checkpoint(path), **method)
     assert path.read_bytes() == before
     assert len(lqr(checkpoint=hpclr.Checkpoint(path, overwrite=True), T=0.02).t) == 3
