@@ -5,6 +5,7 @@ only a diagonal entry holds a state that stays zero unless a source drives it. B
 and given an ordinary decay rate. The equation keeps its size, and X is zero in those rows.
 
 A penalty in both A and E is not stiffness but bad scaling. It is lowered as far as the tolerance allows.
+In a structure, a penalty in K pins a position and its velocity. They become an oscillator that stands alone.
 """
 
 from __future__ import annotations
@@ -16,14 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpclr.accuracy import NEGLIGIBLE
 from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.side import InverseMass, Side
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, Term
-from hpclr.linalg.block import Block, LinearMap, random_block
+from hpclr.linalg.block import Block, LinearMap, join, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.maps import Chain, Diagonal
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.linalg.structure import Pieces, Structure
 from hpclr.solves.pencil import Pencil
 
 DOMINANT = 1e3  # the least ratio of a fixed row's diagonal to its other entries
@@ -43,13 +46,16 @@ def without_fixed_rows(form: Form, times: list[float], first_gap: float, rtol: f
     is_eligible = form.is_riccati and form.left.is_assembled(times[0])
     if not (is_eligible and all(isinstance(N.A, SparseMatrix) for N in form.coefficients(Noise, times[0]))):
         return Simplified(form, form, 0)
+    if form.left.constant and (structure := form.left.pencil(times[0]).structure):
+        return _without_pinned_dofs(form, structure, times, 1 / (NEGLIGIBLE * max(rtol, 1e-13)))
     gap = MARGIN / max(rtol, 1e-13)
     findings = [_examine(form, t, 1 / first_gap, gap) for t in (times if form.depends_on_time else times[:1])]
     is_fixed = np.all([found.is_fixed for found in findings], axis=0)
     excess = np.min([found.excess for found in findings], axis=0)
     fixed, heavy = map(int, form.team.sum([is_fixed.sum(), (excess > 1).sum()]))
     system = _with_milder_penalty(form, excess) if heavy else form
-    solved = _cut_off(system, is_fixed, max(found.rate for found in findings)) if fixed else system
+    decay = -max(found.rate for found in findings) * _masses(system.left) * is_fixed
+    solved = _cut_off(system, is_fixed, diagonal_matrix(form.left.layout, decay)) if fixed else system
     return Simplified(solved, system, fixed + heavy)
 
 
@@ -63,7 +69,7 @@ def _examine(form: Form, t: float, least_rate: float, gap: float) -> _Findings:
     side, team = form.left, form.team
     A = side.pencil(t).A
     assert isinstance(A, SparseMatrix)
-    diagonal, masses = A.diagonal(), side.mass.E.diagonal() if side.mass else np.ones(side.layout.local_size)
+    diagonal, masses = A.diagonal(), _masses(side)
     driven = A.row_sums() - np.abs(diagonal)
     is_dominant = (DOMINANT * driven < np.abs(diagonal)) & (diagonal * masses < 0)
     rates = A.row_sums() / np.where(masses == 0, np.inf, np.abs(masses))
@@ -127,16 +133,53 @@ def _feedback_rate(form: Form, t: float) -> float:
     return max((float(np.sqrt((Q @ (P @ probe)).norm())) for Q, P in pairs), default=0.0)
 
 
-def _cut_off(form: Form, is_fixed: np.ndarray, rate: float) -> Form:
-    """The equation with the fixed states decoupled and decaying at `rate`. The other rows of E x keep their values."""
+def _without_pinned_dofs(form: Form, structure: Structure, times: list[float], gap: float) -> Simplified:
+    K, team, masses = structure.K, form.team, structure.M.diagonal()
+    is_dominant, squares = DOMINANT * (K.row_sums() - np.abs(K.diagonal())) < K.diagonal(), K.diagonal() / masses
+    others, any_dominant = team.max([squares[~is_dominant].max(initial=0), is_dominant.any()])
+    if not (others and any_dominant):
+        return Simplified(form, form, 0)
+
+    def spread(on_positions: np.ndarray, on_velocities: np.ndarray) -> np.ndarray:
+        parts = (Block(K.layout, 1.0 * values[:, None]) for values in (on_positions, on_velocities))
+        return structure.join(Pieces(*parts, np.zeros((structure.added, 1)))).local[:, 0]
+
+    is_pinned = (_dominance(K, 0.0) > gap) & (squares > gap * max(others, _feedback_rate(form, times[0]) ** 2))
+    p, v, _ = structure.split(Block(structure.whole, np.hstack([M for t in times for M in _row_sizes(form, t)])))
+    data = np.abs(join([p, v, structure.F, structure.G_p, structure.G_v]).local)
+    is_pinned &= (data <= ORDINARY * team.max(data[~is_dominant].max(axis=0, initial=0))).all(axis=1)
+    if not (count := int(team.sum(is_pinned.sum()))):
+        return Simplified(form, form, 0)
+    # The oscillators keep to a proportional damping, if there is one.
+    damping = np.dot(structure.rayleigh or (0, 0), (1, others)) or np.sqrt(others)
+    pencil, is_fixed = form.left.pencil(times[0]), spread(is_pinned, is_pinned) != 0
+    A = pencil.A.T if structure.is_dual else pencil.A
+    assert isinstance(A, SparseMatrix)
+    inertia, is_position = spread(0 * masses, masses * is_pinned), spread(is_pinned, 0 * masses) != 0
+    rates = A.scaled_rows(1.0 * is_position)
+    pairing = rates.scaled_rows(1 / pencil.mass.diagonal[:, 0] if pencil.mass else 1.0 * is_position).T
+    springs = pairing.scaled_rows(-others * inertia / np.where(inertia > 0, pairing.row_sums(), 1) ** 2)
+    own = rates + springs + diagonal_matrix(A.layout, -damping * inertia)
+    return Simplified(_cut_off(form, is_fixed, own.T if structure.is_dual else own), form, 2 * count)
+
+
+def _masses(side: Side) -> np.ndarray:
+    return side.mass.E.diagonal() if side.mass else np.ones(side.layout.local_size)
+
+
+def _cut_off(form: Form, is_fixed: np.ndarray, own: SparseMatrix) -> Form:
+    """The equation with the fixed states decoupled and their `own` part of A. The other rows of E x keep their values."""
     side, is_free = form.left, 1.0 * ~is_fixed
-    masses = side.mass.E.diagonal() if side.mass else np.ones(len(is_fixed))
 
-    def cut(matrix: SparseMatrix, diagonal: np.ndarray | float = 0.0) -> SparseMatrix:
-        rest = matrix.scaled_rows(is_free).T.scaled_rows(is_free).T
-        return rest + diagonal_matrix(matrix.layout, diagonal * is_fixed)
+    def cut(matrix: SparseMatrix) -> SparseMatrix:
+        rest = matrix.scaled(is_free, is_free)
+        rest.rows.eliminate_zeros()
+        return rest
 
-    new = side.changed(lambda A: cut(A, -rate * masses), lambda E: cut(E, masses))
+    def with_own(A: SparseMatrix) -> SparseMatrix:
+        return SparseMatrix(A.layout, cut(A).rows + own.rows, A.smooth)
+
+    new = side.changed(with_own, lambda E: cut(E) + diagonal_matrix(E.layout, _masses(side) * is_fixed))
     return _on_side(form, new, Diagonal(is_free[:, None]), cut)
 
 

@@ -168,6 +168,14 @@ def as_source(matrix: LinearMap, left: Side, right: Side, once: bool = False) ->
     return without_mass(Scaling(left.units, right.units).source(matrix), left, right, once)
 
 
+def with_mass(matrix: LinearMap, mass: Mass | None) -> LinearMap:
+    """E `matrix` Eᵀ. It undoes `without_mass` with no solves."""
+    factors = matrix.factors if isinstance(matrix, Chain) else ()
+    if len(factors) == 3 and isinstance(factors[0], InverseMass):
+        return factors[1]
+    return Chain(mass.E, matrix, mass.E.T) if mass else matrix
+
+
 def without_mass(matrix: LinearMap, left: Side, right: Side, once: bool = False) -> LinearMap:
     """Collective. E⁻¹ matrix F⁻ᵀ, for the masses of `left` and `right`. `once`: not worth factorising them for."""
     if left.singular:

@@ -20,7 +20,7 @@ Small = Callable[[np.ndarray], np.ndarray]
 def between(V: Block, matrix: LinearMap, W: Block) -> np.ndarray:
     """Collective. Vᵀ matrix W."""
     if isinstance(matrix, LowRank):
-        return (V.T @ matrix.U) @ matrix.S @ (matrix.V.T @ W)
+        return (V.T @ matrix.U) @ matrix.S @ (W.T @ matrix.V).T
     return V.T @ (matrix @ W)
 
 

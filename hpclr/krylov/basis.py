@@ -37,6 +37,9 @@ class Basis:
     `others`, which share its E; and `grams`, Vᵀ M V for each of the `symmetric` matrices M.
     """
 
+    rigid = 0  # motions of a structure that it holds
+    emphasis: np.ndarray | None = None  # weights in the norm of X, beyond the balanced units
+
     def __init__(
         self, pencil: Pencil, metric: Metric, most: int, symmetric: dict[str, Map], others: Sequence[Pencil] = ()
     ) -> None:
@@ -64,6 +67,11 @@ class Basis:
     @property
     def is_whole(self) -> bool:
         return self.size == self.dimension
+
+    @property
+    def dual(self) -> Block:
+        """Z with Zᵀ V = I."""
+        return self.metric @ self.V
 
     def restore(self, V: Block) -> None:
         """Fill an empty basis with the columns of another, which may have had a higher cap or another metric."""
@@ -130,12 +138,12 @@ class Basis:
         borders = {
             each: (first := next(products), first if self._is_symmetric(each) else next(products)) for each in pencils
         }
-        self.H = _bordered(self.H, *borders[self._pencil])
+        self.H = bordered(self.H, *borders[self._pencil])
         self.projections = [
-            _bordered(H, *borders[other]) for H, other in zip(self.projections, self._others, strict=True)
+            bordered(H, *borders[other]) for H, other in zip(self.projections, self._others, strict=True)
         ]
         for name, border in zip(self._symmetric, products, strict=True):
-            self.grams[name] = _bordered(self.grams[name], border, border)
+            self.grams[name] = bordered(self.grams[name], border, border)
 
     def _inner_products(self, blocks: list[Block]) -> list[np.ndarray]:
         """Vᵀ times each. Reading V costs more than the arithmetic of a narrow block, so those go together."""
@@ -233,6 +241,6 @@ def _orthonormaliser(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
     return inverse_root @ vectors[:, shares > 0.5] / np.sqrt(shares[shares > 0.5])
 
 
-def _bordered(old: np.ndarray, new_columns: np.ndarray, new_rows: np.ndarray) -> np.ndarray:
+def bordered(old: np.ndarray, new_columns: np.ndarray, new_rows: np.ndarray) -> np.ndarray:
     size = len(old)
     return np.block([[old, new_columns[:size]], [new_rows[:size].T, new_columns[size:]]])

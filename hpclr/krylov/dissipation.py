@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.krylov.energy import EnergyMetric
+from hpclr.krylov.structure.energy import EnergyMetric
 from hpclr.krylov.modes import HARMLESS, may_grow
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.small.matrices import EPS
@@ -20,10 +20,10 @@ CLEAR = 1e3 * EPS  # of the spectral radius: the least decay that rounding canno
 def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, horizon: float) -> bool:
     """Collective. By Gershgorin's theorem, by the energy, or as σ E − (A + Aᵀ) / 2 is definite."""
     A, mass = pencil.A, pencil.mass
+    if isinstance(metric, EnergyMetric):
+        return metric.is_passive()
     if not may_grow(pencil, horizon):
         return True
-    if isinstance(metric, EnergyMetric):
-        return metric.is_dissipative(horizon)
     if not isinstance(solver, ShiftedSolver) or (mass and not mass.definite):
         return False
     assert isinstance(A, SparseMatrix)

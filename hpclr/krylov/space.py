@@ -11,16 +11,15 @@ shares its factorisations.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpclr.equations.task import State
 from hpclr.krylov.basis import START_DEFLATION, Basis, Map, whole_identity
-from hpclr.krylov.energy import energy_metric
 from hpclr.krylov.poles import SLOTS, columns_per_pole, greedy_poles, ladder, outer_poles
-from hpclr.linalg.block import Block, join, random_block, width, zeros
+from hpclr.linalg.block import Block, LinearMap, join, random_block, width, zeros
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.solves.iterative import DirectionSolver, direction_solver
 from hpclr.solves.metric import Metric
@@ -39,6 +38,9 @@ class Demand(NamedTuple):
     start: Block  # the basis must span these columns
     source: Block  # the same columns, each as large as its part in the solution
     tracked: dict[str, Map]  # symmetric matrices M, for which the basis is to keep Vᵀ M V
+    initial: Block | None = None  # the columns of `start` that stand for a value at the start, not for a source
+    weights: Mapping[str, LinearMap] = {}  # for the gain alone: Q and X₀, which some of the `tracked` stand for
+    observed: Block | None = None  # and the columns z for which zᵀ X z is wanted
 
 
 class KrylovSpace:
@@ -67,8 +69,7 @@ class KrylovSpace:
     def transposed(self) -> KrylovSpace:
         """An empty space for (Aᵀ, Eᵀ). A pole that either space has factorised serves both."""
         pencil = self.pencil.T
-        metric = energy_metric(pencil, self.horizon) or Metric(pencil)
-        other = KrylovSpace(pencil, metric, self.basis.most, self.horizon)
+        other = KrylovSpace(pencil, Metric(pencil), self.basis.most, self.horizon)
         other._twin, other.poles, other._rounds = self, self.poles, self._rounds
         return other
 

@@ -165,7 +165,7 @@ def team_of(block: Block) -> Team:
 
 
 def width(block: Block) -> int:
-    return block.local.shape[1]
+    return block.shape[1]
 
 
 def zeros(layout: Layout, count: int = 0) -> Block:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 from scipy.linalg import lapack
 
 from hpclr.errors import NotFinite
@@ -97,6 +99,29 @@ def qr(block: Block) -> tuple[Block, np.ndarray]:
     """Collective. Q with min(d, k) orthonormal columns, and R."""
     factorised = Factorised(block)
     return factorised.times(np.eye(len(factorised.R))), factorised.R
+
+
+def graded_qr(block: Block) -> tuple[Block, np.ndarray]:
+    """Collective. With sorted rows and pivoted columns, Householder's QR errs in each row relative to that row."""
+    layout, team = block.layout, block.layout.team
+    if width(block) == layout.size:
+        whole, identity = block.gather(), np.eye(layout.local_size, layout.size, layout.start)
+        is_diagonal = np.count_nonzero(whole) <= len(whole)
+        return Block(layout, identity, orthonormal=True), scipy.sparse.csr_matrix(whole) if is_diagonal else whole
+
+    def factors(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not tall.size:
+            return np.zeros((len(tall), 0)), np.zeros((0, tall.shape[1]))
+        order = np.argsort(-np.abs(tall).max(axis=1), kind="stable")
+        Q, R, pivots = scipy.linalg.qr(tall[order], True, mode="economic", pivoting=True, check_finite=False)
+        return Q[np.argsort(order)], R[:, np.argsort(pivots)]
+
+    Q, R = factors(block.local)
+    if team.size > 1:
+        parts = team.gather(R)
+        stacked, R = team.on_root(factors, np.vstack(parts))
+        Q = Q @ np.split(stacked, np.cumsum(list(map(len, parts)))[:-1])[team.rank]
+    return Block(layout, Q, orthonormal=True), R
 
 
 def require_finite(small: np.ndarray) -> np.ndarray:

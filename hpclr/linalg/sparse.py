@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import weakref
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -90,6 +92,7 @@ class SparseMatrix:
         self.layout, self.smooth = layout, smooth
         self.rows = csr_matrix(rows, dtype=float)
         self.rows.sum_duplicates()
+        self._transposed_from: Callable[[], SparseMatrix | None] = lambda: None
 
     @functools.cached_property
     def halo(self) -> Halo:
@@ -112,11 +115,15 @@ class SparseMatrix:
             differs = np.abs(rows.data - own.data) > LAST_BITS * np.abs(own.data)
         else:
             differs = (abs(rows - own) - LAST_BITS * abs(own)).data > 0
-        return SparseMatrix(self.layout, rows, self.smooth) if self.layout.team.any(differs.any()) else None
+        if not self.layout.team.any(differs.any()):
+            return None
+        other = SparseMatrix(self.layout, rows, self.smooth)
+        other._transposed_from = weakref.ref(self)
+        return other
 
     @property
     def T(self) -> SparseMatrix:
-        return self._distinct_transpose or self
+        return self._transposed_from() or self._distinct_transpose or self
 
     def with_transpose(self, weight: float, of_transpose: float) -> SparseMatrix:
         """`weight` A + `of_transpose` Aᵀ."""

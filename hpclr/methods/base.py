@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
+import numpy as np
+
 from hpclr.equations.task import State, Task
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
@@ -75,6 +77,7 @@ class Run(ABC):
         self.cost: Callable[[Block, float], float] | None = None  # (z, t) ↦ zᵀ X(t) z, if the outputs have no X
         self.continuous: GainSource | None = None  # what is known of the gain between the outputs
         self.between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
+        self.emphasis: np.ndarray | None = None  # weights of this rank's rows in the norm of X, if the run chose any
 
     @abstractmethod
     def output(self, index: int) -> Output | None:
@@ -111,6 +114,7 @@ class Result:
     report: Report = field(default_factory=Report)
     details: dict[str, object] = field(default_factory=dict)
     between: Callable[[float], LowRank] | None = None
+    emphasis: np.ndarray | None = None
 
 
 class WholeHorizonRun(Run):
@@ -126,6 +130,13 @@ class WholeHorizonRun(Run):
     def _conclude(self, result: Result, size: int) -> Step:
         self._outputs, self.continuous, self.residual = result.outputs, result.continuous, result.residual
         self.report, self.details, self.between = result.report, result.details, result.between
+        self.emphasis = result.emphasis
+        if (pole := result.report.rightmost_pole) is not None and result.report.is_limit:
+            blind = "the cost does not see" if self.task.is_regulator else "the noise does not excite"
+            self.warning = (
+                f"{blind} an undamped mode with the frequency {pole.imag:.6g}, so the closed loop leaves it undamped; "
+                "the result is the limit of long horizons"
+            )
         if result.shortfall:
             self.failure, self.is_beyond_help = str(result.shortfall), result.shortfall.code in RANK_CAPS
         step = self._step(size, max(output.error for output in result.outputs))

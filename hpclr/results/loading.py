@@ -16,7 +16,6 @@ from hpclr.results.control import ControlSolution
 from hpclr.results.gains import FilterSolution
 from hpclr.results.solution import STATUS, Findings, Solution
 from hpclr.storage.hdf5 import Reader, identity, plain, read_curve, require_same_file
-from hpclr.units.units import Scaling, Units
 
 
 def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
@@ -52,8 +51,7 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
         states = [] if file.attrs.get("gain_only") else [reader.low_rank(file[f"X/{k}"]) for k in range(len(t))]
         findings = Findings(file["error_estimate"][()])
         if "units" in file:
-            units = Units(columns := reader.block(file["units"]).local, columns, False)
-            findings = findings._replace(scaling=Scaling(units, units))
+            findings = findings._replace(sizes=reader.block(file["units"]).local)
         solution = (
             _with_gain(file, states, findings, reader, team)
             if "gain" in file

@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     report: Report = Report()
     between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
     scaling: Scaling | None = None  # the units of `between`, and of all else that is computed on demand
+    sizes: np.ndarray | None = None  # of this rank's states, relative to which each is accurate
 
 
 class Solution:
@@ -86,7 +87,7 @@ class Solution:
     ) -> None:
         self.t, self._states = t, states
         findings = findings or Findings(np.full(len(t), np.nan))
-        self.error_estimate, failure, self.residual, report, self._between, self._scaling = findings
+        self.error_estimate, failure, self.residual, report, self._between, self._scaling, self._sizes = findings
         self._rough_pole = None if report.rightmost_pole is None else complex(report.rightmost_pole)
         self.rightmost_pole = self._rough_pole if report.is_converged else None
         self.converged, self.message = not failure, failure
@@ -113,7 +114,7 @@ class Solution:
     def _with_error(self, X: LowRank, error: float) -> LowRank:
         if self.settings.get("equation") in ("semilinear", "sylvester"):  # the diagonal of a field means nothing
             return X
-        return Covariance(X, error, self._scaling.left.columns if self._scaling else np.ones((1, 1)))
+        return Covariance(X, error, np.ones((1, 1)) if self._sizes is None else self._sizes)
 
     def _stored_states(self) -> list[LowRank]:
         if self.settings.get("gain_only"):
@@ -209,7 +210,7 @@ class Solution:
         writer.array("error_estimate", self.error_estimate)
         for name, values in self.history.items():
             writer.array(f"history/{name}", values)
-        if self._states and self._scaling and not (units := self._scaling.left).is_plain:
-            writer.block("units", self._states[0].U.with_local(units.columns))
+        if self._states and self._sizes is not None and self._team.any((self._sizes != 1).any()):
+            writer.block("units", self._states[0].U.with_local(self._sizes))
         for index, X in enumerate(() if self.settings.get("gain_only") else self._states):
             writer.low_rank(f"X/{index}", X)

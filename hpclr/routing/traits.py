@@ -20,7 +20,6 @@ from hpclr.routing.obstacles import Obstacle, obstacle
 from hpclr.routing.rank import is_of_high_rank, telling_times
 from hpclr.solves.backends import PREFIX
 from hpclr.solves.choice import Choice
-from hpclr.solves.second_order import SecondOrder
 from hpclr.solves.shifted import solver_is_named
 
 ALWAYS_DENSE, LARGEST_DENSE = 160, 3300  # d up to which the dense route beats projection's first rounds; takes minutes
@@ -122,7 +121,7 @@ class Traits:
         if self._task.residual:
             return True
         # It cuts X in its whole norm, which the algebraic unknowns of a singular E may rule.
-        if pencil.singular or SecondOrder.of(pencil):
+        if pencil.singular or pencil.structure:
             return False
         assert isinstance(pencil.A, SparseMatrix)
         # Its solves are part of its answer, so none can be rough.

@@ -17,7 +17,7 @@ from hpclr.parallel.runtime import PETSc
 from hpclr.solves.base import BaseSolver
 from hpclr.solves.ksp import iterate
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.second_order import SecondOrder, SecondOrderSolver
+from hpclr.solves.second_order import SecondOrderSolver
 from hpclr.solves.shifted import PolynomialSolver, ShiftedSolver
 
 TOLERANCE = 1e-9  # rougher solves raise the rank of the basis's residual
@@ -123,8 +123,8 @@ DirectionSolver = PolynomialSolver | IterativeSolver
 
 def direction_solver(pencil: Pencil, slots: int) -> DirectionSolver:
     """Collective. The best solver for σ E − A where rough solves will do, as they do to grow a basis."""
-    if form := SecondOrder.of(pencil):
-        return SecondOrderSolver(form, slots, exact=False)
+    if pencil.structure:
+        return SecondOrderSolver(pencil.structure, slots, exact=False)
     if isinstance(pencil.A, SparseMatrix):
         return ShiftedSolver(pencil, slots, exact=False)
     return IterativeSolver(pencil, slots)

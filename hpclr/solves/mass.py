@@ -33,16 +33,16 @@ class Mass:
     factorised with strict pivoting.
     """
 
-    def __init__(self, E: SparseMatrix, is_saddle: bool = False) -> None:
+    def __init__(self, E: SparseMatrix, is_saddle: bool = False, is_known_definite: bool = False) -> None:
         self.E, self._team, self._is_saddle = E, E.layout.team, is_saddle
         self.diagonal = E.diagonal()[:, None]
         self._columns, self._is_worth_factorising = 0, False
         self.solve_error = 0.0  # the relative error of a solve, measured
-        empty = np.flatnonzero(E.row_sums() == 0)
+        empty = [] if is_known_definite else np.flatnonzero(E.row_sums() == 0)
         row = self._team.max(empty[-1] + E.layout.start if len(empty) else -1)
         if row >= 0:
             raise SingularError(SINGULAR.format(f" (row {int(row) + 1} is zero)"))
-        self.definite = self.is_inner_product = is_definite(E, lambda: self._smoother)
+        self.definite = self.is_inner_product = is_known_definite or is_definite(E, lambda: self._smoother)
         if not self.definite and not E.is_diagonal:
             self._require_regular()
 

@@ -18,6 +18,7 @@ from hpclr.small.matrices import EPS
 from hpclr.solves.accuracy import NEGLIGIBLE
 from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass
+from hpclr.linalg.structure import Structure
 
 RECENT = 2  # Arnoldi vectors to which a symmetric matrix couples the next one
 ON_THE_AXIS = 1e-10  # of the radius: Gershgorin's bound is used if it reaches no further right than this
@@ -152,6 +153,15 @@ class Pencil:
     def dynamic_part(self, block: Block) -> Block:
         """`block` with zeros for the unknowns that E does not see. Those follow from the others, in any units."""
         return block * self.singular.is_dynamic[:, None] if self.singular else block
+
+    @functools.cached_property
+    def structure(self) -> Structure | None:
+        """The second-order system in this pencil, if there is one."""
+        if other := self._transposed_from():
+            return other.structure and other.structure.T
+        if not isinstance(self.A, SparseMatrix) or (self.mass and not self.mass.definite):
+            return None
+        return Structure.of(self.A, self.mass and self.mass.E)
 
     @functools.cached_property
     def explicit(self) -> SparseMatrix | None:

@@ -75,6 +75,10 @@ class PolynomialSolver(BaseSolver):
             groups = Groups(self._layout, len(self._poles), way)
             self._backend = Libraries(self._polynomial.copied(groups), self._polynomial.symmetric, groups, self._exact)
 
+    def release(self) -> None:
+        """Free the factorisations. They are made again if they are needed."""
+        self._take(self._way)
+
     def _other_ways(self) -> Iterator[str]:
         """The ways to try after a failure or a lack of memory, the most promising first."""
         if isinstance(self._backend, Multigrid) and self._backend.hierarchy.is_upwinded:
@@ -141,9 +145,9 @@ class PolynomialSolver(BaseSolver):
         """Send each block to the group that holds its pole, and fetch the solutions. Messages are real."""
         slots, groups = self._fill_slots(poles), self._backend.groups
         owners = [slot % groups.count for slot in slots]
-        parts = [groups.send(_as_real(block), owner) for block, owner in zip(blocks, owners, strict=True)]
+        parts = [groups.send(as_real(block), owner) for block, owner in zip(blocks, owners, strict=True)]
         own = [k for k, owner in enumerate(owners) if owner == groups.mine]
-        sides = [np.ascontiguousarray(parts[k]).view(complex) if _is_complex(blocks[k]) else parts[k] for k in own]
+        sides = [np.ascontiguousarray(parts[k]).view(complex) if is_complex(blocks[k]) else parts[k] for k in own]
         parts = [
             np.empty((0, width(block) * (2 if pole.imag else 1))) for pole, block in zip(poles, blocks, strict=True)
         ]
@@ -154,7 +158,7 @@ class PolynomialSolver(BaseSolver):
         if self._team.any(not all(np.isfinite(part.sum()) for part in parts)):
             raise _Failed
         solutions = [groups.receive(part, owner) for part, owner in zip(parts, owners, strict=True)]
-        return [_as_complex(x) if pole.imag else x for pole, x in zip(poles, solutions, strict=True)]
+        return [as_complex(x) if pole.imag else x for pole, x in zip(poles, solutions, strict=True)]
 
     def is_definite(self, pole: float) -> bool:
         """Whether the factors of a symmetric matrix prove it positive definite at this pole."""
@@ -216,25 +220,25 @@ class ShiftedSolver(PolynomialSolver):
 
 def split_parts(block: Block) -> Block:
     """The real parts of a complex block, and then its imaginary parts. A real block stays as it is."""
-    return block.with_local(np.hstack([block.local.real, block.local.imag])) if _is_complex(block) else block
+    return block.with_local(np.hstack([block.local.real, block.local.imag])) if is_complex(block) else block
 
 
 def complex_product(matrix: Matrix, block: Block) -> Block:
     """Collective. A real matrix times a block that may be complex."""
-    product = matrix @ _as_real(block)
-    return _as_complex(product) if _is_complex(block) else product
+    product = matrix @ as_real(block)
+    return as_complex(product) if is_complex(block) else product
 
 
-def _is_complex(block: Block) -> bool:
+def is_complex(block: Block) -> bool:
     return block.local.dtype.kind == "c"
 
 
-def _as_complex(block: Block) -> Block:
+def as_complex(block: Block) -> Block:
     return block.with_local(np.ascontiguousarray(block.local).view(complex))
 
 
-def _as_real(block: Block) -> Block:
-    return block.with_local(np.ascontiguousarray(block.local).view(float)) if _is_complex(block) else block
+def as_real(block: Block) -> Block:
+    return block.with_local(np.ascontiguousarray(block.local).view(float)) if is_complex(block) else block
 
 
 class MatrixFreeSolver:

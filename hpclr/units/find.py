@@ -17,6 +17,7 @@ from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import memory_per_rank
+from hpclr.linalg.structure import Structure
 from hpclr.units.sizes import EVEN, Data, balance
 from hpclr.units.units import Units
 
@@ -43,7 +44,8 @@ def find_units(
         return Units.plain(layout)
     mass = E if isinstance(E, SparseMatrix) else diagonal_matrix(layout, 1.0)
     entries = samples[0].entries + mass.entries
-    if entries > ALWAYS_GATHERED and (_is_even(samples[0], mass) or BYTES_PER_ENTRY * entries > memory_per_rank(team)):
+    is_too_large = BYTES_PER_ENTRY * entries > memory_per_rank(team)
+    if entries > ALWAYS_GATHERED and (is_too_large or _is_structure(samples[0], mass) or _is_even(samples[0], mass)):
         return Units.plain(layout)
 
     def largest(matrices: Sequence[SparseMatrix]) -> csr_matrix:
@@ -68,6 +70,12 @@ def find_units(
 
     factors = team.on_root(on_root)[layout.start : layout.stop]
     return Units.of(Block(layout, factors if E else factors[:, [1, 1]] ** [-1, 1]))
+
+
+def _is_structure(A: SparseMatrix, E: SparseMatrix) -> bool:
+    """Collective. Whether it is one with symmetric matrices as it stands. Its energy then serves in place of units."""
+    is_regular = E.symmetric and not A.layout.team.any((E.diagonal() <= 0).any())
+    return bool(is_regular and (structure := Structure.of(A, E)) and structure.K.symmetric)
 
 
 def _is_even(A: SparseMatrix, E: SparseMatrix) -> bool:

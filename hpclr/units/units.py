@@ -10,13 +10,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
-from hpclr.linalg.block import Block, LinearMap, width
+from hpclr.linalg.block import Block, LinearMap
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.maps import Chain, Congruence, Diagonal, SparseSquare
 from hpclr.linalg.operators import Matrix, Operator
+from hpclr.linalg.qr import graded_qr
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel.layout import Layout
 from hpclr.small.matrices import symmetric_part
@@ -110,15 +109,15 @@ class Scaling:
             return SparseSquare(M.layout, M.rows.multiply(left).tocsr(), M.W)
         return (Congruence if is_congruent else Chain)(Diagonal(left), M, Diagonal(right))
 
-    def results(self, states: list[LowRank]) -> list[LowRank]:
+    def results(self, states: list[LowRank], are_orthonormal: bool = True) -> list[LowRank]:
         """In the user's units, with orthonormal factors in which each row keeps its own accuracy."""
-        if self.is_plain:
+        if self.is_plain and are_orthonormal:
             return states
         known: dict[tuple[int, int], tuple[Block, np.ndarray]] = {}
 
         def factorised(U: Block, units: Units) -> tuple[Block, np.ndarray]:
             if (key := (id(U), id(units))) not in known:  # outputs may share their factor
-                known[key] = _graded_qr(U * units.columns)
+                known[key] = graded_qr(U * units.columns)
             return known[key]
 
         def result(X: LowRank) -> LowRank:
@@ -127,26 +126,3 @@ class Scaling:
             return LowRank(U, symmetric_part(S) if X.symmetric and U is V else S, V)
 
         return list(map(result, states))
-
-
-def _graded_qr(block: Block) -> tuple[Block, np.ndarray]:
-    """Collective. With sorted rows and pivoted columns, Householder's QR errs in each row relative to that row."""
-    layout, team = block.layout, block.layout.team
-    if width(block) == layout.size:
-        whole, identity = block.gather(), np.eye(layout.local_size, layout.size, layout.start)
-        is_diagonal = np.count_nonzero(whole) <= len(whole)
-        return Block(layout, identity, orthonormal=True), scipy.sparse.csr_matrix(whole) if is_diagonal else whole
-
-    def factors(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not tall.size:
-            return np.zeros((len(tall), 0)), np.zeros((0, tall.shape[1]))
-        order = np.argsort(-np.abs(tall).max(axis=1), kind="stable")
-        Q, R, pivots = scipy.linalg.qr(tall[order], True, mode="economic", pivoting=True, check_finite=False)
-        return Q[np.argsort(order)], R[:, np.argsort(pivots)]
-
-    Q, R = factors(block.local)
-    if team.size > 1:
-        parts = team.gather(R)
-        stacked, R = team.on_root(factors, np.vstack(parts))
-        Q = Q @ np.split(stacked, np.cumsum(list(map(len, parts)))[:-1])[team.rank]
-    return Block(layout, Q, orthonormal=True), R

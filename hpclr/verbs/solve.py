@@ -194,7 +194,7 @@ def _attempt(
     loop = Loop(fallback, direction, callback, keeper, display)
     loop.run()
     run, posed = fallback.run, dataclasses.replace(posed, form=system)
-    if not (run.failure or form.scaling.is_plain) and _is_lost_in_rounding(task, loop.outputs):
+    if not (run.failure or form.scaling.is_plain) and run.emphasis is None and _is_lost_in_rounding(task, loop.outputs):
         run.failure = str(Because(Cause.ROUNDING))
     if form is not system and np.inf > task.span and not run.cost:
         loop.outputs[0] = _initial_output(posed)
@@ -299,12 +299,13 @@ def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: fl
     errors = np.array([output.error for output in outputs])
     failure = run.failure and f"the tolerance was not reached (estimated error {errors.max():.1e}): {run.failure}"
     failure = failure and worded(failure + _remark_on_the_gain(task, states, gains))
+    sizes = scaling.left.columns / (1.0 if run.emphasis is None else run.emphasis)
     found: dict[str, Any] = {
         "span": span,
         "continuous": run.continuous,
-        "findings": Findings(errors, failure, run.residual, run.report, run.between, scaling),
+        "findings": Findings(errors, failure, run.residual, run.report, run.between, scaling, sizes),
     }
-    states = scaling.results(states)
+    states = scaling.results(states, run.emphasis is None)
     gains = gains if scaling.is_plain else [gain * (1 / scaling.left.rows) for gain in gains]
     if task.is_regulator:
         return ControlSolution(t, states, gains, task.form, cost=run.cost, task=task, **found)

@@ -18,11 +18,12 @@ from hpclr.equations.frozen import Frozen, is_constant
 from hpclr.equations.task import Task
 from hpclr.krylov.basis import Basis
 from hpclr.krylov.dissipation import is_dissipative
-from hpclr.krylov.energy import EnergyMetric
+from hpclr.krylov.structure.energy import EnergyMetric
 from hpclr.krylov.modes import LEAST_SEARCH, LINE, ModeSearch
 from hpclr.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, zero
+from hpclr.small.idle import Idle
 from hpclr.small.matrices import EPS, frobenius, is_symmetric, right_divided, symmetric_part
 from hpclr.small.obstacles import NEAR_AXIS
 from hpclr.small.riccati import SmallRiccati
@@ -48,20 +49,23 @@ def check(
     Y: np.ndarray,
     allowed: float | None,
     seed: int | Block,
+    idle: Idle | None = None,
 ) -> Report:
     """Collective. `equation` is the projection of the `frozen` coefficients, and `solver()` is for their σ E − A.
 
     The defect is measured against the `allowed` error of X, unless that is None. The `seed` starts the search.
+    The `idle` modes are damped in `equation`, and are taken to be so in the full loop.
     """
     team, H = task.form.team, task.form.team.on_root(equation.closed_loop, Y)
-    loop, error = functools.cache(lambda: _Loop(frozen, basis, Y, H, solver(), task.span)), 0.0
+    damping = idle and LowRank(basis.V @ idle.right, None, basis.dual @ idle.left)
+    loop, error = functools.cache(lambda: _Loop(frozen, basis, Y, H, solver(), task.span, damping)), 0.0
     if allowed:
         slope = team.on_root(equation.slope, Y) if task.span < np.inf else np.zeros_like(Y)
         error = team.agree(loop().error(slope, allowed) / allowed)
     report = all_modes(task, team.on_root(np.linalg.eigvals, H)) if basis.is_whole else loop().modes(seed)
     if is_constant(task.form) and team.agree(is_marginal(task, report, frobenius(H))):
-        Evidence(task, frozen, equation, basis.V, basis.metric @ basis.V).require_steady_state()
-    return report._replace(error=error)
+        Evidence(task, frozen, equation, basis.V, basis.dual).require_steady_state()
+    return report._replace(error=error).with_idle(idle and idle.frequency)
 
 
 def all_modes(task: Task, values: np.ndarray) -> Report:
@@ -81,7 +85,14 @@ class _Loop:
     """The closed loop on the full matrices. Collective. `H`, its projection, only helps to choose test vectors."""
 
     def __init__(
-        self, frozen: Frozen, basis: Basis, Y: np.ndarray, H: np.ndarray, solver: DirectionSolver, horizon: float
+        self,
+        frozen: Frozen,
+        basis: Basis,
+        Y: np.ndarray,
+        H: np.ndarray,
+        solver: DirectionSolver,
+        horizon: float,
+        damping: LowRank | None,
     ) -> None:
         self._frozen, self._basis, self._H, self._horizon = frozen, basis, H, horizon
         self._team, self._X = frozen.layout.team, LowRank(basis.V, Y)
@@ -89,7 +100,8 @@ class _Loop:
         self._hints = basis.V @ slowest
         self._columns, self._new_poles = int(SHARE * solver.work), int(SHARE * solver.factorisations)
         self._poles = solver.poles or self._team.agree(ladder(outer_poles(frozen.pencil.radius, horizon), 0.0))
-        self._loop = ClosedLoop(frozen.pencil, frozen.feedback(self._X), solver)
+        feedback = frozen.feedback(self._X)
+        self._loop = ClosedLoop(frozen.pencil, feedback + damping if damping else feedback, solver)
         # A gain cannot hide growth in a loop that is dissipative, unless the cost has a cross or a negative weight.
         is_plain = frozen.drift is None and (frozen.form.definite or not self._loop.rank)
         self._may_grow = not (is_plain and self._is_dissipative(solver))

@@ -18,6 +18,7 @@ from hpclr.errors import ConvergenceError, Error, InputError
 from hpclr.linalg.block import Block, LinearMap, column_norms, random_block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.small.idle import MOST_DOUBT
 from hpclr.small.matrices import EPS, OVERFLOW
 from hpclr.small.obstacles import Suspect, axis_frequency, undamped_modes
 from hpclr.small.riccati import Breakdown, Failure, SmallRiccati
@@ -38,7 +39,6 @@ from hpclr.verification.eigenpair import (
 
 SKETCH = 32  # combinations of the columns of a weight stand for all
 TRACE = 1e-9  # entries of an eigenvector below this share may stand for zeros
-MOST_DOUBT = 1e-9  # of an eigenvector that is said to be orthogonal to something
 
 
 class Mode(NamedTuple):

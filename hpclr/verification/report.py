@@ -45,6 +45,13 @@ class Report(NamedTuple):
     missing: Block | None = None  # growing directions that the basis lacks
     objection: Because | None = None  # why the solution cannot stand as it is, whatever its estimated error
     is_converged: bool = True  # the pole is an eigenvalue, and not just an estimate of one
+    is_limit: bool = False  # the steady state is the limit of long horizons, and leaves the rightmost pole undamped
+
+    def with_idle(self, frequency: float | None) -> Report:
+        """For a loop that also has undamped modes, if one of them has a `frequency`."""
+        if frequency is None or self.objection:
+            return self
+        return self._replace(rightmost_pole=1j * frequency, is_converged=True, is_limit=True)
 
     @property
     def details(self) -> dict[str, str]:

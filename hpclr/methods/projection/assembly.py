@@ -11,6 +11,7 @@ from hpclr.equations.frozen import is_constant
 from hpclr.equations.task import State, Task
 from hpclr.errors import ConvergenceError
 from hpclr.krylov.space import KrylovSpace
+from hpclr.krylov.structure.space import StructureSpace
 from hpclr.linalg.block import Block, width
 from hpclr.methods.projection.checking import check_iterate
 from hpclr.methods.projection.growth.defect import DefectGrowth
@@ -18,6 +19,7 @@ from hpclr.methods.projection.growth.gain import GainGrowth
 from hpclr.methods.projection.growth.gain_errors import GainErrors
 from hpclr.methods.projection.growth.krylov import KrylovGrowth
 from hpclr.methods.projection.growth.solution_errors import SolutionErrors
+from hpclr.methods.projection.growth.structure import StructureGrowth
 from hpclr.methods.projection.growth.two_sided import TwoSidedDefectGrowth
 from hpclr.methods.projection.iterate import Schedule
 from hpclr.methods.projection.loop import ProjectionRun
@@ -44,19 +46,31 @@ def _model(problem: Problem, target: Target, space: KrylovSpace, schedule: Sched
     return SteppedModel(problem, target, space, schedule)
 
 
+def _structure_space(task: Task, most: int) -> StructureSpace | None:
+    if not is_constant(task.form):
+        return None
+    return StructureSpace.of(typical(task).pencil, most, task.span, min(task.accuracy.nominal, task.residual or 1))
+
+
 def run_for_X(
     task: Task, most: int, max_rank: int | None = None, is_whole: bool = False, given: KrylovSpace | None = None
 ) -> ProjectionRun:
     """Collective. With `is_whole` the basis is the whole space. A `given` space outlives the run."""
-    problem = Problem(task, given.basis.metric if given else metric_for_X(task, most))
-    schedule, space = Schedule(task), given or problem.space(most)
+    ritz = None if given or is_whole else _structure_space(task, most)
+    problem = Problem(task, known.basis.metric if (known := given or ritz) else metric_for_X(task, most))
+    schedule, space = Schedule(task), known or problem.space(most)
     wanted = WantedX(problem, schedule, most, max_rank)
-    space.serve(demand := wanted.demand(), problem.pencils)
-    if is_whole:
-        space.fill()
-    growth: Growth = KrylovGrowth(task, space)
-    if not is_constant(task.form):
-        growth = DefectGrowth(problem, space, SolutionErrors(problem, space), demand.start, may_prune=not given)
+    demand = wanted.demand()
+    growth: Growth
+    if isinstance(space, StructureSpace):
+        growth = StructureGrowth(problem, space, demand)
+    else:
+        space.serve(demand, problem.pencils)
+        if is_whole:
+            space.fill()
+        growth = KrylovGrowth(task, space)
+        if not is_constant(task.form):
+            growth = DefectGrowth(problem, space, SolutionErrors(problem, space), demand.start, may_prune=not given)
     check = functools.partial(check_iterate, problem, space, has_defect=is_constant(task.form))
     parts = Parts(_model(problem, wanted, space, schedule), wanted, growth, check, [] if is_whole else [space])
     return ProjectionRun(task, schedule, parts, keeps_factors=given is not None)
@@ -66,18 +80,23 @@ def run_for_gain(task: Task, most: int, observed: Block | None = None, earlier: 
     """Collective. The costs from the `observed` states are wanted too. `earlier` is a growth's state to start from."""
     # A time stepper would have to find all of X, so it is no reason to give up early.
     task = replace(task, reserves=tuple(name for name in task.reserves if name != "collocation"))
-    problem = Problem(task, Metric(typical(task).pencil))
-    schedule, space = gain_schedule(problem), problem.space(most)
+    ritz = _structure_space(task, most)
+    problem = Problem(task, ritz.basis.metric if ritz else Metric(typical(task).pencil))
+    schedule, space = gain_schedule(problem), ritz or problem.space(most)
     wanted = WantedGain(problem, schedule, observed)
     demand = wanted.demand()
-    growth: Growth = (
-        GainGrowth(task, wanted, space)
-        if is_constant(task.form)
-        else DefectGrowth(problem, space, GainErrors(problem, wanted, space), demand.start, may_prune=False)
-    )
-    if earlier:
-        growth.restore(earlier)
-    space.serve(demand, problem.pencils)
+    growth: Growth
+    if isinstance(space, StructureSpace):
+        growth = StructureGrowth(problem, space, demand)
+    else:
+        growth = (
+            GainGrowth(task, wanted, space)
+            if is_constant(task.form)
+            else DefectGrowth(problem, space, GainErrors(problem, wanted, space), demand.start, may_prune=False)
+        )
+        if earlier:
+            growth.restore(earlier)
+        space.serve(demand, problem.pencils)
     check = functools.partial(check_iterate, problem, space, has_defect=False)
     run = ProjectionRun(task, schedule, Parts(_model(problem, wanted, space, schedule), wanted, growth, check, [space]))
     run.cost = Cost(task, most, growth)

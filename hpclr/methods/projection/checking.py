@@ -32,7 +32,7 @@ def check_iterate(problem: Problem, space: KrylovSpace, iterate: Iterate, seed: 
         def solver() -> DirectionSolver:
             return space.solver if is_fixed else direction_solver(frozen.pencil, SLOTS)
 
-        return check(task, frozen, basis, solver, equation, Y, allowed, seed)
+        return check(task, frozen, basis, solver, equation, Y, allowed, seed, iterate.idle)
 
     assert iterate.equation is not None
     last = len(iterate.schedule.checked) - 1

@@ -130,22 +130,23 @@ class DenseRun(WholeHorizonRun):
 
     def advance(self, index: int) -> Step:
         task, team, equation = self.task, self._team, self._equation
-        schedule, evidence = (
-            Schedule(task, checks_early=False),
-            Evidence(task, self._frozen, equation, self._V, self._dual),
-        )
+        schedule, posed = Schedule(task, checks_early=False), self._without_idle_states()
         solver, iterate = ExactSolver(task, schedule), Iterate(task, schedule)
-        posed = iterate.equation = self._without_idle_states()
         iterate.update(lambda: solver.solve(posed, self._norms, insist=True))
+        if idle := team.agree(solver.idle):
+            posed = equation = idle.damped(equation)
+        iterate.equation, evidence = posed, Evidence(task, self._frozen, equation, self._V, self._dual)
         if iterate.breakdown:
             evidence.explain(iterate.breakdown)
             raise unexplained(task, equation, iterate.breakdown)
-        errors, _ = team.on_root(solver.refine, iterate, posed, self._rounding)
+        sample = idle.damped(sample) if (sample := self._rounding.sample) and idle else sample
+        errors, _ = team.on_root(solver.refine, iterate, posed, self._rounding._replace(sample=sample))
         with profile.checking():
-            values = team.on_root(self._closed_loop_poles, iterate)
+            values = team.on_root(self._closed_loop_poles, equation, iterate)
             report = all_modes(task, values)
             if is_marginal(task, report, np.abs(values).max()):
                 evidence.require_steady_state()
+            report = report.with_idle(idle and idle.frequency)
         verdict = Verdict(
             errors + (np.inf if report.objection else 0), report, report.objection or Because(Cause.ROUNDING)
         )
@@ -166,8 +167,8 @@ class DenseRun(WholeHorizonRun):
             equation, H=equation.H * self._free_rows(self._V.with_local(self._frozen.excited[:, None] * 1.0)).T
         )
 
-    def _closed_loop_poles(self, iterate: Iterate) -> np.ndarray:
-        equation, solution = self._equation, iterate.solved.solution
+    def _closed_loop_poles(self, equation: SmallRiccati, iterate: Iterate) -> np.ndarray:
+        solution = iterate.solved.solution
         if isinstance(solution, SteadySolution) and equation.is_linear:  # it has their Schur form already
             return solution.solver.eigenvalues()
         return scipy.linalg.eigvals(equation.closed_loop(iterate.final))

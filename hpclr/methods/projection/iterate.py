@@ -12,6 +12,7 @@ from hpclr.krylov.basis import Basis
 from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.history import History
 from hpclr.methods.projection.measure import Measure
+from hpclr.small.idle import Idle
 from hpclr.small.riccati import Breakdown, SmallRiccati, SmallSolution
 from hpclr.small.two_sided_steps import Path
 
@@ -59,6 +60,7 @@ class Iterate:
         self.Y: np.ndarray | None = None  # at each of the schedule's times
         self.equation: SmallRiccati | None = None  # of this round; at the last time, and without its noise
         self.breakdown: Breakdown | None = None
+        self.idle: Idle | None = None  # undamped modes that a steady state leaves alone; `equation` damps them
         self.change = np.full(len(schedule.times), np.inf)  # of Y from the round before, in tolerances
         self.changes: list[float] = []  # the largest of those, in each round
         self.trend = Convergence()  # of the defects if each round has one, and else of the changes

@@ -9,7 +9,6 @@ import numpy as np
 
 from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
-from hpclr.krylov.energy import EnergyMetric
 from hpclr.krylov.space import KrylovSpace
 from hpclr.methods.cost import Expenses
 from hpclr.methods.projection.convergence import SETTLED_ROUNDS
@@ -18,8 +17,9 @@ from hpclr.methods.projection.measure import Measure, Norms
 from hpclr.methods.projection.parts import Extent, Model
 from hpclr.methods.projection.problem import Problem, Target
 from hpclr.small import horizon, steady
+from hpclr.small.idle import Idle, idle_modes
 from hpclr.small.matrices import EPS, frobenius
-from hpclr.small.obstacles import axis_frequency
+from hpclr.small.obstacles import NEAR_AXIS, axis_frequency
 from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati
 from hpclr.verification.evidence import Evidence, unexplained
 from hpclr.verification.report import Because
@@ -34,12 +34,18 @@ SAME_BREAKDOWN = 1e-6  # an escape that moves by less than this share, over seve
 class ExactSolver:
     """For rank 0 alone. It starts with the fastest algorithm, and stays with a safer one once that has been needed."""
 
-    def __init__(self, task: Task, schedule: Schedule) -> None:
+    def __init__(self, task: Task, schedule: Schedule, expects_idle: bool = False) -> None:
         self._task, self._schedule, self._level = task, schedule, 0
+        self._allows_idle, self._expects_idle = task.span == np.inf and bool(task.form.feedback), expects_idle
+        self.idle: Idle | None = None  # the modes that the last solution leaves undamped
 
     def solve(self, equation: SmallRiccati, norms: Norms, insist: bool) -> Solved | Breakdown:
         """With `insist`, a breakdown is tried again by another algorithm."""
-        solved = self._solve(equation, norms, self._level)
+        solved = None if self._allows_idle and self._expects_idle else self._solve(equation, norms, self._level)
+        self.idle = idle_modes(equation) if self._allows_idle and not _is_clearly_stable(solved, equation) else None
+        if self.idle:
+            equation, solved, self._expects_idle = self.idle.damped(equation), None, True
+        solved = solved or self._solve(equation, norms, self._level)
         if isinstance(solved, Breakdown) and insist:
             second = self._solve(equation, norms, 0 if self._level else 1)
             return solved if isinstance(second, Breakdown) else second
@@ -71,6 +77,11 @@ class ExactSolver:
         return error, iterate.solved is not first
 
 
+def _is_clearly_stable(solved: Solved | Breakdown | None, equation: SmallRiccati) -> bool:
+    solution = solved.solution if isinstance(solved, Solved) else None
+    return isinstance(solution, steady.SteadySolution) and solution.solver.abscissa < -NEAR_AXIS * frobenius(equation.H)
+
+
 def rounding_error(solved: Solved, rounding: Rounding) -> np.ndarray:
     """In tolerances: from a cheap bound if that is small, and else from solving again with other roundings."""
     solution, measure = solved
@@ -89,7 +100,8 @@ def rounding_error(solved: Solved, rounding: Rounding) -> np.ndarray:
 class ExactModel(Model):
     def __init__(self, problem: Problem, target: Target, space: KrylovSpace, schedule: Schedule) -> None:
         self._problem, self._target, self._space, self._team = problem, target, space, problem.form.team
-        self._solver, self._expenses = ExactSolver(problem.task, schedule), Expenses(problem.task, problem.final)
+        self._solver = ExactSolver(problem.task, schedule, expects_idle=bool(space.basis.rigid))
+        self._expenses = Expenses(problem.task, problem.final)
         self._leak = 0.0
         self._measured = 0, 0, np.zeros(1)  # the last rounding error, after the size and residual rank that it was for
         self._unproven = 0
@@ -99,8 +111,9 @@ class ExactModel(Model):
         basis = iterate.basis = self._space.basis
         general, self._leak = self._problem.equation(basis, self._target), extent.leak or 0.0
         equation, norms = general.frozen(0.0)[0], self._target.norms(basis, general)
-        iterate.equation = equation
         iterate.update(lambda: self._solver.solve(equation, norms, insist=extent.is_exhausted))
+        iterate.idle = self._team.agree(self._solver.idle)
+        iterate.equation = iterate.idle.damped(equation) if iterate.idle else equation
         self._expenses.add_round(basis.size)
         if not iterate.breakdown:
             self._unproven, self._places = 0, []
@@ -108,7 +121,7 @@ class ExactModel(Model):
     def explain(self, iterate: Iterate, breakdown: Breakdown, extent: Extent) -> None:
         task, basis, equation, failure = self._problem.task, iterate.basis, iterate.equation, breakdown.kind.value
         assert equation is not None
-        evidence = Evidence(task, self._problem.final, equation, basis.V, basis.metric @ basis.V)
+        evidence = Evidence(task, self._problem.final, equation, basis.V, basis.dual)
         evidence.explain(breakdown)
         self._unproven = 0 if evidence.unproven is None else self._unproven + 1
         if self._unproven == MOST_UNPROVEN:
@@ -128,9 +141,8 @@ class ExactModel(Model):
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
         basis, equation, (size, rank, error) = iterate.basis, iterate.equation, self._measured
         assert equation is not None
-        mass, metric = self._problem.form.left.mass, basis.metric
-        of_solves = mass.solve_error if mass else 0.0
-        of_products = EPS * metric.spread if isinstance(metric, EnergyMetric) else 0.0
+        mass = self._problem.form.left.mass
+        of_products, of_solves = 0.0, mass.solve_error if mass else 0.0
         if self._space.pencil.singular:  # these errors lie in the fastest states, and projecting once more shows them
             of_products, of_solves = of_solves, 0.0
         unseen = self._leak / (frobenius(basis.H) or 1.0) + of_solves
@@ -143,6 +155,7 @@ class ExactModel(Model):
             return error, False
         # The errors of smooth or separate parts are often far below the assumed ones.
         sample = self._problem.equation(basis.recomputed(), self._target).frozen(0.0)[0]
+        sample = iterate.idle.damped(sample) if iterate.idle else sample
         return self._team.on_root(self._solver.refine, iterate, equation, Rounding(EPS, unseen, of_solves, sample))
 
     def reason_to_leave(self, iterate: Iterate) -> Because | None:

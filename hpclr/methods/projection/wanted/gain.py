@@ -15,12 +15,11 @@ import numpy as np
 
 from hpclr.accuracy import ACCEPTED, TINY
 from hpclr.equations.frozen import is_constant
-from hpclr.equations.side import InverseMass
+from hpclr.equations.side import with_mass
 from hpclr.krylov.basis import Basis, Map
 from hpclr.krylov.space import Demand
 from hpclr.linalg.block import Block, join, random_block, zeros
 from hpclr.linalg.lowrank import LowRank
-from hpclr.linalg.maps import Chain
 from hpclr.methods.base import Output, Result
 from hpclr.methods.projection.iterate import MOST_CHECKED, Iterate, Schedule
 from hpclr.methods.projection.measure import Norms
@@ -64,9 +63,9 @@ class WantedGain:
         if self._metric.weights is not None and not self._side.mass:
             tracked["norm"] = lambda V: V
         # With these in the basis, the gain is exact at the end of the horizon, and so is its slope.
-        at_the_end = [X0 @ self.B for _ in terminal]
-        start = join([self.from_state(join([self.B, self.observed])), *at_the_end, *problem.crosses])
-        return Demand(start, start, tracked | self._inputs.tracked)
+        at_the_end = X0 @ self.B if terminal else zeros(problem.layout)
+        start = join([self.from_state(join([self.B, self.observed])), at_the_end, *problem.crosses])
+        return Demand(start, start, tracked | self._inputs.tracked, at_the_end, self.weights, self.observed)
 
     def data(self, basis: Basis) -> tuple[list[np.ndarray], np.ndarray]:
         Q = np.array([symmetric_part(basis.grams[name]) for name in self.source_names])
@@ -79,7 +78,7 @@ class WantedGain:
             bound = max(self.weight_norms[0] * lasting, self.weight_norms[1], TINY)
         gain, observed, gram = (
             self._inputs.norm(basis, equation),
-            self.observed.T @ basis.V,
+            basis.inner(self.observed).T,
             basis.grams.get("user's gain"),
         )
         views = () if gram is None else (Norms(None, gain.with_gram(gram), observed),)
@@ -135,9 +134,8 @@ class WantedGain:
     def weighted(self, name: str, block: Block) -> Block:
         """E weight M block. Where the weight is E⁻¹ Q E⁻ᵀ and M is E, no solve with E is needed."""
         weight = self.weights[name]
-        factors = weight.factors if isinstance(weight, Chain) else ()
-        if self._metric.by_mass and len(factors) == 3 and isinstance(factors[0], InverseMass):
-            return factors[1] @ block
+        if self._metric.by_mass:
+            return with_mass(weight, self._side.mass) @ block
         return self._side.times_mass(weight @ (self._metric @ block))
 
     def _in_metric(self, name: str, block: Block) -> Block:

@@ -40,11 +40,17 @@ def sample_outputs(task: Task, iterate: Iterate, breaks: Sequence[float]) -> Sam
 
 
 def result_with_X(
-    task: Task, V: Block, iterate: Iterate, verdict: Verdict, max_rank: int | None, breaks: Sequence[float] = ()
+    task: Task,
+    V: Block,
+    iterate: Iterate,
+    verdict: Verdict,
+    max_rank: int | None,
+    breaks: Sequence[float] = (),
+    emphasis: np.ndarray | None = None,
 ) -> Result:
-    """Collective. It has no residual yet."""
+    """Collective. It has no residual yet. If the norm has an `emphasis`, the factor of X is orthonormal in that."""
     schedule, samples = iterate.schedule, sample_outputs(task, iterate, breaks)
-    U, cores, cut = _compressed(task, V, iterate, samples, max_rank)
+    U, cores, cut = _compressed(task, V, iterate, samples, max_rank, emphasis)
     states = [LowRank(U, core) if core.any() else zero(U.layout) for core in cores]
 
     excess, numbers = verdict.errors[: len(schedule.checked)], np.arange(len(cores))
@@ -59,16 +65,17 @@ def result_with_X(
     gains = gains_of(task, V, samples) or [None] * len(states)
     is_of_use = task.span < np.inf or task.is_regulator  # a steady regulator needs it for `cost`
     continuous = Continuous(task, V, iterate, breaks) if is_of_use else None
-    return Result(list(map(Output, states, gains, errors)), shortfall, continuous)
+    return Result(list(map(Output, states, gains, errors)), shortfall, continuous, emphasis=emphasis)
 
 
 def _compressed(
-    task: Task, V: Block, iterate: Iterate, samples: Samples, max_rank: int | None
+    task: Task, V: Block, iterate: Iterate, samples: Samples, max_rank: int | None, emphasis: np.ndarray | None
 ) -> tuple[Block, list[np.ndarray], float]:
     """One orthonormal basis, the core of each output, and the error of the cut in tolerances."""
     team, cores = task.form.team, list[np.ndarray]()
-    condition = team.on_root(lambda: 1.0 if (R := iterate.solved.measure.norms.R) is None else np.linalg.cond(R))
-    factorised = None if condition < USABLE_GRAM else Factorised(V)  # which takes as much memory again
+    weights = 1.0 if emphasis is None else emphasis
+    condition = team.on_root(lambda: _condition(iterate.solved.measure.norms.R))
+    factorised = None if condition < USABLE_GRAM else Factorised(V * weights)  # which takes as much memory again
 
     def cut_all() -> tuple[np.ndarray | None, float]:
         nonlocal cores
@@ -81,14 +88,20 @@ def _compressed(
     if factorised and W is not None:
         U = factorised.times(W)
     else:
-        U = Block(V.layout, (V if W is None else V @ W).local, orthonormal=True)
+        U = Block(V.layout, ((V if W is None else V @ W) * weights).local, orthonormal=True)
         if condition > SOUND_GRAM:
             U, R = qr(U.with_local(U.local))
             cores = [congruence(R, core) for core in cores]
+    U = U if emphasis is None else U * (1 / emphasis)
     count, rank = len(iterate.schedule.elapsed), U.shape[1]
     require_memory_on_each_rank(team, 8.0 * count * rank**2, f"a result of rank {rank} at {count:,} times")
     cores = samples.spread(cores) if team.rank == 0 else [np.zeros(0)] * count
     return U, [team.agree(core) for core in cores], cut  # one by one, as all together may exceed the size of a message
+
+
+def _condition(R: np.ndarray | None) -> float:
+    """The lengths of the columns do a Cholesky factor no harm."""
+    return 1.0 if R is None else float(np.linalg.cond(R / np.linalg.norm(R, axis=0)))
 
 
 def gains_of(task: Task, V: Block, samples: Samples) -> list[Block | None]:

@@ -9,10 +9,9 @@ import numpy as np
 
 from hpclr.accuracy import ACCEPTED
 from hpclr.equations.coefficients import scaled_factor
-from hpclr.equations.frozen import LOW_RANK, data_in_factors, is_constant, source_in_factors
+from hpclr.equations.frozen import LOW_RANK, data_in_factors, source_in_factors
 from hpclr.equations.task import Task
 from hpclr.krylov.basis import Basis, Map
-from hpclr.krylov.energy import energy_metric
 from hpclr.krylov.space import Demand
 from hpclr.linalg.block import Block, columns, join
 from hpclr.linalg.lowrank import LowRank, zero
@@ -32,11 +31,10 @@ from hpclr.verification.report import Because, Cause
 
 
 def metric_for_X(task: Task, most: int) -> Metric:
-    """Collective. The energy of a structure, or else an inner product that balances A, Q and P together."""
+    """Collective. An inner product that balances A, Q and P together."""
     frozen = typical(task)
     source = _source(task, _initial_value(task, most), [source_in_factors(task, frozen.t, most)])
-    energy = energy_metric(frozen.pencil, task.span) if is_constant(task.form) else None
-    return energy or Metric(frozen.pencil, source, scaled_factor(task.form.factors(frozen.P, LOW_RANK)[0]))
+    return Metric(frozen.pencil, source, scaled_factor(task.form.factors(frozen.P, LOW_RANK)[0]))
 
 
 def _initial_value(task: Task, most: int) -> LowRank:
@@ -69,7 +67,8 @@ class WantedX:
             tracked["dynamic"] = problem.pencils[0].dynamic_part
         sources = [Q for part in self._sources for Q in part]
         start = join([*(Q.U for Q in sources), self._X0.U, *problem.crosses])
-        return Demand(start, _source(task, self._X0, sources), tracked | (self._inputs.tracked if self._inputs else {}))
+        tracked |= self._inputs.tracked if self._inputs else {}
+        return Demand(start, _source(task, self._X0, sources), tracked, self._X0.U)
 
     def data(self, basis: Basis) -> tuple[list[np.ndarray], np.ndarray]:
         def projected(X: LowRank) -> np.ndarray:
@@ -91,19 +90,16 @@ class WantedX:
 
     def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
         assert iterate.equation is not None
-        form, V = (
-            self._task.form,
-            columns(iterate.basis.V, slice(len(iterate.equation.H))),
-        )  # a check may have added more
+        form, V, size = self._task.form, iterate.basis.V, len(iterate.equation.H)  # a check may have added columns
         Y = iterate.final if form.team.rank == 0 else None
-        return lambda: form.tidy(LowRank(V, form.team.agree(Y)))
+        return lambda: form.tidy(LowRank(columns(V, slice(size)), form.team.agree(Y)))
 
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         task, frozen, V = self._task, self._problem.final, iterate.basis.V
         least = task.accuracy.rounding_in_gain(iterate.gain_ratio, V.shape[0]) if self._inputs else 0.0
         shortfall = Because(Cause.ROUNDING) if verdict.errors.max() <= ACCEPTED < least else verdict.shortfall
         verdict = verdict._replace(errors=np.maximum(verdict.errors, least), shortfall=shortfall)
-        result = result_with_X(task, V, iterate, verdict, self._max_rank, self._problem.breaks)
+        result = result_with_X(task, V, iterate, verdict, self._max_rank, self._problem.breaks, iterate.basis.emphasis)
         X = result.outputs[-1].X
         assert X is not None
         with profile.checking():

@@ -1,0 +1,149 @@
+"""Ritz vectors of a structure: the block Lanczos method on (K + σ D + σ² M)⁻¹ M, from the deflections under its loads.
+
+See Wilson, Yuan and Dickens, Earthquake Engineering and Structural Dynamics 10 (1982). One real factorisation serves
+until the error lies at frequencies far from its pole.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpclr.equations.task import State
+from hpclr.krylov.basis import DEFLATION, START_DEFLATION
+from hpclr.krylov.poles import SLOTS, columns_per_pole
+from hpclr.krylov.space import LEAST_GROWTH, MOST_GROWTH
+from hpclr.krylov.structure.basis import StructureBasis
+from hpclr.krylov.structure.energy import Energy
+from hpclr.krylov.structure.ritz import soft_modes
+from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width, zeros
+from hpclr.linalg.qr import dominant_range
+from hpclr.solves.iterative import DirectionSolver, direction_solver
+from hpclr.solves.pencil import Pencil
+from hpclr.solves.second_order import force_of
+from hpclr.linalg.structure import Pieces
+
+REACH = 4.0  # a pole serves the frequencies within this factor of it about as well as one at their place would
+LEAST_STEPS = 2  # in a round: with one, the change says little about the error
+
+
+class StructureSpace:
+    """Collective, as are all methods. The counterpart of a `KrylovSpace`, for a pencil and its transpose at once."""
+
+    def __init__(self, pencil: Pencil, energy: Energy, most: int, horizon: float) -> None:
+        self.pencil, self.horizon, self.structure, self._energy = pencil, horizon, energy.structure, energy
+        self._soft = soft_modes(energy)
+        self.basis = StructureBasis(pencil, energy, self._soft, most)
+        self.poles, self._placed_at, self._steps = [energy.shift], 0, 0
+        self._newest = zeros(self.structure.layout)  # the shapes from which the Lanczos method goes on
+        self.is_proportional = self.structure.rayleigh is not None  # then those steps alone reach every response
+
+    @classmethod
+    def of(cls, pencil: Pencil, most: int, horizon: float, rtol: float) -> StructureSpace | None:
+        """None unless the pencil is that of a structure with a symmetric K."""
+        energy = pencil.structure and Energy.of(pencil.structure, horizon, rtol, SLOTS)
+        return energy and cls(pencil, energy, most, horizon)
+
+    @functools.cached_property
+    def solver(self) -> DirectionSolver:
+        """For σ E − A."""
+        return self._energy.solver if self.structure.D.symmetric else direction_solver(self.pencil, SLOTS)
+
+    @functools.cached_property
+    def is_damped(self) -> bool:
+        return self._energy.is_passive(np.inf)
+
+    @property
+    def residual_rank(self) -> int:
+        return width(self._newest)
+
+    def release(self) -> None:
+        vars(self).pop("solver", None)
+        self._energy.solver.release()
+
+    def take(self, loads: Block, states: Block, is_transposed: bool = False) -> None:
+        """Start from the response to the right sides `loads`, and span the `states`, of the pencil or its transpose."""
+        structure = self.structure.T if is_transposed else self.structure
+        (p, v, _), (x, y, _) = structure.split(loads, are_rows=True), structure.split(states)
+        forces = join([v, structure.loads, *([p, x] if structure.is_dual else [])])
+        given = join([y, *([] if structure.is_dual else [p, x])])
+        new = join([self._energy.displacement(columns(forces, column_norms(forces) > 0)), given])
+        self._newest = join([self._newest, self._extended(new, START_DEFLATION)])
+
+    def add(self, directions: Block) -> bool:
+        """Take in directions that a check has found. Returns whether any of them is new."""
+        before = self.basis.shapes.size
+        self.take(zeros(directions.layout), directions)
+        return self.basis.shapes.size > before
+
+    def absorb(self, directions: Block) -> None:
+        """As `add`, for many that are not worth going on from."""
+        newest = self._newest
+        self.add(directions)
+        self._newest = newest
+
+    def _extended(self, block: Block, drop: float = DEFLATION) -> Block:
+        shapes = self.basis.shapes
+        before = shapes.size
+        if width(block):
+            shapes.extend(block, drop)
+        return columns(shapes.V, slice(before, None))
+
+    def goal(self, columns: float) -> int:
+        """The number of shapes after a round that is to add about so many `columns` to V."""
+        size = self.basis.shapes.size
+        count = max(np.clip(columns / 2, LEAST_GROWTH * size, MOST_GROWTH * size), LEAST_STEPS * self.residual_rank)
+        return min(size + max(int(count), 1), self.basis.shapes.most)
+
+    def correct(self, defects: Sequence[tuple[Block, bool]], most: int) -> None:
+        """Add up to `most` shapes for each of the `defects`: right sides for the pencil, or with True its transpose."""
+        pole, metric = self._next_poles(1)[0], self.basis.shapes.metric
+        for defect, is_transposed in defects:
+            force = force_of(self.structure.T if is_transposed else self.structure, pole, defect)
+            directions = metric.scaled(columns(dominant_range(metric.scaled(force, -1))[0], slice(most)))
+            if width(directions):
+                new = self._extended(self._energy.solver.displacements([pole], [directions])[0])
+                self._newest = self._newest if width(self._newest) else columns(new, slice(1))
+
+    def grow(self, goal: int) -> None:
+        """Steps of the Lanczos method, up to about so many shapes. Then the basis is brought up to date."""
+        shapes, solver = self.basis.shapes, self._energy.solver
+        while shapes.size < goal and width(self._newest):
+            poles, inertia = self._next_poles(min(solver.at_once, len(self.poles))), self.structure.M @ self._newest
+            found = [self._extended(solution) for solution in solver.displacements(poles, [inertia] * len(poles))]
+            self._newest = max(reversed(found), key=width)
+        if not shapes.size:  # the solution may be zero, in any basis
+            self._extended(self._energy.displacement(random_block(self.structure.layout, 1)))
+        self.basis.update()
+
+    def _next_poles(self, count: int) -> list[float]:
+        self._steps += count
+        return [self.poles[step % len(self.poles)] for step in range(self._steps - count, self._steps)]
+
+    def is_worth_a_pole(self, to_come: float) -> bool:
+        """Whether the last factorisation has paid, and a new one would with so many shapes `to_come`."""
+        earning = columns_per_pole(self.structure.layout.size)
+        return self._energy.slots > 1 and min(self.basis.shapes.size - self._placed_at, to_come) >= earning
+
+    def place_pole(self, frequency: float) -> None:
+        """Unless there is one near it. The first pole stays."""
+        if all(max(frequency / pole, pole / frequency) > REACH for pole in self.poles):
+            kept = self.poles[1:][len(self.poles) == self._energy.slots :]
+            self.poles, self._placed_at = [self.poles[0], *kept, frequency], self.basis.shapes.size
+            self._steps = len(self.poles) - 1
+
+    def state(self) -> State:
+        shapes, soft = join([self.basis.shapes.V, self._newest]), self._soft
+        V = self.structure.join(Pieces(0 * shapes, shapes, np.zeros((self.structure.added, width(shapes)))))
+        counts = [width(soft.vectors), soft.rigid, self.residual_rank, self._placed_at, self._steps]
+        return {"V": V, "ritz": counts, "real_poles": self.poles[1:]}
+
+    def restore(self, state: State) -> None:
+        shapes = self.structure.split(state["V"]).velocities
+        soft, rigid, newest, self._placed_at, self._steps = state["ritz"]
+        self.poles, size = [self.poles[0], *state["real_poles"]][: self._energy.slots], width(shapes) - newest
+        self._soft = self._soft._replace(vectors=columns(shapes, slice(soft)), rigid=rigid)
+        self.basis = self.basis.restored(self._soft, columns(shapes, slice(soft, size)))
+        self._newest = columns(shapes, slice(size, None))
