@@ -17,7 +17,7 @@ from hpclr.equations.kinds import Equation, Lyapunov, Riccati
 from hpclr.equations.regulator import Filter, Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.io.system import NONE, Reader, counts, output_roles, refuse_rayleigh
+from hpclr.io.system import NONE, Reader, counts, output_roles, refuse_damping
 from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, in_place_of_identity, weight_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
@@ -38,10 +38,10 @@ def read_flagged_system(reader: Reader, spec: str | None, arguments: Namespace, 
     is_model = spec and (spec.partition(":")[0] in MODELS or "=" in spec.partition(":")[2]) and not os.path.exists(spec)
     if not (spec and is_model):
         reader.find(spec, flags, skipped)
-        return reader.system(arguments.rayleigh)
+        return reader.system(arguments.rayleigh, arguments.damping_ratio)
     if flags["M"] or flags["K"]:
         raise InputError("--M and --K do not apply to a built-in model; replace its matrices with --E and --A")
-    refuse_rayleigh(arguments.rayleigh)
+    refuse_damping(arguments.rayleigh, arguments.damping_ratio)
     system = model(spec)
     layout = Layout.even(shape_of(system.A)[0], WORLD)
     for name, flag in flags.items():
@@ -73,7 +73,7 @@ class Problem:
         self._wanted = needed = "BC" if arguments.command != "lyapunov" else "C" if self._dual else "B"
         skipped = "" if arguments.D else "".join(name for name in "BC" if name not in needed)
         self._system = read_flagged_system(self._reader, arguments.system, arguments, skipped)
-        self._layout = Layout.even(self._system.A.getSize()[0], WORLD)
+        self._layout = Layout.even(shape_of(self._system.A)[0], WORLD)
         # A Lyapunov equation without a source is fine if there is an initial value to propagate.
         if arguments.command == "lyapunov" and (arguments.start or arguments.start_factor) and not arguments.Q:
             needed = ""
@@ -84,6 +84,7 @@ class Problem:
             if getattr(self._system, name) is None:
                 raise self._reader.missing(name)
         self._record |= {"grid": self._system.grid, "dual": self._dual or None}
+        self._record["damping_ratio"] = arguments.damping_ratio or None
 
     @property
     def record(self) -> dict[str, object]:

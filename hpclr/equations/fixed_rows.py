@@ -144,9 +144,14 @@ def _without_pinned_dofs(form: Form, structure: Structure, times: list[float], g
         parts = (Block(K.layout, 1.0 * values[:, None]) for values in (on_positions, on_velocities))
         return structure.join(Pieces(*parts, np.zeros((structure.added, 1)))).local[:, 0]
 
-    is_pinned = (_dominance(K, 0.0) > gap) & (squares > gap * max(others, _feedback_rate(form, times[0]) ** 2))
-    p, v, _ = structure.split(Block(structure.whole, np.hstack([M for t in times for M in _row_sizes(form, t)])))
-    data = np.abs(join([p, v, structure.F, structure.G_p, structure.G_v]).local)
+    dominance = _dominance(K, 0.0)
+    is_pinned = (dominance > gap) & (squares > gap * max(others, _feedback_rate(form, times[0]) ** 2))
+    sizes = (np.hstack(part) for part in zip(*(_row_sizes(form, t) for t in times), strict=True))
+    sources, sinks = (join(structure.split(Block(structure.whole, part))[:2]) for part in sizes)
+    is_full = not any(isinstance(Q, LowRank) for Q in form.coefficients(Source, times[0]))
+    if is_full and form.feedback and form.feedback.gain_only:  # a weight such as K has the penalty too, to no effect
+        sources = sources * (1 / np.where(is_pinned, squares / others, 1.0)[:, None])
+    data = np.abs(join([sources, sinks, structure.F, structure.G_p, structure.G_v]).local)
     is_pinned &= (data <= ORDINARY * team.max(data[~is_dominant].max(axis=0, initial=0))).all(axis=1)
     if not (count := int(team.sum(is_pinned.sum()))):
         return Simplified(form, form, 0)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,19 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
-from hpclr.equations.control import WIDEST_BASIS
+from hpclr.equations.control import WIDEST_BASIS, tall_factor
 from hpclr.equations.system import System
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, FactorLike, Transposed, as_block, is_number, real_array
 from hpclr.linalg.mats import dense_rows
+from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.linalg.operators import MatrixLike, as_matrix, is_function_of_time
+from hpclr.linalg.rigid_modes import modes_of_mesh
 from hpclr.linalg.sparse import SparseMatrix, identity_rows, move_sparse_rows, petsc_matrix
 from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.runtime import PETSc
 from hpclr.parallel.team import Comm, Team
+from hpclr.solves.mass import Mass, is_definite
 
 
 def second_order(
@@ -30,6 +35,11 @@ def second_order(
     C: FactorLike | Transposed | None = None,
     *,
     rayleigh: ArrayLike | None = None,
+    damping_ratio: float = 0.0,
+    velocity: FactorLike | None = None,
+    acceleration: FactorLike | None = None,
+    rigid_modes: FactorLike | None = None,
+    coordinates: ArrayLike | None = None,
     comm: Comm = None,
 ) -> System:
     """Collective. M q'' + D q' + K q = B u as a system for x = [q; q'], of which each rank assembles its own rows.
@@ -38,13 +48,22 @@ def second_order(
     ----------
     M, D, K : matrix
         Mass, damping and stiffness: n × n, assembled and constant. A number is that multiple of the identity, and D may
-        be None. Multigrid takes the rigid-body modes from the near null space of a PETSc K.
+        be None.
     B : factor
         n × m.
     C : factor, optional
         With n columns it measures q, and with 2n columns x.
     rayleigh : pair of numbers, optional
         (α, β) adds α M + β K to D.
+    damping_ratio : float, optional
+        Adds this share of critical damping to every mode, such as 0.01. A is then an `Operator`.
+    velocity, acceleration : factor, optional
+        With n columns, and the same rows as C: y = C q + velocity q' + acceleration q''. Each of the three may be left
+        out. An acceleration gives the system a feedthrough `D`.
+    rigid_modes : factor, optional
+        n × k, for multigrid on a model that is too large to factorise. By default the near null space of a PETSc K.
+    coordinates : array, optional
+        Of the nodes, from which the rigid-body modes are made. The unknowns must go node by node.
     comm : communicator, optional
         The ranks that share the system, unless a distributed matrix sets them; by default all.
 
@@ -70,12 +89,42 @@ def second_order(
         stack = _Stacker(half)
         damping = rows["D"] + alpha * rows["M"] + beta * rows["K"]
         n, nothing = half.size, csr_matrix(rows["M"].shape)
-        return System(
-            A=stack.matrix(identity_rows(n + half.start, n + half.stop, 2 * n), [-rows["K"], -damping], smooth),
-            E=stack.matrix(identity_rows(half.start, half.stop, 2 * n), [nothing, rows["M"]]),
-            B=None if B is None else stack.input(B),
-            C=None if C is None else stack.output(C),
-        )
+        if coordinates is not None:
+            rigid_modes = modes_of_mesh(coordinates, n)
+        smooth = smooth if rigid_modes is None else as_block(rigid_modes, "rigid_modes", half)
+        A = stack.matrix(identity_rows(n + half.start, n + half.stop, 2 * n), [-rows["K"], -damping], smooth)
+        E = stack.matrix(identity_rows(half.start, half.stop, 2 * n), [nothing, rows["M"]])
+        if damping_ratio:
+            A = _with_modal_damping(A, damping_ratio, *(SparseMatrix(half, rows[name]) for name in "MK"))
+        system = System(A, E, None if B is None else stack.input(B), None if C is None else stack.output(C))
+        for name, given_rows in (("velocity", velocity), ("acceleration", acceleration)):
+            if given_rows is not None:
+                system = _with_output(system, name, tall_factor(given_rows, name, half, True), stack, rows["M"])
+        return system
+
+
+def _with_modal_damping(A: PETSc.Mat, ratio: object, M: SparseMatrix, K: SparseMatrix) -> ModalDamping:
+    if not (isinstance(ratio, numbers.Real) and 0 < float(ratio) < 1):
+        raise InputError(f"damping_ratio is {ratio}, but must lie between 0 and 1; 2% is 0.02")
+    if not (K.symmetric and is_definite(M)):
+        raise InputError("a damping ratio needs real modes: a symmetric K, and a positive definite M")
+    assembled = as_matrix(A, "A")
+    assert isinstance(assembled, SparseMatrix)
+    return ModalDamping(assembled, float(ratio), (M, K))
+
+
+def _with_output(system: System, name: str, tall: Block, stack: _Stacker, M: csr_matrix) -> System:
+    """Add q' or q'' to y. The latter is M⁻¹ times the lower half of A x + B u."""
+    D, is_velocity = None, name == "velocity"
+    tall = stack.padded(tall if is_velocity else Mass(SparseMatrix(tall.layout, M).T).solve(tall), is_velocity=True)
+    if not is_velocity:
+        D = None if system.B is None else tall.T @ as_block(system.B, "B", tall.layout)
+        tall = as_matrix(system.A, "A").T @ tall
+    if system.C is not None:
+        if system.C.shape[0] != tall.shape[1]:
+            raise InputError(f"{name} has {tall.shape[1]} rows, but y has {system.C.shape[0]}; fill up with zero rows")
+        tall = tall + as_block(system.C.T, "C", tall.layout)
+    return replace(system, C=tall.T, D=D)
 
 
 def _rayleigh(pair: ArrayLike | None) -> list[float]:

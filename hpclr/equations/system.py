@@ -2,8 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import scipy.sparse
+
+from hpclr.linalg.block import Block, Transposed
+from hpclr.linalg.mats import sparse_rows
+from hpclr.linalg.modal_damping import ModalDamping
+from hpclr.parallel.runtime import PETSc
+from hpclr.parallel.team import Team
 
 
 @dataclass(frozen=True)
@@ -20,3 +28,22 @@ class System:
     C: Any = None
     grid: tuple[int, ...] | None = None
     D: Any = None
+
+    def gather(self) -> System:
+        """Collective. The same system on every rank, with SciPy's sparse matrices for A and E, and arrays for B and C.
+
+        Examples
+        --------
+        >>> hpclr.second_order(2, None, 8, 1, 1).gather().A.toarray().tolist()
+        [[0.0, 1.0], [-8.0, 0.0]]
+        """
+        return replace(self, **{name: _whole(getattr(self, name)) for name in "AEBC"})
+
+
+def _whole(matrix: Any) -> Any:
+    if isinstance(matrix, ModalDamping):
+        damping = scipy.sparse.block_diag([0 * scipy.sparse.csr_matrix(matrix.damping), matrix.damping], "csr")
+        return _whole(matrix.assembled.to_petsc()) - damping
+    if isinstance(matrix, PETSc.Mat):
+        return scipy.sparse.vstack(Team.of(matrix.getComm()).gather(sparse_rows(matrix)), "csr")
+    return matrix.gather() if isinstance(matrix, Block | Transposed) else matrix

@@ -55,6 +55,7 @@ def read_system(
     M: Path = None,
     K: Path = None,
     rayleigh: ArrayLike | None = None,
+    damping_ratio: float = 0.0,
     comm: Comm = None,
 ) -> System:
     """Collective. Read a system from a file, a folder or a common prefix.
@@ -68,7 +69,7 @@ def read_system(
     A, E, B, C, D, M, K : str or path, optional
         "FILE[:name]", in place of that matrix of `path`. Beside an A, D is the feedthrough, and is read only if it is
         named here. "none" leaves out E, B, C or D.
-    rayleigh : pair of numbers, optional
+    rayleigh, damping_ratio : optional
         As for `second_order`.
     comm : communicator, optional
         The ranks that share the matrices; by default all.
@@ -86,7 +87,7 @@ def read_system(
     """
     reader = Reader(Team.of(comm))
     reader.find(path, {"A": A, "E": E, "B": B, "C": C, "D": D, "M": M, "K": K})
-    system = reader.system(rayleigh)
+    system = reader.system(rayleigh, damping_ratio)
     reader.warn_of_unused(output_roles(system))
     return system
 
@@ -143,12 +144,12 @@ class Reader:
         place = f" from {self.holdings.path}, which holds {self.holdings.contents()}" if self.holdings else ""
         return InputError(f"the matrix {name} is missing{place}; name it with --{name} FILE[:name]")
 
-    def system(self, rayleigh: ArrayLike | None = None) -> System:
+    def system(self, rayleigh: ArrayLike | None = None, damping_ratio: float = 0.0) -> System:
         """Read the matrices that `find` has opened."""
         sources, read = self.sources, self.matrices
-        is_first_order, self._is_rayleigh = "A" in sources, rayleigh is not None
+        is_first_order, self._is_rayleigh = "A" in sources, rayleigh is not None or bool(damping_ratio)
         if is_first_order:
-            refuse_rayleigh(rayleigh)
+            refuse_damping(rayleigh, damping_ratio)
         size = sources["A" if is_first_order else "K"].shape[0]
         states = size if is_first_order else 2 * size
         require_memory(self.team, 400.0 * states, f"a system with {states:,} unknowns")
@@ -167,7 +168,8 @@ class Reader:
         if is_first_order:
             return self.with_feedthrough(System(**read))
         C = self._joined_halves(layout) if HALVES.keys() & sources else read.get("C")
-        return second_order(read["M"], read.get("D"), read["K"], read.get("B"), C, rayleigh=rayleigh)
+        matrices = read["M"], read.get("D"), read["K"], read.get("B"), C
+        return second_order(*matrices, rayleigh=rayleigh, damping_ratio=damping_ratio)
 
     def _joined_halves(self, half: Layout) -> Any:
         """C = [Cp, Cv], where one may be missing."""
@@ -303,9 +305,9 @@ def output_roles(system: System) -> list[Role]:
     return roles
 
 
-def refuse_rayleigh(rayleigh: ArrayLike | None) -> None:
-    if rayleigh is not None:
-        raise InputError("--rayleigh is for a second-order system of M and K, but this one has an A")
+def refuse_damping(rayleigh: ArrayLike | None, ratio: float) -> None:
+    if rayleigh is not None or ratio:
+        raise InputError(f"{'--damping-ratio' if ratio else '--rayleigh'} is for a second-order system of M and K, but this one has an A")
 
 
 def _same_place(one: MatrixSource | None, other: MatrixSource | None) -> bool:

@@ -37,7 +37,7 @@ class Basis:
     `others`, which share its E; and `grams`, Vᵀ M V for each of the `symmetric` matrices M.
     """
 
-    rigid = 0  # motions of a structure that it holds
+    has_undamped: bool | None = None  # modes, if that is known
     emphasis: np.ndarray | None = None  # weights in the norm of X, beyond the balanced units
 
     def __init__(

@@ -21,7 +21,7 @@ def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, hori
     """Collective. By Gershgorin's theorem, by the energy, or as σ E − (A + Aᵀ) / 2 is definite."""
     A, mass = pencil.A, pencil.mass
     if isinstance(metric, EnergyMetric):
-        return metric.is_passive()
+        return metric.is_passive
     if not may_grow(pencil, horizon):
         return True
     if not isinstance(solver, ShiftedSolver) or (mass and not mass.definite):

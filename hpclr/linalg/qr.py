@@ -109,6 +109,9 @@ def graded_qr(block: Block) -> tuple[Block, np.ndarray]:
         is_diagonal = np.count_nonzero(whole) <= len(whole)
         return Block(layout, identity, orthonormal=True), scipy.sparse.csr_matrix(whole) if is_diagonal else whole
 
+    if found := _by_cholesky(block):
+        return found
+
     def factors(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not tall.size:
             return np.zeros((len(tall), 0)), np.zeros((0, tall.shape[1]))
@@ -122,6 +125,25 @@ def graded_qr(block: Block) -> tuple[Block, np.ndarray]:
         stacked, R = team.on_root(factors, np.vstack(parts))
         Q = Q @ np.split(stacked, np.cumsum(list(map(len, parts)))[:-1])[team.rank]
     return Block(layout, Q, orthonormal=True), R
+
+
+def _by_cholesky(block: Block) -> tuple[Block, np.ndarray] | None:
+    """Collective. Cholesky QR, twice and with pivoting. It treats each row alone, but needs a moderate condition."""
+
+    def root(gram: np.ndarray, pivots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        if pivots is None:
+            _, order, rank, _ = lapack.dpstrf(gram, tol=1e4 * EPS * gram.diagonal().max())
+            if rank < len(gram):
+                return None
+        order = order - 1 if pivots is None else pivots
+        R = np.linalg.cholesky(gram[np.ix_(order, order)]).T
+        return order, R[:, np.argsort(order)], scipy.linalg.solve_triangular(R, np.eye(len(R)))[np.argsort(order)]
+
+    if not (width(block) and (first := team_of(block).on_root(root, block.T @ block, None))):
+        return None
+    Q = block @ first[2]
+    _, R, inverse = team_of(block).on_root(root, Q.T @ Q, np.arange(width(Q)))
+    return Block(block.layout, (Q @ inverse).local, orthonormal=True), R @ first[1]
 
 
 def require_finite(small: np.ndarray) -> np.ndarray:

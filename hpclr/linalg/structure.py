@@ -14,7 +14,7 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix, diags
+from scipy.sparse import csr_matrix
 
 from hpclr.accuracy import ROUNDING
 from hpclr.linalg.block import Block, join, random_block
@@ -65,8 +65,8 @@ class Structure:
         self._added, velocities = _Rows(A.layout, ~(is_position | is_velocity)), self._velocities
         self.layout = velocities.layout
         rates = A.halo.times(velocities.spreader)
-        pairing = (diags(is_position / E.diagonal()) @ rates).tocsr() if len(is_position) else rates
-        pairing.eliminate_zeros()
+        pairing = _only(rates, is_position)
+        pairing.data /= np.repeat(E.diagonal(), np.diff(pairing.indptr))
         self.K, self.D = (velocities.of_matrix(-rows) for rows in (A.halo.times(pairing), rates))
         self.M = velocities.of_matrix(E.halo.times(velocities.spreader))
         self.K.smooth = A.smooth and velocities.of(A.smooth.local)
@@ -92,7 +92,7 @@ class Structure:
     @classmethod
     def _found(cls, A: SparseMatrix, E: SparseMatrix) -> Structure | None:
         team, size = A.layout.team, A.layout.size
-        if 2 * team.sum(np.count_nonzero(A.diagonal())) > size + MOST_ADDED or A.symmetric:
+        if 2 * team.sum(np.count_nonzero(A.diagonal())) > size + MOST_ADDED:
             return None
         for matrix in (A, A.T):
             if (kinds := _kinds(matrix, E)) and (found := cls(matrix, E, *kinds)).has_separate_mass:
@@ -104,6 +104,19 @@ class Structure:
         other = copy.copy(self)
         other.is_dual = not self.is_dual
         return other
+
+    def with_damping_ratio(self, ratio: float) -> Structure:
+        other = copy.copy(self)
+        other.damping_ratio = ratio
+        return other
+
+    @functools.cached_property
+    def radius(self) -> float:
+        """Roughly, the size of the pencil's largest eigenvalue."""
+        rates = (matrix.row_sums() / self.M.diagonal() for matrix in (self.K, self.D))
+        stiffness, damping = self.team.max([rate.max(initial=0) for rate in rates])
+        added = np.abs(np.linalg.eigvals(np.linalg.solve(self.E_z, self.A_z))).max(initial=0) if self.added else 0.0
+        return self.team.agree(float(max(np.sqrt(stiffness), damping, added)))
 
     @property
     def added(self) -> int:
@@ -172,7 +185,7 @@ def _kinds(A: SparseMatrix, E: SparseMatrix) -> tuple[np.ndarray, np.ndarray] | 
     is_position = (_entries(A) == 1) & (A.diagonal() == 0) & (_entries(E) == 1)
     if 2 * team.sum(is_position.sum()) < max(layout.size - MOST_ADDED, layout.size / 2):
         return None
-    links = SparseMatrix(layout, A.scaled_rows(1.0 * is_position).rows.sign())
+    links = SparseMatrix(layout, _only(A.rows, is_position).sign())
 
     def along(matrix: SparseMatrix, values: np.ndarray) -> np.ndarray:
         return (abs(matrix) @ Block(layout, 1.0 * values[:, None])).local[:, 0]
@@ -180,7 +193,8 @@ def _kinds(A: SparseMatrix, E: SparseMatrix) -> tuple[np.ndarray, np.ndarray] | 
     # An integrator's row looks the same, but points at a position. So does that of an undamped mode, with a minus.
     is_mode = (links.times(links).diagonal() < 0) & (links.rows.sum(axis=1).A1 > 0)
     is_position &= (along(links, is_position) == 0) | is_mode
-    is_position &= (along(links, along(links.T, is_position)) == 1) | (_entries(A.T) > 0)
+    if team.any((is_rival := along(links, along(links.T, is_position)) > 1).any()):  # an integrator of a velocity
+        is_position &= ~is_rival | (_entries(A.T) > 0)
     shares = along(links.T, is_position)
     count, is_shared = team.sum([is_position.sum(), (shares > 1).any()])
     added = layout.size - 2 * count
@@ -189,4 +203,10 @@ def _kinds(A: SparseMatrix, E: SparseMatrix) -> tuple[np.ndarray, np.ndarray] | 
 
 def _entries(matrix: SparseMatrix) -> np.ndarray:
     """The number of entries that are not zero in each of this rank's rows."""
-    return np.diff((matrix.rows != 0).indptr)
+    rows = matrix.rows
+    return np.diff((rows if rows.data.all() else rows != 0).indptr)
+
+
+def _only(rows: csr_matrix, is_kept: np.ndarray) -> csr_matrix:
+    kept = np.flatnonzero(is_kept)
+    return csr_matrix((np.ones(len(kept)), (kept, kept)), (len(is_kept),) * 2) @ rows

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.models import elements, flow, grids
+from hpclr.models import elements, flow, grids, steel
 from hpclr.parallel.runtime import require_real_petsc
 from hpclr.parallel.team import Comm, Team
 
@@ -17,6 +17,8 @@ MODELS: dict[str, Callable[..., System]] = {
     "advection-diffusion": grids.advection_diffusion,
     "wind3d": elements.wind3d,
     "membrane": grids.membrane,
+    "plate": steel.plate,
+    "bar": steel.bar,
     "stokes": flow.stokes,
     "oseen": flow.oseen,
 }
@@ -29,7 +31,8 @@ def model(spec: str, comm: Comm = None) -> System:
     ----------
     spec : str
         Such as "heat:n=300,sources=2", "heat3d:n=50", "advection-diffusion:n=20", "wind3d:n=46,wind=30",
-        "membrane:n=30", "stokes:n=40" or "oseen:n=40,reynolds=200", with n points or cells a side.
+        "membrane:n=30", "plate:n=10", "bar:n=3,free=1", "stokes:n=40" or "oseen:n=40,reynolds=200", with n points
+        or cells a side.
     comm : communicator, optional
         By default all ranks.
 
@@ -59,7 +62,7 @@ def model(spec: str, comm: Comm = None) -> System:
         key, _, value = (part.strip() for part in item.partition("="))
         if key not in known:
             raise InputError(f"the model {name} has no parameter {key!r}; it has {', '.join(known)}")
-        least = 0 if key in ("seed", "wind") else 1
+        least = 0 if key in ("seed", "wind", "free") else 1
         if not (value.isascii() and value.isdigit() and least <= int(value) < 2**31):
             raise InputError(f"{key}={value} in {spec}: expected a whole number from {least} to 2³¹")
         parameters[key] = int(value)

@@ -15,6 +15,7 @@ from hpclr.krylov.basis import whole_identity
 from hpclr.krylov.poles import SLOTS
 from hpclr.linalg.block import LinearMap
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.routing.obstacles import Obstacle, obstacle
 from hpclr.routing.rank import is_of_high_rank, telling_times
@@ -112,7 +113,8 @@ class Traits:
     def is_beyond_X(self) -> bool:
         """Whether X can be had neither in low rank nor densely, and nobody insists on it."""
         may_drop_X = self.wants_gain_only or not self.has_rank_cap
-        return may_drop_X and not self.suits("dense") and self.has_high_rank
+        rings = isinstance(self._form.left.pencil(self._task.start).A, ModalDamping) if self.is_constant else False
+        return may_drop_X and not self.suits("dense") and (rings or self.has_high_rank)
 
     @property
     def favours_adi(self) -> bool:

@@ -15,6 +15,7 @@ from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.obstacles import DISTINCT, NEAR_AXIS
 from hpclr.small.riccati import SmallRiccati
 
+MOST_UNDAMPED = 200  # the work grows like the fourth power of their number
 MOST_DOUBT = 1e-9  # of an eigenvector that is said to be orthogonal to something
 
 
@@ -34,14 +35,18 @@ def idle_modes(equation: SmallRiccati) -> Idle | None:
     units = equation.balanced_units()
     balanced = equation.in_units(units)
     H, scale = balanced.H, frobenius(balanced.H) or balanced.rate or 1.0
+
+    def is_undamped(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+        return (np.abs(real) <= DISTINCT * EPS * scale) | (np.hypot(real, imaginary) <= NEAR_AXIS * scale)
+
     try:
-        T, Z, count = scipy.linalg.schur(H.T, sort=lambda real, imaginary: abs(real) <= NEAR_AXIS * scale)
+        T, Z, count = scipy.linalg.schur(H.T, sort=is_undamped)
     except np.linalg.LinAlgError:
         return None
-    if not count:
+    if not 0 < count <= MOST_UNDAMPED:
         return None
     values = np.linalg.eigvals(T)
-    is_near = np.abs(values.real) <= NEAR_AXIS * scale
+    is_near = is_undamped(values.real, values.imag)
     gap = np.abs(values[is_near, None] - values[~is_near]).min(initial=scale)
     doubt = min(DISTINCT * EPS * scale / gap, MOST_DOUBT)
     N = _annulled(Z[:, :count], balanced.Q @ Z[:, :count], doubt * frobenius(balanced.Q))

@@ -57,13 +57,20 @@ class SteadySolution(SmallSolution):
             yield max(change, self.correction, key=frobenius)[None]
 
 
-def solve_steady(equation: SmallRiccati, accuracy: float, care: int = 0) -> SteadySolution | Breakdown:
+def solve_steady(
+    equation: SmallRiccati, accuracy: float, care: int = 0, earlier: np.ndarray | None = None
+) -> SteadySolution | Breakdown:
     """Y, refined until the relative correction is below `accuracy`.
 
     With `care` = 1, Newton's method goes on to rounding level, with a finer residual and more first guesses.
+    Otherwise it first tries from the `earlier` solution, which was for the leading rows and columns.
     """
     best: SteadySolution | None = None
     units = equation.balanced_units()
+    if earlier is not None and len(earlier) <= len(units) and not (care or equation.is_linear):
+        start = np.pad(earlier, (0, len(units) - len(earlier))) / np.outer(units, units)
+        if found := _refined(equation, units, start, accuracy, 1, is_hasty=True):
+            return found
     for start in _starts(equation.in_units(units), care):
         found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy, 1 + care)
         if found and (best is None or found.relative_error < best.relative_error):
@@ -129,9 +136,12 @@ def _by_extended_pencil(equation: SmallRiccati) -> np.ndarray | None:
 
 
 def _refined(
-    posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float, splits: int
+    posed: SmallRiccati, units: np.ndarray, Y: np.ndarray, accuracy: float, splits: int, is_hasty: bool = False
 ) -> SteadySolution | None:
-    """Newton's method from Y. Returns the iterate with the least correction, or None if Y does not stabilise."""
+    """Newton's method from Y. Returns the iterate with the least correction, or None if Y does not stabilise.
+
+    One that `is_hasty` keeps to the first closed loop, and gives up unless that makes it converge fast.
+    """
     equation, scales = posed.in_units(units), np.outer(units, units)
     best, solver, idle = None, None, 0
     least = last = np.inf
@@ -147,9 +157,11 @@ def _refined(
         idle = 0 if size < least else idle + 1
         if size < least and np.abs(Y * scales).max() < OVERFLOW:
             least, best = size, SteadySolution(posed, units, (Y * scales)[None], correction * scales, solver, splits)
-        if size <= max(accuracy, EPS) * frobenius(Y) or idle >= IDLE_STEPS:
+        if size <= max(accuracy, EPS) * frobenius(Y):
+            return best
+        if idle >= IDLE_STEPS or (is_hasty and size > FAST_CONTRACTION * last):
             break
-        if not equation.is_linear and (size > NEAR * frobenius(Y) or size > FAST_CONTRACTION * last):
+        if not (equation.is_linear or is_hasty) and (size > NEAR * frobenius(Y) or size > FAST_CONTRACTION * last):
             solver = None
         last = size
-    return best
+    return None if is_hasty else best

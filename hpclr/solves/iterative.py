@@ -123,7 +123,7 @@ DirectionSolver = PolynomialSolver | IterativeSolver
 
 def direction_solver(pencil: Pencil, slots: int) -> DirectionSolver:
     """Collective. The best solver for σ E − A where rough solves will do, as they do to grow a basis."""
-    if pencil.structure:
+    if pencil.structure and not pencil.structure.damping_ratio:
         return SecondOrderSolver(pencil.structure, slots, exact=False)
     if isinstance(pencil.A, SparseMatrix):
         return ShiftedSolver(pencil, slots, exact=False)

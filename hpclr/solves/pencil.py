@@ -11,6 +11,7 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, random_block, width
+from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.parallel import profile
@@ -159,9 +160,11 @@ class Pencil:
         """The second-order system in this pencil, if there is one."""
         if other := self._transposed_from():
             return other.structure and other.structure.T
-        if not isinstance(self.A, SparseMatrix) or (self.mass and not self.mass.definite):
+        A, ratio = (self.A.assembled, self.A.ratio) if isinstance(self.A, ModalDamping) else (self.A, 0.0)
+        if not isinstance(A, SparseMatrix) or (self.mass and not self.mass.definite):
             return None
-        return Structure.of(self.A, self.mass and self.mass.E)
+        found = Structure.of(A, self.mass and self.mass.E)
+        return found and found.with_damping_ratio(ratio)
 
     @functools.cached_property
     def explicit(self) -> SparseMatrix | None:
@@ -190,6 +193,8 @@ class Pencil:
     @functools.cached_property
     def radius(self) -> float:
         """The size of the largest eigenvalue, roughly, without factorising a mass matrix."""
+        if self.structure:
+            return self.structure.radius
         if self.singular or not isinstance(self.A, SparseMatrix) or not (self.self_adjoint or self.avoids_solves):
             return self.box.radius
         steps = ROUGH_STEPS if self.self_adjoint else SYMMETRIC_STEPS

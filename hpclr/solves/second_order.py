@@ -32,11 +32,6 @@ class SecondOrderSolver(PolynomialSolver):
         return [step.state(solution) for step, solution in zip(steps, found, strict=True)]
 
 
-def force_of(structure: Structure, pole: float, block: Block) -> Block:
-    """Collective. The right side for σ² M + σ D + K, from one for σ E − A."""
-    return _Elimination(structure, pole, block).force
-
-
 class _Elimination:
     """Collective. P u − `inward` z = `force`, and Z z − outwardᵀ u = g. Here u is p, or in the dual pencil v."""
 

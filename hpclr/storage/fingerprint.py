@@ -11,9 +11,11 @@ from hpclr.equations.entrywise import EntrywiseTerm
 from hpclr.equations.task import Task
 from hpclr.linalg.block import random_block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.linalg.sparse import SparseMatrix
 
 Fingerprint: TypeAlias = dict[str, str | list[float]]
+Known = SparseMatrix | ModalDamping
 
 NAMES = {"Source": "the source term", "Quadratic": "the quadratic term", "Drift": "the cross weight", "Custom": "G"}
 NAMES |= {"ProductTerm": "a product in G", "EntrywiseTerm": "the entrywise function"}
@@ -40,7 +42,7 @@ def fingerprint(task: Task, method: str, probed: Container[str] = ()) -> Fingerp
         marks[names[1]] = str(side.mass and side.mass.E.checksum())
         if side.propagator:
             marks[names[0]] = list((probe.T @ side.propagator(1e-3 * task.span, probe)).ravel())
-        elif side.constant and names[0] not in probed and isinstance(A := side.pencil(task.start).A, SparseMatrix):
+        elif side.constant and names[0] not in probed and isinstance(A := side.pencil(task.start).A, Known):
             marks[names[0]] = str(A.checksum())
         else:
             marks[names[0]] = list(np.ravel([probe.T @ (side.pencil(t).A @ probe) for t in times]))

@@ -18,8 +18,9 @@ from hpclr.equations.frozen import Frozen, is_constant
 from hpclr.equations.task import Task
 from hpclr.krylov.basis import Basis
 from hpclr.krylov.dissipation import is_dissipative
+from hpclr.krylov.structure.basis import StructureBasis
 from hpclr.krylov.structure.energy import EnergyMetric
-from hpclr.krylov.modes import LEAST_SEARCH, LINE, ModeSearch
+from hpclr.krylov.modes import CONVERGED, LEAST_SEARCH, LINE, ModeSearch
 from hpclr.krylov.poles import SLOTS, ladder, outer_poles
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, zero
@@ -63,7 +64,7 @@ def check(
         slope = team.on_root(equation.slope, Y) if task.span < np.inf else np.zeros_like(Y)
         error = team.agree(loop().error(slope, allowed) / allowed)
     report = all_modes(task, team.on_root(np.linalg.eigvals, H)) if basis.is_whole else loop().modes(seed)
-    if is_constant(task.form) and team.agree(is_marginal(task, report, frobenius(H))):
+    if is_constant(task.form) and basis.has_undamped is not False and team.agree(is_marginal(task, report, frobenius(H))):
         Evidence(task, frozen, equation, basis.V, basis.dual).require_steady_state()
     return report._replace(error=error).with_idle(idle and idle.frequency)
 
@@ -165,6 +166,8 @@ class _Loop:
     def modes(self, seed: int | Block) -> Report:
         """The rightmost pole, and any growth that the basis lacks."""
         frozen, is_steady = self._frozen, self._horizon == np.inf
+        if isinstance(self._basis, StructureBasis) and not self._may_grow and (pole := self._projected_pole()):
+            return Report(0.0, pole, True)
         search = ModeSearch(
             self._loop.pencil, self._basis.metric, self._solver, frozen.pencil.radius, self._horizon, seed
         )
@@ -185,6 +188,16 @@ class _Loop:
         is_complete = (search.is_complete and not isinstance(self._basis.metric, EnergyMetric)) or not self._may_grow
         objection = Because(Cause.GROWING_MODE, (pole,)) if is_unstable else None
         return Report(0.0, pole, is_complete, missing if missing and width(missing) else None, objection, is_converged)
+
+    def _projected_pole(self) -> complex | None:
+        """The rightmost pole of a structure's projection, if it has converged and no mode outside seems slower."""
+        basis, pencil, pole = self._basis, self._loop.pencil, self._poles[0]
+        value = complex(self._ritz_values[np.argmax(self._ritz_values.real)])
+        turned = self._hints @ np.array([[value.real, value.imag], [-value.imag, value.real]])
+        [correction] = self._loop.solve([pole], [pencil.A @ self._hints - pencil.times_mass(turned)])
+        error = basis.metric.scaled(correction).norm() * abs(pole - value)
+        is_sure = error <= CONVERGED * abs(value) and basis.slowest_outside() > -value.real > 0
+        return complex(value.real, abs(value.imag)) if self._team.agree(is_sure) else None
 
     def _accounts_for(self, search: ModeSearch) -> bool:
         """Whether all growth that the search has found is in the basis, at the right rate."""

@@ -20,13 +20,14 @@ from hpclr.krylov.basis import TWIST, Map, bordered
 from hpclr.krylov.structure.energy import Energy, EnergyMetric
 from hpclr.krylov.structure.ritz import SoftModes, rounding_of, shapes
 from hpclr.linalg.accurate import AccurateProduct
-from hpclr.linalg.block import Block, Growing, LinearMap, Transposed, columns, width, zeros
+from hpclr.linalg.block import Block, Growing, LinearMap, Transposed, columns, random_block, width, zeros
 from hpclr.linalg.maps import Chain
 from hpclr.linalg.sparse import SparseMatrix
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
 from hpclr.linalg.structure import Pieces, Structure
 
+INVERSE_ITERATIONS = 3
 CLEARLY = 10.0  # the margin on a bound for rounding errors
 
 
@@ -154,6 +155,12 @@ class StructureBasis:
     def size(self) -> int:
         return self._structure.added + 2 * len(self._root)
 
+    @functools.cached_property
+    def has_undamped(self) -> bool | None:
+        """Whether the system has such modes, if that is known."""
+        is_plain = not (width(self._soft.vectors) or self._structure.added) and self._energy.horizon == np.inf
+        return True if self.rigid else False if is_plain and self.metric.is_passive else None
+
     @property
     def is_whole(self) -> bool:
         return self.size == self.dimension
@@ -214,12 +221,21 @@ class StructureBasis:
         return np.repeat(images, [1] * added + [2] * (both.shape[1] - added), axis=1) * (kinds[:, None] == kinds[old:])
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Not collective. Undamped modes as positions and as velocities: their frequencies, and their coordinates."""
+        """Not collective. Undamped modes as positions and as velocities: the real pole for each, and its coordinates."""
         vectors, roots, _ = np.linalg.svd(self._root)
         positions, r, k = self._root.T @ vectors / roots, self._structure.added, len(roots)
         modes = np.zeros((self.size, 2 * k))
         modes[r::2, :k], modes[r + 1 :: 2, k:] = positions, vectors
-        return np.tile(roots, 2), modes
+        damping = np.sum(vectors * (self._damping @ vectors), axis=0)
+        return np.tile(np.maximum(roots, damping), 2), modes
+
+    def slowest_outside(self) -> float:
+        """About the rate of decay of the lowest mode that the basis lacks, by inverse iteration."""
+        M, x = self._structure.M, random_block(self._structure.layout, 1, seed=19)
+        for _ in range(INVERSE_ITERATIONS):
+            x = self.shapes.outside(self._energy.displacement(M @ self.shapes.outside(x * (1 / (x.norm() or 1.0)))))
+        mass, damping, stiffness = ((x.T @ (matrix @ x)).item() for matrix in (M, self._structure.D, self._structure.K))
+        return float(-np.roots([mass, damping, stiffness]).real.max()) if mass > 0 else np.inf
 
     @property
     def dual(self) -> LinearMap:

@@ -10,6 +10,7 @@ where that of K w on a fine mesh is not.
 from __future__ import annotations
 
 import copy
+import functools
 
 import numpy as np
 
@@ -95,6 +96,7 @@ class EnergyMetric(Metric):
         pieces = Pieces(of_positions * np.abs(structure.position_scale(False)), M, np.ones((structure.added, 1)))
         self.weights = np.sqrt(np.abs(structure.T.join(pieces, are_rows=True).local))
 
+    @functools.cached_property
     def is_passive(self) -> bool:
         """Whether it is proved that no mode outside the basis grows; for a steady state, that they all decay."""
         return self._is_complete and self._energy.is_passive(self._energy.horizon)

@@ -22,9 +22,9 @@ from hpclr.linalg.block import Block, column_norms, columns, join, random_block,
 from hpclr.linalg.qr import dominant_range
 from hpclr.solves.iterative import DirectionSolver, direction_solver
 from hpclr.solves.pencil import Pencil
-from hpclr.solves.second_order import force_of
 from hpclr.linalg.structure import Pieces
 
+LEADING = 1e-2  # of the largest part of a defect: smaller ones wait for a later round
 REACH = 4.0  # a pole serves the frequencies within this factor of it about as well as one at their place would
 LEAST_STEPS = 2  # in a round: with one, the change says little about the error
 
@@ -36,7 +36,7 @@ class StructureSpace:
         self.pencil, self.horizon, self.structure, self._energy = pencil, horizon, energy.structure, energy
         self._soft = soft_modes(energy)
         self.basis = StructureBasis(pencil, energy, self._soft, most)
-        self.poles, self._placed_at, self._steps = [energy.shift], 0, 0
+        self.poles, self._placed_at, self._steps, self.sources = [energy.shift], 0, 0, 0
         self._newest = zeros(self.structure.layout)  # the shapes from which the Lanczos method goes on
         self.is_proportional = self.structure.rayleigh is not None  # then those steps alone reach every response
 
@@ -71,6 +71,7 @@ class StructureSpace:
         given = join([y, *([] if structure.is_dual else [p, x])])
         new = join([self._energy.displacement(columns(forces, column_norms(forces) > 0)), given])
         self._newest = join([self._newest, self._extended(new, START_DEFLATION)])
+        self.sources = self.sources or self.residual_rank
 
     def add(self, directions: Block) -> bool:
         """Take in directions that a check has found. Returns whether any of them is new."""
@@ -78,8 +79,11 @@ class StructureSpace:
         self.take(zeros(directions.layout), directions)
         return self.basis.shapes.size > before
 
-    def absorb(self, directions: Block) -> None:
-        """As `add`, for many that are not worth going on from."""
+    def absorb(self, directions: Block, velocities_only: bool = False) -> None:
+        """As `add`, for those that are not worth going on from."""
+        if velocities_only:
+            self._extended(self.structure.split(directions).velocities, START_DEFLATION)
+            return
         newest = self._newest
         self.add(directions)
         self._newest = newest
@@ -94,18 +98,22 @@ class StructureSpace:
     def goal(self, columns: float) -> int:
         """The number of shapes after a round that is to add about so many `columns` to V."""
         size = self.basis.shapes.size
-        count = max(np.clip(columns / 2, LEAST_GROWTH * size, MOST_GROWTH * size), LEAST_STEPS * self.residual_rank)
+        count = max(np.clip(columns / 2, LEAST_GROWTH * size, MOST_GROWTH * size), LEAST_STEPS * self.sources)
         return min(size + max(int(count), 1), self.basis.shapes.most)
 
-    def correct(self, defects: Sequence[tuple[Block, bool]], most: int) -> None:
-        """Add up to `most` shapes for each of the `defects`: right sides for the pencil, or with True its transpose."""
-        pole, metric = self._next_poles(1)[0], self.basis.shapes.metric
-        for defect, is_transposed in defects:
-            force = force_of(self.structure.T if is_transposed else self.structure, pole, defect)
-            directions = metric.scaled(columns(dominant_range(metric.scaled(force, -1))[0], slice(most)))
-            if width(directions):
-                new = self._extended(self._energy.solver.displacements([pole], [directions])[0])
-                self._newest = self._newest if width(self._newest) else columns(new, slice(1))
+    def restart(self, defects: Sequence[Block], frequency: float, most: int) -> None:
+        """Go on from the leading responses, up to `most` for each defect, which is at about this `frequency`.
+
+        The first is a right side for the pencil, and a second for its transpose.
+        """
+        shapes, poles, found = self.basis.shapes, self._next_poles(1), []
+        for defect, structure in zip(defects, (self.structure, self.structure.T), strict=False):
+            p, v, _ = structure.split(defect, are_rows=True)
+            force = join([p, v * frequency]) if structure.is_dual else v
+            force = shapes.metric.scaled(force - structure.M @ (shapes.V @ (shapes.V.T @ force)), -1)
+            leading = shapes.metric.scaled(columns(dominant_range(force, rtol=LEADING)[0], slice(most)))
+            found.append(self._extended(self._energy.solver.displacements(poles, [leading])[0]))
+        self._newest = join(found)
 
     def grow(self, goal: int) -> None:
         """Steps of the Lanczos method, up to about so many shapes. Then the basis is brought up to date."""
@@ -122,17 +130,20 @@ class StructureSpace:
         self._steps += count
         return [self.poles[step % len(self.poles)] for step in range(self._steps - count, self._steps)]
 
-    def is_worth_a_pole(self, to_come: float) -> bool:
-        """Whether the last factorisation has paid, and a new one would with so many shapes `to_come`."""
-        earning = columns_per_pole(self.structure.layout.size)
-        return self._energy.slots > 1 and min(self.basis.shapes.size - self._placed_at, to_come) >= earning
+    def affordable_poles(self, next_shapes: int, to_come: float) -> int:
+        """How many factorisations would pay, with so many shapes in the next round and in all that are `to_come`."""
+        earning = max(columns_per_pole(self.structure.layout.size), self.sources, 1)
+        if min(self.basis.shapes.size - self._placed_at, to_come) < earning:
+            return 0
+        return min(max(next_shapes // earning, 1), self._energy.slots - 1)
 
-    def place_pole(self, frequency: float) -> None:
-        """Unless there is one near it. The first pole stays."""
-        if all(max(frequency / pole, pole / frequency) > REACH for pole in self.poles):
-            kept = self.poles[1:][len(self.poles) == self._energy.slots :]
-            self.poles, self._placed_at = [self.poles[0], *kept, frequency], self.basis.shapes.size
-            self._steps = len(self.poles) - 1
+    def place_poles(self, places: Sequence[float]) -> None:
+        """Where there is none nearby. The first pole stays, and otherwise the oldest makes room."""
+        for place in places:
+            if all(max(place / pole, pole / place) > REACH for pole in self.poles):
+                kept = self.poles[1:][len(self.poles) == self._energy.slots :]
+                self.poles, self._placed_at = [self.poles[0], *kept, place], self.basis.shapes.size
+                self._steps = len(self.poles) - 1
 
     def state(self) -> State:
         shapes, soft = join([self.basis.shapes.V, self._newest]), self._soft

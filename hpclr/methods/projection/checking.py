@@ -9,15 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from hpclr.equations.frozen import Frozen, is_constant
+from hpclr.krylov.dissipation import is_dissipative
 from hpclr.krylov.modes import may_grow
 from hpclr.krylov.poles import SLOTS
 from hpclr.krylov.space import KrylovSpace
 from hpclr.linalg.block import join, width
+from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.projection.iterate import Iterate
 from hpclr.methods.projection.problem import Problem
 from hpclr.small.riccati import SmallRiccati
 from hpclr.solves.iterative import DirectionSolver, direction_solver
-from hpclr.verification.check import check
+from hpclr.verification.check import all_modes, check
 from hpclr.verification.noise import loud_states
 from hpclr.verification.report import Report
 
@@ -36,6 +38,10 @@ def check_iterate(problem: Problem, space: KrylovSpace, iterate: Iterate, seed: 
 
     assert iterate.equation is not None
     last = len(iterate.schedule.checked) - 1
+    if isinstance(space.pencil.A, ModalDamping):  # it has no products, but its modes are those of K and M
+        report = all_modes(task, team.on_root(lambda: np.linalg.eigvals(iterate.equation.closed_loop(iterate.final))))
+        is_complete = is_dissipative(space.pencil, basis.metric, space.solver, task.span)
+        return report._replace(is_complete=is_complete, is_converged=False).with_idle(iterate.idle and iterate.idle.frequency)
     Y, allowed = team.on_root(lambda: (iterate.final, iterate.solved.measure.allowed[last]))
     report = checked(problem.final, iterate.equation, Y, allowed if has_defect else None)
     if is_constant(problem.form) or basis.is_whole:

@@ -6,21 +6,21 @@ corrects along the defect of the last solution, which holds what dampers, gyrosc
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hpclr.accuracy import SOLVE_SHARE, TINY
 from hpclr.equations.side import with_mass
 from hpclr.equations.task import State
+from hpclr.krylov.basis import OVERSAMPLING
 from hpclr.krylov.space import Demand
 from hpclr.krylov.structure.space import StructureSpace
 from hpclr.linalg.block import Block, join, random_block, zeros
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.modal_damping import ModalDamping
+from hpclr.methods.projection.growth.probes import draw_probes
 from hpclr.methods.projection.iterate import Iterate
 from hpclr.methods.projection.parts import Extent, Finding, Growth
 from hpclr.methods.projection.problem import Problem
-from hpclr.small.lyapunov import LyapunovSolver
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.verification.defect import PROBES
 from hpclr.verification.resonance import LONGEST_LIFE, unseen_resonance
@@ -46,6 +46,7 @@ class StructureGrowth(Growth):
             factors = join([*(M.U for M in weights if isinstance(M, LowRank)), *problem.crosses])
             space.take(pencil.times_mass(factors), X0.U if isinstance(X0, LowRank) else demand.initial)
         else:
+            space.absorb(demand.start, velocities_only=True)
             space.take(pencil.times_mass(demand.start), demand.initial)
 
     def grow(self, iterate: Iterate) -> Extent:
@@ -53,13 +54,13 @@ class StructureGrowth(Growth):
         before, remaining = shapes.size, self._team.agree(trend.forecast()) - space.basis.size
         goal, is_solved = space.goal(remaining), iterate.equation is not None and not iterate.breakdown
         is_solved = is_solved and len(iterate.equation.H) == space.basis.size  # type: ignore[union-attr]
-        may_place = space.is_worth_a_pole(remaining / 2)
-        if is_solved and (frequency := self._team.on_root(self._frequency_of_change, iterate, may_place)):
-            space.place_pole(frequency)
-        needs_defect = self._is_two_sided or not space.is_proportional
-        if is_solved and needs_defect:
-            count = max((goal - before) // (2 + self._is_two_sided), 1)
-            space.correct(self._defects(iterate, count + 2), count)
+        if is_solved:
+            count = space.affordable_poles(goal - before, remaining / 2)
+            frequency, *poles = self._team.on_root(self._frequencies_of_change, iterate, count)
+            space.place_poles(poles)
+            if self._is_two_sided or not space.is_proportional:
+                count = max((goal - before) // (2 + 2 * self._is_two_sided), space.sources)
+                space.restart(self._defects(iterate, count + OVERSAMPLING), frequency, count)
         space.grow(goal)
         if is_solved and not self._demand.weights:
             space.basis.emphasise(lambda: max(iterate.Y, key=frobenius), EPS / (SOLVE_SHARE * self._task.accuracy.nominal))
@@ -68,11 +69,9 @@ class StructureGrowth(Growth):
         self._is_invariant = space.basis.is_whole or (is_stuck and not is_capped)
         return Extent(space.basis.size, is_capped, is_capped or is_stuck, 0.0 if self._is_invariant else None)
 
-    def _frequency_of_change(self, iterate: Iterate, is_wanted: bool) -> float | None:
-        """On rank 0 alone. The mean on a logarithmic scale, over the modes, in the norms that count."""
-        earlier, self._earlier = self._earlier, iterate.final
-        if earlier is None or not is_wanted:
-            return None
+    def _frequencies_of_change(self, iterate: Iterate, count: int) -> list[float]:
+        """On rank 0 alone. Where Y has changed, in the norms that count: the median, and `count` even quantiles."""
+        earlier, self._earlier = np.zeros((0, 0)) if self._earlier is None else self._earlier, iterate.final
         change, norms = iterate.final - np.pad(earlier, (0, len(iterate.final) - len(earlier))), iterate.solved.measure.norms
         frequencies, modes = self._space.basis.modes()
         if norms.gain and self._demand.weights:
@@ -80,47 +79,36 @@ class StructureGrowth(Growth):
         else:
             change, gram = change if norms.probes is None else change @ norms.probes, norms.gram
         shares = np.sum((modes.T @ change) ** 2, axis=1) * np.sum(modes * (modes if gram is None else gram @ modes), axis=0)
-        return float(np.exp(shares @ np.log(frequencies) / shares.sum())) if shares.sum() > 0 else None
+        order = np.argsort(frequencies)
+        sums, levels = np.cumsum(np.sqrt(shares[order]) + TINY), np.r_[0.5, (np.arange(count) + 0.5) / max(count, 1)]
+        return frequencies[order][np.searchsorted(sums, levels * sums[-1])].tolist()
 
-    def _defects(self, iterate: Iterate, count: int) -> list[tuple[Block, bool]]:
-        """Of the equation, times `count` states that matter. For two sides, also of the states' own equation."""
-        frozen, basis, pencil, span = self._frozen, self._space.basis, self._space.pencil, self._task.span
-        x, moved, kept, other_side = self._team.on_root(self._samples, iterate, count)
-        V, U, X0 = basis.V, basis.partner, frozen.form.X0
-        defect = pencil.A @ (image := V @ moved) - pencil.times_mass(V @ kept)
+    def _defects(self, iterate: Iterate, count: int) -> list[Block]:
+        """Of the equation, times states that matter. For two sides, also that of the states' own equation."""
+        frozen, basis, pencil, equation = self._frozen, self._space.basis, self._space.pencil, iterate.equation
+        assert equation is not None
+        x, Yx, end = self._team.on_root(self._samples, iterate, count)
+        A = pencil.A.assembled if isinstance(pencil.A, ModalDamping) else pencil.A  # the rest lies within the basis
+        states, image = basis.partner @ x, basis.V @ Yx
+        defect = A @ image - pencil.times_mass(basis.V @ (equation.H @ Yx + equation.Q @ x + equation.Y0 @ end))
         defect = defect + pencil.times_mass(frozen.drift @ image) if frozen.drift else defect
-        for weight, factor in [*((Q, 1.0) for Q in frozen.sources), *[(X0, 1 / span)] * self._is_two_sided]:
-            defect = defect + with_mass(weight, pencil.mass) @ (U @ x) * factor
-        if not self._is_two_sided:
-            return [(defect, False)]
-        states, inputs, slopes = other_side
-        return [(defect, False), (pencil.A.T @ (U @ states) + self._inputs @ inputs - basis.dual @ slopes, True)]
+        defect = sum((with_mass(Q, pencil.mass) @ states for Q in frozen.sources), defect)
+        defect = defect + with_mass(frozen.form.X0, pencil.mass) @ (basis.partner @ end) if end.any() else defect
+        return [defect, A.T @ states - basis.dual @ (basis.H.T @ x)] if self._is_two_sided else [defect]
 
-    def _samples(self, iterate: Iterate, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-        """On rank 0 alone. Coordinates of states x, of Y x, and of what the projection makes of the two."""
-        equation, measure, span = iterate.equation, iterate.solved.measure, self._task.span
-        assert equation is not None and iterate.Y is not None
-        size, norms = len(equation.H), measure.norms
-        random: Callable[[int], np.ndarray] = lambda rows: rng.standard_normal((rows, count))
-        rng, other_side = np.random.default_rng(size), tuple[np.ndarray, ...]()
-        if self._demand.weights:  # those that the inputs reach in the closed loop
-            loop = equation.closed_loop(iterate.final).T
-            loop -= (1 / span + 2 * max(np.linalg.eigvals(loop).real.max(), 0) if span < np.inf else 0) * np.eye(size)
-            gramian = LyapunovSolver(loop).solve(equation.G @ equation.G.T)
-            values, vectors = np.linalg.eigh(gramian)
-            factors = [vectors * np.sqrt(np.abs(values))]
-            probe = vectors / np.sqrt(np.abs(values) + np.sqrt(EPS) * values[-1] + TINY) @ random(size)
-            states = gramian @ probe
-            inputs = equation.G.T @ probe / 2 - equation.S @ equation.G.T @ iterate.final @ states
-            other_side = states, inputs, self._space.basis.H.T @ states + equation.G @ inputs
-        else:
-            factors = [view.norms.R.T / view.allowed.max() for view in (measure, *measure.views) if view.norms.R is not None]
-            factors += [norms.gain.scaled_B / measure.allowed_gain] if norms.gain else []
+    def _samples(self, iterate: Iterate, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """On rank 0 alone. The coordinates x of random states, each as likely as it matters; Y x; and states for X₀."""
+        measure, span, rng = iterate.solved.measure, self._task.span, np.random.default_rng(self._space.basis.size)
+        assert iterate.equation is not None and iterate.Y is not None
+        if self._demand.weights:  # those that the inputs reach
+            poles = self._space.poles
+            probes = draw_probes(iterate.equation, iterate.Y, iterate.schedule.times, poles, -(-count // len(poles)))
+            return probes.states, probes.costates, probes.terminal
+        factors = [view.norms.R.T / view.allowed.max() for view in (measure, *measure.views) if view.norms.R is not None]
+        factors += [measure.norms.gain.scaled_B / measure.allowed_gain] if measure.norms.gain else []
         shares = iterate.schedule.times / span if span < np.inf else [1.0]
-        parts = [share * sum(F @ random(F.shape[1]) for F in factors) for share in shares]
-        x, moved = sum(parts), sum(Y @ part for Y, part in zip(iterate.Y, parts, strict=True))
-        source = equation.Q + equation.Y0 / span * self._is_two_sided
-        return x, moved, equation.H @ moved + source @ x, other_side
+        parts = [share * sum(F @ rng.standard_normal((F.shape[1], count)) for F in factors) for share in shares]
+        return sum(parts), sum(Y @ part for Y, part in zip(iterate.Y, parts, strict=True)), 0 * parts[0]
 
     def overlooked(self, iterate: Iterate) -> Finding:
         """What a mode outside the basis could add to X, if it may be undamped."""

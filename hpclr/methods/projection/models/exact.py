@@ -34,9 +34,12 @@ SAME_BREAKDOWN = 1e-6  # an escape that moves by less than this share, over seve
 class ExactSolver:
     """For rank 0 alone. It starts with the fastest algorithm, and stays with a safer one once that has been needed."""
 
-    def __init__(self, task: Task, schedule: Schedule, expects_idle: bool = False) -> None:
+    def __init__(self, task: Task, schedule: Schedule, expects_idle: bool | None = None) -> None:
+        """`expects_idle` is None if nothing is known of undamped modes."""
         self._task, self._schedule, self._level = task, schedule, 0
         self._allows_idle, self._expects_idle = task.span == np.inf and bool(task.form.feedback), expects_idle
+        self._allows_idle &= expects_idle is not False
+        self._last: np.ndarray | None = None  # the last steady state, from which Newton's method starts
         self.idle: Idle | None = None  # the modes that the last solution leaves undamped
 
     def solve(self, equation: SmallRiccati, norms: Norms, insist: bool) -> Solved | Breakdown:
@@ -54,12 +57,13 @@ class ExactSolver:
     def _solve(self, equation: SmallRiccati, norms: Norms, level: int) -> Solved | Breakdown:
         accuracy, schedule = self._task.accuracy, self._schedule
         found = (
-            steady.solve_steady(equation, accuracy.of_newton, level)
+            steady.solve_steady(equation, accuracy.of_newton, level, self._last)
             if self._task.span == np.inf
             else horizon.solve_horizon(equation, schedule.times, schedule.unit, level)
         )
         if isinstance(found, Breakdown):
             return found
+        self._last = found.Y[0]
         return Solved(found, Measure(accuracy, norms, found.Y, len(schedule.checked)))
 
     def refine(self, iterate: Iterate, equation: SmallRiccati, rounding: Rounding) -> tuple[np.ndarray, bool]:
@@ -100,7 +104,7 @@ def rounding_error(solved: Solved, rounding: Rounding) -> np.ndarray:
 class ExactModel(Model):
     def __init__(self, problem: Problem, target: Target, space: KrylovSpace, schedule: Schedule) -> None:
         self._problem, self._target, self._space, self._team = problem, target, space, problem.form.team
-        self._solver = ExactSolver(problem.task, schedule, expects_idle=bool(space.basis.rigid))
+        self._solver = ExactSolver(problem.task, schedule, space.basis.has_undamped)
         self._expenses = Expenses(problem.task, problem.final)
         self._leak = 0.0
         self._measured = 0, 0, np.zeros(1)  # the last rounding error, after the size and residual rank that it was for

@@ -13,8 +13,10 @@ from hpclr.equations.frozen import LOW_RANK, data_in_factors, source_in_factors
 from hpclr.equations.task import Task
 from hpclr.krylov.basis import Basis, Map
 from hpclr.krylov.space import Demand
+from hpclr.krylov.structure.basis import StructureBasis
 from hpclr.linalg.block import Block, columns, join
 from hpclr.linalg.lowrank import LowRank, zero
+from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.base import Result
 from hpclr.methods.projection.iterate import Iterate, Schedule
 from hpclr.methods.projection.measure import Norms
@@ -102,8 +104,10 @@ class WantedX:
         result = result_with_X(task, V, iterate, verdict, self._max_rank, self._problem.breaks, iterate.basis.emphasis)
         X = result.outputs[-1].X
         assert X is not None
+        if isinstance(frozen.pencil.A, ModalDamping):  # it has no products
+            return result
         with profile.checking():
-            if task.span == np.inf:
+            if task.span == np.inf and (task.residual or not isinstance(iterate.basis, StructureBasis)):
                 return replace(
                     result, residual=steady_residual(frozen, X, source_in_factors(task, 0.0, self._most), task)
                 )
