@@ -26,21 +26,24 @@ from bench import heat, process
 MODELS = ["plate:31", "plate:31,free", "plate:70", "bar:9", "bar:9,free", "beam:1000"]
 MODES, RTOL = 30, 1e-4
 WEIGHTS = {"lqr": (1e8, 1e-4), "kalman": (1e4, 1e-12)}
+RAYLEIGH = 9.8, 2.31e-6  # as in the built-in models
 AMPLIFIER = 2e3 * np.pi
 
 
 def build(name: str) -> dict[str, Any]:
-    from hpclr.models import steel
+    import hpclr
 
     kind, _, rest = name.partition(":")
     n = int(rest.partition(",")[0])
     if kind != "beam":
-        M, K, B, C, points = steel.matrices((10 * n, n, n)[: 2 + (kind == "bar")], rest.endswith("free"))
+        whole = hpclr.model(f"{kind}:n={n},free={int(rest.endswith('free'))}").gather()
+        half = len(whole.B) // 2
+        M, K, B, C = whole.E[half:, half:], -whole.A[half:, :half], whole.B[half:], whole.C[:, :half]
         if kind == "bar" and rest.endswith("free"):  # six rigid motions need six forces and six sensors
             places = np.random.default_rng(0).choice(len(B), (2, 3))
             extra = [np.array([np.eye(1, len(B), place)[0] for place in row]) for row in places]
             B, C = np.hstack([B, extra[0].T]), np.vstack([C, extra[1]])
-        return {"M": M, "K": K, "B": B, "C": C, "rayleigh": steel.RAYLEIGH}
+        return {"M": M, "K": K, "B": B, "C": C, "rayleigh": RAYLEIGH}
     h, rigidity, density = 2.0 / n, 2800.0, 6.28
     bending = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) * rigidity / h**3
     inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) * density * h / 420
@@ -109,10 +112,11 @@ def race(name: str, arguments: argparse.Namespace, scratch: Path) -> None:
         if not arguments.alone:
             (seconds, modal), fine = by_modes(model, verb), ours(verb, rtol=RTOL / 100)
             runs[verb, "fine"], errors = fine, [heat.relative(gain, fine["gain"]) for gain in (run["gain"], modal)]
-            facts += f": {run['seconds'] / seconds:.2f}× the time of the modes; errors {errors[0]:.0e} and {errors[1]:.0e}"
+            facts += f": {run['seconds'] / seconds:.2f}× the modes; errors {errors[0]:.0e} and {errors[1]:.0e}"
         print(facts, flush=True)
     for variant in arguments.variants:
-        print(f"  {variant:14}{(seconds := ours('lqr', variant)['seconds']):6.2f} s: {seconds / runs['lqr']['seconds']:.2f}× lqr")
+        seconds = ours("lqr", variant)["seconds"]
+        print(f"  {variant:14}{seconds:6.2f} s: {seconds / runs['lqr']['seconds']:.2f}× lqr", flush=True)
     if arguments.earlier:
         earlier, now = ours("lqr", rtol=RTOL / 100, checkout=arguments.earlier), runs["lqr", "fine"]
         print(f"  default rtol  {now['seconds']:6.2f} s: {earlier['seconds'] / now['seconds']:.1f}× the earlier speed")

@@ -16,7 +16,10 @@ ARGUMENTS = {
     "--rayleigh ALPHA BETA": "rayleigh=(alpha, beta)",
     "--max-basis": "Projection(max_basis=…)",
     **{f"--{name}": f"{name.replace('-', '_')}=True" for name in ("gain-only", "resume", "overwrite")},
-    **{f"--{name}": name.replace("-", "_") for name in ("rtol", "atol", "index", "rayleigh", "damping-ratio", "terminal-Q")},
+    **{
+        f"--{name}": name.replace("-", "_")
+        for name in ("rtol", "atol", "index", "rayleigh", "damping-ratio", "terminal-Q")
+    },
 }
 
 

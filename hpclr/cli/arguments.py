@@ -57,7 +57,9 @@ def _add_matrices(group: _ArgumentGroup) -> None:
     group.add_argument(
         "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"), help="add α M + β K to its damping"
     )
-    group.add_argument("--damping-ratio", type=float, default=0.0, metavar="ZETA", help="add this to every mode's, as 0.02")
+    group.add_argument(
+        "--damping-ratio", type=float, default=0.0, metavar="ZETA", help="add this to every mode's, as 0.02"
+    )
 
 
 def _times(text: str) -> int | list[float]:

@@ -141,8 +141,8 @@ def _without_pinned_dofs(form: Form, structure: Structure, times: list[float], g
         return Simplified(form, form, 0)
 
     def spread(on_positions: np.ndarray, on_velocities: np.ndarray) -> np.ndarray:
-        parts = (Block(K.layout, 1.0 * values[:, None]) for values in (on_positions, on_velocities))
-        return structure.join(Pieces(*parts, np.zeros((structure.added, 1)))).local[:, 0]
+        p, v = (Block(K.layout, 1.0 * values[:, None]) for values in (on_positions, on_velocities))
+        return structure.join(Pieces(p, v, np.zeros((structure.added, 1)))).local[:, 0]
 
     dominance = _dominance(K, 0.0)
     is_pinned = (dominance > gap) & (squares > gap * max(others, _feedback_rate(form, times[0]) ** 2))
@@ -173,7 +173,7 @@ def _masses(side: Side) -> np.ndarray:
 
 
 def _cut_off(form: Form, is_fixed: np.ndarray, own: SparseMatrix) -> Form:
-    """The equation with the fixed states decoupled and their `own` part of A. The other rows of E x keep their values."""
+    """The equation with the fixed states decoupled, and their `own` A. The other rows of E x keep their values."""
     side, is_free = form.left, 1.0 * ~is_fixed
 
     def cut(matrix: SparseMatrix) -> SparseMatrix:

@@ -307,7 +307,7 @@ def output_roles(system: System) -> list[Role]:
 
 def refuse_damping(rayleigh: ArrayLike | None, ratio: float) -> None:
     if rayleigh is not None or ratio:
-        raise InputError(f"{'--damping-ratio' if ratio else '--rayleigh'} is for a second-order system of M and K, but this one has an A")
+        raise InputError(f"{'--damping-ratio' if ratio else '--rayleigh'} is for a second-order system, not for an A")
 
 
 def _same_place(one: MatrixSource | None, other: MatrixSource | None) -> bool:

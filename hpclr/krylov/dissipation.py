@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpclr.krylov.structure.energy import EnergyMetric
 from hpclr.krylov.modes import HARMLESS, may_grow
+from hpclr.krylov.structure.energy import EnergyMetric
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
 from hpclr.small.matrices import EPS
 from hpclr.solves.definiteness import is_proved_definite

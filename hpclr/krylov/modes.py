@@ -192,7 +192,7 @@ class ModeSearch:
         """The two rightmost Ritz vectors of a self-adjoint pencil."""
         return self._basis.V @ self._team.on_root(lambda: np.linalg.eigh(self._basis.H)[1][:, -2:])
 
-    def rightmost(self, hints: Block, loop: Solver, below: float = np.inf) -> tuple[complex, bool]:
+    def rightmost(self, hints: Block, loop: Solver, below: float, may_factorise: bool) -> tuple[complex, bool]:
         """The rightmost Ritz value that is credible, and whether it has converged to an eigenvalue.
 
         The space first takes in the `hints`, and then the corrections of Davidson's method. `loop` solves with the
@@ -205,7 +205,7 @@ class ModeSearch:
             value, vector = self._credible(pole, below)
             y = np.column_stack([vector.real, vector.imag][: 1 + bool(value.imag)])
             x, image = self._basis.V @ y, self._basis.V @ (self._basis.H @ y)
-            if done == SETTLING_ROUNDS // 2:
+            if may_factorise and done == SETTLING_ROUNDS // 2:
                 pole = value + CREDIBLE * (abs(value.real) or abs(value) or abs(pole))
                 pole = pole if pole.imag else pole.real
             try:

@@ -130,20 +130,21 @@ def graded_qr(block: Block) -> tuple[Block, np.ndarray]:
 def _by_cholesky(block: Block) -> tuple[Block, np.ndarray] | None:
     """Collective. Cholesky QR, twice and with pivoting. It treats each row alone, but needs a moderate condition."""
 
-    def root(gram: np.ndarray, pivots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        if pivots is None:
-            _, order, rank, _ = lapack.dpstrf(gram, tol=1e4 * EPS * gram.diagonal().max())
-            if rank < len(gram):
-                return None
-        order = order - 1 if pivots is None else pivots
-        R = np.linalg.cholesky(gram[np.ix_(order, order)]).T
-        return order, R[:, np.argsort(order)], scipy.linalg.solve_triangular(R, np.eye(len(R)))[np.argsort(order)]
+    def pivots(gram: np.ndarray) -> np.ndarray | None:
+        _, order, rank, _ = lapack.dpstrf(gram, tol=1e4 * EPS * gram.diagonal().max())
+        return order - 1 if rank == len(gram) else None
 
-    if not (width(block) and (first := team_of(block).on_root(root, block.T @ block, None))):
+    def root(gram: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        R, back = np.linalg.cholesky(gram[np.ix_(order, order)]).T, np.argsort(order)
+        return R[:, back], scipy.linalg.solve_triangular(R, np.eye(len(R)))[back]
+
+    team, gram = team_of(block), block.T @ block
+    if not width(block) or (order := team.on_root(pivots, gram)) is None:
         return None
-    Q = block @ first[2]
-    _, R, inverse = team_of(block).on_root(root, Q.T @ Q, np.arange(width(Q)))
-    return Block(block.layout, (Q @ inverse).local, orthonormal=True), R @ first[1]
+    first, inverse = team.on_root(root, gram, order)
+    Q = block @ inverse
+    second, inverse = team.on_root(root, Q.T @ Q, np.arange(width(Q)))
+    return Block(block.layout, (Q @ inverse).local, orthonormal=True), second @ first
 
 
 def require_finite(small: np.ndarray) -> np.ndarray:

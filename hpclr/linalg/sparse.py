@@ -88,11 +88,17 @@ class SparseMatrix:
     `smooth` holds the user's near null space, such as rigid-body modes, for multigrid.
     """
 
-    def __init__(self, layout: Layout, rows: csr_matrix, smooth: Block | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        rows: csr_matrix,
+        smooth: Block | None = None,
+        transposed_from: Callable[[], SparseMatrix | None] = lambda: None,
+    ) -> None:
         self.layout, self.smooth = layout, smooth
         self.rows = csr_matrix(rows, dtype=float)
         self.rows.sum_duplicates()
-        self._transposed_from: Callable[[], SparseMatrix | None] = lambda: None
+        self._transposed_from = transposed_from
 
     @functools.cached_property
     def halo(self) -> Halo:
@@ -117,9 +123,7 @@ class SparseMatrix:
             differs = (abs(rows - own) - LAST_BITS * abs(own)).data > 0
         if not self.layout.team.any(differs.any()):
             return None
-        other = SparseMatrix(self.layout, rows, self.smooth)
-        other._transposed_from = weakref.ref(self)
-        return other
+        return SparseMatrix(self.layout, rows, self.smooth, weakref.ref(self))
 
     @property
     def T(self) -> SparseMatrix:

@@ -86,18 +86,8 @@ class Structure:
     def of(cls, A: SparseMatrix, E: SparseMatrix | None) -> Structure | None:
         """For a definite E. None if there is no structure. The answer is kept for as long as A lives."""
         if A not in _known or _known[A][0] is not E:
-            _known[A] = E, cls._found(A, E or diagonal_matrix(A.layout, 1.0))
+            _known[A] = E, _recognised(A, E or diagonal_matrix(A.layout, 1.0))
         return _known[A][1]
-
-    @classmethod
-    def _found(cls, A: SparseMatrix, E: SparseMatrix) -> Structure | None:
-        team, size = A.layout.team, A.layout.size
-        if 2 * team.sum(np.count_nonzero(A.diagonal())) > size + MOST_ADDED:
-            return None
-        for matrix in (A, A.T):
-            if (kinds := _kinds(matrix, E)) and (found := cls(matrix, E, *kinds)).has_separate_mass:
-                return found if matrix is A else found.T
-        return None
 
     @property
     def T(self) -> Structure:
@@ -168,7 +158,7 @@ class Structure:
 
     @functools.cached_property
     def squared_frequencies(self) -> tuple[float, float]:
-        """Roughly the highest of the mesh, which a penalty on the diagonal of K does not raise, and the very highest."""
+        """Roughly: the highest of the mesh, which no penalty on the diagonal of K raises, and the very highest."""
         root = 1 / np.sqrt(self.M.diagonal())[:, None]
         own = self.K + diagonal_matrix(self.layout, -self.K.diagonal())
         couplings = (abs(own) @ Block(self.layout, root)) * root
@@ -177,6 +167,15 @@ class Structure:
 
 
 _known = weakref.WeakKeyDictionary[SparseMatrix, tuple[SparseMatrix | None, Structure | None]]()
+
+
+def _recognised(A: SparseMatrix, E: SparseMatrix) -> Structure | None:
+    if 2 * A.layout.team.sum(np.count_nonzero(A.diagonal())) > A.layout.size + MOST_ADDED:
+        return None
+    for matrix in (A, A.T):
+        if (kinds := _kinds(matrix, E)) and (found := Structure(matrix, E, *kinds)).has_separate_mass:
+            return found if matrix is A else found.T
+    return None
 
 
 def _kinds(A: SparseMatrix, E: SparseMatrix) -> tuple[np.ndarray, np.ndarray] | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -80,12 +80,15 @@ class GainTracer:
 
         traced, _ = trace(follow, state, self.plan(), "the gain", self._team.agree)
         compact = self._team.on_root(compacted, traced)
-        return self.finished(basis @ compact.directions, compact)
+        return self.finished([basis @ compact.directions], compact)
 
-    def finished(self, directions: Block, compact: Compact) -> GainCurve:
-        """The verified curve, from `compact` and its tall `directions`, whose rows are still scaled by `emphasis`."""
+    def finished(self, directions: Iterable[Block], compact: Compact) -> GainCurve:
+        """The verified curve, from `compact` and its tall `directions`, in parts and still scaled by `emphasis`."""
         task = self._task
-        basis = directions.with_local(rounded(directions.local / self.emphasis, compact.bits))
+        basis, done = zeros(self._gains[0].layout, len(compact.bits)), 0
+        for part in directions:
+            own = slice(done, done := done + part.shape[1])
+            basis.local[:, own] = rounded(part.local / self.emphasis, compact.bits[own])
         curve = GainCurve(basis, compact.curve.in_time(task.start, task.direction))
         self._verify(curve)
         return curve

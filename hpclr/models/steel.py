@@ -45,7 +45,10 @@ def matrices(cells: tuple[int, ...], is_free: bool = False) -> Matrices:
     """M, K, B, C and the nodes' coordinates."""
     axes, shear = len(cells), YOUNG / (2 + 2 * POISSON)
     lame = 2 * shear * POISSON / (1 - (axes - 1) * POISSON)
-    lines = [_line(count, length, is_free or axis > 0) for axis, (count, length) in enumerate(zip(cells, LENGTHS, strict=False))]
+    lines = [
+        _line(count, length, is_free or axis > 0)
+        for axis, (count, length) in enumerate(zip(cells, LENGTHS, strict=False))
+    ]
 
     def integral(i: int, j: int) -> scipy.sparse.csr_matrix:
         """Of ∂ᵢ φ ∂ⱼ ψ, where −1 stands for no derivative."""
@@ -57,11 +60,14 @@ def matrices(cells: tuple[int, ...], is_free: bool = False) -> Matrices:
         tensor = lame * np.outer(unit[i], unit[j]) + shear * (np.outer(unit[j], unit[i]) + (i == j) * unit)
         parts.append(scipy.sparse.kron(integral(i, j), scipy.sparse.csr_matrix(tensor), "csr"))
     M = scipy.sparse.kron(integral(-1, -1), scipy.sparse.identity(axes) * DENSITY, "csr")
-    ticks = [np.linspace(0, length, count + 1)[not (is_free or axis) :] for axis, (count, length) in enumerate(zip(cells, LENGTHS, strict=False))]
+    ticks = [
+        np.linspace(0, length, count + 1)[not (is_free or axis) :]
+        for axis, (count, length) in enumerate(zip(cells, LENGTHS, strict=False))
+    ]
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, axes)
 
     def at(x: float, y: float, axis: int) -> np.ndarray:
-        node = np.argmin(np.linalg.norm(points - [x, y, 0][:axes], axis=1))
+        node = int(np.argmin(np.linalg.norm(points - [x, y, 0][:axes], axis=1)))
         return np.eye(1, points.size, axes * node + axis)[0]
 
     B = np.column_stack([at(0.3, 0.1, 1), at(0.7, 0, 1), *[at(0, 0, 0)] * is_free])

@@ -113,9 +113,10 @@ class GainSolution(Solution):
         if self._curve is None and source and self._task and (self.converged or isinstance(source, Continuous)):
             try:
                 with self._team.working(), doing("tracing the gain"):
-                    gains = [gain * self._rows for gain in self._gains[:: self._direction]]
+                    is_plain, gains = self._task.form.left.units.is_plain, self._gains[:: self._direction]
+                    gains = gains if is_plain else [gain * self._rows for gain in gains]
                     curve = source.gain_curve(GainTracer(self._task, gains, self._accuracy(), source.breaks))
-                    self._curve = GainCurve(curve.basis * (1 / self._rows), curve.weights)
+                    self._curve = curve if is_plain else GainCurve(curve.basis * (1 / self._rows), curve.weights)
             except ConvergenceError as error:
                 self._curve_failure = str(error)
                 raise

@@ -128,7 +128,7 @@ class Traits:
         assert isinstance(pencil.A, SparseMatrix)
         # Its solves are part of its answer, so none can be rough.
         is_factorised = Choice(pencil.A, SLOTS, PREFIX).first != "multigrid"
-        return is_factorised and (not pencil.self_adjoint or self._task.rtol < SMALL_BASIS)
+        return is_factorised and (not (pencil.self_adjoint or pencil.symmetric_core) or self._task.rtol < SMALL_BASIS)
 
     @property
     def oscillates_fast(self) -> bool:

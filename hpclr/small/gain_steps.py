@@ -15,15 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.small.flow import TAYLOR_REACH, Flow, short_flow
-from hpclr.small.matrices import EPS, frobenius
+from hpclr.small.matrices import EPS, congruence, frobenius, leading_root, symmetric_part
 from hpclr.small.riccati import SmallRiccati, SmallSolution
 from hpclr.small.steps import SAME_LENGTH, halvings
 
 NOISE = 16 * EPS  # eigenvalues below this share of a norm are rounding errors
 LOW_RANK = 0.3  # up to this share of the order, updates of all of Y cost less than whole steps
 WORTHWHILE_ORDER = 30  # below this, whole steps cost no more than those of the gain
+WORTH_RESTRICTING = 300  # the order from which a step costs more than the search for a smaller equation
 MOST_CALLS = 100  # of `GainSteps.follow`, between two exact states
-KEPT_FLOWS = 3  # the step size mostly doubles or halves, so the latest flows serve again
+KEPT_BYTES = 2e8  # of flows. The step size mostly doubles or halves, so the latest serve again
 
 
 class Drifted(Exception):
@@ -59,8 +60,12 @@ class _Recursion(NamedTuple):
 
 
 def _factors(matrix: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvectors and a diagonal of eigenvalues, without those that are noise beside the norm or `size`."""
-    values, vectors = np.linalg.eigh(matrix.astype(float, copy=False))
+    """Z and S with `matrix` = Z S Zᵀ, without what is noise beside its norm or `size`."""
+    matrix = matrix.astype(float, copy=False)
+    root = leading_root(matrix, noise := NOISE * max(size, frobenius(matrix)))
+    if frobenius(matrix - root @ root.T) <= len(matrix) * noise:  # it is semidefinite, which spares the eigenvalues
+        return root, np.eye(root.shape[1])
+    values, vectors = np.linalg.eigh(matrix)
     kept = np.abs(values) > NOISE * max(size, frobenius(values))
     return vectors[:, kept], np.diag(values[kept])
 
@@ -75,6 +80,23 @@ def equal_steps(flow: Flow, Y: np.ndarray, count: int) -> list[np.ndarray]:
     return states
 
 
+def restricted(equation: SmallRiccati, states: np.ndarray, share: float) -> tuple[SmallRiccati, np.ndarray] | None:
+    """The equation for Ŷ in Y = W Ŷ Wᵀ, and W, which spans all but a `share` of each of the `states`.
+
+    None if that saves little.
+    """
+    if len(equation.H) < WORTH_RESTRICTING or equation.may_escape:
+        return None
+    units = equation.balanced_units()[:, None]
+    e, states = equation.in_units(units[:, 0]), states / units / units.T
+    root = leading_root(sum(Y / (frobenius(Y) or 1.0) for Y in (e.Q, *states)), share / len(e.H) ** 0.5)
+    if not 0 < root.shape[1] < 3 / 4 * len(root):
+        return None
+    W = np.linalg.qr(root)[0]
+    Q, Y0 = (congruence(W.T, M) for M in (e.Q, e.Y0))
+    return SmallRiccati(W.T @ e.H @ W, Q, W.T @ e.G, e.S, Y0), W * units
+
+
 class Position(NamedTuple):
     """Where `GainSteps` stands. `Y` is the last exact state, from the time `exact_at`; a `recursion` has gone on."""
 
@@ -82,8 +104,9 @@ class Position(NamedTuple):
     exact_at: float
     product: np.ndarray  # Y B, now
     step: float = 0.0
-    calls: int = 0  # with this step
+    calls: int = 0  # since that state
     recursion: _Recursion | None = None
+    increments: tuple[tuple[np.ndarray, np.ndarray], ...] = ()  # Z S and Z of each step since then
 
 
 class GainSteps:
@@ -109,9 +132,9 @@ class GainSteps:
     def follow(self, position: Position, times: np.ndarray) -> tuple[list[np.ndarray], Position]:
         """Y B at the equidistant `times`, of which the first is that of `position`."""
         step, products = (times[-1] - times[0]) / (len(times) - 1), [position.product]
-        calls = position.calls + 1 if abs(step - position.step) <= SAME_LENGTH * step else 0
-        step = position.step if calls else step
-        if not calls % MOST_CALLS:
+        is_same = abs(step - position.step) <= SAME_LENGTH * step
+        step = position.step if is_same else step
+        if position.calls >= MOST_CALLS or sum(Z.shape[1] for _, Z in position.increments) > 4 * len(self._B):
             position = self.exact(position, times[0])
         if self._equation is None:
             Y = position.Y
@@ -120,17 +143,25 @@ class GainSteps:
                 products.append(Y @ self._B)
             return products, Position(Y, times[-1], products[-1])
         units = self._balanced[1]
-        recursion = position.recursion or _Recursion.start(self._flow(step), position.Y / units / units.T)
+        recursion, increments = position.recursion if is_same else None, list(position.increments)
+        if recursion is None:
+            left, right = (np.hstack([units[:, :0], *(pair[k] for pair in increments)]) for k in (0, 1))
+            recursion = _Recursion.start(
+                self._flow(step), position.Y / units / units.T + symmetric_part(left @ right.T)
+            )
         assert recursion is not None
         B, product = units * self._B, position.product
         for _ in times[1:]:
-            product = product + units * (recursion.Z @ (recursion.S @ (recursion.Z.T @ B)))
+            increments.append((recursion.Z @ recursion.S, recursion.Z))
+            product = product + units * (increments[-1][0] @ (recursion.Z.T @ B))
             products.append(product)
             recursion = recursion.next()
         if not np.isfinite(product).all():
             raise Drifted
         self._largest = max(self._largest, frobenius(product))
-        return products, position._replace(product=product, step=step, calls=calls, recursion=recursion)
+        return products, Position(
+            position.Y, position.exact_at, product, step, position.calls + 1, recursion, (*increments,)
+        )
 
     def exact(self, position: Position, t: float) -> Position:
         """The same position, at the time t, with an exact Y, against which the recursion is checked."""
@@ -139,7 +170,7 @@ class GainSteps:
         Y = self._solution.advance(position.Y, position.exact_at, t)
         if not frobenius(Y @ self._B - position.product) <= self._rtol * self._largest:
             raise Drifted
-        return position._replace(Y=Y, exact_at=t, product=Y @ self._B, recursion=None)
+        return Position(Y, t, Y @ self._B)
 
     def _flow(self, step: float) -> Flow:
         """The flow over `step`, by doubling one that was kept if there is a suitable one."""
@@ -160,4 +191,4 @@ class GainSteps:
 
     def _keep(self, length: float, flow: Flow) -> None:
         self._flows.pop(length, None)
-        self._flows = dict([*self._flows.items(), (length, flow)][-KEPT_FLOWS:])
+        self._flows = dict([*self._flows.items(), (length, flow)][-max(int(KEPT_BYTES / (3 * flow.Phi.nbytes)), 3) :])

@@ -58,10 +58,15 @@ def semidefinite_root(M: np.ndarray) -> np.ndarray | None:
     scale = np.sqrt(np.abs(np.diag(M)))
     scale = np.maximum(scale, EPS * scale.max())[:, None]
     scaled, slack = M / scale / scale.T, 4 * len(M) * EPS
-    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=slack, lower=1)
-    F = np.empty((len(M), rank))
-    F[pivots - 1] = np.tril(triangle[:, :rank])
+    F = leading_root(scaled, slack)
     return F * scale if np.abs(scaled - F @ F.T).max() <= 2 * slack else None
+
+
+def leading_root(M: np.ndarray, least: float) -> np.ndarray:
+    """The columns of a pivoted Cholesky factor, for as long as a diagonal entry above `least` is left."""
+    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(M, tol=least, lower=1)
+    rank *= M.diagonal().max(initial=0) > least  # LAPACK always takes the first
+    return np.tril(triangle[:, :rank])[np.argsort(pivots)]
 
 
 def balancing(small: np.ndarray) -> np.ndarray:

@@ -68,8 +68,8 @@ def solve_steady(
     best: SteadySolution | None = None
     units = equation.balanced_units()
     if earlier is not None and len(earlier) <= len(units) and not (care or equation.is_linear):
-        start = np.pad(earlier, (0, len(units) - len(earlier))) / np.outer(units, units)
-        if found := _refined(equation, units, start, accuracy, 1, is_hasty=True):
+        padded = np.pad(earlier, (0, len(units) - len(earlier))) / np.outer(units, units)
+        if found := _refined(equation, units, padded, accuracy, 1, is_hasty=True):
             return found
     for start in _starts(equation.in_units(units), care):
         found = None if start is None else _refined(equation, units, start, 0.0 if care else accuracy, 1 + care)

@@ -16,6 +16,7 @@ from hpclr.parallel import profile
 from hpclr.parallel.runtime import PETSc
 from hpclr.solves.base import BaseSolver
 from hpclr.solves.ksp import iterate
+from hpclr.solves.one_way import OneWaySolver
 from hpclr.solves.pencil import Pencil
 from hpclr.solves.second_order import SecondOrderSolver
 from hpclr.solves.shifted import PolynomialSolver, ShiftedSolver
@@ -125,6 +126,8 @@ def direction_solver(pencil: Pencil, slots: int) -> DirectionSolver:
     """Collective. The best solver for σ E − A where rough solves will do, as they do to grow a basis."""
     if pencil.structure and not pencil.structure.damping_ratio:
         return SecondOrderSolver(pencil.structure, slots, exact=False)
+    if pencil.symmetric_core:
+        return OneWaySolver(pencil, slots, exact=False)
     if isinstance(pencil.A, SparseMatrix):
         return ShiftedSolver(pencil, slots, exact=False)
     return IterativeSolver(pencil, slots)

@@ -38,7 +38,7 @@ class Mass:
         self.diagonal = E.diagonal()[:, None]
         self._columns, self._is_worth_factorising = 0, False
         self.solve_error = 0.0  # the relative error of a solve, measured
-        empty = [] if is_known_definite else np.flatnonzero(E.row_sums() == 0)
+        empty = np.flatnonzero(E.row_sums() == 0)
         row = self._team.max(empty[-1] + E.layout.start if len(empty) else -1)
         if row >= 0:
             raise SingularError(SINGULAR.format(f" (row {int(row) + 1} is zero)"))

@@ -13,13 +13,13 @@ from hpclr.errors import InputError
 from hpclr.linalg.block import Block, random_block, width
 from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.linalg.operators import Matrix
-from hpclr.linalg.sparse import SparseMatrix
+from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.linalg.structure import Structure
 from hpclr.parallel import profile
 from hpclr.small.matrices import EPS
 from hpclr.solves.accuracy import NEGLIGIBLE
 from hpclr.solves.descriptor.mass import SingularMass
 from hpclr.solves.mass import Mass
-from hpclr.linalg.structure import Structure
 
 RECENT = 2  # Arnoldi vectors to which a symmetric matrix couples the next one
 ON_THE_AXIS = 1e-10  # of the radius: Gershgorin's bound is used if it reaches no further right than this
@@ -163,8 +163,25 @@ class Pencil:
         A, ratio = (self.A.assembled, self.A.ratio) if isinstance(self.A, ModalDamping) else (self.A, 0.0)
         if not isinstance(A, SparseMatrix) or (self.mass and not self.mass.definite):
             return None
-        found = Structure.of(A, self.mass and self.mass.E)
+        found = Structure.of(A, self.mass.E if self.mass else None)
         return found and found.with_damping_ratio(ratio)
+
+    @functools.cached_property
+    def symmetric_core(self) -> tuple[SparseMatrix, SparseMatrix, np.ndarray] | None:
+        """A as a symmetric matrix plus the couplings of states that only drive or only read it, and those states."""
+        A, mass = self.A, self.mass
+        if not isinstance(A, SparseMatrix) or A.symmetric or (mass and not mass.definite):
+            return None
+        is_outside = (_neighbours(A) == 0) | (_neighbours(A.T) == 0)
+        is_outside &= _neighbours(mass.E) == 0 if mass else True
+        if not self.layout.team.any(is_outside.any()):
+            return None
+        rows = (
+            A.scaled(1.0 * ~is_outside, 1.0 * ~is_outside).rows
+            + diagonal_matrix(A.layout, A.diagonal() * is_outside).rows
+        )
+        core = SparseMatrix(A.layout, rows, A.smooth)
+        return (core, SparseMatrix(A.layout, A.rows - rows), is_outside[:, None]) if core.symmetric else None
 
     @functools.cached_property
     def explicit(self) -> SparseMatrix | None:
@@ -247,6 +264,10 @@ class Pencil:
                 forms.append(self.A.scaled_rows(np.where(self.singular.is_dynamic, 1.0, -1.0)))
             return 0.0 if any(_field_of_values(A).right_beyond_rounding <= 0 for A in forms) else rate
         return rate
+
+
+def _neighbours(A: SparseMatrix) -> np.ndarray:
+    return np.diff((A.rows != 0).indptr) - (A.diagonal() != 0)
 
 
 def _field_of_values(A: SparseMatrix) -> Box:

@@ -1,4 +1,4 @@
-"""Solves with σ E − A for a structure. Eliminating the positions leaves σ² M + σ D + K, bordered by the added states."""
+"""σ E − A of a structure: eliminating the positions leaves σ² M + σ D + K, bordered by the added states."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpclr.linalg.block import Block, columns, join, width
-from hpclr.solves.shifted import PolynomialSolver, as_complex, as_real, complex_product, is_complex
 from hpclr.linalg.structure import Pieces, Structure
+from hpclr.solves.shifted import PolynomialSolver, as_complex, as_real, complex_product, is_complex
 
 
 class SecondOrderSolver(PolynomialSolver):
-    """Collective, as are all methods. As `ShiftedSolver`. A real pole has a Cholesky factor if K and D are symmetric."""
+    """Collective, as are all methods. As `ShiftedSolver`. Symmetric K and D have Cholesky factors."""
 
     def __init__(self, structure: Structure, slots: int, exact: bool) -> None:
         self._structure = structure

@@ -15,9 +15,9 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.maps import Congruence, Difference, SparseSquare
 from hpclr.linalg.operators import Matrix
 from hpclr.linalg.sparse import SparseMatrix, diagonal_matrix
+from hpclr.linalg.structure import Structure
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import memory_per_rank
-from hpclr.linalg.structure import Structure
 from hpclr.units.sizes import EVEN, Data, balance
 from hpclr.units.units import Units
 

@@ -16,18 +16,19 @@ import numpy as np
 
 from hpclr.equations.frozen import Frozen, is_constant
 from hpclr.equations.task import Task
-from hpclr.krylov.basis import Basis
+from hpclr.krylov.any_space import AnyBasis
 from hpclr.krylov.dissipation import is_dissipative
-from hpclr.krylov.structure.basis import StructureBasis
-from hpclr.krylov.structure.energy import EnergyMetric
 from hpclr.krylov.modes import CONVERGED, LEAST_SEARCH, LINE, ModeSearch
 from hpclr.krylov.poles import SLOTS, ladder, outer_poles
+from hpclr.krylov.structure.basis import StructureBasis
+from hpclr.krylov.structure.energy import EnergyMetric
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.small.idle import Idle
 from hpclr.small.matrices import EPS, frobenius, is_symmetric, right_divided, symmetric_part
 from hpclr.small.obstacles import NEAR_AXIS
 from hpclr.small.riccati import SmallRiccati
+from hpclr.solves.choice import ALWAYS_DIRECT_BELOW
 from hpclr.solves.closed_loop import ClosedLoop
 from hpclr.solves.iterative import DirectionSolver
 from hpclr.verification.defect import defect_times
@@ -44,7 +45,7 @@ SAME_MODE = 0.1  # the angle, and the difference of rates over the horizon, with
 def check(
     task: Task,
     frozen: Frozen,
-    basis: Basis,
+    basis: AnyBasis,
     solver: Callable[[], DirectionSolver],
     equation: SmallRiccati,
     Y: np.ndarray,
@@ -64,7 +65,11 @@ def check(
         slope = team.on_root(equation.slope, Y) if task.span < np.inf else np.zeros_like(Y)
         error = team.agree(loop().error(slope, allowed) / allowed)
     report = all_modes(task, team.on_root(np.linalg.eigvals, H)) if basis.is_whole else loop().modes(seed)
-    if is_constant(task.form) and basis.has_undamped is not False and team.agree(is_marginal(task, report, frobenius(H))):
+    if (
+        is_constant(task.form)
+        and basis.has_undamped is not False
+        and team.agree(is_marginal(task, report, frobenius(H)))
+    ):
         Evidence(task, frozen, equation, basis.V, basis.dual).require_steady_state()
     return report._replace(error=error).with_idle(idle and idle.frequency)
 
@@ -88,7 +93,7 @@ class _Loop:
     def __init__(
         self,
         frozen: Frozen,
-        basis: Basis,
+        basis: AnyBasis,
         Y: np.ndarray,
         H: np.ndarray,
         solver: DirectionSolver,
@@ -100,6 +105,7 @@ class _Loop:
         self._ritz_values, slowest = self._team.on_root(_spectrum, H)
         self._hints = basis.V @ slowest
         self._columns, self._new_poles = int(SHARE * solver.work), int(SHARE * solver.factorisations)
+        self._may_factorise = bool(self._new_poles) or solver.is_iterative or frozen.layout.size < ALWAYS_DIRECT_BELOW
         self._poles = solver.poles or self._team.agree(ladder(outer_poles(frozen.pencil.radius, horizon), 0.0))
         feedback = frozen.feedback(self._X)
         self._loop = ClosedLoop(frozen.pencil, feedback + damping if damping else feedback, solver)
@@ -108,7 +114,8 @@ class _Loop:
         self._may_grow = not (is_plain and self._is_dissipative(solver))
         self._relaxed = functools.partial(solver.aiming_at, 0.0 if self._may_grow else FOR_A_NORM)
         # Without growth, the open loop damps as the closed one does, and its solves cost less.
-        self._solver = self._loop if self._may_grow else ClosedLoop(frozen.pencil, zero(frozen.layout), solver)
+        needs_loop = self._may_grow or (isinstance(basis, StructureBasis) and basis.has_undamped is not False)
+        self._solver = self._loop if needs_loop else ClosedLoop(frozen.pencil, zero(frozen.layout), solver)
         if not self._may_grow:
             self._poles = self._poles[: max(self._columns - LEAST_LOOK, 1)]
 
@@ -166,7 +173,11 @@ class _Loop:
     def modes(self, seed: int | Block) -> Report:
         """The rightmost pole, and any growth that the basis lacks."""
         frozen, is_steady = self._frozen, self._horizon == np.inf
-        if isinstance(self._basis, StructureBasis) and not self._may_grow and (pole := self._projected_pole()):
+        if (
+            isinstance(self._basis, StructureBasis)
+            and not self._may_grow
+            and (pole := self._projected_pole(self._basis))
+        ):
             return Report(0.0, pole, True)
         search = ModeSearch(
             self._loop.pencil, self._basis.metric, self._solver, frozen.pencil.radius, self._horizon, seed
@@ -183,15 +194,15 @@ class _Loop:
             missing = missing if is_steady else missing * frozen.excited[:, None]
         below = 0.0 if is_steady and not is_unstable else np.inf
         with self._relaxed():
-            pole, is_converged = search.rightmost(self._hints, self._loop, below)
+            pole, is_converged = search.rightmost(self._hints, self._loop, below, self._may_factorise)
         # The search counts on a vector that is random in the metric, which it cannot draw for an energy.
         is_complete = (search.is_complete and not isinstance(self._basis.metric, EnergyMetric)) or not self._may_grow
         objection = Because(Cause.GROWING_MODE, (pole,)) if is_unstable else None
         return Report(0.0, pole, is_complete, missing if missing and width(missing) else None, objection, is_converged)
 
-    def _projected_pole(self) -> complex | None:
+    def _projected_pole(self, basis: StructureBasis) -> complex | None:
         """The rightmost pole of a structure's projection, if it has converged and no mode outside seems slower."""
-        basis, pencil, pole = self._basis, self._loop.pencil, self._poles[0]
+        pencil, pole = self._loop.pencil, self._poles[0]
         value = complex(self._ritz_values[np.argmax(self._ritz_values.real)])
         turned = self._hints @ np.array([[value.real, value.imag], [-value.imag, value.real]])
         [correction] = self._loop.solve([pole], [pencil.A @ self._hints - pencil.times_mass(turned)])

@@ -79,6 +79,10 @@ class Evidence:
             cause = "the cost does not see" if self._task.is_regulator else "Q does not excite"
             raise no_steady_state(f"{cause} the undamped mode with the eigenvalue {written(mode.value)}")
 
+    def has_idle(self) -> bool:
+        """Whether there is an undamped mode that Q misses."""
+        return self._unexcited_mode() is not None
+
     def explain(self, breakdown: Breakdown) -> None:
         """Look for a mode that causes this breakdown of the small equation."""
         if breakdown.kind is Failure.HAS_NO_LIMIT:
@@ -185,6 +189,11 @@ def _is_hidden(mode: Mode, weights: Sequence[LinearMap]) -> bool:
         if np.any(seen > min(mode.doubt, MOST_DOUBT) * terms + noise):
             return False
     return True
+
+
+def allows_idle(task: Task) -> bool:
+    """Whether a steady state may be the limit of long horizons, which leaves undamped modes alone if Q misses them."""
+    return task.span == np.inf and task.form.feedback is not None
 
 
 def no_steady_state(reason: str) -> InputError:

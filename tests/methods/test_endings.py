@@ -9,6 +9,7 @@ import scipy.sparse
 
 import dense
 import hpclr
+from dense import warned
 from hpclr.parallel.runtime import MPI
 from hpclr.routing.traits import Auto
 
@@ -50,11 +51,14 @@ def test_a_repeated_eigenvalue_that_one_input_cannot_move(A, route):
         hpclr.lqr(A, np.r_[np.ones(len(A) - 1), A[0, 1] == 0], T=np.inf, method=route)
 
 
-@pytest.mark.parametrize(("block", "value"), [([[0.0]], "0"), (ROTATION, "0 ± 7i")])
-def test_an_undamped_mode_that_the_cost_does_not_see(block, value, route):
+@pytest.mark.parametrize(("block", "value"), [([[0.0]], 0), (ROTATION, 7)])
+def test_an_undamped_mode_that_the_cost_does_not_see_gives_the_limit_of_long_horizons(block, value, route):
     A, mix = beside_heat(block, 12)
-    with pytest.raises(hpclr.InputError, match=f"the cost does not see the undamped mode with the eigenvalue {value};"):
-        hpclr.lqr(A, mix @ np.ones(A.shape[0]), mix @ np.r_[np.zeros(len(block)), np.ones(12)], T=np.inf, method=route)
+    B, C = mix @ np.ones(A.shape[0]), mix @ np.r_[np.zeros(len(block)), np.ones(12)]
+    with warned(f"does not see an undamped mode with the frequency {value},"):
+        control = hpclr.lqr(A, B, C, T=np.inf, method=route)
+    long = dense.riccati(A.T, np.outer(C, C), np.outer(B, B), T=4, intervals=1)[-1]
+    assert dense.relative(control.gain(), B @ long) < 1e-5 and control.rightmost_pole == pytest.approx(1j * value)
 
 
 @pytest.mark.parametrize("gain", [2, pytest.param(10, marks=pytest.mark.slow)])

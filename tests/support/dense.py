@@ -1,8 +1,14 @@
 """Dense answers and small random problems. Nothing here uses hpclr."""
 
+import contextlib
+
 import numpy as np
+import pytest
 import scipy.sparse
+from mpi4py import MPI
 from scipy.integrate import solve_ivp
+
+import hpclr
 
 
 def array(matrix, precision=float):
@@ -93,3 +99,8 @@ def with_one_sided_entries(M, entry, below):
     places = np.sort(np.random.default_rng(0).integers(M.shape[0], size=(2, count)), axis=0)[:: -1 if below else 1]
     values, rows, columns = map(np.append, (M.data, M.row, M.col), (np.full(count, entry), *places))
     return scipy.sparse.csr_matrix((values, (rows, columns)), M.shape)
+
+
+def warned(match):
+    """An `AccuracyWarning`, which rank 0 alone gives."""
+    return pytest.warns(hpclr.AccuracyWarning, match=match) if MPI.COMM_WORLD.rank == 0 else contextlib.nullcontext()

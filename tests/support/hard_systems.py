@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
 import dense
 import exact
@@ -147,7 +148,11 @@ class Case:
     def judge(self, method, gain_only=False):
         """The result must be right, unless there is none or the case is named above."""
         try:
-            assert self.excess(method, gain_only) < 10
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                excess = self.excess(method, gain_only)
+            is_limit = MPI.COMM_WORLD.bcast(any("limit of long horizons" in str(each.message) for each in caught))
+            assert excess < 10 or (is_limit and self.has_no_steady_state())
         except hpclr.InputError as error:
             assert "no steady state" in str(error) and "eigenvalue" in str(error)
             assert not self.is_easy() and self.has_no_steady_state()

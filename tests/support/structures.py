@@ -1,9 +1,10 @@
 """Small structures with all that a real design adds to them, and their solutions in modal coordinates."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
 import dense
 import hpclr
@@ -16,7 +17,8 @@ def by_doubling(H, Q, P, T):
     """Y(T) from Y(0) = 0. The first step is short enough for the Hamiltonian's exponential."""
     hamiltonian, size = np.block([[-H.T, P], [Q, H]]), len(H)
     count = max(int(np.log2(T * np.linalg.norm(hamiltonian, 1))) + 1, 0)
-    flow = scipy.sparse.linalg.expm(hamiltonian * T / 2**count)
+    step = hamiltonian * T / 2**count
+    flow = sum(itertools.accumulate(range(1, 18), lambda term, k: term @ step / k, initial=np.eye(2 * size)))
     F = np.linalg.inv(flow[:size, :size]).T
     Y, G = flow[size:, :size] @ F.T, F.T @ flow[:size, size:]
     for _ in range(count):
@@ -28,7 +30,7 @@ def by_doubling(H, Q, P, T):
 class Design:
     """A plate with the `features`. A, E, B and C are in first order."""
 
-    def __init__(self, features, cells=(24, 3), seed=0):
+    def __init__(self, features, cells=(16, 2), seed=0):
         rng, self.features = np.random.default_rng(seed), features
         M, K, B, C, points = steel.matrices(cells, "free" in features or "penalty" in features)
         x, n = np.repeat(points[:, 0], len(cells)), K.shape[0]

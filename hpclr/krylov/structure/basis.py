@@ -21,24 +21,23 @@ from hpclr.krylov.structure.energy import Energy, EnergyMetric
 from hpclr.krylov.structure.ritz import SoftModes, rounding_of, shapes
 from hpclr.linalg.accurate import AccurateProduct
 from hpclr.linalg.block import Block, Growing, LinearMap, Transposed, columns, random_block, width, zeros
-from hpclr.linalg.maps import Chain
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.linalg.structure import Pieces, Structure
 from hpclr.small.matrices import frobenius, symmetric_part
 from hpclr.solves.pencil import Pencil
-from hpclr.linalg.structure import Pieces, Structure
 
 INVERSE_ITERATIONS = 3
 CLEARLY = 10.0  # the margin on a bound for rounding errors
 
 
 class Lifted(Block):
-    """A block whose positions are `tall.positions @ mixture`, velocities `tall.velocities` and added states `tall.added`.
+    """A block that is made of the `tall` pieces, with its positions multiplied by `mixture`.
 
     Products use that form. Reading `local` forms the whole block, and is collective.
     """
 
-    def __init__(self, structure: Structure, tall: Pieces, mixture: np.ndarray) -> None:
-        self.layout, self.orthonormal, self.whole = structure.whole, False, None
+    def __init__(self, structure: Structure, tall: Pieces, mixture: np.ndarray, are_rows: bool = False) -> None:
+        self.are_rows, self.layout, self.orthonormal, self.whole = are_rows, structure.whole, False, None
         self.structure, self.tall, self.mixture = structure, tall, mixture
 
     @property
@@ -51,7 +50,8 @@ class Lifted(Block):
 
     def __matmul__(self, small: np.ndarray) -> Block:
         y, (positions, velocities, added), r = small.reshape(len(small), -1), self.tall, self.structure.added
-        return self.structure.join(Pieces(positions @ (self.mixture @ y[r::2]), velocities @ y[r + 1 :: 2], added @ y[:r]))
+        pieces = Pieces(positions @ (self.mixture @ y[r::2]), velocities @ y[r + 1 :: 2], added @ y[:r])
+        return self.structure.join(pieces, self.are_rows)
 
     @property
     def T(self) -> Transposed:
@@ -63,9 +63,13 @@ class _LiftedTransposed(Transposed):
 
     def __matmul__(self, other: Block) -> np.ndarray:
         V = self.T
-        (p, v, z), r = V.structure.T.split(other, are_rows=True), V.structure.added
+        (p, v, z), r = V.structure.T.split(other, not V.are_rows), V.structure.added
         y = np.empty((V.shape[1], width(other)))
-        y[:r], y[r::2], y[r + 1 :: 2] = V.tall.added.T @ z, V.mixture.T @ (V.tall.positions.T @ p), V.tall.velocities.T @ v
+        y[:r], y[r::2], y[r + 1 :: 2] = (
+            V.tall.added.T @ z,
+            V.mixture.T @ (V.tall.positions.T @ p),
+            V.tall.velocities.T @ v,
+        )
         return y
 
 
@@ -93,6 +97,7 @@ class StructureBasis:
         self.shapes.restore(soft.vectors)
         self.most = structure.added + 2 * self.shapes.most
         self._forces = Growing(zeros(structure.layout))  # K̃ times the positions
+        self._inertia: Block | None = None  # M W, if it has been needed
         self._damping = self._root = np.zeros((0, 0))  # Wᵀ D W, and L with L Lᵀ = Wᵀ K̃ W
         self._noise_of_D = rounding_of(structure.D, columns(soft.vectors, slice(soft.rigid)))
         self.track({}, {})
@@ -134,7 +139,9 @@ class StructureBasis:
             for name in {"norm", "user"} & set(self._grams):
                 blocks = [np.ix_(*[np.flatnonzero(kinds == kind)] * 2) for kind in range(2 + self._structure.added)]
                 pairs = [(self._grams[name][block], known[block]) for block in blocks]
-                sizes[name] = np.array([max(abs(np.sum(G * part)), floor * np.abs(G).max(initial=0)) for G, part in pairs])
+                sizes[name] = np.array(
+                    [max(abs(np.sum(G * part)), floor * np.abs(G).max(initial=0)) for G, part in pairs]
+                )
             largest = sizes["norm"].max() or 1.0
             return {name: largest / np.where(size > 0, size, largest) for name, size in sorted(sizes.items())}
 
@@ -143,7 +150,7 @@ class StructureBasis:
     @property
     def emphasis(self) -> np.ndarray | None:
         """This rank's part of the weights of that norm."""
-        structure, squares = self._structure, 0.0
+        structure, squares = self._structure, np.zeros((1, 1))
         ones = Block(structure.whole, np.ones((structure.whole.local_size, 1)))
         p, v, z = structure.split(ones)
         for name, factors in self._emphasis.items():
@@ -221,7 +228,7 @@ class StructureBasis:
         return np.repeat(images, [1] * added + [2] * (both.shape[1] - added), axis=1) * (kinds[:, None] == kinds[old:])
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Not collective. Undamped modes as positions and as velocities: the real pole for each, and its coordinates."""
+        """Not collective. The modes of K̃, as positions and as velocities: a real pole for each, and its coordinates."""
         vectors, roots, _ = np.linalg.svd(self._root)
         positions, r, k = self._root.T @ vectors / roots, self._structure.added, len(roots)
         modes = np.zeros((self.size, 2 * k))
@@ -238,16 +245,19 @@ class StructureBasis:
         return float(-np.roots([mass, damping, stiffness]).real.max()) if mass > 0 else np.inf
 
     @property
-    def dual(self) -> LinearMap:
-        """Z with Zᵀ V = I."""
-        return Chain(self._pencil.mass.E.T, self.partner) if self._pencil.mass else self.partner
+    def dual(self) -> Block:
+        """Z with Zᵀ V = I. It is Eᵀ times the `partner`."""
+        structure, (positions, _, _), mixture = self._structure.T, self.partner.tall, self.partner.mixture
+        if self._inertia is None or width(self._inertia) != len(mixture):
+            self._inertia = structure.M @ columns(self.shapes.V, slice(len(mixture)))
+        return Lifted(structure, Pieces(positions, self._inertia, np.eye(structure.added)), mixture, are_rows=True)
 
     def coordinates(self, block: Block) -> np.ndarray:
         """A part along rigid motions that is within their own error is set to zero: it would rule a steady state."""
         y, soft = self.partner.T @ self._pencil.times_mass(block), self._soft
         if not (self.rigid and width(block)):
             return y
-        doubt = CLEARLY * soft.noise / soft.lowest * max(np.sqrt(soft.lowest) / self._energy.shift, 1) + ROUNDING
+        doubt = CLEARLY * soft.noise / (np.sqrt(soft.lowest) * min(np.sqrt(soft.lowest), self._energy.shift)) + ROUNDING
         lengths, start = np.maximum(np.linalg.norm(y, axis=0), TINY), self._structure.added
         for rows in (slice(start + kind, start + 2 * self.rigid, 2) for kind in (0, 1)):
             left, sizes, right = self._team.on_root(np.linalg.svd, y[rows] / lengths, False)
@@ -259,7 +269,10 @@ class StructureBasis:
         positions = np.flatnonzero(self._kinds == 0)
         rigid, doubt = positions[: self.rigid], CLEARLY * self._soft.noise / self._energy.shift**2
         values, vectors = np.linalg.eigh(weight[np.ix_(rigid, rigid)])
-        unseen = np.eye(self.size)[:, rigid] @ vectors[:, np.abs(values) <= doubt * np.abs(weight[positions, positions]).max()]
+        unseen = (
+            np.eye(self.size)[:, rigid]
+            @ vectors[:, np.abs(values) <= doubt * np.abs(weight[positions, positions]).max()]
+        )
         keep = np.eye(self.size) - unseen @ unseen.T
         return keep @ weight @ keep
 

@@ -18,13 +18,13 @@ from hpclr.accuracy import SOLVE_SHARE
 from hpclr.equations.definite import is_semidefinite
 from hpclr.linalg.block import Block, zeros
 from hpclr.linalg.sparse import SparseMatrix
+from hpclr.linalg.structure import Pieces, Structure
 from hpclr.small.matrices import EPS
 from hpclr.solves.backends import PREFIX
 from hpclr.solves.choice import Choice
 from hpclr.solves.definiteness import is_proved_definite
 from hpclr.solves.metric import Metric
 from hpclr.solves.second_order import SecondOrderSolver
-from hpclr.linalg.structure import Pieces, Structure
 
 SHIFTS = 30.0 ** np.arange(4)  # factors on s, tried in turn where K is indefinite
 
@@ -53,7 +53,10 @@ class Energy:
 
     def _take(self, shift: float) -> bool:
         K, M, solver = self.structure.K, self.structure.M, self.solver
-        self.shift, self.stiffness = shift, SparseMatrix(K.layout, K.rows + shift * self.damping.rows + shift**2 * M.rows)
+        self.shift, self.stiffness = (
+            shift,
+            SparseMatrix(K.layout, K.rows + shift * self.damping.rows + shift**2 * M.rows),
+        )
         if self.structure.team.any((self.stiffness.diagonal() <= 0).any()):
             return False
         is_proved = solver.is_definite(shift) or solver.is_iterative or is_proved_definite(self.stiffness)
@@ -94,7 +97,7 @@ class EnergyMetric(Metric):
         M, stiffness = (Block(matrix.layout, matrix.diagonal()[:, None]) for matrix in (structure.M, energy.stiffness))
         of_positions = stiffness.with_local(stiffness.local ** (-1 if structure.is_dual else 1))
         pieces = Pieces(of_positions * np.abs(structure.position_scale(False)), M, np.ones((structure.added, 1)))
-        self.weights = np.sqrt(np.abs(structure.T.join(pieces, are_rows=True).local))
+        self.weights = self.scales = np.sqrt(np.abs(structure.T.join(pieces, are_rows=True).local))
 
     @functools.cached_property
     def is_passive(self) -> bool:

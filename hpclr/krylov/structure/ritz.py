@@ -55,16 +55,17 @@ def soft_modes(energy: Energy) -> SoftModes:
         basis, known = shapes(K, M, width(found) + LEAST_SEARCH), width(found)
         basis.extend(found)
         force = M @ basis.outside(basis.metric.scaled(random_block(K.layout, 1, seed=60 + seed), -1))
-        residual, mode, lowest, is_complete = force, None, np.inf, False
+        residual, mode, lowest, least = force, None, np.inf, np.inf  # `least` is about K̃ on a rigid motion
         while True:
             step = basis.outside(energy.displacement(residual))
             size = team.agree(basis.metric.scaled(step).norm())
-            is_complete = basis.is_whole or (mode is None and basis.size > known and energy.shift**2 * size < CHANCE)
+            is_complete = basis.is_whole or (mode is None and size < CHANCE / least)
             if is_complete or (mode and size < START_DEFLATION) or not basis.extend(step, DEFLATION):
                 break
             W = columns(basis.V, slice(known, None))
             values, vectors = team.on_root(np.linalg.eigh, symmetric_part(basis.H[known:, known:]))
             lowest, x = values[0], W @ vectors[:, :1]
+            least = team.agree(energy.shift * (energy.shift + abs((x.T @ (energy.damping @ x)).item())))
             if team.agree(lowest <= (doubt := rounding_of(K, x))):
                 mode, residual = x, K @ x - M @ x * lowest
             else:

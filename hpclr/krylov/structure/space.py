@@ -20,9 +20,9 @@ from hpclr.krylov.structure.energy import Energy
 from hpclr.krylov.structure.ritz import soft_modes
 from hpclr.linalg.block import Block, column_norms, columns, join, random_block, width, zeros
 from hpclr.linalg.qr import dominant_range
+from hpclr.linalg.structure import Pieces
 from hpclr.solves.iterative import DirectionSolver, direction_solver
 from hpclr.solves.pencil import Pencil
-from hpclr.linalg.structure import Pieces
 
 LEADING = 1e-2  # of the largest part of a defect: smaller ones wait for a later round
 REACH = 4.0  # a pole serves the frequencies within this factor of it about as well as one at their place would
@@ -43,8 +43,8 @@ class StructureSpace:
     @classmethod
     def of(cls, pencil: Pencil, most: int, horizon: float, rtol: float) -> StructureSpace | None:
         """None unless the pencil is that of a structure with a symmetric K."""
-        energy = pencil.structure and Energy.of(pencil.structure, horizon, rtol, SLOTS)
-        return energy and cls(pencil, energy, most, horizon)
+        energy = Energy.of(pencil.structure, horizon, rtol, SLOTS) if pencil.structure else None
+        return cls(pencil, energy, most, horizon) if energy else None
 
     @functools.cached_property
     def solver(self) -> DirectionSolver:

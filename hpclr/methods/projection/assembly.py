@@ -10,6 +10,7 @@ import numpy as np
 from hpclr.equations.frozen import is_constant
 from hpclr.equations.task import State, Task
 from hpclr.errors import ConvergenceError
+from hpclr.krylov.any_space import AnySpace
 from hpclr.krylov.space import KrylovSpace
 from hpclr.krylov.structure.space import StructureSpace
 from hpclr.linalg.block import Block, width
@@ -38,8 +39,8 @@ from hpclr.methods.projection.wanted.two_sided import WantedTwoSided
 from hpclr.solves.metric import Metric
 
 
-def _model(problem: Problem, target: Target, space: KrylovSpace, schedule: Schedule) -> Model:
-    if is_constant(problem.form):
+def _model(problem: Problem, target: Target, space: AnySpace, schedule: Schedule) -> Model:
+    if isinstance(space, StructureSpace) or is_constant(problem.form):
         return ExactModel(problem, target, space, schedule)
     if problem.task.span == np.inf:
         return MeanSquareModel(problem, target, space)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpclr.equations.frozen import Frozen, is_constant
+from hpclr.krylov.any_space import AnySpace
 from hpclr.krylov.dissipation import is_dissipative
 from hpclr.krylov.modes import may_grow
 from hpclr.krylov.poles import SLOTS
@@ -26,7 +27,7 @@ from hpclr.verification.report import Report
 SCREENED, SEARCHED = 8, 3  # snapshots of A that Gershgorin's theorem is tried on, and of those that it fails on
 
 
-def check_iterate(problem: Problem, space: KrylovSpace, iterate: Iterate, seed: int, has_defect: bool) -> Report:
+def check_iterate(problem: Problem, space: AnySpace, iterate: Iterate, seed: int, has_defect: bool) -> Report:
     """Collective. Without `has_defect` only the modes are checked: the growth has measured the defect that counts."""
     task, team, basis, is_fixed = problem.task, problem.form.team, space.basis, problem.form.left.constant
 
@@ -39,9 +40,10 @@ def check_iterate(problem: Problem, space: KrylovSpace, iterate: Iterate, seed: 
     assert iterate.equation is not None
     last = len(iterate.schedule.checked) - 1
     if isinstance(space.pencil.A, ModalDamping):  # it has no products, but its modes are those of K and M
-        report = all_modes(task, team.on_root(lambda: np.linalg.eigvals(iterate.equation.closed_loop(iterate.final))))
-        is_complete = is_dissipative(space.pencil, basis.metric, space.solver, task.span)
-        return report._replace(is_complete=is_complete, is_converged=False).with_idle(iterate.idle and iterate.idle.frequency)
+        H = team.on_root(lambda equation: equation.closed_loop(iterate.final), iterate.equation)
+        report = all_modes(task, team.on_root(np.linalg.eigvals, H))
+        is_complete, idle = is_dissipative(space.pencil, basis.metric, space.solver, task.span), iterate.idle
+        return report._replace(is_complete=is_complete, is_converged=False).with_idle(idle and idle.frequency)
     Y, allowed = team.on_root(lambda: (iterate.final, iterate.solved.measure.allowed[last]))
     report = checked(problem.final, iterate.equation, Y, allowed if has_defect else None)
     if is_constant(problem.form) or basis.is_whole:
@@ -56,7 +58,7 @@ def check_iterate(problem: Problem, space: KrylovSpace, iterate: Iterate, seed: 
         report.missing,
         *(checked(Frozen(task.form, t), *team.on_root(at, t - task.start)).missing for t in times),
     ]
-    if noise := [N for part in problem.noise for N in part.snapshots]:
+    if isinstance(space, KrylovSpace) and (noise := [N for part in problem.noise for N in part.snapshots]):
         missing.append(loud_states(space, noise, seed))
     found = [block for block in missing if block is not None and width(block)]
     return report._replace(is_complete=False, missing=join(found) if found else None)

@@ -24,7 +24,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Step, WholeHorizonRun
 from hpclr.methods.projection.iterate import Iterate, Schedule
 from hpclr.methods.projection.measure import GainNorm, Norms
-from hpclr.methods.projection.models.exact import ExactSolver
+from hpclr.methods.projection.models.exact import ExactSolver, has_marginal_loop
 from hpclr.methods.projection.parts import Verdict
 from hpclr.methods.projection.wanted.inputs import gain_gram
 from hpclr.methods.projection.wanted.outputs import result_with_X
@@ -37,7 +37,7 @@ from hpclr.small.steady import SteadySolution
 from hpclr.solves.descriptor.coordinates import free_coordinates
 from hpclr.verification.check import all_modes, is_marginal
 from hpclr.verification.defect import relative
-from hpclr.verification.evidence import Evidence, unexplained
+from hpclr.verification.evidence import Evidence, allows_idle, unexplained
 from hpclr.verification.report import Because, Cause
 
 TALL_ARRAYS = 8  # with d rows and a column for each that a singular E has, while V is found
@@ -133,6 +133,10 @@ class DenseRun(WholeHorizonRun):
         schedule, posed = Schedule(task, checks_early=False), self._without_idle_states()
         solver, iterate = ExactSolver(task, schedule), Iterate(task, schedule)
         iterate.update(lambda: solver.solve(posed, self._norms, insist=True))
+        is_doubtful = allows_idle(task) and (iterate.breakdown or team.on_root(has_marginal_loop, iterate))
+        if is_doubtful and Evidence(task, self._frozen, equation, self._V, self._dual).has_idle():
+            solver.expects_idle = True
+            iterate.update(lambda: solver.solve(posed, self._norms, insist=True))
         if idle := team.agree(solver.idle):
             posed = equation = idle.damped(equation)
         iterate.equation, evidence = posed, Evidence(task, self._frozen, equation, self._V, self._dual)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.equations.task import State, Task
-from hpclr.krylov.basis import Basis
+from hpclr.krylov.any_space import AnyBasis
 from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.history import History
 from hpclr.methods.projection.measure import Measure
@@ -51,7 +51,7 @@ class Iterate:
     round.
     """
 
-    basis: Basis
+    basis: AnyBasis
     solved: Solved
     history: History  # left by the models that take time steps, for a basis that grows along the defect
 
@@ -93,6 +93,12 @@ class Iterate:
         """On rank 0 alone. Y at the last time."""
         assert self.Y is not None
         return self.Y[len(self.schedule.checked) - 1]
+
+    @property
+    def largest(self) -> np.ndarray:
+        """On rank 0 alone. Y at the time at which it is largest."""
+        assert self.Y is not None
+        return self.Y[np.argmax(np.linalg.norm(self.Y, axis=(1, 2)))]
 
     def closed_loop(self, H: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On rank 0 alone. H and the source of the Lyapunov equation that a steady Y solves, with |P| for P.

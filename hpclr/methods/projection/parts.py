@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpclr.equations.task import State
-from hpclr.krylov.space import KrylovSpace
+from hpclr.krylov.any_space import AnySpace
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Result
@@ -120,4 +120,4 @@ class Parts(NamedTuple):
     wanted: Wanted
     growth: Growth
     check: Callable[[Iterate, int], Report]  # on the full matrices, with a seed for its random vectors
-    spaces: Sequence[KrylovSpace]  # whose linear solvers the result names; none on the dense route
+    spaces: Sequence[AnySpace]  # whose linear solvers the result names; none on the dense route

@@ -16,7 +16,7 @@ import scipy.linalg
 from hpclr.equations.frozen import Frozen
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Drift, Noise, Quadratic, Source, between
-from hpclr.krylov.basis import Basis
+from hpclr.krylov.any_space import AnyBasis
 from hpclr.krylov.space import Demand, KrylovSpace
 from hpclr.linalg.block import Block, LinearMap, join
 from hpclr.linalg.lowrank import LowRank, zero
@@ -38,10 +38,10 @@ class Target(Protocol):
     def demand(self) -> Demand:
         """What the basis must hold and keep up. It is asked again whenever the problem has new snapshots."""
 
-    def data(self, basis: Basis) -> tuple[list[np.ndarray], np.ndarray]:
+    def data(self, basis: AnyBasis) -> tuple[list[np.ndarray], np.ndarray]:
         """The projections of each source's snapshots, stacked, and that of X₀."""
 
-    def norms(self, basis: Basis, equation: GeneralRiccati) -> Norms: ...
+    def norms(self, basis: AnyBasis, equation: GeneralRiccati) -> Norms: ...
 
 
 def typical(task: Task) -> Frozen:
@@ -108,7 +108,7 @@ class Problem:
             pencil = Pencil(SparseMatrix(self.layout, mean), pencil.mass)
         return KrylovSpace(pencil, self.metric, most, self.task.span)
 
-    def equation(self, basis: Basis, target: Target) -> GeneralRiccati:
+    def equation(self, basis: AnyBasis, target: Target) -> GeneralRiccati:
         """For Y in X = V Y Vᵀ."""
         projections, (sources, Y0) = iter(basis.projections), target.data(basis)
         H, *noise = (
@@ -123,7 +123,7 @@ class Problem:
         G, cores = _factored(self.quadratic.snapshots, basis)
         return GeneralRiccati([H, *drifts], Q, G, Series(cores, self.quadratic.weights), noise, Y0, self.form.definite)
 
-    def perturbed(self, equation: GeneralRiccati, basis: Basis, seed: int) -> GeneralRiccati:
+    def perturbed(self, equation: GeneralRiccati, basis: AnyBasis, seed: int) -> GeneralRiccati:
         """With other rounding errors, as large as those of its projection."""
         of_solves, is_whole = (
             self.form.left.mass.solve_error if self.form.left.mass else 0.0,
@@ -132,7 +132,7 @@ class Problem:
         return equation.perturbed(Rounding(EPS + of_solves, 0.0 if is_whole else 2 * EPS, 0.0), seed)
 
 
-def _factored(snapshots: Sequence[LinearMap], basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+def _factored(snapshots: Sequence[LinearMap], basis: AnyBasis) -> tuple[np.ndarray, np.ndarray]:
     """Collective. G, and for each snapshot P the core S with Vᵀ P V = G S Gᵀ."""
     thin = [P for P in snapshots if isinstance(P, LowRank)]
     if len(thin) < len(snapshots) or (len(thin) > 1 and sum(P.rank for P in thin) > basis.size):

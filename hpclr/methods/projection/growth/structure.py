@@ -38,16 +38,17 @@ class StructureGrowth(Growth):
         self._inputs = join([P.U for P in problem.quadratic.snapshots]) if weights else zeros(pencil.layout)
         ranks = [M.rank if isinstance(M, LowRank) else np.inf for M in weights]
         self._is_two_sided = sum(ranks) > 2 * self._inputs.shape[1]
+        initial, observed = (block or zeros(pencil.layout) for block in (demand.initial, demand.observed))
         if self._is_two_sided:
-            states = pencil.mass.T.solve_once(demand.observed) if pencil.mass else demand.observed
+            states = pencil.mass.T.solve_once(observed) if pencil.mass else observed
             space.take(self._inputs, states, is_transposed=True)
-            space.take(pencil.times_mass(join([zeros(pencil.layout), *problem.crosses])), demand.initial)
+            space.take(pencil.times_mass(join([zeros(pencil.layout), *problem.crosses])), initial)
         elif weights:
             factors = join([*(M.U for M in weights if isinstance(M, LowRank)), *problem.crosses])
-            space.take(pencil.times_mass(factors), X0.U if isinstance(X0, LowRank) else demand.initial)
+            space.take(pencil.times_mass(factors), X0.U if isinstance(X0, LowRank) else initial)
         else:
             space.absorb(demand.start, velocities_only=True)
-            space.take(pencil.times_mass(demand.start), demand.initial)
+            space.take(pencil.times_mass(demand.start), initial)
 
     def grow(self, iterate: Iterate) -> Extent:
         space, trend, shapes = self._space, iterate.trend, self._space.basis.shapes
@@ -59,11 +60,11 @@ class StructureGrowth(Growth):
             frequency, *poles = self._team.on_root(self._frequencies_of_change, iterate, count)
             space.place_poles(poles)
             if self._is_two_sided or not space.is_proportional:
-                count = max((goal - before) // (2 + 2 * self._is_two_sided), space.sources)
+                count = max((goal - before) // 4, space.sources) if self._is_two_sided else goal - before
                 space.restart(self._defects(iterate, count + OVERSAMPLING), frequency, count)
         space.grow(goal)
         if is_solved and not self._demand.weights:
-            space.basis.emphasise(lambda: max(iterate.Y, key=frobenius), EPS / (SOLVE_SHARE * self._task.accuracy.nominal))
+            space.basis.emphasise(lambda: iterate.largest, EPS / (SOLVE_SHARE * self._task.accuracy.nominal))
         is_stuck = shapes.size == before and iterate.equation is not None
         is_capped = shapes.size >= shapes.most
         self._is_invariant = space.basis.is_whole or (is_stuck and not is_capped)
@@ -72,13 +73,18 @@ class StructureGrowth(Growth):
     def _frequencies_of_change(self, iterate: Iterate, count: int) -> list[float]:
         """On rank 0 alone. Where Y has changed, in the norms that count: the median, and `count` even quantiles."""
         earlier, self._earlier = np.zeros((0, 0)) if self._earlier is None else self._earlier, iterate.final
-        change, norms = iterate.final - np.pad(earlier, (0, len(iterate.final) - len(earlier))), iterate.solved.measure.norms
+        change, norms = (
+            iterate.final - np.pad(earlier, (0, len(iterate.final) - len(earlier))),
+            iterate.solved.measure.norms,
+        )
         frequencies, modes = self._space.basis.modes()
         if norms.gain and self._demand.weights:
             change, gram = change @ norms.gain.B, norms.gain.gram
         else:
             change, gram = change if norms.probes is None else change @ norms.probes, norms.gram
-        shares = np.sum((modes.T @ change) ** 2, axis=1) * np.sum(modes * (modes if gram is None else gram @ modes), axis=0)
+        shares = np.sum((modes.T @ change) ** 2, axis=1) * np.sum(
+            modes * (modes if gram is None else gram @ modes), axis=0
+        )
         order = np.argsort(frequencies)
         sums, levels = np.cumsum(np.sqrt(shares[order]) + TINY), np.r_[0.5, (np.arange(count) + 0.5) / max(count, 1)]
         return frequencies[order][np.searchsorted(sums, levels * sums[-1])].tolist()
@@ -101,10 +107,12 @@ class StructureGrowth(Growth):
         measure, span, rng = iterate.solved.measure, self._task.span, np.random.default_rng(self._space.basis.size)
         assert iterate.equation is not None and iterate.Y is not None
         if self._demand.weights:  # those that the inputs reach
-            poles = self._space.poles
+            poles = [*map(complex, self._space.poles)]
             probes = draw_probes(iterate.equation, iterate.Y, iterate.schedule.times, poles, -(-count // len(poles)))
             return probes.states, probes.costates, probes.terminal
-        factors = [view.norms.R.T / view.allowed.max() for view in (measure, *measure.views) if view.norms.R is not None]
+        factors = [
+            view.norms.R.T / view.allowed.max() for view in (measure, *measure.views) if view.norms.R is not None
+        ]
         factors += [measure.norms.gain.scaled_B / measure.allowed_gain] if measure.norms.gain else []
         shares = iterate.schedule.times / span if span < np.inf else [1.0]
         parts = [share * sum(F @ rng.standard_normal((F.shape[1], count)) for F in factors) for share in shares]
@@ -116,7 +124,7 @@ class StructureGrowth(Growth):
         if self._is_invariant or self._demand.weights or space.is_damped:
             return Finding(0.0)
         masses = pencil.mass.diagonal if pencil.mass else 1.0
-        tests = random_block(pencil.layout, PROBES, seed=16) * (basis.metric.weights / masses / np.sqrt(PROBES))
+        tests = random_block(pencil.layout, PROBES, seed=16) * (basis.metric.scales / masses / np.sqrt(PROBES))
         weighted, source = pencil.times_mass(tests), basis.coordinates(self._demand.source)
         coupling = basis.inner(pencil.A.T @ tests).T - basis.inner(weighted).T @ basis.H
         missed, schedule = frobenius(weighted.T @ basis.outside(self._demand.source)), iterate.schedule
@@ -125,7 +133,9 @@ class StructureGrowth(Growth):
             H, start = iterate.closed_loop(basis.H, source) if span == np.inf else (basis.H, source)
             life = span if span < np.inf else LONGEST_LIFE / np.abs(np.linalg.eigvals(H).real).min()
             size = unseen_resonance(H, coupling, start, span, height) + missed**2 * life
-            return iterate.solved.measure.excess_of_size(size * (schedule.elapsed[schedule.checked] / span if span < np.inf else np.ones(1)))
+            return iterate.solved.measure.excess_of_size(
+                size * (schedule.elapsed[schedule.checked] / span if span < np.inf else np.ones(1))
+            )
 
         return Finding(self._team.on_root(error, np.sqrt(space.structure.squared_frequencies[1])))
 

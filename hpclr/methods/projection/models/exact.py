@@ -9,7 +9,7 @@ import numpy as np
 
 from hpclr.equations.task import Task
 from hpclr.errors import ConvergenceError
-from hpclr.krylov.space import KrylovSpace
+from hpclr.krylov.any_space import AnySpace
 from hpclr.methods.cost import Expenses
 from hpclr.methods.projection.convergence import SETTLED_ROUNDS
 from hpclr.methods.projection.iterate import Iterate, Schedule, Solved
@@ -21,7 +21,7 @@ from hpclr.small.idle import Idle, idle_modes
 from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.obstacles import NEAR_AXIS, axis_frequency
 from hpclr.small.riccati import Breakdown, Failure, Rounding, SmallRiccati
-from hpclr.verification.evidence import Evidence, unexplained
+from hpclr.verification.evidence import Evidence, allows_idle, unexplained
 from hpclr.verification.report import Because
 
 CLEAR = 10.0  # a sample of the rounding error that is this far from a bound needs no second look
@@ -34,21 +34,17 @@ SAME_BREAKDOWN = 1e-6  # an escape that moves by less than this share, over seve
 class ExactSolver:
     """For rank 0 alone. It starts with the fastest algorithm, and stays with a safer one once that has been needed."""
 
-    def __init__(self, task: Task, schedule: Schedule, expects_idle: bool | None = None) -> None:
-        """`expects_idle` is None if nothing is known of undamped modes."""
+    def __init__(self, task: Task, schedule: Schedule) -> None:
         self._task, self._schedule, self._level = task, schedule, 0
-        self._allows_idle, self._expects_idle = task.span == np.inf and bool(task.form.feedback), expects_idle
-        self._allows_idle &= expects_idle is not False
         self._last: np.ndarray | None = None  # the last steady state, from which Newton's method starts
-        self.idle: Idle | None = None  # the modes that the last solution leaves undamped
+        self.expects_idle = False  # undamped modes that the steady state is to leave alone
+        self.idle: Idle | None = None  # those of the last solution
 
     def solve(self, equation: SmallRiccati, norms: Norms, insist: bool) -> Solved | Breakdown:
         """With `insist`, a breakdown is tried again by another algorithm."""
-        solved = None if self._allows_idle and self._expects_idle else self._solve(equation, norms, self._level)
-        self.idle = idle_modes(equation) if self._allows_idle and not _is_clearly_stable(solved, equation) else None
-        if self.idle:
-            equation, solved, self._expects_idle = self.idle.damped(equation), None, True
-        solved = solved or self._solve(equation, norms, self._level)
+        self.idle = idle_modes(equation) if self.expects_idle else None
+        equation = self.idle.damped(equation) if self.idle else equation
+        solved = self._solve(equation, norms, self._level)
         if isinstance(solved, Breakdown) and insist:
             second = self._solve(equation, norms, 0 if self._level else 1)
             return solved if isinstance(second, Breakdown) else second
@@ -81,9 +77,12 @@ class ExactSolver:
         return error, iterate.solved is not first
 
 
-def _is_clearly_stable(solved: Solved | Breakdown | None, equation: SmallRiccati) -> bool:
-    solution = solved.solution if isinstance(solved, Solved) else None
-    return isinstance(solution, steady.SteadySolution) and solution.solver.abscissa < -NEAR_AXIS * frobenius(equation.H)
+def has_marginal_loop(iterate: Iterate) -> bool:
+    """On rank 0 alone. Whether a steady closed loop has a pole that rounding could have moved off the axis."""
+    solution = iterate.solved.solution
+    if not isinstance(solution, steady.SteadySolution):
+        return False
+    return solution.solver.abscissa > -NEAR_AXIS * frobenius(solution.equation.H)
 
 
 def rounding_error(solved: Solved, rounding: Rounding) -> np.ndarray:
@@ -102,20 +101,35 @@ def rounding_error(solved: Solved, rounding: Rounding) -> np.ndarray:
 
 
 class ExactModel(Model):
-    def __init__(self, problem: Problem, target: Target, space: KrylovSpace, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, target: Target, space: AnySpace, schedule: Schedule) -> None:
         self._problem, self._target, self._space, self._team = problem, target, space, problem.form.team
-        self._solver = ExactSolver(problem.task, schedule, space.basis.has_undamped)
-        self._expenses = Expenses(problem.task, problem.final)
-        self._leak = 0.0
+        self._solver, self._expenses = ExactSolver(problem.task, schedule), Expenses(problem.task, problem.final)
+        self._solver.expects_idle = allows_idle(problem.task) and bool(space.basis.has_undamped)
+        self._leak, self._is_exhausted = 0.0, False
         self._measured = 0, 0, np.zeros(1)  # the last rounding error, after the size and residual rank that it was for
         self._unproven = 0
         self._places: list[float] = []  # of the breakdowns in a row
 
     def solve(self, iterate: Iterate, extent: Extent) -> None:
+        self._leak, self._is_exhausted = extent.leak or 0.0, extent.is_exhausted
+        self._solve(iterate)
+
+    def _finds_idle(self, iterate: Iterate) -> bool:
+        """Whether the full system proves to have undamped modes that the steady state must leave alone from now on."""
+        task, basis = self._problem.task, iterate.basis
+        if self._solver.expects_idle or not allows_idle(task) or basis.has_undamped is False:
+            return False
+        assert iterate.equation is not None
+        self._solver.expects_idle = Evidence(
+            task, self._problem.final, iterate.equation, basis.V, basis.dual
+        ).has_idle()
+        return self._solver.expects_idle
+
+    def _solve(self, iterate: Iterate) -> None:
         basis = iterate.basis = self._space.basis
-        general, self._leak = self._problem.equation(basis, self._target), extent.leak or 0.0
+        general = self._problem.equation(basis, self._target)
         equation, norms = general.frozen(0.0)[0], self._target.norms(basis, general)
-        iterate.update(lambda: self._solver.solve(equation, norms, insist=extent.is_exhausted))
+        iterate.update(lambda: self._solver.solve(equation, norms, insist=self._is_exhausted))
         iterate.idle = self._team.agree(self._solver.idle)
         iterate.equation = iterate.idle.damped(equation) if iterate.idle else equation
         self._expenses.add_round(basis.size)
@@ -125,6 +139,8 @@ class ExactModel(Model):
     def explain(self, iterate: Iterate, breakdown: Breakdown, extent: Extent) -> None:
         task, basis, equation, failure = self._problem.task, iterate.basis, iterate.equation, breakdown.kind.value
         assert equation is not None
+        if self._finds_idle(iterate):
+            return
         evidence = Evidence(task, self._problem.final, equation, basis.V, basis.dual)
         evidence.explain(breakdown)
         self._unproven = 0 if evidence.unproven is None else self._unproven + 1
@@ -143,6 +159,8 @@ class ExactModel(Model):
             )
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
+        if self._team.on_root(has_marginal_loop, iterate) and self._finds_idle(iterate):
+            self._solve(iterate)
         basis, equation, (size, rank, error) = iterate.basis, iterate.equation, self._measured
         assert equation is not None
         mass = self._problem.form.left.mass

@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
-from hpclr.accuracy import NEGLIGIBLE
+from hpclr.accuracy import COMPRESSION, NEGLIGIBLE
 from hpclr.equations.frozen import is_constant
 from hpclr.equations.task import Task
-from hpclr.linalg.block import Block, join, width
+from hpclr.krylov.basis import AT_ONCE
+from hpclr.linalg.block import Block, width, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.gain_curve import GainCurve, GainTracer
 from hpclr.methods.projection.iterate import Iterate
 from hpclr.methods.projection.measure import gram_root
-from hpclr.small.curve import Compact, compacted, trace
-from hpclr.small.gain_steps import Drifted, GainSteps, Position
-from hpclr.small.riccati import SmallRiccati
+from hpclr.small.curve import FLOOR, Compact, compacted, trace
+from hpclr.small.gain_steps import Drifted, GainSteps, Position, restricted
+from hpclr.small.horizon import solve_horizon
+from hpclr.small.riccati import SmallRiccati, SmallSolution
 
 
 class Continuous:
@@ -32,6 +35,8 @@ class Continuous:
         self._form, self._start, self._V, self._unit = form, task.start, V, iterate.schedule.unit
         self._solution = iterate.solved.solution if team.rank == 0 else None
         self._equation = equation if team.rank == 0 and is_constant(form) else None
+        self._times, is_root = iterate.schedule.times, team.rank == 0
+        self._gain_gram = team.agree(gain.gram if is_root and (gain := iterate.solved.measure.norms.gain) else None)
         self._is_varying = form.feedback is not None and not form.feedback.weights.constant
         self.breaks = sorted({*task.coefficient_jumps, *(task.start + elapsed for elapsed in breaks)})
         if form.feedback:  # Vᵀ B or, if that varies, orthonormal columns that span it at all times
@@ -76,15 +81,28 @@ class Continuous:
     def _constant_gain_curve(self, tracer: GainTracer) -> GainCurve:
         """The gain is [E V, S] [Y Vᵀ B; I] R⁻¹, so rank 0 can follow it alone."""
         assert self._form.feedback is not None
+        team, side, V = self._form.team, self._form.feedback.side, self._V
         weights, plan = self._form.feedback.weights(self._start), tracer.plan(self._unit)
-        tall = self._form.feedback.side.times_mass(self._V)
-        tall = tall if weights.S is None else join([tall, weights.S])
-        tall = tall * tracer.emphasis if self._form.team.any((tracer.emphasis != 1).any()) else tall
-        gram, cross = tall.T @ tall, np.eye(width(tall) - width(self._V), len(weights.R))
+        S = weights.S or zeros(V.layout)
 
-        def followed(root: np.ndarray, equation: SmallRiccati | None) -> Compact:
-            assert self._solution is not None
-            steps = GainSteps(self._solution, equation, self._B, 2 * NEGLIGIBLE * plan.rtol)
+        def tall(small: np.ndarray) -> Block:
+            return (side.times_mass(V @ small[: width(V)]) + S @ small[width(V) :]) * tracer.emphasis
+
+        def gram_columns(small: np.ndarray) -> np.ndarray:
+            image = tall(small) * tracer.emphasis
+            return np.vstack([V.T @ (side.mass.E.T @ image if side.mass else image), S.T @ image])
+
+        gram = self._gain_gram  # a few columns at a time, since V may fill much of the memory
+        if gram is None or width(S) or team.any((tracer.emphasis != 1).any()):
+            gram = np.hstack(list(map(gram_columns, _parts(np.eye(width(V) + width(S))))))
+        cross = np.eye(width(S), len(weights.R))
+
+        def followed(
+            root: np.ndarray, solution: SmallSolution, equation: SmallRiccati | None, W: np.ndarray | None
+        ) -> Compact:
+            steps = GainSteps(solution, equation, self._B if W is None else W.T @ self._B, 2 * NEGLIGIBLE * plan.rtol)
+            root = root if W is None else root @ scipy.linalg.block_diag(W, np.eye(width(S)))
+            Q, root = (None, root) if W is None else np.linalg.qr(root)
 
             def follow(position: Position, elapsed: np.ndarray) -> tuple[list[np.ndarray], Position]:
                 products, position = steps.follow(position, elapsed)
@@ -93,15 +111,35 @@ class Continuous:
 
             traced, last = trace(follow, steps.start, plan, "the gain", lambda decision: decision)
             steps.exact(last, plan.edges[-1])
-            return compacted(traced)
+            compact = compacted(traced)
+            return compact if Q is None else compact._replace(directions=Q @ compact.directions)
 
         def on_root() -> tuple[np.ndarray, Compact]:
+            assert self._solution is not None
             root = gram_root(gram)
             try:
-                compact = followed(root, self._equation)
+                compact = followed(root, *self._cheapest(root[:, : width(V)], plan.rtol))
             except (Drifted, np.linalg.LinAlgError):
-                compact = followed(root, None)
-            return np.linalg.solve(root, compact.directions), compact
+                compact = followed(root, self._solution, None, None)
+            return scipy.linalg.solve(
+                root, compact.directions
+            ) if compact.directions.size else compact.directions, compact
 
-        directions, compact = self._form.team.on_root(on_root)
-        return tracer.finished(tall @ directions, compact)
+        directions, compact = team.on_root(on_root)
+        return tracer.finished(map(tall, _parts(directions)), compact)
+
+    def _cheapest(self, norm: np.ndarray, rtol: float) -> tuple[SmallSolution, SmallRiccati | None, np.ndarray | None]:
+        """On rank 0 alone. The solution and the equation in the range W of Y, if they give the same gains there."""
+        solution, equation, B = self._solution, self._equation, self._B
+        assert solution is not None
+        if equation and (found := restricted(equation, solution.Y, FLOOR * rtol)):
+            (small, W), exact = found, norm @ (solution.Y @ B)
+            if isinstance(other := solve_horizon(small, self._times, self._unit, 0), SmallSolution):
+                errors = np.linalg.norm(norm @ (W @ (other.Y @ (W.T @ B))) - exact, axis=(1, 2))
+                if errors.max() <= COMPRESSION * rtol * np.linalg.norm(exact, axis=(1, 2)).max():
+                    return other, small, W
+        return solution, equation, None
+
+
+def _parts(small: np.ndarray) -> list[np.ndarray]:
+    return [small[:, first : first + AT_ONCE] for first in range(0, small.shape[1], AT_ONCE)]

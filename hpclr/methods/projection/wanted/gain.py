@@ -16,7 +16,8 @@ import numpy as np
 from hpclr.accuracy import ACCEPTED, TINY
 from hpclr.equations.frozen import is_constant
 from hpclr.equations.side import with_mass
-from hpclr.krylov.basis import Basis, Map
+from hpclr.krylov.any_space import AnyBasis
+from hpclr.krylov.basis import Map
 from hpclr.krylov.space import Demand
 from hpclr.linalg.block import Block, join, random_block, zeros
 from hpclr.linalg.lowrank import LowRank
@@ -67,11 +68,11 @@ class WantedGain:
         start = join([self.from_state(join([self.B, self.observed])), at_the_end, *problem.crosses])
         return Demand(start, start, tracked | self._inputs.tracked, at_the_end, self.weights, self.observed)
 
-    def data(self, basis: Basis) -> tuple[list[np.ndarray], np.ndarray]:
+    def data(self, basis: AnyBasis) -> tuple[list[np.ndarray], np.ndarray]:
         Q = np.array([symmetric_part(basis.grams[name]) for name in self.source_names])
         return [Q], symmetric_part(basis.grams.get("X0", 0 * basis.H))
 
-    def norms(self, basis: Basis, equation: GeneralRiccati) -> Norms:
+    def norms(self, basis: AnyBasis, equation: GeneralRiccati) -> Norms:
         bound = 0.0
         if not is_constant(self._task.form):  # time steps and defects need a scale, even while the gain is zero
             lasting = self._task.span if self._task.span < np.inf else 1 / (frobenius(basis.H) or np.inf)

@@ -7,7 +7,8 @@ import numpy as np
 from hpclr.equations.frozen import gain_per_X
 from hpclr.equations.side import Side
 from hpclr.equations.task import Task
-from hpclr.krylov.basis import Basis, Map
+from hpclr.krylov.any_space import AnyBasis
+from hpclr.krylov.basis import Map
 from hpclr.linalg.block import join
 from hpclr.methods.projection.iterate import Schedule
 from hpclr.methods.projection.measure import GainNorm
@@ -17,7 +18,7 @@ from hpclr.solves.metric import Metric
 
 def gain_gram(side: Side) -> Map:
     """Collective. The matrix whose quadratic form is the squared norm of a gain E V y in the user's units."""
-    squares, mass = side.gain_weights ** 2, side.mass
+    squares, mass = side.gain_weights**2, side.mass
     return lambda V: mass.E.T @ (mass.E @ V * squares) if mass else V * squares
 
 
@@ -36,7 +37,7 @@ class Inputs:
         if not side.units.is_plain:
             self.tracked["user's gain"] = gain_gram(side)
 
-    def norm(self, basis: Basis, equation: GeneralRiccati) -> GainNorm:
+    def norm(self, basis: AnyBasis, equation: GeneralRiccati) -> GainNorm:
         count = len(self._inputs)
         inputs = equation.G @ self._weights[0].R_inverse if count == 1 else basis.inner(join(self._inputs))
         crosses = basis.coordinates(join(self._crosses)) if self._crosses else 0 * inputs

@@ -11,7 +11,8 @@ from hpclr.accuracy import ACCEPTED
 from hpclr.equations.coefficients import scaled_factor
 from hpclr.equations.frozen import LOW_RANK, data_in_factors, source_in_factors
 from hpclr.equations.task import Task
-from hpclr.krylov.basis import Basis, Map
+from hpclr.krylov.any_space import AnyBasis
+from hpclr.krylov.basis import Map
 from hpclr.krylov.space import Demand
 from hpclr.krylov.structure.basis import StructureBasis
 from hpclr.linalg.block import Block, columns, join
@@ -72,14 +73,14 @@ class WantedX:
         tracked |= self._inputs.tracked if self._inputs else {}
         return Demand(start, _source(task, self._X0, sources), tracked, self._X0.U)
 
-    def data(self, basis: Basis) -> tuple[list[np.ndarray], np.ndarray]:
+    def data(self, basis: AnyBasis) -> tuple[list[np.ndarray], np.ndarray]:
         def projected(X: LowRank) -> np.ndarray:
             F = basis.coordinates(X.U)
             return symmetric_part(F @ X.S @ F.T)
 
         return [np.array([projected(Q) for Q in part]) for part in self._sources], projected(self._X0)
 
-    def norms(self, basis: Basis, equation: GeneralRiccati) -> Norms:
+    def norms(self, basis: AnyBasis, equation: GeneralRiccati) -> Norms:
         grams, gain = basis.grams, self._inputs.norm(basis, equation) if self._inputs else None
         # The unknowns that a singular E does not see must not hide the others.
         views = [Norms(grams["dynamic"])] if "dynamic" in grams else []
