@@ -45,15 +45,20 @@ if TYPE_CHECKING:
     from hpclr.results.control import ControlSolution as ControlSolution
     from hpclr.results.gains import FilterSolution as FilterSolution
     from hpclr.results.loading import load as load
+    from hpclr.results.reduced import ReducedModel as ReducedModel
     from hpclr.results.solution import Solution as Solution
     from hpclr.storage.checkpoint import Checkpoint as Checkpoint
     from hpclr.verbs.design import kalman as kalman
     from hpclr.verbs.design import lqr as lqr
+    from hpclr.verbs.reduce import reduce as reduce
+    from hpclr.verbs.reduce import response as response
     from hpclr.verbs.solve import solve as solve
 else:
     _HOMES = {
         "verbs.solve": ("solve",),
         "verbs.design": ("lqr", "kalman"),
+        "verbs.reduce": ("reduce", "response"),
+        "results.reduced": ("ReducedModel",),
         "results.solution": ("Solution",),
         "results.control": ("ControlSolution",),
         "results.gains": ("FilterSolution",),

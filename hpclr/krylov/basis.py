@@ -17,6 +17,7 @@ from hpclr.linalg.qr import EPS, dominant_range
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout
 from hpclr.small.matrices import frobenius
+from hpclr.solves.descriptor.coordinates import free_coordinates
 from hpclr.solves.metric import Metric
 from hpclr.solves.pencil import Pencil
 
@@ -90,6 +91,11 @@ class Basis:
             return self.V.T @ (self.metric @ block)
         y = self.V.T @ (self.metric @ (block * self._twist)) / self._twist
         return y - self._skew @ y
+
+    def tested_rows(self, rows: Block) -> np.ndarray:
+        """The coordinates of E⁻¹ `rows`."""
+        mass = self._pencil.mass
+        return self.V.T @ rows if self.metric.by_mass else self.coordinates(mass.solve(rows) if mass else rows)
 
     def inner(self, block: Block) -> np.ndarray:
         """Vᵀ `block`, without the metric."""
@@ -222,6 +228,15 @@ class Basis:
         test = test @ self._team.on_root(_inverse_root, directions.T @ test)  # the metric may be far from diagonal
         moved, kept = self._inner_products([pencil.transposed_times(test), test])
         return moved.T - kept.T @ self.H
+
+
+def whole_basis(pencil: Pencil, metric: Metric, like: Basis | None = None) -> Basis:
+    """Collective. All states. Without constraints it is triangular, so that states which are separate stay so."""
+    basis = like.emptied() if like else Basis(pencil, metric, pencil.dimension, {})
+    V = free_coordinates(pencil.singular)[0] if pencil.singular else whole_identity(pencil.layout)
+    gram = V.T @ (metric @ V) if pencil.singular else (metric @ V).gather()
+    basis.append(V @ pencil.layout.team.on_root(lambda: np.linalg.inv(np.linalg.cholesky(gram)).T))
+    return basis
 
 
 def whole_identity(layout: Layout) -> Block:

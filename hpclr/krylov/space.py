@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.equations.task import State
-from hpclr.krylov.basis import START_DEFLATION, Basis, Map, whole_identity
+from hpclr.krylov.basis import START_DEFLATION, Basis, Map, whole_basis
 from hpclr.krylov.poles import SLOTS, columns_per_pole, greedy_poles, ladder, outer_poles
 from hpclr.linalg.block import Block, LinearMap, join, random_block, width, zeros
 from hpclr.small.matrices import EPS, frobenius
@@ -121,11 +121,17 @@ class KrylovSpace:
         while basis.size < goal and width(R := (residual or self.residual)()):
             poles = poles or choose_poles(R, goal - basis.size)
             now, poles = poles[:SLOTS], poles[SLOTS:] + poles[:SLOTS]
-            solutions = join(self.solver.solve(now, [R] * len(now)))
-            # If the solves bring nothing new, the pole at infinity does.
-            if not (basis.extend(solutions) or basis.extend(self.pencil.mass.solve(R) if self.pencil.mass else R)):
+            if not self.step(now, R):
                 break
         return basis.size in (before, basis.most)
+
+    def step(self, poles: Sequence[complex], R: Block) -> bool:
+        """Add the solves with the residual R. Returns whether the basis has grown."""
+        if not width(R):
+            return False
+        basis, mass, solutions = self.basis, self.pencil.mass, join(self.solver.solve(poles, [R] * len(poles)))
+        # If the solves bring nothing new, the pole at infinity does.
+        return bool(basis.extend(solutions) or basis.extend(mass.solve(R) if mass else R))
 
     def next_poles(
         self, residual: Block, columns: int, is_slow: bool = False, loop: Callable[[], np.ndarray] | None = None
@@ -158,10 +164,8 @@ class KrylovSpace:
         self._adapted_at = min(self._adapted_at, self.basis.size)
 
     def fill(self) -> None:
-        """Take the whole space for the basis. It is triangular, so that states which are separate stay so."""
-        identity, self.basis = whole_identity(self.pencil.layout), self.basis.emptied()
-        gram = (self.basis.metric @ identity).gather()
-        self.basis.append(identity @ self._team.on_root(lambda: np.linalg.inv(np.linalg.cholesky(gram)).T))
+        """Take the whole space for the basis."""
+        self.basis = whole_basis(self.pencil, self.basis.metric, self.basis)
 
     def state(self) -> State:
         return {

@@ -88,6 +88,12 @@ class Arnoldi:
         if not self.exhausted:
             self._vectors[self.steps] = vector / column[self.steps]
 
+    def least_squares(self) -> tuple[np.ndarray, float]:
+        """Not collective. The coefficients of GMRES's solution for the start, and its relative residual."""
+        H, start = self._hessenberg[: self.steps + 1, : self.steps], np.eye(self.steps + 1)[0]
+        y = np.linalg.lstsq(H, start, rcond=None)[0]
+        return y, float(np.linalg.norm(H @ y - start))
+
     def combine(self, coefficients: np.ndarray) -> Block:
         """That combination of the vectors, times the norm of the start."""
         return self._block((self.norm * coefficients) @ self._vectors[: len(coefficients)])

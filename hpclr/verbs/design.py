@@ -122,7 +122,7 @@ def lqr(
     >>> round(float(control.simulate(times=[0, 2.5 * np.pi], rtol=1e-4).x.gather()[0, -1]), 2)
     0.99
     """
-    system = _system(A, B, C, D, E, comm)
+    system = system_of(A, B, C, D, E, comm)
     if Q is None and system.A is A and _looks_like_a_weight(C) and Team.of(comm).rank == 0:
         warnings.warn(MATLAB_ORDER, stacklevel=2)
     weights = system.B, system.C, Q, R, cross
@@ -212,7 +212,7 @@ def kalman(
     >>> estimator.gain().round(4).tolist()
     [[2.0], [2.0]]
     """
-    system = _system(A, B, C, None, E, comm)
+    system = system_of(A, B, C, None, E, comm)
     solution = solve(
         Filter(system.A, (system.B, system.C, Q, R, cross), system.E, X0, noise, comm, gain_only),
         (t0, T),
@@ -230,7 +230,7 @@ def kalman(
     return solution
 
 
-def _system(A: Any, B: Any, C: Any, D: Any, E: Any, comm: Comm) -> System:
+def system_of(A: Any, B: Any, C: Any, D: Any, E: Any, comm: Comm) -> System:
     if (own := as_system(A, comm)) is None:
         return System(A, E, B, C, D=D)
     if B is not None or C is not None:

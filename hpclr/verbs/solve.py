@@ -123,7 +123,7 @@ def solve(
         return _attempt(task, method, (t0, T), direction, callback, checkpoint, display)
 
     with shown as display, team.working(), catching_signals() if checkpoint else contextlib.nullcontext():
-        find = stored_units(checkpoint, team, functools.partial(_units, start, own_times[-1]))
+        find = stored_units(checkpoint, team, functools.partial(balanced_units, start, own_times[-1]))
         solution, run = _in_either_units(attempt, find, checkpoint, display)
     solution.profile = team.agree(stopwatch.read())
     if run.warning and team.rank == 0:
@@ -250,7 +250,7 @@ def _samples(start: float, stop: float) -> list[float]:
     return [start + GENERIC * (stop - start), start, stop] if stop < np.inf else [start]
 
 
-def _units(start: float, stop: float, matrices: Matrices, terms: Terms) -> Units:
+def balanced_units(start: float, stop: float, matrices: Matrices, terms: Terms) -> Units:
     if matrices.propagator:
         return Units.plain(matrices.layout)
     return find_units(matrices.A, matrices.E, terms, _samples(start, stop), stop - start)

@@ -276,6 +276,9 @@ class StructureBasis:
         keep = np.eye(self.size) - unseen @ unseen.T
         return keep @ weight @ keep
 
+    def tested_rows(self, rows: Block) -> np.ndarray:
+        return self.partner.T @ rows
+
     def inner(self, block: Block) -> np.ndarray:
         return self.V.T @ block
 

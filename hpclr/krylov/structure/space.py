@@ -95,6 +95,14 @@ class StructureSpace:
             shapes.extend(block, drop)
         return columns(shapes.V, slice(before, None))
 
+    def take_lowest_modes(self, steps: int) -> bool:
+        """Lanczos steps from a random shape, for modes in which no load has a part. Returns whether any is new."""
+        before, M = self.basis.shapes.size, self.structure.M
+        x = self.basis.shapes.outside(random_block(self.structure.layout, 1, seed=19))
+        for _ in range(steps):
+            x = self._extended(self._energy.displacement(M @ x))
+        return self.basis.shapes.size > before
+
     def goal(self, columns: float) -> int:
         """The number of shapes after a round that is to add about so many `columns` to V."""
         size = self.basis.shapes.size

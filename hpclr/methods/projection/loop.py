@@ -14,6 +14,7 @@ from dataclasses import replace
 
 from hpclr.equations.task import State, Task
 from hpclr.methods.base import Step, WholeHorizonRun
+from hpclr.methods.projection.convergence import Convergence
 from hpclr.methods.projection.iterate import Iterate, Schedule
 from hpclr.methods.projection.parts import Parts, Verdict
 from hpclr.methods.projection.stopping import StoppingRule
@@ -71,6 +72,10 @@ class ProjectionRun(WholeHorizonRun):
 
     def progress(self) -> float:
         return self.task.accuracy.progress(min(self._iterate.trend.errors, default=float("inf")))
+
+    def restore_trend(self, trend: Convergence) -> None:
+        """For a basis whose earlier rounds were those of another run."""
+        self._iterate.restore({"changes": trend.errors, "sizes": list(trend.sizes)})
 
     def state(self) -> State:
         return self.parts.growth.state() | self.parts.model.state() | self._iterate.state() | self._rule.state()

@@ -82,7 +82,7 @@ class StoppingRule:
 
     def _stalled_change(self, iterate: Iterate, extent: Extent, defect: float | None) -> float | None:
         """The last change, if the changes have stopped falling and it is worth a solve to ask the model why."""
-        has_cancelled = self._team.on_root(lambda: iterate.solved.measure.gain_has_cancelled)
+        has_cancelled = self._team.on_root(lambda: iterate.Y is not None and iterate.solved.measure.gain_has_cancelled)
         self._zero_gains = self._zero_gains + 1 if has_cancelled else 0
         change = iterate.changes[-1]
         if (defect or 0.0) > ENOUGH:  # the basis is to blame

@@ -140,6 +140,11 @@ class SingularMass(Mass):
 
         return exact[0], list(map(order, views))
 
+    def polynomial_part(self, B: Block, C: Block) -> list[np.ndarray]:
+        """The coefficients of 1, s, s², … in Cᵀ (s E − A)⁻¹ B, up to the last that is no rounding error."""
+        _, [order] = self.direct_response(B, lambda Z: C.T @ Z)
+        return [C.T @ self._coefficients(B, 0)[-power] for power in range(order + 1)]
+
     @functools.cached_property
     def index(self) -> int:
         """The index of the pencil: 1, plus the highest derivative of an input that a state can depend on."""

@@ -1,0 +1,1 @@
+"""Small linear systems in dense matrices: responses, balancing, controllers and filters."""
