@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hpclr.equations.transfer import Ports
@@ -46,13 +48,14 @@ class ResponseCheck:
 
     def is_noise(self, frequency: float, u: np.ndarray, error: np.ndarray) -> bool:
         """Whether other roundings change the `error` by much, as they do with an ill-conditioned A."""
-        other = self.error(frequency, u * TWIST) / TWIST
+        other = self.error(frequency, u * TWIST, lambda _: False) / TWIST
         return self._team.agree(bool(np.linalg.norm(other - error) > np.linalg.norm(error) / 10))
 
-    def error(self, frequency: float, u: np.ndarray) -> np.ndarray:
+    def error(self, frequency: float, u: np.ndarray, is_small: Callable[[np.ndarray], bool]) -> np.ndarray:
         """The full response to the input u, less the projected one.
 
         It comes from GMRES, whose preconditioner is a factorisation at hand and then the projection itself.
+        An error that `is_small` needs no digits.
         """
         pencil, basis, (B, C, _), s = self._pencil, self._basis, self._ports, 1j * frequency
 
@@ -71,9 +74,12 @@ class ResponseCheck:
             for _ in range(MOST_STEPS):
                 arnoldi.step()
                 y, left = self._team.on_root(arnoldi.least_squares)
-                if left <= ENOUGH_DIGITS or arnoldi.exhausted:
+                found = (C.T @ arnoldi.combine(y)) @ [1, 1j]
+                if left <= ENOUGH_DIGITS or (left <= 1 / 2 and is_small(found / (1 - left))):
+                    return found
+                if arnoldi.exhausted:
                     break
-            x = arnoldi.combine(y) if left <= ENOUGH_DIGITS else self._solved(s if frequency else 0.0, residual)
+            x = self._solved(s if frequency else 0.0, residual)
         return (C.T @ x) @ [1, 1j]
 
     def static_gain(self) -> np.ndarray:

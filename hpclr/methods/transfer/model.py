@@ -124,8 +124,12 @@ class Projected:
         """A structure with a damping ratio has no products to check by."""
         if isinstance(self.sides.pencil.A, ModalDamping):
             return Probe(frequency, u, np.zeros(len(self.ports.polynomial[0])))
-        probe = Probe(frequency, u, self.check.error(frequency, u))
-        if self._team.on_root(self._excess, probe) > 1 and self.check.is_noise(*probe):
+
+        def is_small(error: np.ndarray) -> bool:
+            return self._team.on_root(self._excess, Probe(frequency, u, error)) <= ENOUGH
+
+        probe = Probe(frequency, u, self.check.error(frequency, u, is_small))
+        if not is_small(probe.error) and self.check.is_noise(*probe):
             probe = probe._replace(error=0 * probe.error)
         self.probes.append(probe)
         return probe

@@ -29,6 +29,7 @@ from hpclr.solves.iterative import DirectionSolver
 from hpclr.solves.metric import Metric
 from hpclr.solves.shifted import solver_is_named
 from hpclr.verification.resonance import FAINTEST, LONGEST_LIFE
+from hpclr.verification.response import ENOUGH_DIGITS
 
 ALWAYS_WHOLE, LARGEST_WHOLE = 400, 3300  # free states up to which the whole space beats the first rounds; takes minutes
 FEW = 16  # inputs or outputs; a side with many more than this and than the other is left out
@@ -47,7 +48,7 @@ class BothSides:
         space = KrylovSpace(pencil, Metric(pencil, B, ports.outputs), most, np.inf)
         self.spaces, self.basis = [space], space.basis
         self.is_complete = False  # whether it is known that all modes outside the basis decay
-        self._has_searched = False
+        self._has_searched = self._may_hide_a_peak = False
         if pencil.dimension <= ALWAYS_WHOLE and not solver_is_named():
             self._fill()
         elif pencil.self_adjoint:
@@ -86,6 +87,7 @@ class BothSides:
         if not width(residuals[0]):  # that side is complete, and with it the response
             served = []
         remaining = (self._team.agree(trend.forecast()) - self.basis.size) / 4 if trend.is_slow or leader.has_adapted else 0
+        remaining = np.inf if self._may_hide_a_peak else remaining  # the trend knows nothing of that
         goal = size + max(int(np.clip(remaining, LEAST_GROWTH * size, MOST_GROWTH * size)), 1)
         poles = itertools.cycle(chosen := leader.next_poles(residuals[0], goal - size, trend.is_slow))
         while served and leader.basis.size < goal:
@@ -127,7 +129,9 @@ class BothSides:
             pairs = [gains(residuals[0] @ right[chosen]) * gains(left[chosen] @ residuals[1].swapaxes(1, 2)) for left, right in gauge.weights]
             return float(life * np.max(pairs, initial=0))
 
-        return self._team.on_root(error, self.pencil.skew_height)
+        found = self._team.on_root(error, self.pencil.skew_height)
+        self._may_hide_a_peak = found > 1 / ENOUGH_DIGITS**2
+        return found
 
     def take_hidden_modes(self, with_slowest: bool) -> bool:
         """Search once for modes that grow, which neither side need see. Returns whether the basis has grown."""
