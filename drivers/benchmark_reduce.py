@@ -55,11 +55,15 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, default=1)
     arguments = parser.parse_args()
     for name in arguments.systems:
-        ours, lqr = (process.python(arguments.ranks, __file__, "--hpclr-here", name, verb).json for verb in ("reduce", "lqr"))
+        ours, lqr = (
+            process.python(arguments.ranks, __file__, "--hpclr-here", name, verb).json for verb in ("reduce", "lqr")
+        )
         facts = f"order {ours['order']}, error {ours['error']:.1e}, {ours['seconds']:.1f} s"
         facts += f": {ours['seconds'] / lqr['seconds']:.2f}× one lqr"
         if arguments.pymor:
-            peer = process.measure([arguments.pymor, "-W", "ignore", __file__, "--pymor-here", name, ours["order"]]).json
+            peer = process.measure(
+                [arguments.pymor, "-W", "ignore", __file__, "--pymor-here", name, ours["order"]]
+            ).json
             facts += f", {peer['seconds'] / ours['seconds']:.1f}× the speed of pyMOR"
         print(f"{name}: {facts}", flush=True)
     return None

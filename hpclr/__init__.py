@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from hpclr.methods.splitting.method import Strang as Strang
     from hpclr.models.catalogue import model as model
     from hpclr.results.control import ControlSolution as ControlSolution
+    from hpclr.results.controller import ClosedLoop as ClosedLoop
+    from hpclr.results.controller import Controller as Controller
     from hpclr.results.gains import FilterSolution as FilterSolution
     from hpclr.results.loading import load as load
     from hpclr.results.reduced import ReducedModel as ReducedModel
@@ -50,6 +52,8 @@ if TYPE_CHECKING:
     from hpclr.storage.checkpoint import Checkpoint as Checkpoint
     from hpclr.verbs.design import kalman as kalman
     from hpclr.verbs.design import lqr as lqr
+    from hpclr.verbs.lqg import close_loop as close_loop
+    from hpclr.verbs.lqg import lqg as lqg
     from hpclr.verbs.reduce import reduce as reduce
     from hpclr.verbs.reduce import response as response
     from hpclr.verbs.solve import solve as solve
@@ -58,6 +62,8 @@ else:
         "verbs.solve": ("solve",),
         "verbs.design": ("lqr", "kalman"),
         "verbs.reduce": ("reduce", "response"),
+        "verbs.lqg": ("lqg", "close_loop"),
+        "results.controller": ("Controller", "ClosedLoop"),
         "results.reduced": ("ReducedModel",),
         "results.solution": ("Solution",),
         "results.control": ("ControlSolution",),

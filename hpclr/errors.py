@@ -18,7 +18,7 @@ ARGUMENTS = {
     **{f"--{name}": f"{name.replace('-', '_')}=True" for name in ("gain-only", "resume", "overwrite")},
     **{
         f"--{name}": name.replace("-", "_")
-        for name in ("rtol", "atol", "index", "rayleigh", "damping-ratio", "terminal-Q")
+        for name in ("rtol", "atol", "index", "dt", "rayleigh", "damping-ratio", "terminal-Q")
     },
 }
 

@@ -47,3 +47,11 @@ def route(request):
     import hpclr
 
     return getattr(hpclr, request.param)()
+
+
+@pytest.fixture
+def projected(monkeypatch):
+    """So that systems which are small enough for dense answers take the way of large ones."""
+    for module in ("sides", "model"):
+        monkeypatch.setattr(f"hpclr.methods.transfer.{module}.ALWAYS_WHOLE", 0)
+    monkeypatch.setattr("hpclr.methods.transfer.sides.LARGEST_WHOLE", 0)

@@ -21,7 +21,17 @@ EQUATIONS = {
     "lqr": "−Eᵀ X' E = Aᵀ X E + Eᵀ X A + Cᵀ Q C − Eᵀ X B R⁻¹ Bᵀ X E, with the gain K = R⁻¹ Bᵀ X E",
 }
 SIMULATE = "solve what lqr does, and run the closed loop beside the open one"
+SYSTEM = (
+    "a .mat or .npz file, a folder or prefix of matrix files, or a model: heat:n=300, heat3d:n=50, "
+    "wind3d:n=46,wind=30, advection-diffusion:n=20, plate:n=10"
+)
+SMALL_MODELS = {
+    "reduce": "make a small model with the same response, by balanced truncation",
+    "bode": "tabulate or draw the frequency response of one or more systems",
+    "lqg": "design a small controller that needs only the outputs, and check it on the full model",
+}
 METHODS = ("auto", "projection", "adi", "dense", "collocation", "lie", "strang", "backward-euler")
+TABLE_OR_PICTURE = "keep the table as .csv, or a picture as .png, .pdf or .svg"
 EPILOGUE = """MATRIX is FILE[:name][@mark]; none leaves out E, B, C or D.
 PETSc options such as -log_view go after the others.
 Exit status: 0 solved, 2 bad input, 3 tolerance not reached, 75 stopped at a checkpoint, 130 interrupted."""
@@ -72,13 +82,7 @@ def _times(text: str) -> int | list[float]:
 
 
 def _add_problem(parser: _Parser, command: str) -> None:
-    parser.add_argument(
-        "system",
-        nargs="?",
-        metavar="SYSTEM",
-        help="a .mat or .npz file, a folder or prefix of matrix files, or a model: heat:n=300, heat3d:n=50, "
-        "wind3d:n=46,wind=30, advection-diffusion:n=20",
-    )
+    parser.add_argument("system", nargs="?", metavar="SYSTEM", help=SYSTEM)
     group = parser.add_argument_group("problem")
     group.add_argument("-T", type=float, required=True, help="the final time; inf for the steady state")
     _add_matrices(group)
@@ -128,6 +132,10 @@ def _add_output(parser: _Parser) -> None:
     spacing = "N + 1 equally spaced outputs (default 10), or the times of a list such as 0.1,0.5,2"
     group.add_argument("--times", type=_times, default=10, metavar="N|LIST", help=spacing)
     group.add_argument("-o", "--output", metavar="RESULT.h5", help="keep the result")
+    _add_keeping(group)
+
+
+def _add_keeping(group: _ArgumentGroup) -> None:
     group.add_argument("--overwrite", action="store_true", help="replace the result or checkpoint if it exists")
     group.add_argument("--checkpoint", metavar="FILE", help="save the state here, also on SIGUSR1 and SIGTERM")
     group.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="default 600")
@@ -137,14 +145,86 @@ def _add_output(parser: _Parser) -> None:
 
 def _add_simulation(commands: _SubParsersAction[_Parser]) -> None:
     parser = commands.add_parser("simulate", help=SIMULATE, description=f"{SIMULATE.capitalize()}.", epilog=EPILOGUE)
+    parser.epilog = f"For a controller from `hpclr lqg`, see hpclr simulate --controller FILE --help.\n{EPILOGUE}"
     _add_problem(parser, "lqr")
     _add_method(parser)
     group = parser.add_argument_group("simulation")
     group.add_argument("--until", type=float, help="its final time, if T is inf")
     spacing = "N + 1 equally spaced rows (default 200), or the times of a list such as 0.1,0.5,2"
     group.add_argument("--times", type=_times, default=200, metavar="N|LIST", help=spacing)
-    kinds = "keep the table as .csv, or a picture as .png, .pdf or .svg; repeatable"
-    group.add_argument("-o", "--output", action="append", default=[], metavar="FILE", help=kinds)
+    _add_files(group, TABLE_OR_PICTURE)
+    group.add_argument("--overwrite", action="store_true", help="replace these files if they exist")
+    _add_printing(group)
+
+
+def _add_command(
+    commands: _SubParsersAction[_Parser], name: str, purpose: str, is_single: bool = True
+) -> _ArgumentGroup:
+    """One that reads a system. Returns the group for its own flags."""
+    parser = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=EPILOGUE)
+    parser.add_argument(
+        "system" if is_single else "systems", nargs="?" if is_single else "*", metavar="SYSTEM", help=SYSTEM
+    )
+    _add_matrices(parser.add_argument_group("system"))
+    return parser.add_argument_group("task")
+
+
+def _add_files(group: _ArgumentGroup, kinds: str) -> None:
+    group.add_argument("-o", "--output", action="append", default=[], metavar="FILE", help=f"{kinds}; repeatable")
+
+
+def _add_weights(group: _ArgumentGroup, default: str) -> None:
+    meanings = {
+        "Q": "weight on y",
+        "R": "weight on u",
+        "W": "intensity of the disturbance w",
+        "V": "intensity of the sensors' noise",
+    }
+    for name, meaning in meanings.items():
+        group.add_argument(f"--{name}", metavar="MATRIX", help=f"the {meaning}, or a number (default {default})")
+    group.add_argument("--disturbance", metavar="MATRIX", help="the matrix through which w enters (default B)")
+
+
+def _add_small_models(commands: _SubParsersAction[_Parser]) -> None:
+    reduce, bode, lqg = (
+        _add_command(commands, name, purpose, name != "bode") for name, purpose in SMALL_MODELS.items()
+    )
+    reduce.add_argument(
+        "--rtol", type=float, default=1e-4, help="the error, relative to the largest gain (default 1e-4)"
+    )
+    reduce.add_argument("--static", action="store_true", help="make the static gain exact")
+    bode.add_argument("--points", type=int, default=300, help="the number of frequencies (default 300)")
+    bode.add_argument("--rtol", type=float, default=1e-6, help="the error, relative to the gain there (default 1e-6)")
+    for group, meaning in ((reduce, "that count"), (bode, "to show (default: around the poles)")):
+        group.add_argument(
+            "--band", nargs=2, type=float, metavar=("LOW", "HIGH"), help=f"the angular frequencies {meaning}"
+        )
+    _add_weights(lqg, "1")
+    lqg.add_argument(
+        "--loss", type=float, default=0.01, help="the share by which the cost may exceed the optimum (default 0.01)"
+    )
+    lqg.add_argument("--dt", type=float, help="the sample time (default: continuous time)")
+    lqg.add_argument("--integral", metavar="MATRIX", help="the weight on the integral of y, or a number")
+    for group in (reduce, lqg):
+        group.add_argument("--order", type=int, help="take this order instead of the least that will do")
+    _add_files(reduce, "keep the model as .mat, .npz or .h5")
+    _add_files(bode, TABLE_OR_PICTURE)
+    _add_files(lqg, "keep the controller as .mat, .npz or .h5, or as C source in a .c file")
+    for group in (reduce, bode, lqg):
+        _add_keeping(group)
+
+
+def _add_loop_simulation(commands: _SubParsersAction[_Parser]) -> None:
+    group = _add_command(commands, "simulate", "run the full model under a controller, from rest")
+    group.add_argument("--controller", metavar="FILE", required=True, help="from hpclr lqg, or any A, B, C, D and Ts")
+    group.add_argument("--until", type=float, required=True, help="the final time")
+    forms = "a number, a vector, or a table whose first column is the time"
+    group.add_argument("--reference", metavar="MATRIX", help=f"the set point: {forms}")
+    group.add_argument("--load", metavar="MATRIX", help=f"enters as the disturbance does: {forms}")
+    group.add_argument("--seed", type=int, help="add both noises, drawn from this seed")
+    group.add_argument("--steps", type=int, help="for a controller in continuous time (default 1000)")
+    _add_weights(group, "that of the design, or 1")
+    _add_files(group, TABLE_OR_PICTURE)
     group.add_argument("--overwrite", action="store_true", help="replace these files if they exist")
     _add_printing(group)
 
@@ -224,7 +304,9 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         _add_problem(solver, command)
         _add_method(solver)
         _add_output(solver)
-    _add_simulation(commands)
+    has_controller = any(word.partition("=")[0] == "--controller" for word in words)
+    (_add_loop_simulation if has_controller else _add_simulation)(commands)
+    _add_small_models(commands)
     _add_tools(commands)
     ours, theirs = _split(words)
     _refuse_slips(ours[:1] + theirs + ours[1:], commands.choices)

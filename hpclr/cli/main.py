@@ -11,7 +11,7 @@ import warnings
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from hpclr.cli.arguments import EQUATIONS, Answered, parse
+from hpclr.cli.arguments import EQUATIONS, SMALL_MODELS, Answered, parse
 from hpclr.cli.process import INTERRUPTED, Signals, surviving_closed_pipes
 from hpclr.errors import ON_COMMAND_LINE, Error, Interrupted, explanation
 from hpclr.locate import locate_petsc
@@ -36,7 +36,7 @@ def main(words: list[str] | None = None) -> int:
         try:
             return _run(arguments, petsc_options, signals)
         except KeyboardInterrupt:
-            print(signals.farewell() if arguments.command in EQUATIONS else "hpclr: interrupted", file=sys.stderr)
+            print(signals.farewell() if "checkpoint" in arguments else "hpclr: interrupted", file=sys.stderr)
             return INTERRUPTED
 
 
@@ -46,7 +46,7 @@ def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> in
     try:
         with signals.deferred():
             _start_petsc(petsc_options)
-            from hpclr.cli import simulating, solving, tools
+            from hpclr.cli import simulating, small_models, solving, tools
             from hpclr.parallel.team import WORLD
 
             signals.join(WORLD.rank, WORLD.size)
@@ -56,6 +56,8 @@ def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> in
         with WORLD.together():
             if arguments.command in EQUATIONS:
                 solving.run(arguments, signals.early)
+            elif arguments.command in SMALL_MODELS or "controller" in arguments:
+                small_models.run(arguments, signals.early)
             elif arguments.command == "simulate":
                 simulating.run(arguments)
             else:

@@ -17,7 +17,7 @@ from hpclr.equations.kinds import Equation, Lyapunov, Riccati
 from hpclr.equations.regulator import Filter, Regulator
 from hpclr.equations.system import System
 from hpclr.errors import InputError
-from hpclr.io.system import NONE, Reader, counts, output_roles, refuse_damping
+from hpclr.io.system import NONE, Reader, counts, output_roles, own_system, refuse_damping
 from hpclr.io.unused import Role, UnusedWarning, exactly, factor_of, in_place_of_identity, weight_of
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
@@ -36,13 +36,14 @@ def read_flagged_system(reader: Reader, spec: str | None, arguments: Namespace, 
     if spec is None and not (flags["A"] or flags["M"] or flags["K"]):
         raise InputError("name a SYSTEM, or give its matrices with --A, --B and --C, or with --M, --K, --B and --C")
     is_model = spec and (spec.partition(":")[0] in MODELS or "=" in spec.partition(":")[2]) and not os.path.exists(spec)
-    if not (spec and is_model):
+    own = None if is_model else own_system(spec, WORLD)
+    if not (own or (spec and is_model)):
         reader.find(spec, flags, skipped)
         return reader.system(arguments.rayleigh, arguments.damping_ratio)
     if flags["M"] or flags["K"]:
         raise InputError("--M and --K do not apply to a built-in model; replace its matrices with --E and --A")
     refuse_damping(arguments.rayleigh, arguments.damping_ratio)
-    system = model(spec)
+    system = own or model(spec or "")
     layout = Layout.even(shape_of(system.A)[0], WORLD)
     for name, flag in flags.items():
         if flag == NONE and name != "A":

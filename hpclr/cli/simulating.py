@@ -14,9 +14,8 @@ from hpclr.cli.problem import Problem
 from hpclr.cli.solving import chosen_method
 from hpclr.cli.summary import as_json, facts, table
 from hpclr.errors import InputError
-from hpclr.files import check_writable
-from hpclr.io.figures import FORMATS, new_figure, save_figure
-from hpclr.io.loops import Loops, draw_loops, write_table
+from hpclr.io.figures import save_figure
+from hpclr.io.loops import Loops, check_table_or_picture, draw_loops, write_table
 from hpclr.linalg.block import Block, column_norms
 from hpclr.parallel.profile import Stopwatch, doing
 from hpclr.parallel.team import WORLD
@@ -35,7 +34,7 @@ def run(arguments: Namespace) -> None:
     stopwatch, method, times = Stopwatch(), chosen_method(arguments), _times(arguments)
     if not (arguments.x0 or arguments.reference):
         raise InputError("there is nothing to simulate: give a state with --x0, or a --reference to follow")
-    WORLD.on_root(_check_outputs, arguments.output, arguments.overwrite)
+    WORLD.on_root(check_table_or_picture, arguments.output, arguments.overwrite)
     with showing(not arguments.quiet and WORLD.rank == 0):
         with doing("reading"):
             problem = Problem(arguments)
@@ -82,18 +81,6 @@ def _times(arguments: Namespace) -> np.ndarray:
         raise InputError(f"--until is {arguments.until:g}, but must be finite and after the start, {arguments.t0:g}")
     require_room_for_times(WORLD, arguments.times)
     return output_times((arguments.t0, arguments.until if is_steady else arguments.T), arguments.times)[2]
-
-
-def _check_outputs(paths: list[str], overwrite: bool) -> None:
-    for path in paths:
-        if not path.lower().endswith(tuple(f".{kind}" for kind in ("csv", *FORMATS))):
-            raise InputError(
-                f"cannot write {path}: simulate writes a table as .csv, and a picture as .png, .pdf or .svg; "
-                "`hpclr lqr` keeps the gain"
-            )
-        if not path.lower().endswith(".csv"):
-            new_figure(1)  # to learn now whether matplotlib is there
-        check_writable(path, overwrite)
 
 
 def _graded(times: np.ndarray, jumps: np.ndarray) -> np.ndarray:

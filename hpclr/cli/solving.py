@@ -7,6 +7,7 @@ import math
 import os
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 
 from hpclr.cli.problem import Problem
 from hpclr.cli.summary import report
@@ -35,7 +36,10 @@ OTHER_FORMATS = (".mat", ".npz", ".mtx", ".petsc", ".npy", ".csv", ".txt", ".xls
 
 def run(arguments: Namespace, early_signals: list[int]) -> None:
     stopwatch = Stopwatch()
-    method, checkpoint = chosen_method(arguments), _checkpoint(arguments)
+    method, checkpoint = (
+        chosen_method(arguments),
+        chosen_checkpoint(arguments, [arguments.output] * bool(arguments.output)),
+    )
     if arguments.output is not None:
         check_all_can_write(WORLD, arguments.output, arguments.overwrite)
         WORLD.on_root(_check_ending, arguments.output)
@@ -59,10 +63,7 @@ def _solve(
         equation, x0 = problem.read()
     failure = None
     try:
-        # Catching starts before the look at earlier signals, so that none falls between the two.
-        with catching_signals() if checkpoint else contextlib.nullcontext():
-            if WORLD.any(early_signals):
-                raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
+        with starting(checkpoint, early_signals):
             solution = solve(
                 equation, method=method, times=arguments.times, checkpoint=checkpoint, **problem.solver_options()
             )
@@ -75,6 +76,15 @@ def _solve(
         with contextlib.suppress(ConvergenceError) if failure else contextlib.nullcontext():
             solution.settings["cost"] = solution.cost(x0, problem.t0)
     return solution, failure
+
+
+@contextlib.contextmanager
+def starting(checkpoint: Checkpoint | None, early_signals: list[int]) -> Iterator[None]:
+    """Catching starts before the look at earlier signals, so that none falls between the two."""
+    with catching_signals() if checkpoint else contextlib.nullcontext():
+        if WORLD.any(early_signals):
+            raise Interrupted("stopped by a signal before the solve began; run it again with --resume")
+        yield
 
 
 def _check_ending(path: str) -> None:
@@ -122,12 +132,12 @@ def chosen_method(arguments: Namespace) -> Method | Auto:
     )
 
 
-def _checkpoint(arguments: Namespace) -> Checkpoint | None:
+def chosen_checkpoint(arguments: Namespace, outputs: list[str]) -> Checkpoint | None:
     if not arguments.checkpoint:
         if arguments.resume or arguments.checkpoint_every is not None:
             raise InputError("--resume and --checkpoint-every need --checkpoint FILE")
         return None
-    if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(arguments.checkpoint):
+    if os.path.realpath(arguments.checkpoint) in map(os.path.realpath, outputs):
         raise InputError("the result and the checkpoint need different files")
     every = Checkpoint.every if arguments.checkpoint_every is None else arguments.checkpoint_every
     return Checkpoint(arguments.checkpoint, every=every, resume=arguments.resume, overwrite=arguments.overwrite)

@@ -137,7 +137,7 @@ def _table(summary: dict[str, Any]) -> list[str]:
 
 def table(columns: Mapping[str, tuple[Sequence[float] | np.ndarray, str]]) -> list[str]:
     """Format evenly spaced rows of a table. `columns` maps each heading to its values and their format."""
-    count = len(columns["t"][0])
+    count = len(next(iter(columns.values()))[0])
     stride = next((gap for gap in range(1, count) if (count - 1) % gap == 0 and count - 1 < MOST_ROWS * gap), 1)
     is_even = count - 1 >= MOST_ROWS // 2 * stride
     rows = range(0, count, stride) if is_even else np.unique(np.linspace(0, count - 1, MOST_ROWS).round().astype(int))

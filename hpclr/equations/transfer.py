@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,12 @@ from hpclr.equations.base import Form
 from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.control import tall_factor
 from hpclr.equations.kinds import Equation, source_term
-from hpclr.equations.outputs import sized
+from hpclr.equations.outputs import sized, whole_array
 from hpclr.equations.side import FindUnits, Side, plain_units
 from hpclr.equations.system import System
 from hpclr.equations.terms import Quadratic, Source
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, column_norms, is_number, join, width
+from hpclr.linalg.block import Block, column_norms, is_number, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.operators import Propagator, is_function_of_time
 from hpclr.parallel.team import Comm
@@ -51,17 +52,35 @@ class Transfer(Equation):
         self.controls, shape = width(B), (width(C), width(B))
         is_absent = system.D is None or (is_number(system.D) and system.D == 0)
         D = np.zeros(shape) if is_absent else sized(system.D, "D", shape, "outputs by inputs")
-        B = B if self._disturbance is None else join([B, tall_factor(self._disturbance, "disturbance", matrices.layout)])
+        B = (
+            B
+            if self._disturbance is None
+            else join([B, tall_factor(self._disturbance, "disturbance", matrices.layout)])
+        )
         self.given_feedthrough = np.pad(D, [(0, 0), (0, width(B) - self.controls)])
 
         units = find(matrices, Terms([Coefficient(_evened, B)], [Coefficient(_evened, C)]))
         side, scaling = Side(matrices, units), Scaling(units, units)
         self._polynomial = [self.given_feedthrough]
         if side.singular:
-            self._polynomial = side.singular.polynomial_part(B * units.rows, C * units.columns) or [0 * self.given_feedthrough]
+            self._polynomial = side.singular.polynomial_part(B * units.rows, C * units.columns) or [
+                0 * self.given_feedthrough
+            ]
             self._polynomial[0] = self._polynomial[0] + self.given_feedthrough
         terms = [source_term(Coefficient(LowRank, B), side, side), Quadratic(Coefficient(scaling.sink, LowRank(C)))]
         return Form("transfer", side, side, terms, zero(side.layout), True)
+
+    def digest(self) -> tuple[object, ...]:
+        """Collective. Changes whenever this rank's part of a matrix does."""
+        matrices, system = self._matrices(0.0), self._system
+        if matrices.propagator:
+            return ()
+        probe = random_block(layout := matrices.layout, 1, seed=12)
+        blocks = [M @ probe for M in (matrices.A(0.0), matrices.E) if M is not None]
+        blocks += [tall_factor(system.B, "B", layout), tall_factor(system.C, "C", layout, transposed=True)]
+        blocks += [] if self._disturbance is None else [tall_factor(self._disturbance, "disturbance", layout)]
+        arrays = [*(block.local for block in blocks), whole_array(0 if system.D is None else system.D, "D")]
+        return layout.team, matrices.E is None, *((M.shape, hashlib.blake2b(M.tobytes()).digest()) for M in arrays)
 
     def ports(self, form: Form) -> Ports:
         """Of the last form that was made, or of one that stands for it."""

@@ -21,8 +21,9 @@ from hpclr.parallel.runtime import MPI
 from hpclr.parallel.team import Team
 from hpclr.results.control import ControlSolution
 from hpclr.results.gains import GainSolution
-from hpclr.results.loading import load
+from hpclr.results.loading import OTHERS, load
 from hpclr.results.times import as_times, output_times, time_count
+from hpclr.storage.arrays import stored_kind
 
 if TYPE_CHECKING:
     import h5py
@@ -68,6 +69,11 @@ def export_result(
     """
     stem, extension = os.path.splitext(target)
     named = extension[1:].lower()
+    if stored_kind(result) in OTHERS:
+        if index is not None or times is not None:
+            raise InputError(f"{result}: is written whole, so it takes neither an index nor times")
+        load(result, MPI.COMM_SELF).save(target, overwrite)
+        return [target]
     format = format or named
     if format not in FORMATS:
         raise InputError(f"{target}: unknown format {format!r}; end the name in .mat, .npz, .mtx or .petsc")

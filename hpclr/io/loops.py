@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpclr.files import atomic_write
-from hpclr.io.figures import finish, largest, new_figure
+from hpclr.errors import InputError
+from hpclr.files import atomic_write, check_writable
+from hpclr.io.figures import FORMATS, finish, largest, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,17 @@ class Loops:
             columns |= {name: self.outputs[0][:, index], f"{name}_open": self.outputs[1][:, index]}
         columns |= {f"u{number}": u for number, u in enumerate(self.inputs.T[:most], 1)}
         return columns | {"cost": self.paid[0], "cost_open": self.paid[1]}
+
+
+def check_table_or_picture(paths: list[str], overwrite: bool) -> None:
+    for path in paths:
+        if not path.lower().endswith(tuple(f".{kind}" for kind in ("csv", *FORMATS))):
+            raise InputError(
+                f"cannot write {path}: this command writes a table as .csv, and a picture as .png, .pdf or .svg"
+            )
+        if not path.lower().endswith(".csv"):
+            new_figure(1)  # to learn now whether matplotlib is there
+        check_writable(path, overwrite)
 
 
 def write_table(columns: dict[str, np.ndarray], path: str, overwrite: bool) -> None:

@@ -12,7 +12,11 @@ import numpy as np
 from hpclr.errors import InputError
 from hpclr.files import check_writable, open_stored
 from hpclr.io.figures import finish, largest, new_figure, picture_format, save_figure
+from hpclr.io.model_plots import draw_model
+from hpclr.parallel.runtime import MPI
+from hpclr.results.loading import OTHERS, load
 from hpclr.small.curve import Curve
+from hpclr.storage.arrays import stored_kind
 from hpclr.storage.hdf5 import read_curve
 
 if TYPE_CHECKING:
@@ -30,11 +34,15 @@ def plot_result(result: str, output: str | None, overwrite: bool) -> str:
     """Draw `result` into `output`, by default its own name with .png, and return that name."""
     output = output or os.path.splitext(result)[0] + ".png"
     picture_format(output)
-    with open_stored(result, "result") as file:
-        if os.path.exists(output) and os.path.samefile(result, output):
-            raise InputError(f"cannot write {output}: it is the result itself")
+    if os.path.exists(output) and os.path.exists(result) and os.path.samefile(result, output):
+        raise InputError(f"cannot write {output}: it is the result itself")
+    if stored_kind(result) in OTHERS:
         check_writable(output, overwrite)
-        figure = draw(file)
+        figure = draw_model(load(result, MPI.COMM_SELF))
+    else:
+        with open_stored(result, "result") as file:
+            check_writable(output, overwrite)
+            figure = draw(file)
     save_figure(figure, output, overwrite)
     return output
 

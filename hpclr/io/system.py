@@ -31,14 +31,18 @@ from hpclr.io.unused import (
     missing_parts,
     warn_of_unused,
 )
-from hpclr.linalg.block import Block, real_array
-from hpclr.linalg.operators import require_square, shape_of
-from hpclr.linalg.sparse import petsc_matrix
+from hpclr.linalg.block import Block, as_block, real_array
+from hpclr.linalg.operators import as_matrix, require_square, shape_of
+from hpclr.linalg.sparse import SparseMatrix, petsc_matrix
 from hpclr.parallel import profile
 from hpclr.parallel.layout import Layout, move_rows
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.runtime import PETSc, require_real_petsc
 from hpclr.parallel.team import Comm, Team
+from hpclr.results.controller import Controller
+from hpclr.results.loading import load
+from hpclr.results.reduced import ReducedModel
+from hpclr.storage.arrays import stored_kind
 
 Path = str | os.PathLike[str] | None
 NONE = "none"
@@ -86,10 +90,24 @@ def read_system(
     (3, 2)
     """
     reader = Reader(Team.of(comm))
+    if not any((A, E, B, C, D, M, K)) and (own := own_system(path, reader.team)):
+        return own
     reader.find(path, {"A": A, "E": E, "B": B, "C": C, "D": D, "M": M, "K": K})
     system = reader.system(rayleigh, damping_ratio)
     reader.warn_of_unused(output_roles(system))
     return system
+
+
+def own_system(path: Path, team: Team) -> System | None:
+    """Collective. The reduced model or the controller in a file, with its feedthrough. None for any other file."""
+    if path is None or team.on_root(stored_kind, path) not in (ReducedModel.kind, Controller.kind):
+        return None
+    if (model := load(path, team.comm)).dt:
+        raise InputError(f"{path} is in discrete time (dt = {model.dt}), but hpclr is for continuous time")
+    A = as_matrix(model.A, "A", comm=team.comm)
+    assert isinstance(A, SparseMatrix)
+    B, C = (as_block(tall, name, A.layout) for name, tall in (("B", model.B), ("C", model.C.T)))
+    return System(A.to_petsc(), None, B, C.T, D=model.D if model.D.any() else None)
 
 
 class Reader:

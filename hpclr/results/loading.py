@@ -13,12 +13,17 @@ from hpclr.methods.gain_curve import GainCurve
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm, Team
 from hpclr.results.control import ControlSolution
+from hpclr.results.controller import Controller
 from hpclr.results.gains import FilterSolution
+from hpclr.results.reduced import ReducedModel
 from hpclr.results.solution import STATUS, Findings, Solution
+from hpclr.storage.arrays import read_arrays, stored_kind
 from hpclr.storage.hdf5 import Reader, identity, plain, read_curve, require_same_file
 
+OTHERS: dict[str, Any] = {kind.kind: kind for kind in (ReducedModel, Controller)}
 
-def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
+
+def load(path: str | os.PathLike[str], comm: Comm = None) -> Any:
     """Collective. Read a result, on any number of ranks. Each reads its own rows.
 
     Parameters
@@ -31,7 +36,8 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
     Returns
     -------
     Solution
-        A `ControlSolution` or a `FilterSolution` if the file holds gains.
+        A `ControlSolution` or a `FilterSolution` if the file holds gains. Files of a `ReducedModel`, a `Controller` or
+        an `Estimate` give those.
 
     Raises
     ------
@@ -45,6 +51,14 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Solution:
     2.0
     """
     team = Team.of(comm)
+    if kind := OTHERS.get(team.on_root(stored_kind, path)):
+        arrays = read_arrays(team, path, kind.kind)
+        try:
+            model = kind.stored(arrays, team)
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{path} is damaged: {error}") from error
+        model.settings = arrays["settings"]
+        return model
     reader = Reader(lambda size, is_right: Layout.even(size, team))
     with team.together(), open_stored(path, "result") as file:
         t = file["t"][()]

@@ -59,7 +59,9 @@ class ReducedModel(StateModel):
     def stored(cls, arrays: Mapping[str, Any], team: Team) -> ReducedModel:
         curves = Curves(*(np.ravel(arrays[f"curve_{name}"]) for name in Curves._fields))
         maps = (arrays["lift"], arrays["restrict"]) if "lift" in arrays else team
-        return cls(stored_system(arrays), np.ravel(arrays["hankel_values"]), arrays["relative_error"].item(), curves, maps)
+        return cls(
+            stored_system(arrays), np.ravel(arrays["hankel_values"]), arrays["relative_error"].item(), curves, maps
+        )
 
     @property
     def h2_norm(self) -> float:

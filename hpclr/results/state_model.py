@@ -70,7 +70,9 @@ class StateModel:
             Whether an existing file may be replaced.
         """
         arrays = {"A": self.A, "B": self.B, "C": self.C, "D": self.D, "Ts": self.dt or 0.0} | dict(self._arrays())
-        write_arrays(self._team, path, self.kind, arrays | {"settings": json.dumps(self.settings)}, self._blocks(), overwrite)
+        write_arrays(
+            self._team, path, self.kind, arrays | {"settings": json.dumps(self.settings)}, self._blocks(), overwrite
+        )
 
     def _arrays(self) -> Mapping[str, Any]:
         return {}

@@ -69,6 +69,13 @@ def leading_root(M: np.ndarray, least: float) -> np.ndarray:
     return np.tril(triangle[:, :rank])[np.argsort(pivots)]
 
 
+def symmetric_root(M: np.ndarray) -> np.ndarray:
+    """A square F with F Fᵀ = M, less any negative part. The units of M's rows do not count."""
+    scale = np.sqrt(np.abs(np.diag(M)))[:, None]
+    values, vectors = np.linalg.eigh(symmetric_part(M / (safe := np.where(scale > 0, scale, 1)) / safe.T))
+    return scale * vectors * np.sqrt(np.maximum(values, 0))
+
+
 def balancing(small: np.ndarray) -> np.ndarray:
     """Powers of two d for which diag(d)⁻¹ `small` diag(d) has rows and columns of like norms."""
     return scipy.linalg.lapack.dgebal(small, scale=1, permute=0)[3]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import zipfile
 from collections.abc import Mapping
@@ -72,12 +73,20 @@ def _whole(path: Path, names: list[str] | None = None) -> dict[str, Any]:
         return {name: stored[name] for name in stored.files if names is None or name in names}
 
 
+def read_whole(path: Path) -> dict[str, Any]:
+    """Not collective. All arrays of a small .mat or .npz file."""
+    try:
+        return _whole(path)
+    except Exception as error:
+        raise InputError(f"cannot read {path} as a .mat (version 7) or .npz file: {error}") from error
+
+
 def _text(stored: Any) -> str:
     return stored.decode() if isinstance(stored, bytes) else str(np.ravel(stored)[0])
 
 
 def read_arrays(team: Team, path: Path, kind: str) -> dict[str, Any]:
-    """Collective. All that `write_arrays` wrote. `settings` is a string."""
+    """Collective. All that `write_arrays` wrote. `settings` is a dictionary again."""
     with team.together(), open(path, "rb") as stream:
         if stream.read(4) == b"\x89HDF":
             reader = Reader(lambda size, is_right: Layout.even(size, team))
@@ -86,4 +95,4 @@ def read_arrays(team: Team, path: Path, kind: str) -> dict[str, Any]:
                 arrays |= {name: reader.block(dataset) for name, dataset in file.get("tall", {}).items()}
         elif int(_text((arrays := _whole(path))[MARK]).split()[-1]) > FORMAT_VERSION:
             raise InputError(f"{path} has a newer format; upgrade hpclr to read it")
-        return arrays | {"settings": _text(arrays["settings"])}
+        return arrays | {"settings": json.loads(_text(arrays["settings"]))}

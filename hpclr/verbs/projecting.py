@@ -57,11 +57,13 @@ class Projecting:
     """Collective, as are all methods. `rtol` is the finest relative error that a purpose will ask for."""
 
     def __init__(self, transfer: Transfer, find: FindUnits, rtol: float, display: Progress) -> None:
-        self.transfer, self.display, self._keeper = transfer, display, None
+        self.display = display
         self.posed = Task(transfer.form(0.0, find), 0.0, np.array([np.inf]), rtol, 0.0)
         form = without_fixed_rows(self.posed.form, [0.0], np.inf, rtol).form
         self.team, self.ports, self._details = form.team, transfer.ports(form), dict[str, object]()
         self._task = dataclasses.replace(self.posed, form=form)
+        self.given_feedthrough, (outputs, inputs) = transfer.given_feedthrough, transfer.given_feedthrough.shape
+        self.shape = outputs, transfer.controls, inputs - transfer.controls or inputs  # the numbers of y, of u and of w
         if form.structure:
             display.say(form.structure)
 
@@ -89,11 +91,18 @@ class Projecting:
     def settings(self, stopwatch: Stopwatch) -> dict[str, Any]:
         form = self.posed.form
         own = {"states": form.shape[0], "ranks": self.team.size, "structure": form.structure, **self._details}
-        return {name: value for name, value in own.items() if value} | {"seconds": self.team.agree(stopwatch.read()["seconds"])}
+        own["basis"] = self.projected.sides.basis.size
+        return {name: value for name, value in own.items() if value} | {
+            "seconds": self.team.agree(stopwatch.read()["seconds"])
+        }
 
 
 def in_either_units(
-    transfer: Transfer, rtol: float, display: Progress, checkpoint: Checkpoint | None, work: Callable[[Projecting, Checkpoint | None], T]
+    transfer: Transfer,
+    rtol: float,
+    display: Progress,
+    checkpoint: Checkpoint | None,
+    work: Callable[[Projecting, Checkpoint | None], T],
 ) -> T:
     """Collective. As in `solve`, the user's own units are tried if the balanced ones fail."""
     find = stored_units(checkpoint, transfer.team(0.0), functools.partial(balanced_units, 0.0, np.inf))

@@ -193,7 +193,9 @@ def reduce(
     with working(team := transfer.team(0.0), progress, checkpoint) as display:
         model = in_either_units(transfer, share / (1 if order is None else 1e2), display, checkpoint, work)
     if order is None and not model.error <= rtol:
-        raise ConvergenceError(f"rounding errors limit the accuracy: the best model has the error {model.error:.1e}", model)
+        raise ConvergenceError(
+            f"rounding errors limit the accuracy: the best model has the error {model.error:.1e}", model
+        )
     if order is not None and model.order < order and team.rank == 0:
         message = f"the order is {model.order}, not {order}: further states would add nothing but rounding errors"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
@@ -207,10 +209,14 @@ def _band(band: ArrayLike | None) -> Band:
     return float(limits[0]), float(limits[1])
 
 
-def _truncated(projected: Projected, rtol: float | None, order: int | None, static: bool, band: Band, share: float) -> ReducedModel:
+def _truncated(
+    projected: Projected, rtol: float | None, order: int | None, static: bool, band: Band, share: float
+) -> ReducedModel:
     team, form, basis = projected.task.form.team, projected.task.form, projected.sides.basis
     if static and team.on_root(lambda: projected.part.system.is_still.any()):
-        raise InputError("the system has a pole at zero, such as an integrator or a rigid motion, so it has no static gain")
+        raise InputError(
+            "the system has a pole at zero, such as an integrator or a rigid motion, so it has no static gain"
+        )
     exact = projected.static_gain() if static else None
 
     def balanced() -> tuple[Truncation, float, np.ndarray, np.ndarray, Curves]:
@@ -224,7 +230,9 @@ def _truncated(projected: Projected, rtol: float | None, order: int | None, stat
         part = lasting.beside(found.part.within(stable)).within(projected.part)
         if exact is not None:
             small = part.system
-            part = Part(Linear(small.A, small.B, small.C, small.D + exact - small.response(np.zeros(1))[0].real), *part[1:])
+            part = Part(
+                Linear(small.A, small.B, small.C, small.D + exact - small.response(np.zeros(1))[0].real), *part[1:]
+            )
         frequencies, at_worst = within(system.frequencies, band), np.array([found.worst])
         responses = system.response(frequencies)
         curves = Curves(frequencies, gains(responses), gains(responses - part.system.response(frequencies)))

@@ -101,6 +101,8 @@ class ResponseCheck:
         for value, vector in pairs:
             x, pole = self._basis.V @ _pair(vector), self._nearest_pole(max(abs(value), slowest))
             rows = shifted_product(self._pencil, value if value.imag else value.real, x)
-            distance = metric.scaled(self._solved(pole, rows)).norm() / metric.scaled(x).norm() * (abs(pole) + abs(value))
+            distance = (
+                metric.scaled(self._solved(pole, rows)).norm() / metric.scaled(x).norm() * (abs(pole) + abs(value))
+            )
             found.append(distance <= AN_EIGENVALUE * max(abs(value), slowest))
         return self._team.agree(np.array(found, bool))

@@ -99,7 +99,9 @@ class Projected:
             self.error = 0.0 if self.is_invariant else float(trend.estimate(np.array(trend.errors[-1:]), False)[0])
             if self.error <= ENOUGH and self.overlooked() <= ENOUGH and self._measured() <= ACCEPTED:
                 return None
-        parts = Parts(_ResponseModel(self), _WantedResponse(self), _ResponseGrowth(self), self._check, self.sides.spaces)
+        parts = Parts(
+            _ResponseModel(self), _WantedResponse(self), _ResponseGrowth(self), self._check, self.sides.spaces
+        )
         run = ProjectionRun(self.task, Schedule(self.task), parts, keeps_factors=True)
         run.restore_trend(trend)
         return run

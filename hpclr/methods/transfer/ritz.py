@@ -63,7 +63,9 @@ class RitzSides:
         def samples(H: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             rng = np.random.default_rng(len(H))
             u, points = rng.standard_normal((start.shape[1], count)), worst * (0.1 + 1j) * rng.uniform(0.3, 1.5, count)
-            x = np.column_stack([np.linalg.solve(s * np.eye(len(H)) - H, b).real for s, b in zip(points, (start @ u).T, strict=True)])
+            x = np.column_stack(
+                [np.linalg.solve(s * np.eye(len(H)) - H, b).real for s, b in zip(points, (start @ u).T, strict=True)]
+            )
             return x, u, H @ x + start @ u
 
         x, u, slope = self._team.on_root(samples, basis.H, basis.coordinates(B))

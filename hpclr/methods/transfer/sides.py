@@ -44,7 +44,9 @@ class BothSides:
         self._task, self._ports, self._team = task, ports, task.form.team
         B, C, _ = ports
         C = pencil.mass.T.solve_once(C) if pencil.mass else C
-        self._starts = [side if width(side) <= max(3 * width(other), FEW) else zeros(B.layout) for side, other in ((B, C), (C, B))]
+        self._starts = [
+            side if width(side) <= max(3 * width(other), FEW) else zeros(B.layout) for side, other in ((B, C), (C, B))
+        ]
         space = KrylovSpace(pencil, Metric(pencil, B, ports.outputs), most, np.inf)
         self.spaces, self.basis = [space], space.basis
         self.is_complete = False  # whether it is known that all modes outside the basis decay
@@ -86,7 +88,9 @@ class BothSides:
         size, residuals = leader.basis.size, [space.residual() for space in served]
         if not width(residuals[0]):  # that side is complete, and with it the response
             served = []
-        remaining = (self._team.agree(trend.forecast()) - self.basis.size) / 4 if trend.is_slow or leader.has_adapted else 0
+        remaining = (
+            (self._team.agree(trend.forecast()) - self.basis.size) / 4 if trend.is_slow or leader.has_adapted else 0
+        )
         remaining = np.inf if self._may_hide_a_peak else remaining  # the trend knows nothing of that
         goal = size + max(int(np.clip(remaining, LEAST_GROWTH * size, MOST_GROWTH * size)), 1)
         poles = itertools.cycle(chosen := leader.next_poles(residuals[0], goal - size, trend.is_slow))
@@ -123,10 +127,15 @@ class BothSides:
             for side, whole in zip(sides, (system.B, system.C.T), strict=True):
                 found = np.broadcast_to(np.linalg.qr(whole, mode="r"), (len(chosen), min(whole.shape), whole.shape[1]))
                 if side:
-                    found = Linear(*side, np.zeros((len(side[2]), side[1].shape[1]))).response(gauge.frequencies[chosen])
+                    found = Linear(*side, np.zeros((len(side[2]), side[1].shape[1]))).response(
+                        gauge.frequencies[chosen]
+                    )
                     found = found * (gains(found) > FAINTEST * frobenius(side[1]))[:, None, None]
                 residuals.append(np.nan_to_num(found))
-            pairs = [gains(residuals[0] @ right[chosen]) * gains(left[chosen] @ residuals[1].swapaxes(1, 2)) for left, right in gauge.weights]
+            pairs = [
+                gains(residuals[0] @ right[chosen]) * gains(left[chosen] @ residuals[1].swapaxes(1, 2))
+                for left, right in gauge.weights
+            ]
             return float(life * np.max(pairs, initial=0))
 
         found = self._team.on_root(error, self.pencil.skew_height)

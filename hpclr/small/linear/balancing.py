@@ -68,7 +68,9 @@ def size_of(system: Linear, band: Band) -> float:
         system = system.parted(system.is_undamped)[1].system
     frequencies = within(system.frequencies, band)
     sizes = system.gains if band == ALL else gains(system.response(frequencies))
-    return max(peak(lambda w: gains(system.response(w)), frequencies, sizes)[0], gains(system.D[None])[0] * (band[1] == np.inf))
+    return max(
+        peak(lambda w: gains(system.response(w)), frequencies, sizes)[0], gains(system.D[None])[0] * (band[1] == np.inf)
+    )
 
 
 class Truncation(NamedTuple):
@@ -108,14 +110,20 @@ class Reducer:
             return gains(self._system.response(w) - small.response(w))
 
         own = np.setdiff1d(within(small.frequencies, self._band), self._frequencies)
-        w, sizes = np.r_[self._frequencies, own], np.r_[gains(self._responses - small.response(self._frequencies)), errors(own)]
+        w, sizes = (
+            np.r_[self._frequencies, own],
+            np.r_[gains(self._responses - small.response(self._frequencies)), errors(own)],
+        )
         error, worst = peak(errors, np.sort(w), sizes[np.argsort(w)])
         at_infinity = gains((self._system.D - small.D)[None])[0] * (self._band[1] == np.inf)
         return Truncation(part, max(error, at_infinity), worst)
 
     def at(self, order: int) -> Truncation:
         """Of this order, or of the highest below it at which the model is stable."""
-        found = (min(map(self._judged, self._candidates(r)), key=lambda t: t.error) for r in range(min(order, self.most), -1, -1))
+        found = (
+            min(map(self._judged, self._candidates(r)), key=lambda t: t.error)
+            for r in range(min(order, self.most), -1, -1)
+        )
         return next(truncation for truncation in found if truncation.error < np.inf)
 
     def least(self, allowed: float) -> Truncation:

@@ -111,10 +111,13 @@ class Linear:
         identity = np.eye(size)
         if not count:
             nothing = identity[:, :0]
-            return Part(_without_D(self.projected(nothing, nothing.T)), nothing, nothing.T), Part(self, identity, identity)
+            return Part(_without_D(self.projected(nothing, nothing.T)), nothing, nothing.T), Part(
+                self, identity, identity
+            )
         scale = balancing(self.A)[:, None]
         T, Z, count = scipy.linalg.schur(
-            self.A / scale * scale.T, sort=lambda real, imaginary: is_chosen[np.argmin(abs(poles - real - 1j * imaginary))]
+            self.A / scale * scale.T,
+            sort=lambda real, imaginary: is_chosen[np.argmin(abs(poles - real - 1j * imaginary))],
         )
         first, second = slice(count), slice(count, None)
         X = T[first, second]
@@ -141,7 +144,9 @@ class Part(NamedTuple):
         return Part(self.system, outer.right @ self.right, self.left @ outer.left)
 
     def beside(self, other: Part) -> Part:
-        return Part(self.system + other.system, np.hstack([self.right, other.right]), np.vstack([self.left, other.left]))
+        return Part(
+            self.system + other.system, np.hstack([self.right, other.right]), np.vstack([self.left, other.left])
+        )
 
 
 def _without_D(system: Linear) -> Linear:
@@ -150,13 +155,17 @@ def _without_D(system: Linear) -> Linear:
 
 def block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Unlike SciPy's, it keeps a block with no rows as it is."""
-    return np.block([[first, np.zeros((len(first), second.shape[1]))], [np.zeros((len(second), first.shape[1])), second]])
+    return np.block(
+        [[first, np.zeros((len(first), second.shape[1]))], [np.zeros((len(second), first.shape[1])), second]]
+    )
 
 
 def gains(responses: np.ndarray) -> np.ndarray:
     """The largest singular value of each. It is infinite for one that is not finite."""
     is_finite, found = np.isfinite(responses).all(axis=(1, 2)), np.full(len(responses), np.inf)
-    found[is_finite] = np.linalg.svd(responses[is_finite], compute_uv=False).max(axis=1, initial=0) if responses.size else 0
+    found[is_finite] = (
+        np.linalg.svd(responses[is_finite], compute_uv=False).max(axis=1, initial=0) if responses.size else 0
+    )
     return found
 
 
@@ -170,6 +179,10 @@ def peak(size: Callable[[np.ndarray], np.ndarray], frequencies: np.ndarray, size
     for _ in range(ZOOMS):
         points = np.linspace(low, high, 9).T
         values = size(points.ravel()).reshape(points.shape)
-        best, rows, top = max(best, (values.max(), points.flat[values.argmax()])), np.arange(len(tops)), values.argmax(axis=1)
+        best, rows, top = (
+            max(best, (values.max(), points.flat[values.argmax()])),
+            np.arange(len(tops)),
+            values.argmax(axis=1),
+        )
         low, high = (points[rows, np.clip(top + side, 0, 8)] for side in (-1, 1))
     return float(best[0]), float(best[1])
