@@ -171,7 +171,7 @@ def _frequencies(arguments: Namespace, systems: Iterable[Any]) -> np.ndarray:
     if arguments.band:
         if not 0 < arguments.band[0] < arguments.band[1] < np.inf:
             raise InputError("--band needs two finite angular frequencies with 0 < LOW < HIGH")
-        return np.geomspace(*arguments.band, arguments.points)
+        return np.geomspace(arguments.band[0], arguments.band[1], arguments.points)
     try:
         models = [system if isinstance(system, StateModel) else reduce(system, rtol=ROUGHLY) for system in systems]
     except (InputError, ConvergenceError) as error:
@@ -193,8 +193,8 @@ def _simulate(arguments: Namespace, early_signals: list[int]) -> tuple[dict[str,
     signals = {"reference": given.signal("reference", given.outputs), "load": given.signal("load", loads)}
     given.finish()
     loop = close_loop(given.system, os.fspath(arguments.controller), **weights, progress=not arguments.quiet)
-    noise = {"noise": arguments.seed is not None, "seed": arguments.seed or 0}
-    run = loop.simulate(arguments.until, steps=arguments.steps, **signals, **noise)
+    seed = arguments.seed
+    run = loop.simulate(arguments.until, steps=arguments.steps, noise=seed is not None, seed=seed or 0, **signals)
     columns = {"t": run.t}
     for k in range(given.outputs):
         columns |= {

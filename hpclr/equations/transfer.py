@@ -25,7 +25,7 @@ from hpclr.units.units import Scaling
 
 
 class Ports(NamedTuple):
-    """In the form's units, E⁻¹ B and Cᵀ. The response is C (s E − A)⁻¹ B plus the `polynomial` in s, lowest power first."""
+    """E⁻¹ B and Cᵀ, in the form's units. The response also has the `polynomial` in s, lowest power first."""
 
     inputs: Block
     outputs: Block
@@ -67,8 +67,9 @@ class Transfer(Equation):
                 0 * self.given_feedthrough
             ]
             self._polynomial[0] = self._polynomial[0] + self.given_feedthrough
-        terms = [source_term(Coefficient(LowRank, B), side, side), Quadratic(Coefficient(scaling.sink, LowRank(C)))]
-        return Form("transfer", side, side, terms, zero(side.layout), True)
+        source = source_term(Coefficient(LowRank, B), side, side)
+        sink = Quadratic(Coefficient(scaling.sink, LowRank(C)))
+        return Form("transfer", side, side, [source, sink], zero(side.layout), True)
 
     def digest(self) -> tuple[object, ...]:
         """Collective. Changes whenever this rank's part of a matrix does."""

@@ -102,9 +102,7 @@ class ClosedLoop:
         if self._small is None:
             raise InputError("a loaded controller does not hold the system; call close_loop(system, controller) first")
         team, loop = self._small
-        dt, (p, k), size = team.on_root(
-            lambda: (loop.plant.dt, (len(loop.plant.C), loop.plant.F.shape[1]), len(loop.A))
-        )  # type: ignore[union-attr]
+        dt, p, k, size = team.on_root(_sizes, loop)
         if not (is_number(until) and 0 < until < np.inf):
             raise InputError(f"until is {until!r}, but must be a positive, finite time")
         if steps is not None and (dt or not (isinstance(steps, int | np.integer) and steps > 0)):
@@ -176,7 +174,7 @@ class Controller(StateModel):
     ) -> None:
         super().__init__(system, dt, team)
         self.loop, self.loss, self.weights = loop, loss, weights
-        self.disturbance: object = None  # as it was given; a file does not keep it
+        self.disturbance: Any = None  # as it was given; a file does not keep it
 
     @classmethod
     def stored(cls, arrays: Mapping[str, Any], team: Team) -> Controller:
@@ -221,3 +219,8 @@ LOOP_FIGURES = ("stable", "rightmost_pole", "cost", "disk_margin")
 def require_sampled(dt: float | None) -> None:
     if not dt:
         raise InputError("a C file needs a controller with a sample time; design it with --dt")
+
+
+def _sizes(loop: Closed) -> tuple[float | None, int, int, int]:
+    """The sample time, and the numbers of outputs, of disturbances and of states."""
+    return loop.plant.dt, len(loop.plant.C), loop.plant.F.shape[1], len(loop.A)

@@ -6,6 +6,7 @@ import json
 import os
 from typing import Any
 
+from hpclr.errors import InputError
 from hpclr.files import open_stored
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
@@ -36,8 +37,8 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Any:
     Returns
     -------
     Solution
-        A `ControlSolution` or a `FilterSolution` if the file holds gains. Files of a `ReducedModel`, a `Controller` or
-        an `Estimate` give those.
+        A `ControlSolution` or a `FilterSolution` if the file holds gains. The file of a `ReducedModel` or of a
+        `Controller` gives that.
 
     Raises
     ------

@@ -81,7 +81,7 @@ class ReducedModel(StateModel):
     def restrict(self, x: FactorLike) -> np.ndarray:
         """Collective. The model's state for the full state x, or for each of its columns."""
         z = (left := self._map(1)).T @ as_block(x, "x", left.layout)
-        return z[:, 0] if np.ndim(x) < 2 and not isinstance(x, Block) else z
+        return z[:, 0] if not isinstance(x, Block) and np.ndim(x) < 2 else z  # type: ignore[arg-type]
 
     def lift(self, z: ArrayLike, *, local: bool = False) -> np.ndarray:
         """Collective. The full state for the model's state z, or for each of its columns; if `local`, this rank's rows.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import numbers
 import os
 import warnings
@@ -235,8 +234,8 @@ def _settled(
                 loop, lost = closed(projected.part.system)
                 judge = for_loop(loop)
         if not projecting.serve(Purpose(judge, needs_slowest=True)):  # type: ignore[arg-type]
-            *figures, matrices, lost = team.on_root(functools.partial(_figures, loop, lost))
-            return ClosedLoop(*figures, _doubt(projected), (team, loop)), matrices, lost  # type: ignore[call-arg]
+            stable, pole, cost, margin, matrices, lost = team.on_root(_figures, loop, lost)
+            return ClosedLoop(stable, pole, cost, margin, _doubt(projected), (team, loop)), matrices, lost
     raise ConvergenceError("the loop is too sensitive to the modes outside the basis to be checked")
 
 
@@ -289,13 +288,14 @@ def _specification(
     if np.count_nonzero(on_sums) > np.count_nonzero(values):
         values, vectors = np.linalg.eigh(on_sums)
         values = values * (values > p * EPS * values[-1])
-    return Specification(*matrices.values(), dt, vectors[:, values > 0].T, values[values > 0])  # type: ignore[call-arg]
+    Q, R, W, V = matrices.values()
+    return Specification(Q, R, W, V, dt, vectors[:, values > 0].T, values[values > 0])
 
 
 def _warn_of_direct_noise(projecting: Projecting, wishes: Specification) -> None:
     direct, m = projecting.ports.polynomial[0] - projecting.given_feedthrough, len(wishes.R)
     if direct[:, m * (width(projecting.ports.inputs) > m) :].any() and projecting.team.rank == 0:
-        message = "the disturbance reaches the outputs directly, through the constraints of the singular E; that part is left out"
+        message = "the disturbance reaches the outputs directly, through the constraints; that part is left out"
         warnings.warn(message, AccuracyWarning, stacklevel=6)
 
 

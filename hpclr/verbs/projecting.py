@@ -48,9 +48,9 @@ def drive(run: Run, keeper: Keeper | None, display: Progress) -> None:
 @contextlib.contextmanager
 def working(team: Team, progress: bool, checkpoint: Checkpoint | None) -> Iterator[Progress]:
     """What every verb does around its work."""
-    with showing(progress and team.rank == 0, "solving") as display, team.working():
-        with catching_signals() if checkpoint else contextlib.nullcontext():
-            yield display
+    signals = catching_signals() if checkpoint else contextlib.nullcontext()
+    with showing(progress and team.rank == 0, "solving") as display, team.working(), signals:
+        yield display
 
 
 class Projecting:
@@ -119,7 +119,7 @@ def in_either_units(
 
 
 class Shelf:
-    """Keeps one value, for as long as the object lives that it was made from. Its `key` says whether that has changed."""
+    """Keeps one value while the object lives that it was made from. The `key` shows whether that has changed."""
 
     def __init__(self) -> None:
         self._held: tuple[object, Any] | None = None

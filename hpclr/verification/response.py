@@ -1,4 +1,4 @@
-"""Check a projected response on the full matrices: at single frequencies, and in the modes that it says do not decay."""
+"""Check a projected response on the full matrices: at single frequencies, and in the modes that do not decay."""
 
 from __future__ import annotations
 

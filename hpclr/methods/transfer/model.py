@@ -1,4 +1,4 @@
-"""The parts of the loop for a response: the small system is the model, and a `Gauge` says how much its change counts."""
+"""The parts of the loop for a response: the model is a small system, and a `Gauge` weighs its change."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from hpclr.methods.transfer.ritz import RitzSides
 from hpclr.methods.transfer.sides import ALWAYS_WHOLE, BothSides
 from hpclr.small.linear.gauge import Gauge, Judge
 from hpclr.small.linear.system import Linear, Part, gains
+from hpclr.small.matrices import EPS
 from hpclr.small.riccati import Breakdown
 from hpclr.verification.report import Report
 from hpclr.verification.response import ResponseCheck
@@ -149,9 +150,13 @@ class Projected:
         latest = self.systems[-1].response(frequencies)
         for responses in (latest, *(latest - each.response(frequencies) for each in self.systems[-2:-1])):
             index = int(np.argmax(np.nan_to_num(self.gauge.excess(responses), posinf=0)))
-            if gains(responses[[index]])[0] < np.inf:
+            if gains(responses[[index]])[0] < np.inf and not self._is_at_a_pole(frequencies[index]):
                 found[float(frequencies[index])] = np.linalg.svd(responses[index])[2][0].conj()
         return list(found.items())
+
+    def _is_at_a_pole(self, frequency: float) -> bool:
+        system = self.systems[-1]
+        return bool(np.isclose(np.abs(system.poles[system.is_undamped]), frequency, rtol=EPS**0.5, atol=0).any())
 
     def _check(self, iterate: Iterate, seed: int) -> Report:
         for frequency, u in self._team.on_root(self._suspects):

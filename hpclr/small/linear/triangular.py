@@ -17,13 +17,16 @@ class Triangular:
 
     def __init__(self, A: np.ndarray) -> None:
         scale = np.ones((len(A), 1)) if is_symmetric(A) else balancing(A)[:, None]
-        balanced, self.T = A / scale * scale.T, None
+        balanced = A / scale * scale.T
+        self.T: np.ndarray | None = None
+        self.values: np.ndarray
         if found := diagonalise(balanced, WORST_CONDITION) if len(A) else (np.zeros(0), A, A):
             self.values, Z, inverse = found
         else:
             self.T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced))
             self.values, inverse = np.diag(self.T).copy(), Z.conj().T
-        self.Z, self.inverse = scale * Z, inverse / scale.T
+        self.Z: np.ndarray = scale * Z
+        self.inverse: np.ndarray = inverse / scale.T
 
     def response(self, B: np.ndarray, C: np.ndarray, points: np.ndarray) -> np.ndarray:
         """C (s − A)⁻¹ B at each of the points s, stacked."""
@@ -50,7 +53,7 @@ class Triangular:
 
 def real_factor(F: np.ndarray) -> np.ndarray:
     """A real R, at most square, for which R Rᵀ is the real part of F Fᴴ."""
-    return np.linalg.qr((np.hstack([F.real, F.imag]) if np.iscomplexobj(F) else F).T, mode="r").T
+    return np.transpose(np.linalg.qr((np.hstack([F.real, F.imag]) if np.iscomplexobj(F) else F).T, mode="r"))
 
 
 def _substitute(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> None:
