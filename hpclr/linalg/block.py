@@ -221,7 +221,7 @@ def real_array(value: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} is complex; hpclr solves real equations only")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, but is a {type(value).__name__}")
-    return array.astype(float, copy=False)
+    return array.astype(float, copy=False).view(float)  # loadmat names a byte order, which mpi4py does not take
 
 
 def real_columns(value: object, name: str) -> np.ndarray:

@@ -14,6 +14,8 @@ from hpclr.parallel.team import Team
 from hpclr.results.state_model import StateModel, stored_system
 from hpclr.small.linear.system import Linear
 
+CURVES = ("frequencies", "gains", "errors")
+
 
 class Curves(NamedTuple):
     """For pictures: the largest singular value of the full response and of the error, at each frequency."""
@@ -57,7 +59,7 @@ class ReducedModel(StateModel):
 
     @classmethod
     def stored(cls, arrays: Mapping[str, Any], team: Team) -> ReducedModel:
-        curves = Curves(*(np.ravel(arrays[f"curve_{name}"]) for name in Curves._fields))
+        curves = Curves(*(np.ravel(arrays[f"curve_{name}"]) for name in CURVES))
         maps = (arrays["lift"], arrays["restrict"]) if "lift" in arrays else team
         return cls(
             stored_system(arrays), np.ravel(arrays["hankel_values"]), arrays["relative_error"].item(), curves, maps
@@ -95,7 +97,7 @@ class ReducedModel(StateModel):
         return (x.local if local else x.gather()).reshape(-1, *small.shape[1:])
 
     def _arrays(self) -> Mapping[str, Any]:
-        curves = {f"curve_{name}": values for name, values in self.curves._asdict().items()}
+        curves = {f"curve_{name}": values for name, values in zip(CURVES, self.curves, strict=True)}
         return {"hankel_values": self.hankel_values, "relative_error": self.error} | curves
 
     def _blocks(self) -> Mapping[str, Block]:

@@ -106,7 +106,10 @@ def test_structures(features, projected):
     system = design.system.A if design.ratio else design.A, design.B, design.C
     model, sizes = hpclr.reduce(*system, E=design.E), np.linalg.norm(expected, 2, (1, 2))
     assert model.order < 45 and np.isinf(model.hankel_values).sum() == 3 * ("free" in features)
-    largest = max(sizes.max(), model.hinf_norm if "free" not in features else 0)
+    values, vectors = np.linalg.eig(Z.T @ (design.A @ V))
+    decays, inputs = np.abs(values) > 1, np.linalg.solve(vectors, Z.T @ design.B)
+    rest = np.diag(values[decays]), inputs[decays], design.C @ V @ vectors[:, decays]
+    largest = np.linalg.norm(responses.response(*rest, np.r_[0, np.abs(values.imag)]), 2, (1, 2)).max()
     assert np.linalg.norm(hpclr.response(model, w) - expected, 2, (1, 2)).max() < 1e-4 * largest
     assert (np.linalg.norm(hpclr.response(*system, w, E=design.E) - expected, 2, (1, 2)) < 3e-6 * sizes).all()
 
