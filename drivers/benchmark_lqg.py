@@ -51,7 +51,8 @@ def main() -> None:
             for verb in ("lqg", "lqr")
         )
         print(
-            f"{name}: order {lqg['orders'][0]} in {lqg['seconds']:.1f} s, {lqg['seconds'] / lqr['seconds']:.2f}× one lqr;",
+            f"{name}: order {lqg['orders'][0]} in {lqg['seconds']:.1f} s,",
+            f"{lqg['seconds'] / lqr['seconds']:.2f}× one lqr;",
             f"five more weights (orders {lqg['orders'][1:]}) add {lqg['sweep'] / lqg['seconds']:.2f} of that",
             flush=True,
         )

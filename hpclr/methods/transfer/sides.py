@@ -37,23 +37,24 @@ SLOW_MODES = 8  # steps of inverse iteration for the slowest modes that neither 
 
 
 class BothSides:
-    """Collective, as are all methods. A self-adjoint pencil needs one Krylov space, and any other two."""
+    """Collective, as are all methods. A self-adjoint pencil or one side alone needs one Krylov space, others two."""
 
-    def __init__(self, task: Task, ports: Ports, most: int) -> None:
-        pencil = self.pencil = task.form.left.pencil(0.0)
+    def __init__(self, task: Task, ports: Ports, most: int, is_whole: bool = False) -> None:
+        pencil = self.pencil = task.form.left.pencil(task.start)
         self._task, self._ports, self._team = task, ports, task.form.team
         B, C, _ = ports
-        C = pencil.mass.T.solve_once(C) if pencil.mass else C
+        C = pencil.mass.T.solve_once(C) if pencil.mass and width(C) else C
         self._starts = [
-            side if width(side) <= max(3 * width(other), FEW) else zeros(B.layout) for side, other in ((B, C), (C, B))
+            zeros(B.layout) if width(side) > max(3 * width(other), FEW) and width(other) else side
+            for side, other in ((B, C), (C, B))
         ]
-        space = KrylovSpace(pencil, Metric(pencil, B, ports.outputs), most, np.inf)
+        space = KrylovSpace(pencil, Metric(pencil, B, ports.outputs), pencil.dimension if is_whole else most, task.span)
         self.spaces, self.basis = [space], space.basis
         self.is_complete = False  # whether it is known that all modes outside the basis decay
         self._has_searched = self._may_hide_a_peak = False
-        if pencil.dimension <= ALWAYS_WHOLE and not solver_is_named():
+        if is_whole or (pencil.dimension <= ALWAYS_WHOLE and not solver_is_named()):
             self._fill()
-        elif pencil.self_adjoint:
+        elif pencil.self_adjoint or not width(C):
             space.serve(Demand(start := join(self._starts), start, {}))
             self.basis, self._growth = space.basis, KrylovGrowth(task, space)
         else:
@@ -71,7 +72,8 @@ class BothSides:
 
     def grow(self, iterate: Iterate, worst: float) -> Extent:
         dimension, before = self.pencil.dimension, self.basis.size
-        if dimension <= min(4 * before, LARGEST_WHOLE) and not (self.basis.is_whole or solver_is_named()):
+        expected = min(self._team.agree(iterate.trend.forecast()), 2 * before)
+        if dimension <= min(2 * expected, LARGEST_WHOLE) and not (self.basis.is_whole or solver_is_named()):
             self._fill()
         if self.basis.is_whole:
             return Extent(dimension, True, True, 0.0)
@@ -96,7 +98,8 @@ class BothSides:
         poles = itertools.cycle(chosen := leader.next_poles(residuals[0], goal - size, trend.is_slow))
         while served and leader.basis.size < goal:
             now = list(itertools.islice(poles, min(SLOTS, len(chosen))))
-            if not [space.step(now, R) for space, R in zip(served, residuals, strict=True)][0]:
+            leading = slice(min(filter(None, map(width, residuals)), default=0))  # the wider side gains less a column
+            if not [space.step(now, columns(R, leading)) for space, R in zip(served, residuals, strict=True)][0]:
                 break
             residuals = [space.residual() for space in served] if leader.basis.size < goal else []
         for side, space in enumerate(self.spaces):
