@@ -45,11 +45,13 @@ if TYPE_CHECKING:
     from hpclr.results.control import ControlSolution as ControlSolution
     from hpclr.results.controller import ClosedLoop as ClosedLoop
     from hpclr.results.controller import Controller as Controller
+    from hpclr.results.estimate import Estimate as Estimate
     from hpclr.results.gains import FilterSolution as FilterSolution
     from hpclr.results.loading import load as load
     from hpclr.results.reduced import ReducedModel as ReducedModel
     from hpclr.results.solution import Solution as Solution
     from hpclr.storage.checkpoint import Checkpoint as Checkpoint
+    from hpclr.verbs.assimilate import assimilate as assimilate
     from hpclr.verbs.design import kalman as kalman
     from hpclr.verbs.design import lqr as lqr
     from hpclr.verbs.lqg import close_loop as close_loop
@@ -64,6 +66,8 @@ else:
         "verbs.reduce": ("reduce", "response"),
         "verbs.lqg": ("lqg", "close_loop"),
         "results.controller": ("Controller", "ClosedLoop"),
+        "verbs.assimilate": ("assimilate",),
+        "results.estimate": ("Estimate",),
         "results.reduced": ("ReducedModel",),
         "results.solution": ("Solution",),
         "results.control": ("ControlSolution",),

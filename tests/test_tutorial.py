@@ -30,6 +30,9 @@ def test_the_tutorial(run):
     assert closed == pytest.approx(predicted, rel=1e-2) and opened > 5 * closed
 
 
-@pytest.mark.parametrize(("name", "figures"), [("tutorial-plate.md", 2), ("small-models.md", 0), ("structures.md", 0)])
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [("tutorial-plate.md", 2), ("small-models.md", 0), ("structures.md", 0), ("measurements.md", 0)],
+)
 def test_another_page(run, name, figures):
     printed_by(name, run, figures)

@@ -214,6 +214,25 @@ def _add_small_models(commands: _SubParsersAction[_Parser]) -> None:
         _add_keeping(group)
 
 
+def _add_assimilation(commands: _SubParsersAction[_Parser]) -> None:
+    group = _add_command(commands, "assimilate", "estimate the state from a table of measurements")
+    group.add_argument("--data", metavar="TABLE", required=True, help="text: the time, and a column for each output")
+    group.add_argument("--with-inputs", action="store_true", help="the table goes on with a column for each input")
+    units = ("s", "min", "h", "day", "month", "year")
+    group.add_argument("--time-unit", choices=units, help="that of the model, for dates; the first is then t = 0")
+    group.add_argument("--Q", metavar="MATRIX", help="the intensity of the noise through B, or a number (default 1)")
+    group.add_argument("--R", metavar="MATRIX", help="the covariance of the sensors' noise, or a number (default 1)")
+    group.add_argument("--t0", type=float, default=0.0, help="the start time (default 0)")
+    group.add_argument("--x0", metavar="MATRIX", help="the mean at the start (default 0)")
+    initial = group.add_mutually_exclusive_group()
+    initial.add_argument("--initial", metavar="MATRIX", help="the covariance at the start, or a number (default 0)")
+    initial.add_argument("--initial-factor", metavar="MATRIX", help="Z, for that covariance Z Zᵀ")
+    group.add_argument("--smooth", action="store_true", help="use later measurements too")
+    group.add_argument("--rtol", type=float, default=1e-6, help="the relative tolerance (default 1e-6)")
+    _add_files(group, "keep the estimate as .h5, .mat or .npz")
+    _add_keeping(group)
+
+
 def _add_loop_simulation(commands: _SubParsersAction[_Parser]) -> None:
     group = _add_command(commands, "simulate", "run the full model under a controller, from rest")
     group.add_argument("--controller", metavar="FILE", required=True, help="from hpclr lqg, or any A, B, C, D and Ts")
@@ -307,6 +326,7 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
     has_controller = any(word.partition("=")[0] == "--controller" for word in words)
     (_add_loop_simulation if has_controller else _add_simulation)(commands)
     _add_small_models(commands)
+    _add_assimilation(commands)
     _add_tools(commands)
     ours, theirs = _split(words)
     _refuse_slips(ours[:1] + theirs + ours[1:], commands.choices)

@@ -46,7 +46,7 @@ def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> in
     try:
         with signals.deferred():
             _start_petsc(petsc_options)
-            from hpclr.cli import simulating, small_models, solving, tools
+            from hpclr.cli import assimilating, simulating, small_models, solving, tools
             from hpclr.parallel.team import WORLD
 
             signals.join(WORLD.rank, WORLD.size)
@@ -58,6 +58,8 @@ def _run(arguments: Namespace, petsc_options: list[str], signals: Signals) -> in
                 solving.run(arguments, signals.early)
             elif arguments.command in SMALL_MODELS or "controller" in arguments:
                 small_models.run(arguments, signals.early)
+            elif arguments.command == "assimilate":
+                assimilating.run(arguments, signals.early)
             elif arguments.command == "simulate":
                 simulating.run(arguments)
             else:

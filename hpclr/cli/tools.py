@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 
+from hpclr.cli.assimilating import report_estimate
 from hpclr.cli.describe import describe
 from hpclr.cli.model_summary import report_model
 from hpclr.cli.summary import report
 from hpclr.errors import InputError
 from hpclr.parallel.team import WORLD
+from hpclr.results.estimate import Estimate
 from hpclr.results.loading import OTHERS, load
 from hpclr.storage.arrays import stored_kind
 from hpclr.verbs.progress import showing
@@ -22,7 +24,8 @@ def run(arguments: Namespace) -> None:
         if WORLD.rank == 0:
             print("\n".join(f"wrote {path}" for path in written))
     elif arguments.result and WORLD.on_root(stored_kind, arguments.result) in OTHERS:
-        report_model(load(arguments.result), [arguments.result], arguments.json)
+        found = load(arguments.result)
+        (report_estimate if isinstance(found, Estimate) else report_model)(found, [arguments.result], arguments.json)
     elif not WORLD.on_root(_is_result, arguments.result):
         describe(arguments.result, arguments)
     elif flag := next((name for name in (*"AEBCDMK", "rayleigh") if getattr(arguments, name)), None):

@@ -12,7 +12,7 @@ from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.control import tall_factor
 from hpclr.equations.kinds import Equation, source_term
 from hpclr.equations.outputs import sized, whole_array
-from hpclr.equations.side import FindUnits, Side, plain_units
+from hpclr.equations.side import FindUnits, Matrices, Side, plain_units
 from hpclr.equations.system import System
 from hpclr.equations.terms import Quadratic, Source
 from hpclr.errors import InputError
@@ -59,7 +59,7 @@ class Transfer(Equation):
         )
         self.given_feedthrough = np.pad(D, [(0, 0), (0, width(B) - self.controls)])
 
-        units = find(matrices, Terms([Coefficient(_evened, B)], [Coefficient(_evened, C)]))
+        units = find(matrices, Terms([Coefficient(evened, B)], [Coefficient(evened, C)]))
         side, scaling = Side(matrices, units), Scaling(units, units)
         self._polynomial = [self.given_feedthrough]
         if side.singular:
@@ -76,12 +76,11 @@ class Transfer(Equation):
         matrices, system = self._matrices(0.0), self._system
         if matrices.propagator:
             return ()
-        probe = random_block(layout := matrices.layout, 1, seed=12)
-        blocks = [M @ probe for M in (matrices.A(0.0), matrices.E) if M is not None]
-        blocks += [tall_factor(system.B, "B", layout), tall_factor(system.C, "C", layout, transposed=True)]
+        layout = matrices.layout
+        blocks = [tall_factor(system.B, "B", layout), tall_factor(system.C, "C", layout, transposed=True)]
         blocks += [] if self._disturbance is None else [tall_factor(self._disturbance, "disturbance", layout)]
         arrays = [*(block.local for block in blocks), whole_array(0 if system.D is None else system.D, "D")]
-        return layout.team, matrices.E is None, *((M.shape, hashlib.blake2b(M.tobytes()).digest()) for M in arrays)
+        return digest_of(matrices, arrays)
 
     def ports(self, form: Form) -> Ports:
         """Of the last form that was made, or of one that stands for it."""
@@ -89,7 +88,14 @@ class Transfer(Equation):
         return Ports(source.U, sink.U, self._polynomial)
 
 
-def _evened(factor: Block) -> LowRank:
+def digest_of(matrices: Matrices, arrays: list[np.ndarray]) -> tuple[object, ...]:
+    """Collective. Of a constant A and E, by their products with a probe, and of the `arrays`."""
+    probe = random_block(matrices.layout, 1, seed=12)
+    arrays = [*arrays, *((M @ probe).local for M in (matrices.A(0.0), matrices.E) if M is not None)]
+    return matrices.layout.team, *((M.shape, hashlib.blake2b(M.tobytes()).digest()) for M in arrays)
+
+
+def evened(factor: Block) -> LowRank:
     """The units of the states must not depend on those of the inputs and the outputs."""
     norms = column_norms(factor)
     return LowRank(factor * (1 / np.where(norms > 0, norms, 1)))

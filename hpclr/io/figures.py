@@ -55,3 +55,8 @@ def largest(sizes: np.ndarray, name: str) -> tuple[np.ndarray, str]:
 def save_figure(figure: Figure, path: str, overwrite: bool) -> None:
     with atomic_write(path, overwrite) as partial:
         figure.savefig(partial, format=picture_format(path), dpi=130)
+
+
+def plain_text(name: str) -> str:
+    """A name of the user's, which Matplotlib must neither read as a formula nor leave out of a legend."""
+    return name.replace("$", r"\$").lstrip("_")

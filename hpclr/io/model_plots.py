@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpclr.io.figures import finish, largest, new_figure
+from hpclr.io.figures import finish, largest, new_figure, plain_text
 from hpclr.results.controller import Simulation
 from hpclr.results.reduced import ReducedModel
 from hpclr.results.state_model import StateModel
@@ -17,11 +17,6 @@ if TYPE_CHECKING:
 
 STYLES = ("-", "--", ":", "-.")
 FREQUENCY = "angular frequency ω"
-
-
-def _text(name: str) -> str:
-    """A name of the user's, which Matplotlib must neither read as a formula nor leave out of a legend."""
-    return name.replace("$", r"\$").lstrip("_")
 
 
 def draw_bode(frequencies: np.ndarray, responses: Sequence[tuple[str, np.ndarray]]) -> Figure:
@@ -42,7 +37,7 @@ def draw_bode(frequencies: np.ndarray, responses: Sequence[tuple[str, np.ndarray
                 frequencies, np.maximum(np.abs(G[:, i, j]), 1e-16 * (np.abs(G).max() or 1)), label=label, **style
             )
             phase.semilogx(frequencies, np.degrees(np.unwrap(np.angle(G[:, i, j]))), **style)
-        phase.plot([], [], "k", ls=STYLES[number % len(STYLES)], lw=1.1, label=_text(name))
+        phase.plot([], [], "k", ls=STYLES[number % len(STYLES)], lw=1.1, label=plain_text(name))
     gain.set(title=f"Gain{remark}", xlabel=FREQUENCY, ylabel="|G(iω)|")
     phase.set(title="Phase", xlabel=FREQUENCY, ylabel="degrees")
     finish(gain), finish(phase)  # type: ignore[func-returns-value]

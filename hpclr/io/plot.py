@@ -11,9 +11,11 @@ import numpy as np
 
 from hpclr.errors import InputError
 from hpclr.files import check_writable, open_stored
+from hpclr.io.estimate_plot import draw_estimate
 from hpclr.io.figures import finish, largest, new_figure, picture_format, save_figure
 from hpclr.io.model_plots import draw_model
 from hpclr.parallel.runtime import MPI
+from hpclr.results.estimate import Estimate
 from hpclr.results.loading import OTHERS, load
 from hpclr.small.curve import Curve
 from hpclr.storage.arrays import stored_kind
@@ -38,7 +40,8 @@ def plot_result(result: str, output: str | None, overwrite: bool) -> str:
         raise InputError(f"cannot write {output}: it is the result itself")
     if stored_kind(result) in OTHERS:
         check_writable(output, overwrite)
-        figure = draw_model(load(result, MPI.COMM_SELF))
+        found = load(result, MPI.COMM_SELF)
+        figure = draw_estimate(found) if isinstance(found, Estimate) else draw_model(found)
     else:
         with open_stored(result, "result") as file:
             check_writable(output, overwrite)

@@ -15,13 +15,14 @@ from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm, Team
 from hpclr.results.control import ControlSolution
 from hpclr.results.controller import Controller
+from hpclr.results.estimate import Estimate
 from hpclr.results.gains import FilterSolution
 from hpclr.results.reduced import ReducedModel
 from hpclr.results.solution import STATUS, Findings, Solution
 from hpclr.storage.arrays import read_arrays, stored_kind
 from hpclr.storage.hdf5 import Reader, identity, plain, read_curve, require_same_file
 
-OTHERS: dict[str, Any] = {kind.kind: kind for kind in (ReducedModel, Controller)}
+OTHERS: dict[str, Any] = {kind.kind: kind for kind in (ReducedModel, Controller, Estimate)}
 
 
 def load(path: str | os.PathLike[str], comm: Comm = None) -> Any:
@@ -37,8 +38,8 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Any:
     Returns
     -------
     Solution
-        A `ControlSolution` or a `FilterSolution` if the file holds gains. The file of a `ReducedModel` or of a
-        `Controller` gives that.
+        A `ControlSolution` or a `FilterSolution` if the file holds gains. The file of a `ReducedModel`, a
+        `Controller` or an `Estimate` gives that.
 
     Raises
     ------

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import os
 import zipfile
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -15,12 +15,14 @@ from hpclr.errors import InputError
 from hpclr.files import FORMAT_VERSION, atomic_write, open_hdf5, open_stored
 from hpclr.linalg.block import Block
 from hpclr.parallel.layout import Layout
+from hpclr.parallel.memory import require_memory_on_each_rank
 from hpclr.parallel.team import Team
 from hpclr.storage.hdf5 import Reader, writing
 from hpclr.storage.shared_file import check_all_can_write
 
 MARK = "hpclr_format"  # "KIND, version N"
 ENDINGS = (".mat", ".npz", ".h5", ".hdf5")
+NOT_READ = ("tall", "mean", "variance")  # as small arrays; the last two are for other programs
 Path = str | os.PathLike[str]
 
 
@@ -30,10 +32,23 @@ def ending(path: Path, allowed: tuple[str, ...] = ENDINGS) -> str:
     return found
 
 
+class Rows(NamedTuple):
+    """A table whose rows are too many to be held at once. Each is a block of one column, made without messages."""
+
+    length: int
+    at: Callable[[int], Block]
+
+
 def write_arrays(
-    team: Team, path: Path, kind: str, arrays: Mapping[str, Any], blocks: Mapping[str, Block], overwrite: bool
+    team: Team,
+    path: Path,
+    kind: str,
+    arrays: Mapping[str, Any],
+    blocks: Mapping[str, Block],
+    overwrite: bool,
+    tables: Mapping[str, Rows] | None = None,
 ) -> None:
-    """Collective."""
+    """Collective. A .mat or .npz file gets the `blocks` only beside `tables`, and both are gathered for it."""
 
     def write_whole(is_matlab: bool) -> None:
         marked = {**arrays, MARK: f"{kind}, version {FORMAT_VERSION}"}
@@ -41,6 +56,13 @@ def write_arrays(
             scipy.io.savemat(stream, marked, oned_as="column") if is_matlab else np.savez(stream, **marked)
 
     if ending(path) in (".mat", ".npz"):
+        if tables:
+            size = sum(rows.length * rows.at(0).shape[0] for rows in tables.values())
+            require_memory_on_each_rank(team, 16.0 * size, "this file, unlike an .h5 file,")
+            whole = {
+                name: np.hstack([rows.at(k).gather() for k in range(rows.length)]).T for name, rows in tables.items()
+            }
+            arrays = {**arrays, **whole, **{name: block.gather() for name, block in blocks.items()}}
         team.on_root(write_whole, ending(path) == ".mat")
         return
     check_all_can_write(team, path, overwrite)
@@ -49,6 +71,8 @@ def write_arrays(
             writer.array(name, values)
         for name, block in blocks.items():
             writer.block(f"tall/{name}", block)
+        for name, rows in (tables or {}).items():
+            writer.table(name, *rows)
 
 
 def stored_kind(path: Path) -> str:
@@ -91,7 +115,7 @@ def read_arrays(team: Team, path: Path, kind: str) -> dict[str, Any]:
         if stream.read(4) == b"\x89HDF":
             reader = Reader(lambda size, is_right: Layout.even(size, team))
             with open_stored(path, kind) as file:
-                arrays = {name: file[name][()] for name in file if name != "tall"}
+                arrays = {name: file[name][()] for name in file if name not in NOT_READ}
                 arrays |= {name: reader.block(dataset) for name, dataset in file.get("tall", {}).items()}
         elif int(_text((arrays := _whole(path))[MARK]).split()[-1]) > FORMAT_VERSION:
             raise InputError(f"{path} has a newer format; upgrade hpclr to read it")

@@ -58,6 +58,10 @@ class Writer:
     def stack(self, name: str, blocks: list[Block], transposed: bool) -> None:
         self._tall[name] = Contiguous((len(blocks), *blocks[0].shape[:: -1 if transposed else 1]), blocks, transposed)
 
+    def table(self, name: str, length: int, row: Callable[[int], Block]) -> None:
+        """Each row is made only when it is written."""
+        self._tall[name] = Contiguous((length, row(0).shape[0]), map(row, range(length)))
+
     def curve(self, name: str, curve: Curve) -> None:
         self.array(f"{name}/t", curve.edges)
         self._arrays[f"{name}/coefficients"] = curve.coefficients, PACKED if curve.coefficients.size else {}

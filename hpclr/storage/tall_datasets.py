@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -20,9 +20,10 @@ LOWEST_CHUNK, HIGHEST_CHUNK = 2**9, 2**14
 class Contiguous:
     """An uncompressed dataset: blocks of one shape, one after the other, each as it is or `transposed`."""
 
-    def __init__(self, shape: tuple[int, ...], blocks: Sequence[Block], transposed: bool = False) -> None:
+    def __init__(self, shape: tuple[int, ...], blocks: Iterable[Block], transposed: bool = False) -> None:
         self._shape, self._blocks, self._transposed = shape, blocks, transposed
-        if any(block.shape != blocks[0].shape or len(block.local) != block.layout.local_size for block in blocks):
+        known = blocks if isinstance(blocks, Sequence) else []
+        if any(block.shape != known[0].shape or len(block.local) != block.layout.local_size for block in known):
             raise ValueError("a block does not fit its place in the file")
 
     def reserve(self, skeleton: Skeleton, name: str) -> int:

@@ -80,7 +80,7 @@ def response(
     asked = np.atleast_1d(real_array(np.nan if frequencies is None else frequencies, "frequencies"))
     if asked.ndim > 1 or not np.isfinite(asked).all():
         raise InputError("frequencies must be a finite number or a list of them")
-    _require_tolerance(rtol)
+    require_tolerance(rtol)
     if isinstance(A, StateModel) and all(part is None for part in (B, C, D, E)):
         return _finite(A.response(asked), asked)
     w, places = np.unique(np.abs(asked) if len(asked) else [1.0], return_inverse=True)
@@ -112,7 +112,7 @@ def _finite(found: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return found
 
 
-def _require_tolerance(rtol: object) -> None:
+def require_tolerance(rtol: object) -> None:
     if not (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1):
         raise InputError(f"rtol is {rtol!r}, but must lie between 0 and 1")
 
@@ -174,7 +174,7 @@ def reduce(
     >>> small.order < 10, small.error < 1e-3
     (True, True)
     """
-    _require_tolerance(rtol)
+    require_tolerance(rtol)
     require_order(order)
     limits, stopwatch = _band(band), Stopwatch()
     transfer = Transfer(system_of(A, B, C, D, E, comm), comm)

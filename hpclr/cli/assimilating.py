@@ -1,0 +1,105 @@
+"""The command `assimilate`, and the summary of an estimate."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpclr.cli.model_summary import closing_lines, labelled
+from hpclr.cli.small_models import Input
+from hpclr.cli.solving import chosen_checkpoint, starting
+from hpclr.cli.summary import as_json
+from hpclr.errors import ConvergenceError, InputError
+from hpclr.io.measurements import read_table
+from hpclr.linalg.lowrank import LowRank
+from hpclr.parallel.team import WORLD
+from hpclr.results.estimate import Estimate
+from hpclr.storage.arrays import ending
+from hpclr.storage.shared_file import check_all_can_write
+from hpclr.verbs.assimilate import assimilate
+from hpclr.verbs.progress import showing
+
+UNLIKELY = 4.0  # standard errors
+
+
+def run(arguments: Namespace, early_signals: list[int]) -> None:
+    with showing(not arguments.quiet and WORLD.rank == 0):
+        estimate, failure = _estimate(arguments, early_signals)
+    if arguments.json or not arguments.quiet:
+        report_estimate(estimate, arguments.output, arguments.json)
+    if failure:
+        raise failure
+
+
+def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate, ConvergenceError | None]:
+    checkpoint, failure = chosen_checkpoint(arguments, arguments.output), None
+    for path in arguments.output:
+        ending(path)
+        check_all_can_write(WORLD, path, arguments.overwrite)
+    given = Input(arguments.system, arguments, needed="C")
+    size, inputs = given.layout.size, given.inputs if arguments.with_inputs else 0
+    if arguments.with_inputs and given.system.B is None:
+        raise InputError("--with-inputs needs a system with B")
+    table = WORLD.on_root(read_table, arguments.data, given.outputs + inputs, arguments.time_unit)
+    y, u = np.hsplit(table.values, [given.outputs])
+    spread = given.factor("initial_factor")
+    options = {
+        "Q": given.weight("Q", size if given.system.B is None else given.inputs),
+        "R": given.weight("R", given.outputs),
+        "x0": given.factor("x0"),
+        "X0": given.weight("initial", size) if spread is None else LowRank(spread),
+        "u": u if inputs else None,
+    }
+    given.finish()
+    options = {name: value for name, value in options.items() if value is not None}
+    options |= {name: getattr(arguments, name) for name in ("t0", "smooth", "rtol")}
+    try:
+        with starting(checkpoint, early_signals):
+            estimate = assimilate(
+                given.system, t=table.t, y=y, **options, checkpoint=checkpoint, progress=not arguments.quiet
+            )
+    except ConvergenceError as error:
+        if error.solution is None:
+            raise
+        estimate, failure = error.solution, error
+    estimate.settings |= {"system": given.name, "data": arguments.data, "sensors": table.names[: given.outputs]}
+    estimate.settings |= {"first_date": table.first_date, "time_unit": arguments.time_unit} if table.first_date else {}
+    for path in dict.fromkeys(arguments.output):
+        estimate.save(path, arguments.overwrite)
+    return estimate, failure
+
+
+def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> None:
+    settings, white, t = estimate.settings, estimate.innovations, estimate.t
+    seen, pairs = white[np.isfinite(white)], (products := white[1:] * white[:-1])[np.isfinite(products)]
+    square = float(np.mean(seen**2)) if seen.size else np.nan
+    correlation = float(pairs.mean() / square) if pairs.size and square else np.nan
+    summary: dict[str, Any] = {"converged": "message" not in settings, "kind": estimate.kind, "result": list(paths)}
+    summary |= {"times": len(t), "measurements": seen.size, "log_likelihood": estimate.log_likelihood}
+    summary |= {"innovation_rms": square**0.5, "innovation_correlation": correlation, "settings": settings}
+    faults = {
+        "the noises are larger than Q and R say": (square - 1) * np.sqrt(seen.size / 2) > UNLIKELY,
+        "the noises are smaller than Q and R say": (1 - square) * np.sqrt(seen.size / 2) > UNLIKELY,
+        "the model misses something that lasts": correlation * np.sqrt(pairs.size) > UNLIKELY,
+        "the filter follows the sensors' noise too closely": -correlation * np.sqrt(pairs.size) > UNLIKELY,
+    }
+    clock = (
+        f", where t counts each {settings['time_unit']} from {settings['first_date']}"
+        if "first_date" in settings
+        else ""
+    )
+    lines = {
+        "system": f"{settings.get('system', 'one')} of {settings['states']:,} states",
+        "data": f"{seen.size:,} values of {white.size:,}, from t = {t[0]:g} to {t[-1]:g}{clock}",
+        "estimate": f"{'smoothed' if settings['smooth'] else 'filtered'}, log-likelihood {estimate.log_likelihood:.8g}",
+        "check": seen.size
+        and f"the normalised innovations have the rms {square**0.5:.3g} (ideally 1) and the correlation "
+        f"{correlation:.2f} from row to row (ideally 0)",
+        "doubt": "; ".join(text for text, holds in faults.items() if holds),
+    }
+    if WORLD.rank == 0:
+        closing = closing_lines(settings, paths, "estimate.h5")
+        print(as_json(summary) if is_json else "\n".join(labelled(lines | closing)), flush=True)

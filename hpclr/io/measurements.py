@@ -1,0 +1,101 @@
+"""A table of measurements as spreadsheets and loggers save it: the time, and then a column for each sensor."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from hpclr.errors import InputError
+
+MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86_400, "month": 2_629_746, "year": 31_556_952}
+DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d.*))?|(\d\d?)\.(\d\d?)\.(\d{4})(?:[T ](\d.*))?")
+UNCLEAR_DATE = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b.*")
+
+
+class Table(NamedTuple):
+    t: np.ndarray
+    values: np.ndarray  # NaN where one is missing
+    names: list[str]  # of the columns of the values, if the table has a header
+    first_date: str  # which is the time 0; empty if the times are numbers
+
+
+def read_table(path: str, columns: int, time_unit: str | None) -> Table:
+    """Not collective. With so many `columns` beside the time. Dates count from the first, in the `time_unit`."""
+    rows, is_comma_decimal = _cells(path)
+
+    def number(cell: str) -> float | None:
+        try:
+            return np.nan if cell.lower() in MISSING else float(cell.replace(",", ".") if is_comma_decimal else cell)
+        except ValueError:
+            return None
+
+    def is_time(cell: str) -> bool:
+        is_finite = (value := number(cell)) is not None and np.isfinite(value)
+        return bool(is_finite or DATE.fullmatch(cell) or UNCLEAR_DATE.fullmatch(cell))
+
+    first = next((k for k, (_, row) in enumerate(rows) if is_time(row[0])), None)
+    if first is None:
+        raise InputError(f"{path} has no row that starts with a time")
+    names = next((row[1 : columns + 1] for _, row in rows[:first] if len(row) > columns), [])
+    times, values = [], []
+    for line, (time, *cells) in rows[first:]:
+        if not cells or all(not cell for cell in cells):  # a time alone asks for a forecast
+            cells = [""] * columns
+        if len(cells) < columns or any(cells[columns:]):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} values follow the time, but the system needs {columns}"
+            )
+        values.append(list(map(number, cells[:columns])))
+        times.append(_date(time, f"{path}, line {line}") or number(time))
+        if None in values[-1]:
+            raise InputError(f"{path}, line {line}: {cells[values[-1].index(None)]!r} is not a number")
+        if times[-1] is None or times[-1] != times[-1] or type(times[-1]) is not type(times[0]):
+            raise InputError(f"{path}, line {line}: {time!r} is not a time like that of the first row")
+        if len(times) > 1 and times[-1] < times[-2]:  # type: ignore[operator]
+            raise InputError(f"{path}, line {line}: the times are out of order, since {time} is before the row above")
+    if not isinstance(start := times[0], datetime.datetime):
+        return Table(np.array(times), np.array(values), names, "")
+    if time_unit is None:
+        raise InputError(f"{path} has dates; name the model's unit of time with --time-unit {'|'.join(SECONDS)}")
+    elapsed = np.array([(time - start).total_seconds() for time in times])  # type: ignore[operator, union-attr]
+    return Table(elapsed / SECONDS[time_unit], np.array(values), names, rows[first][1][0])
+
+
+def _cells(path: str) -> tuple[list[tuple[int, list[str]]], bool]:
+    """The rows with the numbers of their lines, and whether a comma may be a decimal point."""
+    try:
+        with open(path, "rb") as stream:
+            raw = stream.read()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; save the table as CSV")
+    lines = [(k, line) for k, line in enumerate(text.splitlines(), 1) if line.strip()[:1] not in ("", "#", "%")]
+    bare = [re.sub(r'"[^"]*"', "", line) for _, line in lines]
+    separator = next((mark for mark in ";\t|," if sum(mark in line for line in bare[1:] or bare) > len(bare) / 4), None)
+    if separator:
+        cells = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for _, line in lines]
+    else:
+        cells = [re.findall(r"\S+ \d+:\d\S*|\S+", line) for _, line in lines]  # a date and its hour are one cell
+    rows = [(k, [cell.strip() for cell in row]) for (k, _), row in zip(lines, cells, strict=True)]
+    return [(k, row) for k, row in rows if any(row)], separator not in (",", None)
+
+
+def _date(cell: str, place: str) -> datetime.datetime | None:
+    if UNCLEAR_DATE.fullmatch(cell):
+        raise InputError(f"{place}: in {cell!r} the day and the month could be in either order; write 2024-12-31")
+    if not (match := DATE.fullmatch(cell)):
+        return None
+    year, month, day, hour = match.group(1, 2, 3, 4) if match[1] else match.group(7, 6, 5, 8)
+    clock = re.sub(r"^(\d):", r"0\1:", hour or "00:00").replace("Z", "+00:00")
+    try:
+        moment = datetime.datetime.fromisoformat(f"{year}-{int(month):02}-{int(day or 1):02}T{clock}")
+    except ValueError as error:
+        raise InputError(f"{place}: {cell!r} is not a date: {error}") from error
+    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.timezone.utc)
