@@ -227,7 +227,7 @@ def _settled(
 ) -> tuple[ClosedLoop, Linear, float]:
     """Close the loop on the projection, and again whenever that loop makes the basis grow."""
     projected, team = projecting.projected, projecting.team
-    for _ in range(MOST_DESIGNS):
+    for attempt in range(MOST_DESIGNS):
         loop, lost, judge = None, 0.0, None
         with team.together(), doing("designing"):
             if team.rank == 0:
@@ -235,6 +235,8 @@ def _settled(
                 judge = for_loop(loop)
         if not projecting.serve(Purpose(judge, needs_slowest=True)):  # type: ignore[arg-type]
             stable, pole, cost, margin, matrices, lost = team.on_root(_figures, loop, lost)
+            if stable and attempt < MOST_DESIGNS // 2 and projected.sharpen(pole):
+                continue
             return ClosedLoop(stable, pole, cost, margin, _doubt(projected), (team, loop)), matrices, lost
     raise ConvergenceError("the loop is too sensitive to the modes outside the basis to be checked")
 

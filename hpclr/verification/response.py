@@ -90,6 +90,10 @@ class ResponseCheck:
 
     def are_modes(self, indices: np.ndarray) -> np.ndarray:
         """For these of the projection's poles, whether they are eigenvalues of the full pencil."""
+        return np.array([correction is None for correction in self.corrections(indices)], bool)
+
+    def corrections(self, indices: np.ndarray) -> list[Block | None]:
+        """For each of these poles, what its mode lacks by a step of inverse iteration. None if that is little."""
 
         def eigenpairs() -> tuple[list[tuple[complex, np.ndarray]], float]:
             system, (values, vectors) = self._system, np.linalg.eig(self._system.A)
@@ -101,8 +105,7 @@ class ResponseCheck:
         for value, vector in pairs:
             x, pole = self._basis.V @ _pair(vector), self._nearest_pole(max(abs(value), slowest))
             rows = shifted_product(self._pencil, value if value.imag else value.real, x)
-            distance = (
-                metric.scaled(self._solved(pole, rows)).norm() / metric.scaled(x).norm() * (abs(pole) + abs(value))
-            )
-            found.append(distance <= AN_EIGENVALUE * max(abs(value), slowest))
-        return self._team.agree(np.array(found, bool))
+            step = self._solved(pole, rows)
+            distance = metric.scaled(step).norm() / metric.scaled(x).norm() * (abs(pole) + abs(value))
+            found.append(None if self._team.agree(distance <= AN_EIGENVALUE * max(abs(value), slowest)) else step)
+        return found

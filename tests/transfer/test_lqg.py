@@ -217,3 +217,14 @@ def test_what_cannot_be_done(call, cause):
 def test_an_order_that_is_too_low_is_never_returned_unstable():
     with pytest.raises(hpclr.ConvergenceError, match="unstable at the order 0; the next that works is 1"):
         hpclr.lqg(1, 1, 1, order=0)
+
+
+def test_a_pole_that_only_the_projection_has_is_not_shown(projected):
+    rng, d = np.random.default_rng(0), 196
+    for seed in range(6):
+        A = scipy.sparse.random(d, d, 0.02, random_state=seed, data_rvs=rng.standard_normal)
+        A = (A - scipy.sparse.diags(np.geomspace(1, 1e4, d))).tocsr()
+        B, C = rng.standard_normal((2, d)) * (rng.random((2, d)) < 0.05)
+        controller = hpclr.lqg(A, B, C)
+        expected = Loop(A.toarray(), B[:, None], C[None]).rightmost(controller)
+        assert controller.loop.rightmost_pole.real == pytest.approx(expected, rel=0.02)

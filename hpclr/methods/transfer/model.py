@@ -22,13 +22,13 @@ from hpclr.methods.projection.loop import ProjectionRun
 from hpclr.methods.projection.method import MOST_COLUMNS
 from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
 from hpclr.methods.transfer.ritz import RitzSides
-from hpclr.methods.transfer.sides import ALWAYS_WHOLE, BothSides
+from hpclr.methods.transfer.sides import ALWAYS_WHOLE, SLOW_MODES, BothSides
 from hpclr.small.linear.gauge import Gauge, Judge
 from hpclr.small.linear.system import Linear, Part, gains
 from hpclr.small.matrices import EPS
 from hpclr.small.riccati import Breakdown
 from hpclr.verification.report import Report
-from hpclr.verification.response import ResponseCheck
+from hpclr.verification.response import AN_EIGENVALUE, ResponseCheck
 
 
 class Purpose(NamedTuple):
@@ -162,6 +162,26 @@ class Projected:
         for frequency, u in self._team.on_root(self._suspects):
             self.probe(frequency, u)
         return Report(max(self._measured(), self._drop_artefacts()), is_complete=self.sides.is_complete)
+
+    def sharpen(self, pole: complex) -> bool:
+        """If a loop has this pole from the projection alone, go on to the true one. Returns whether it had to."""
+        sides, before = self.sides, self.sides.basis.size
+
+        def suspect() -> np.ndarray:
+            system = self.systems[-1]
+            is_its_own = np.abs(system.poles - pole).min(initial=np.inf) <= AN_EIGENVALUE * abs(pole)
+            order = np.argsort(np.where(system.is_lasting, np.inf, -system.poles.real))
+            return order[: int(is_its_own or sides.basis.size > before)]
+
+        for _ in range(0 if sides.basis.is_whole or isinstance(sides, RitzSides) else SLOW_MODES):
+            steps = self.check.corrections(self._team.on_root(suspect))
+            if not (steps and steps[0] and sides.add(steps[0])):
+                break
+            system, self.sizes[-1], self.probes = self.small(sides.basis), sides.basis.size, []
+            self.systems = [*self.systems[:-1], system] if self._team.rank == 0 else []
+        if sides.basis.size > before:
+            self._drop_artefacts()
+        return sides.basis.size > before
 
     def _drop_artefacts(self) -> float:
         """Projection can give a stable system unstable poles. Returns what the response loses with them."""

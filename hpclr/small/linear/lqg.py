@@ -43,7 +43,12 @@ def design(system: Linear, wishes: Specification, loss: float, order: int | None
     if order is not None and order < count:
         raise InputError(f"order is {order}, but the integrators alone take {count} states")
     for error in (DESIGN_ERROR, 0.0):
-        optimal = _Optimal(Plant(_reduced(system, wishes, error), wishes))
+        try:
+            optimal = _Optimal(Plant(_reduced(system, wishes, error), wishes))
+        except InputError:
+            if system.is_undamped.any() or (wishes.dt and system.poles[system.is_lasting].imag.any()):
+                raise
+            continue  # the causes that it names are not there, so rounding is to blame
         best, most = Closed(optimal.plant, optimal.controller()).cost(True), len(optimal.plant.A)
         for controller in optimal.truncations(0 if order is None else min(order - count, most)):
             allowed = np.finfo(float).max if order is not None else (1 + loss) * best
