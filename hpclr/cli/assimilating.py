@@ -95,6 +95,7 @@ def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> 
         "system": f"{settings.get('system', 'one')} of {settings['states']:,} states",
         "data": f"{seen.size:,} values of {white.size:,}, from t = {t[0]:g} to {t[-1]:g}{clock}",
         "estimate": f"{'smoothed' if settings['smooth'] else 'filtered'}, log-likelihood {estimate.log_likelihood:.8g}",
+        "variance": not estimate.has_variance and "not known, since Q or X0 is not of low rank and the model is large",
         "check": seen.size
         and f"the normalised innovations have the rms {square**0.5:.3g} (ideally 1) and the correlation "
         f"{correlation:.2f} from row to row (ideally 0)",

@@ -27,9 +27,11 @@ def draw_estimate(estimate: Estimate) -> Figure:
     histogram.hist(seen, bins=int(np.clip(np.sqrt(seen.size), 5, 60)), density=bool(seen.size), label="found")
     histogram.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), "k", label="if the model is right")
     histogram.set(title="Their distribution")
-    mean, spread = estimate.mean_at(-1), BAND * np.sqrt(estimate.variance_at(-1))
+    mean = estimate.mean_at(-1)
     indices = np.unique(np.linspace(0, len(mean) - 1, 2000).astype(int))
-    state.fill_between(indices, (mean - spread)[indices], (mean + spread)[indices], alpha=0.3, lw=0, label="95% band")
+    if estimate.has_variance:
+        spread = BAND * np.sqrt(estimate.variance_at(-1)[indices])
+        state.fill_between(indices, mean[indices] - spread, mean[indices] + spread, alpha=0.3, lw=0, label="95% band")
     state.plot(indices, mean[indices], lw=0.8, label="mean")
     state.set(title=f"The state at t = {estimate.t[-1]:g}", xlabel="index")
     for axes in (course, histogram, state):

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hpclr.linalg.block import Block, as_block, columns, zeros
+from hpclr.errors import InputError
+from hpclr.linalg.block import Block, as_block, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory_on_each_rank
@@ -57,7 +58,7 @@ class Estimate:
     def stored(cls, arrays: Mapping[str, Any], team: Team) -> Estimate:
         t, ranks, basis = np.ravel(arrays["t"]), np.ravel(arrays["ranks"]), arrays["basis"]
         basis = as_block(basis, "the basis", Layout.even(basis.shape[0], team))
-        factors = np.hsplit(arrays["factors"].reshape(basis.shape[1], -1), np.cumsum(ranks)[:-1])
+        factors = np.hsplit(arrays["factors"].reshape(basis.shape[1], -1), np.cumsum(ranks)[:-1]) if len(ranks) else []
         return cls(t, basis, Track(arrays["means"], factors, arrays["innovations"], arrays["log_likelihood"].item()))
 
     def __len__(self) -> int:
@@ -66,9 +67,16 @@ class Estimate:
     def __getitem__(self, k: int) -> LowRank:
         return LowRank(self._factor(k))
 
+    @property
+    def has_variance(self) -> bool:
+        """False if the model is large, and Q or X0 is not of low rank."""
+        return bool(self._track.factors)
+
     def _factor(self, k: int) -> Block:
+        if not self.has_variance:
+            raise InputError("the variance is not known, since Q or X0 is not of low rank and the model is large")
         factor = self._track.factors[operator.index(k)]
-        return columns(self._basis, slice(len(factor))) @ factor if factor.size else zeros(self._basis.layout)
+        return self._basis @ factor if factor.size else zeros(self._basis.layout)
 
     def _mean(self, k: int) -> Block:
         return self._basis @ self._track.means[operator.index(k)]
@@ -113,8 +121,10 @@ class Estimate:
         """
         means, factors, innovations, likelihood = self._track
         arrays = {"t": self.t, "innovations": innovations, "log_likelihood": likelihood, "means": means}
-        arrays |= {"factors": np.hstack(factors), "ranks": [factor.shape[1] for factor in factors]}
-        tables = {"mean": Rows(len(self), self._mean), "variance": Rows(len(self), self._variance)}
+        arrays["factors"] = np.hstack([np.zeros((self._basis.shape[1], 0)), *factors])
+        arrays["ranks"] = np.array([factor.shape[1] for factor in factors], int)
+        tables = {"mean": Rows(len(self), self._mean)}
+        tables |= {"variance": Rows(len(self), self._variance)} if self.has_variance else {}
         arrays["settings"] = json.dumps(self.settings)
         write_arrays(self._team, path, self.kind, arrays, {"basis": self._basis}, overwrite, tables)
 

@@ -87,11 +87,12 @@ def assimilate(
     Returns
     -------
     Estimate
+        On a model of over 3,300 states it has a variance only if Q and X0 are of low rank.
 
     Raises
     ------
     InputError
-        If the input is wrong. On a model of over 3,300 states, A must be constant and Q and X0 of low rank.
+        If the input is wrong. On a model of over 3,300 states, A must be constant.
     ConvergenceError
         If the tolerance is missed.
 
@@ -153,7 +154,8 @@ def _estimate(filtering: Filtering) -> Estimate:
     def track() -> Track:
         found = filtering.found
         assert found is not None
-        factors = [factor if basis.is_whole or not factor.any() else compressed(factor) for factor in found.factors]
+        known = [] if filtering.is_wide else found.factors
+        factors = [factor if basis.is_whole or not factor.any() else compressed(factor) for factor in known]
         padded = [np.pad(factor, [(0, width(problem.direct)), (0, 0)]) for factor in factors]
         return found._replace(means=np.hstack([found.means, problem.record.u]), factors=padded)
 

@@ -71,3 +71,18 @@ def test_the_gallery(tmp_path):
     output = launch.python(DRIVERS / "gallery.py", "--quick", "--out", tmp_path).stdout
     errors = numbers(r"s, (\de-\d+)", output).reshape(3, 3)
     assert len(list(tmp_path.glob("*.png"))) == 3 and errors[:, 0].max() < 1e-4 and (errors[:, 2] < errors[:, 1]).all()
+
+
+def test_small_models_and_controllers_beside_one_regulator(rails):
+    reduced = launch.python(DRIVERS / "benchmark_reduce.py", rails / "rail/rail_1357.mat").stdout
+    assert numbers(r"error (\S+),", reduced).max() < 1e-4
+    assert numbers(r"order (\d+)", launch.python(DRIVERS / "benchmark_lqg.py", "heat:n=8", "--R", 1e-4).stdout) < 20
+
+
+def test_structures_beside_their_modes():
+    assert numbers(r"([\d.]+)×", launch.python(DRIVERS / "benchmark_structures.py", "plate:3").stdout).min() > 0
+
+
+def test_the_filter_beside_an_ensemble():
+    output = launch.python(DRIVERS / "benchmark_assimilate.py", "--n", 12, "--count", 10).stdout
+    assert len(numbers(r"([\d.]+)×", output)) == 5 and 0 < numbers(r"(\d+)% off", output) < 200

@@ -60,6 +60,21 @@ def test_a_kernel_and_noise_on_every_state():
     assert max(filters.errors(found, expected)) < 1e-5
 
 
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.uneven), 2])
+def test_a_large_model_with_a_kernel_gets_its_mean_and_likelihood(seed, projected, shared_path):
+    case, x = Case(seed, 200, 6), np.linspace(0, 1, 200)
+    kernel, E = 1e-3 * np.exp(-5 * np.abs(x - x[:, None])), case.system[3]
+    inverse, smooth = np.eye(200) if E is None else np.linalg.inv(dense.array(E)), seed == 1
+    options = {"B": None, "Q": kernel} if seed else {}
+    case.found(**options, X0=kernel, smooth=smooth).save(shared_path / "wide.npz")
+    found, noise = hpclr.load(shared_path / "wide.npz"), inverse @ kernel @ inverse.T if seed else case.noise
+    means, _, likelihood = case.expected(Q=noise, P=kernel, smooth=smooth)
+    assert np.linalg.norm(found.mean - means, axis=1).max() < 1e-5 * np.linalg.norm(means, axis=1).max()
+    assert found.log_likelihood == pytest.approx(likelihood, rel=1e-5)
+    with pytest.raises(hpclr.InputError, match="variance is not known"):
+        found.variance_at(0)
+
+
 @pytest.mark.parametrize("kind", ["table", "function"])
 def test_known_inputs_and_moving_sensors(kind, projected):
     case = Case(2, 30, 5)

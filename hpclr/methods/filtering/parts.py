@@ -23,6 +23,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.base import Output, Result
 from hpclr.methods.filtering.small_model import Filter, Small
+from hpclr.methods.filtering.wide import WideSides
 from hpclr.methods.projection.convergence import WINDOW, Convergence
 from hpclr.methods.projection.iterate import Iterate, Schedule
 from hpclr.methods.projection.loop import ProjectionRun
@@ -30,7 +31,7 @@ from hpclr.methods.projection.method import MOST_COLUMNS
 from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
 from hpclr.methods.transfer import sides as transfer
 from hpclr.methods.transfer.ritz import RitzSides
-from hpclr.parallel.memory import require_memory_on_each_rank
+from hpclr.parallel.memory import memory_per_rank, require_memory_on_each_rank
 from hpclr.small.linear.filtering import Track
 from hpclr.small.matrices import EPS, frobenius, symmetric_root
 from hpclr.small.riccati import Breakdown
@@ -49,17 +50,21 @@ class Norm(NamedTuple):
     def of_means(self, means: np.ndarray) -> float:
         return float(np.linalg.norm(means @ self.R.T, axis=1).max())
 
-    def change(self, new: Track, old: Track) -> float:
-        """Relative: that of the mean to its largest norm, and that of a covariance to its own."""
+    def change_of_mean(self, new: Track, old: Track) -> float:
+        """Relative to its largest norm."""
+        before = np.pad(old.means, [(0, 0), (0, len(self.R) - old.means.shape[1])])
+        return self.of_means(new.means - before) / (self.of_means(new.means) + TINY)
+
+    def change_of_covariance(self, new: Track, old: Track) -> float:
+        """The largest, each relative to its own norm."""
         more, count = len(self.R) - old.means.shape[1], len(new.means)
-        shares = [self.of_means(new.means - np.pad(old.means, [(0, 0), (0, more)])) / (self.of_means(new.means) + TINY)]
         chosen = np.unique(np.r_[np.geomspace(1, count, COMPARED // 2), np.linspace(1, count, COMPARED // 2)].round())
         changes, sizes = [], []
         for k in chosen.astype(int) - 1:
             now, before = self.R @ new.factors[k], self.R[:, : len(self.R) - more] @ old.factors[k]
             changes.append(frobenius((P := now @ now.T) - before @ before.T))
             sizes.append(frobenius(P))
-        return max(*shares, *(np.array(changes) / (np.maximum(sizes, EPS * max(sizes)) + TINY)))
+        return float(np.max(changes / (np.maximum(sizes, EPS * max(sizes)) + TINY)))
 
 
 def _spans(basis: AnyBasis, block: Block) -> bool:
@@ -78,12 +83,19 @@ class Filtering(Model, Growth):
         pencil, self.error, self.sizes, self._worst = side.pencil(task.start), np.inf, list[int](), 0.0
         is_small = pencil.dimension <= transfer.ALWAYS_WHOLE
         starts = problem.starts(most // (2 * WINDOW)) if side.constant and not is_small else None
-        if starts is None and pencil.dimension > max(transfer.LARGEST_WHOLE, transfer.ALWAYS_WHOLE):
-            what = "Q and X0 must be of low rank" if side.constant else "A must be constant"
-            raise InputError(f"for a model of over {transfer.LARGEST_WHOLE:,} states, {what}")
+        is_whole = starts is None and pencil.dimension <= max(transfer.LARGEST_WHOLE, transfer.ALWAYS_WHOLE)
+        if is_whole and side.constant and not is_small:
+            is_whole = self._bytes(pencil.dimension) < memory_per_rank(self._team)
+        if not (side.constant or is_whole):
+            raise InputError(f"for a model of over {transfer.LARGEST_WHOLE:,} states, A must be constant")
         ports = Ports(problem.x0 if starts is None else starts, zeros(pencil.layout), [])
         space = None if starts is None else StructureSpace.of(pencil, most, task.span, task.rtol)
-        self._sides = RitzSides(space, ports) if space else transfer.BothSides(task, ports, most, starts is None)
+        self.is_wide = starts is None and not is_whole
+        self._sides: RitzSides | transfer.BothSides
+        if self.is_wide:
+            self._sides = WideSides(problem, most)
+        else:
+            self._sides = RitzSides(space, ports) if space else transfer.BothSides(task, ports, most, is_whole)
         if space:
             space.absorb(ports.inputs, velocities_only=True)
             space.take(zeros(pencil.layout), problem.initial)
@@ -105,7 +117,7 @@ class Filtering(Model, Growth):
         basis, self.problem, self.found = self.basis, problem, None
         if not basis.is_whole:
             starts = problem.starts(basis.size)
-            if starts is None or len(self.sizes) < WINDOW - 1 or not _spans(basis, starts):
+            if starts is None or self.is_wide or len(self.sizes) < WINDOW - 1 or not _spans(basis, starts):
                 return False
         small, trend = problem.projected(basis), Convergence()
         for size in [basis.size] if basis.is_whole else self.sizes[1 - WINDOW :]:
@@ -119,16 +131,21 @@ class Filtering(Model, Growth):
         grams = [V.T @ V] + ([] if units.is_plain else [(W := V * units.columns).T @ W])
         return [Norm(symmetric_root(gram[:size, :size]).T) for gram in grams] if self._team.rank == 0 else []
 
+    def _bytes(self, size: int) -> float:
+        """A factor for each time, in two tracks and in the smoother's rotations."""
+        return 32.0 * len(self.problem.record.t) * size**2
+
     def _track(self, small: Small) -> Callable[[], Track]:
         """Calling it is for rank 0 alone."""
-        count, size = len(self.problem.record.t), len(small.H)
-        require_memory_on_each_rank(self._team, 16.0 * count * size**2, f"a filter with {count:,} times in this basis")
+        require_memory_on_each_rank(self._team, self._bytes(len(small.H)), "the filter for so long a record")
         transitions = self.problem.transitions(self.basis, small)
         return lambda: self.problem.run(small, transitions)
 
     def _change(self, norms: list[Norm], new: Track, old: Track) -> float:
         spread = max(abs(new.log_likelihood), np.sqrt(np.isfinite(new.innovations).sum()), 1)  # its terms may cancel
-        shares = [abs(new.log_likelihood - old.log_likelihood) / spread, *(norm.change(new, old) for norm in norms)]
+        shares = [abs(new.log_likelihood - old.log_likelihood) / spread]
+        shares += [norm.change_of_mean(new, old) for norm in norms]
+        shares += [norm.change_of_covariance(new, old) for norm in norms if not self.is_wide]
         return float(np.max(shares)) / self.problem.task.rtol
 
     def _solved(self, small: Small) -> float:

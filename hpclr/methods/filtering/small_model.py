@@ -87,6 +87,13 @@ class Filter:
         Q, (B, x0) = self.team.on_root(_checked, covariance(self.noise), "Q"), map(basis.coordinates, (self.B, self.x0))
         return Small(basis.H, Q, B, self.read(basis.V), x0[:, 0], spread)
 
+    def sensor_range(self, most: int) -> Block:
+        """Columns that span Cᵀ at all times."""
+        rows, layout = self.sensors.rows, self.sensors.layout
+        if rows.shape[0] > most:
+            raise InputError(f"with a Q or an X0 of full rank, C may have at most {most} rows over all times")
+        return Block(layout, rows.T.toarray()) * self.task.form.left.units.columns
+
     def read(self, states: Block) -> np.ndarray:
         return self.sensors.read(states * self.task.form.left.units.columns)
 

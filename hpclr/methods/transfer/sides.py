@@ -54,7 +54,7 @@ class BothSides:
         self._has_searched = self._may_hide_a_peak = False
         if is_whole or (pencil.dimension <= ALWAYS_WHOLE and not solver_is_named()):
             self._fill()
-        elif pencil.self_adjoint or not width(C):
+        elif (pencil.self_adjoint and width(B)) or not width(C):
             space.serve(Demand(start := join(self._starts), start, {}))
             self.basis, self._growth = space.basis, KrylovGrowth(task, space)
         else:
