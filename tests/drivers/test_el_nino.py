@@ -148,3 +148,11 @@ def test_real_forecasts_are_bounded_and_observe_the_published_index(data, tmp_pa
     table = np.genfromtxt(data / "ocean/enso_data.csv", delimiter=",", names=True)
     published = table["Nino34"][12 * (2010 - 1982) : 12 * (year + 1 - 1982)].reshape(-1, 12)[:, 5:]
     np.testing.assert_allclose(result.nino34_observed, published[-1] - published[:-1].mean(axis=0), atol=0.4)
+
+
+@pytest.mark.slow
+def test_an_analysis_from_a_few_sites_beats_climatology(tmp_path):
+    words = "--resolution", 8, "--sites", 25, "--days", 400, "--iterations", 3, "-o", tmp_path / "analysis.png"
+    output = python(DRIVERS / "el_nino_analysis.py", *words).stdout
+    filtered, _, climatology = map(float, re.findall(r"RMSE (\S+)", output))
+    assert "SYNTHETIC" in output and filtered < climatology / 2 and (tmp_path / "analysis.png").exists()
