@@ -14,8 +14,10 @@ from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.krylov.any_space import AnyBasis
-from hpclr.linalg.block import Block, LinearMap, is_number, join, random_block, width
+from hpclr.krylov.basis import bordered
+from hpclr.linalg.block import Block, LinearMap, columns, is_number, join, random_block, width
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.qr import dominant_range
 from hpclr.small.linear.filtering import Measurement, Track, Transition, track
 from hpclr.small.linear.transitions import GAUSS, MOST_PIECES, Constant, Flow, chained, magnus_step, root_of
 from hpclr.small.matrices import EPS, frobenius, symmetric_part
@@ -48,7 +50,7 @@ class Filter:
         for matrix, name in ((self.noise, "Q"), (self.X0, "X0")):
             self._require_semidefinite(matrix, name)
         passed, shape = self.sensors.read(self.direct) if width(B.U) else None, (self.sensors.count, width(B.U))
-        self._y = record.y
+        self._y, self._known = record.y, dict[object, np.ndarray]()
         if passed is not None:
             is_absent = D is None or (is_number(D) and D == 0)
             passed = passed if is_absent else passed + sized(D, "D", shape, "outputs by inputs")
@@ -66,6 +68,10 @@ class Filter:
 
     def starts(self, most: int) -> Block | None:
         """Columns that span the noise, the inputs and the start. None if that takes over `most` for Q or for X0."""
+        for matrix in (M for M in (self.X0, self.noise) if not isinstance(M, LowRank)):
+            sample = matrix @ random_block(self.x0.layout, most + 1, seed=42)  # cheaper than factors that fail
+            if width(dominant_range(sample, rtol=ROUNDING)[0]) > most:
+                return None
         found = [self.task.form.factors(matrix, most) for matrix in (self.X0, self.noise)]
         if any(lost > ROUNDING for _, lost in found):
             return None
@@ -77,7 +83,7 @@ class Filter:
     def projected(self, basis: AnyBasis) -> Small:
         def covariance(matrix: LinearMap) -> np.ndarray:
             if not isinstance(matrix, LowRank):
-                return basis.coordinates(matrix @ basis.dual)
+                return self._bordered(matrix, basis)
             return (U := basis.coordinates(matrix.U)) @ matrix.S @ U.T
 
         if isinstance(self.X0, LowRank):
@@ -86,6 +92,14 @@ class Filter:
             spread = self.team.on_root(lambda X0: root_of(_checked(X0, "X0")), covariance(self.X0))
         Q, (B, x0) = self.team.on_root(_checked, covariance(self.noise), "Q"), map(basis.coordinates, (self.B, self.x0))
         return Small(basis.H, Q, B, self.read(basis.V), x0[:, 0], spread)
+
+    def _bordered(self, matrix: LinearMap, basis: AnyBasis) -> np.ndarray:
+        """Its projection. A kernel's products are dear, so only the new columns of the same basis take any."""
+        known = self._known.get(key := (id(matrix), basis), np.zeros((0, 0)))
+        if len(known) < basis.size:
+            border = basis.coordinates(matrix @ columns(basis.dual, slice(len(known), None)))
+            self._known[key] = bordered(known, border, border)
+        return self._known[key]
 
     def sensor_range(self, most: int) -> Block:
         """Columns that span Cᵀ at all times."""
