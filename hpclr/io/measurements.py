@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import datetime
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +35,17 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
         except ValueError:
             return None
 
-    def is_time(cell: str) -> bool:
-        is_finite = (value := number(cell)) is not None and np.isfinite(value)
-        return bool(is_finite or DATE.fullmatch(cell) or UNCLEAR_DATE.fullmatch(cell))
+    def is_finite(cell: str) -> bool:
+        return (value := number(cell)) is not None and bool(np.isfinite(value))
 
-    first = next((k for k, (_, row) in enumerate(rows) if is_time(row[0])), None)
+    def is_data(row: list[str], has_header: bool) -> bool:
+        """Numbers may name the sensors, but only in the first row."""
+        is_time = is_finite(row[0]) or DATE.fullmatch(row[0]) or UNCLEAR_DATE.fullmatch(row[0])
+        return bool(is_time or (has_header and len(row) > columns and any(map(is_finite, row[1:]))))
+
+    first = next(
+        (k for k, (_, row) in enumerate(rows) if is_data(row, any(len(r) > columns for _, r in rows[:k]))), None
+    )
     if first is None:
         raise InputError(f"{path} has no row that starts with a time")
     names = next((row[1 : columns + 1] for _, row in rows[:first] if len(row) > columns), [])
@@ -54,11 +61,13 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
         times.append(_date(time, f"{path}, line {line}") or number(time))
         if None in values[-1]:
             raise InputError(f"{path}, line {line}: {cells[values[-1].index(None)]!r} is not a number")
-        if times[-1] is None or times[-1] != times[-1] or type(times[-1]) is not type(times[0]):
-            raise InputError(f"{path}, line {line}: {time!r} is not a time like that of the first row")
+        if not (is_finite(time) or DATE.fullmatch(time)) or type(times[-1]) is not type(times[0]):
+            raise InputError(f"{path}, line {line}: {time!r} is not a time; write all as numbers, or all as 2024-12-31")
         if len(times) > 1 and times[-1] < times[-2]:  # type: ignore[operator]
             raise InputError(f"{path}, line {line}: the times are out of order, since {time} is before the row above")
     if not isinstance(start := times[0], datetime.datetime):
+        if time_unit:
+            raise InputError(f"--time-unit is for dates, but the times in {path} are numbers")
         return Table(np.array(times), np.array(values), names, "")
     if time_unit is None:
         raise InputError(f"{path} has dates; name the model's unit of time with --time-unit {'|'.join(SECONDS)}")
@@ -74,6 +83,7 @@ def _cells(path: str) -> tuple[list[tuple[int, list[str]]], bool]:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save the table as CSV")
     lines = [(k, line) for k, line in enumerate(text.splitlines(), 1) if line.strip()[:1] not in ("", "#", "%")]

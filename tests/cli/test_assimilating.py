@@ -15,6 +15,7 @@ TABLES = [
     "0,1.5,-2\n1,,3\n3,,\n",
     '\ufeff"time","a, left","b"\r\n0,1.5,-2,\r\n1,NA,3,\r\n3\r\n,,\r\n',
     "Zeit;a;b\ns;K;K\n0,0;1,5;-2\n1,0;;3\n3,0;;\n",
+    ",0.25,0.5\n0,1.5,−2\n1,,3\n3,,\n",
     "# from a logger\nt a b\n0  1.5 -2\n1  nan 3e0\n3\n",
     "date\ta\tb\n2024-02-28\t1.5\t-2\n2024-02-29\t\t3\n2024-03-02\t\t\n",
     "2024-02-28 6:00 1.5 -2\n2024-02-29 06:00:00 - 3\n2024-03-02T07:00+01:00 - -\n",
@@ -26,7 +27,7 @@ TABLES = [
 @pytest.mark.parametrize("text", TABLES)
 def test_tables_as_people_save_them(text, encoding, tmp_path):
     (path := tmp_path / "table.csv").write_bytes(text.encode(encoding).replace(b"\xff\xfe" * 2, b"\xff\xfe"))
-    table = read_table(path, 2, "day")
+    table = read_table(path, 2, "day" if "2024" in text else None)
     assert np.array_equal(table.t, [0, 1, 3]) and np.array_equal(table.values, Y, equal_nan=True)
 
 
@@ -50,6 +51,8 @@ def test_an_estimate_and_all_that_takes_its_file(run):
         ("0,1,1\n1,1", "", "line 2: 1 values"),
         ("0,1,x", "", "'x' is not a number"),
         ("0,1,1\nend,1,1", "", "'end' is not a time"),
+        ("t,a,b\n,1,1\n2,1,1", "", "line 2: '' is not a time"),
+        ("45293,1,1", "--time-unit day", "are numbers"),
         ("2024-01-01,1,1", "", "--time-unit"),
         ("01/02/2024,1,1", "--time-unit day", "either order"),
         ("t,a,b", "", "no row that starts with a time"),
