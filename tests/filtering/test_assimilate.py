@@ -203,3 +203,16 @@ def test_a_checkpoint_resumes(projected, shared_path, monkeypatch):
 def test_bad_input_is_named(options, message):
     with pytest.raises(hpclr.InputError, match=message):
         hpclr.assimilate(-np.eye(2), [1, 2], [1, 0], **{"t": [1, 2], "y": [1, 2]} | options)
+
+
+def test_a_masked_value_is_missing():
+    found = hpclr.assimilate(0, 1, 1, t=[1, 2], y=np.ma.array([4, 99], mask=[False, True]))
+    assert np.allclose(found.mean, 2)
+
+
+def test_a_mode_that_grows_unseen_and_a_tolerance_below_rounding_are_errors(projected):
+    with pytest.raises(hpclr.ConvergenceError, match="blew up"):
+        hpclr.assimilate(5, 1, 1, t=[1, 1000], y=[1, np.nan])
+    with pytest.raises(hpclr.ConvergenceError, match="rounding") as caught:
+        (case := Case(0, 150)).found(rtol=1e-16)
+    assert max(filters.errors(caught.value.solution, case.expected())) < 1e-7
