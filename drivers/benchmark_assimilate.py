@@ -32,14 +32,21 @@ def matern(n: int, W: np.ndarray) -> np.ndarray:
     return scipy.fft.idstn(modes, 1, axes=(0, 1)).reshape(W.shape)
 
 
-def ensemble_means(A, B, C, t, y, seconds: float) -> tuple[np.ndarray, int]:
-    """With perturbed observations and a trapezoidal step for each gap. It has as many members as fit in the time."""
-    start, step, rng = time.perf_counter(), t[0], np.random.default_rng(1)
-    shifted = (scipy.sparse.identity(len(B)) - step / 2 * A).tocsc()
-    solve = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
-    left, trial = seconds - (time.perf_counter() - start), time.perf_counter()
+def shifted_solver(A, step: float):
+    shifted = (scipy.sparse.identity(A.shape[0]) - step / 2 * A).tocsc()
+    return scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+
+
+def affordable_members(A, B, t, seconds: float) -> int:
+    start = time.perf_counter()
+    solve, trial = shifted_solver(A, t[0]), time.perf_counter()
     solve(B)
-    members = max(int(left / len(t) / (time.perf_counter() - trial) * B.shape[1]), 2)
+    return max(int((seconds - (trial - start)) / len(t) / (time.perf_counter() - trial) * B.shape[1]), 2)
+
+
+def ensemble_means(A, B, C, t, y, members: int) -> np.ndarray:
+    """With perturbed observations, and a trapezoidal step for each gap."""
+    step, solve, rng = t[0], shifted_solver(A, t[0]), np.random.default_rng(1)
     x, means = np.zeros((len(B), members)), []
     for row in y:
         x = solve(2 * x + np.sqrt(step) * B @ rng.standard_normal((B.shape[1], members))) - x
@@ -47,7 +54,7 @@ def ensemble_means(A, B, C, t, y, seconds: float) -> tuple[np.ndarray, int]:
         seen, misses = C @ spread, row[:, None] + np.sqrt(R) * rng.standard_normal((SENSORS, members)) - C @ x
         x = x + spread @ (seen.T @ np.linalg.solve(seen @ seen.T + R * np.eye(SENSORS), misses))
         means.append(x.mean(axis=1))
-    return np.array(means), members
+    return np.array(means)
 
 
 def here(n: int, count: int, rows: list[str]) -> None:
@@ -87,7 +94,8 @@ def here(n: int, count: int, rows: list[str]) -> None:
     if "kernel" in rows:
         timed("kernel", lambda: run(**data, X0=hpclr.Operator(functools.partial(matern, n), n * n, symmetric=True)))
     if "ensemble" in rows:
-        means, members = ensemble_means(system.gather().A, B.gather(), C, **data, seconds=facts["plain"])
+        members = affordable_members(A := system.gather().A, B.gather(), data["t"], facts["plain"])
+        means = ensemble_means(A, B.gather(), C, **data, members=members)
         facts["ensemble"] = [members, np.linalg.norm(means - estimate.mean) / np.linalg.norm(estimate.mean)]
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(facts))

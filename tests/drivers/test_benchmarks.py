@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 
 import dense
+import hpclr
 import launch
 
 DRIVERS = Path(__file__).parents[2] / "drivers"
@@ -85,4 +86,13 @@ def test_structures_beside_their_modes():
 
 def test_the_filter_beside_an_ensemble():
     output = launch.python(DRIVERS / "benchmark_assimilate.py", "--n", 12, "--count", 10).stdout
-    assert len(numbers(r"([\d.]+)×", output)) == 5 and 0 < numbers(r"(\d+)% off", output) < 200
+    assert len(numbers(r"([\d.]+)×", output)) == 5 and numbers(r"(\d+) members", output) >= 2
+
+
+def test_a_large_ensemble_approaches_the_filter():
+    from benchmark_assimilate import R, ensemble_means
+
+    system, t = hpclr.model("heat:n=6,sources=5").gather(), 1e-3 * np.arange(1, 21)
+    B, C, y = 10 * system.B / np.abs(system.B).max(), np.eye(36)[::8], np.sin(np.outer(100 * t, np.arange(5)))
+    exact = hpclr.assimilate(system.A, B, C, t=t, y=y, R=R).mean
+    assert np.linalg.norm(ensemble_means(system.A, B, C, t, y, 5000) - exact) < 0.1 * np.linalg.norm(exact)
