@@ -35,7 +35,11 @@ class Record:
     def __init__(self, t: np.ndarray, t0: float, y: object, R: object, u: Any, outputs: int, inputs: int) -> None:
         self.t, self.t0, self.gaps, self._inputs = t, t0, np.diff(t, prepend=t0), inputs
         self.y = _table(
-            y.astype(float).filled(np.nan) if isinstance(y, np.ma.MaskedArray) else y, "y", len(t), outputs, "sensor"
+            np.ma.filled(y.astype(float), np.nan) if isinstance(y, np.ma.MaskedArray) else y,
+            "y",
+            len(t),
+            outputs,
+            "sensor",
         )
         if np.isinf(self.y).any():
             raise InputError("y holds infinite values; mark a missing one as NaN")
