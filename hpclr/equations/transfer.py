@@ -16,7 +16,7 @@ from hpclr.equations.side import FindUnits, Matrices, Side, plain_units
 from hpclr.equations.system import System
 from hpclr.equations.terms import Quadratic, Source
 from hpclr.errors import InputError
-from hpclr.linalg.block import Block, column_norms, is_number, join, random_block, width
+from hpclr.linalg.block import Block, column_norms, join, random_block, width
 from hpclr.linalg.lowrank import LowRank, zero
 from hpclr.linalg.operators import Propagator, is_function_of_time
 from hpclr.parallel.team import Comm
@@ -50,8 +50,7 @@ class Transfer(Equation):
         if not (width(B) and width(C)):
             raise InputError(f"the system has no {'outputs' if width(B) else 'inputs'}")
         self.controls, shape = width(B), (width(C), width(B))
-        is_absent = system.D is None or (is_number(system.D) and system.D == 0)
-        D = np.zeros(shape) if is_absent else sized(system.D, "D", shape, "outputs by inputs")
+        D = sized(0 if system.D is None else system.D, "D", shape, "outputs by inputs")
         B = (
             B
             if self._disturbance is None

@@ -116,8 +116,9 @@ class Filtering(Model, Growth):
         """Whether this basis meets the tolerance of another problem with the same A and E. If so, it is solved."""
         basis, self.problem, self.found = self.basis, problem, None
         if not basis.is_whole:
-            starts = problem.starts(basis.size)
-            if starts is None or self.is_wide or len(self.sizes) < WINDOW - 1 or not _spans(basis, starts):
+            if self.is_wide or len(self.sizes) < WINDOW - 1:
+                return False
+            if (starts := problem.starts(basis.size)) is None or not _spans(basis, starts):
                 return False
         small, trend = problem.projected(basis), Convergence()
         for size in [basis.size] if basis.is_whole else self.sizes[1 - WINDOW :]:

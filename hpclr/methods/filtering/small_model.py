@@ -15,7 +15,7 @@ from hpclr.equations.terms import Source
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.krylov.any_space import AnyBasis
 from hpclr.krylov.basis import bordered
-from hpclr.linalg.block import Block, LinearMap, columns, is_number, join, random_block, width
+from hpclr.linalg.block import Block, LinearMap, columns, join, random_block, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import dominant_range
 from hpclr.small.linear.filtering import Measurement, Track, Transition, track
@@ -49,11 +49,10 @@ class Filter:
         self.B, self.x0, self.X0 = B.U, x0.U, form.X0
         for matrix, name in ((self.noise, "Q"), (self.X0, "X0")):
             self._require_semidefinite(matrix, name)
-        passed, shape = self.sensors.read(self.direct) if width(B.U) else None, (self.sensors.count, width(B.U))
         self._y, self._known = record.y, dict[object, np.ndarray]()
-        if passed is not None:
-            is_absent = D is None or (is_number(D) and D == 0)
-            passed = passed if is_absent else passed + sized(D, "D", shape, "outputs by inputs")
+        if inputs := width(B.U):
+            given = sized(0 if D is None else D, "D", (self.sensors.count, inputs), "outputs by inputs")
+            passed = self.sensors.read(self.direct) + given
             self._y = record.y - np.einsum("kij,kj->ki", passed, record.u)
         self._pieces = self.team.on_root(record.input_pieces, SOLVE_SHARE * task.rtol)
 

@@ -32,10 +32,7 @@ class WideSides(BothSides):
         super().grow(iterate, worst)
         if not self.basis.is_whole:
             self._follow_the_noise(max(self.basis.size - before, before // 20, 1))
-        basis = self.basis
-        is_capped, is_stuck = basis.size >= basis.most, basis.size == before
-        is_invariant = basis.is_whole or (is_stuck and not is_capped)
-        return Extent(basis.size, is_capped, is_capped or is_stuck, 0.0 if is_invariant else None)
+        return Extent.after_round(self.basis, self.basis.size >= self.basis.most, self.basis.size == before)
 
     def _follow_the_noise(self, count: int) -> None:
         basis, pencil, problem, team = self.basis, self.pencil, self._problem, self._team

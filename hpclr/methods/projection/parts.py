@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpclr.equations.task import State
-from hpclr.krylov.any_space import AnySpace
+from hpclr.krylov.any_space import AnyBasis, AnySpace
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Result
@@ -28,6 +28,12 @@ class Extent(NamedTuple):
     is_exhausted: bool  # another round would have the same basis
     leak: float | None = None  # if it spans an invariant subspace: the residual that rounding has left
     is_regular: bool = False  # the error falls by the same factor in every round, as for diffusion with fixed poles
+
+    @classmethod
+    def after_round(cls, basis: AnyBasis, is_capped: bool, is_stuck: bool) -> Extent:
+        """A basis that has stopped growing below its cap is invariant."""
+        is_invariant = basis.is_whole or (is_stuck and not is_capped)
+        return cls(basis.size, is_capped, is_capped or is_stuck, 0.0 if is_invariant else None)
 
     @property
     def is_invariant(self) -> bool:

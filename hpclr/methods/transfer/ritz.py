@@ -52,8 +52,7 @@ class RitzSides:
             space.restart(self._defects(worst, count + OVERSAMPLING), worst, count)
         space.grow(goal)
         is_capped, is_stuck = shapes.size >= shapes.most, shapes.size == before and bool(iterate.changes)
-        is_invariant = self.basis.is_whole or (is_stuck and not is_capped)
-        return Extent(self.basis.size, is_capped, is_capped or is_stuck, 0.0 if is_invariant else None)
+        return Extent.after_round(self.basis, is_capped, is_stuck)
 
     def _defects(self, worst: float, count: int) -> list[Block]:
         """Of both sides' responses, at random frequencies up to a little beyond the `worst`."""

@@ -81,8 +81,7 @@ class BothSides:
             return self._growth.grow(iterate)
         self._step_both(iterate)
         is_capped, is_stuck = self.basis.size >= self.basis.most, self.basis.size == before
-        is_invariant = self.basis.is_whole or (is_stuck and not is_capped)
-        return Extent(self.basis.size, is_capped, is_capped or is_stuck, 0.0 if is_invariant else None)
+        return Extent.after_round(self.basis, is_capped, is_stuck)
 
     def _step_both(self, iterate: Iterate) -> None:
         served = [space for space, start in zip(self.spaces, self._starts, strict=True) if width(start)]

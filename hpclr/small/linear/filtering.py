@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from hpclr.errors import ConvergenceError
+from hpclr.small.linear.triangular import real_factor
 
 
 class Transition(NamedTuple):
@@ -70,10 +71,5 @@ def track(mean: np.ndarray, factor: np.ndarray, steps: Iterable[tuple[Transition
             means[k], factors[k] = means[k] + factors[k] @ shift, factors[k] @ spread
             known, back = rotations.pop()
             onward, rest = np.hsplit(back, [len(shift)])
-            shift, spread = known + onward @ shift, narrowed(np.hstack([onward @ spread, rest]))
+            shift, spread = known + onward @ shift, real_factor(np.hstack([onward @ spread, rest]))
     return Track(np.array(means), factors, np.array(innovations), float(likelihood))
-
-
-def narrowed(factor: np.ndarray) -> np.ndarray:
-    """A factor of the same covariance that is at most square."""
-    return np.transpose(np.linalg.qr(factor.T, mode="r")) if factor.shape[1] > len(factor) else factor

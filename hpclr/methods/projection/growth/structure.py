@@ -66,9 +66,9 @@ class StructureGrowth(Growth):
         if is_solved and not self._demand.weights:
             space.basis.emphasise(lambda: iterate.largest, EPS / (SOLVE_SHARE * self._task.accuracy.nominal))
         is_stuck = shapes.size == before and iterate.equation is not None
-        is_capped = shapes.size >= shapes.most
-        self._is_invariant = space.basis.is_whole or (is_stuck and not is_capped)
-        return Extent(space.basis.size, is_capped, is_capped or is_stuck, 0.0 if self._is_invariant else None)
+        extent = Extent.after_round(space.basis, shapes.size >= shapes.most, is_stuck)
+        self._is_invariant = extent.is_invariant
+        return extent
 
     def _frequencies_of_change(self, iterate: Iterate, count: int) -> list[float]:
         """On rank 0 alone. Where Y has changed, in the norms that count: the median, and `count` even quantiles."""
