@@ -15,8 +15,8 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_mpi_yield_when_idle = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: install demo lint test-quick test test-slow clean
-.PHONY: test-kills test-large test-memory test-wheel test-slurm test-hosts test-container test-complex test-dolfinx
+.PHONY: install demo docs lint test-quick test test-slow clean
+.PHONY: test-kills test-large test-memory test-wheel test-slurm test-hosts test-container test-complex test-dolfinx test-conda
 
 install: $(VENV)/installed
 
@@ -26,6 +26,16 @@ $(VENV)/installed: setup.cfg setup.py containers/setup.sh $(wildcard hpclr/linal
 
 demo: install
 	$(MPIRUN) -n 2 $(BIN)/hpclr lqr advection-diffusion:n=100 -T 0.1
+
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --constraint $(VENV)/constraints.txt --editable ".[docs]"
+	touch $@
+
+# A warning or a dead link is an error.
+docs: $(VENV)/docs-installed
+	rm -rf build/docs build/doctrees
+	$(BIN)/python -m sphinx -q -W --keep-going -b html -d build/doctrees docs build/docs
+	@echo "docs: open build/docs/index.html"
 
 lint: install
 	$(BIN)/python -m ruff check .
@@ -59,6 +69,9 @@ test-memory: install
 	$(CLUSTER_TEST)
 	$(MPIRUN) -n 2 $(CLUSTER_TEST) -x
 
+test-conda:
+	tests/cluster/conda.sh
+
 # These need root.
 test-slurm: install
 	$(call debian,slurm-wlm munge iproute2 libpmix-dev)
@@ -81,4 +94,4 @@ test-dolfinx: install
 	$(BIN)/python -m pytest -q -m slow tests/drivers/test_dolfinx.py
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info hpclr/linalg/*.so
+	rm -rf $(VENV) build dist docs/reference *.egg-info hpclr/linalg/*.so
