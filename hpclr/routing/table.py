@@ -33,7 +33,7 @@ class Kind(enum.Enum):
 class Reason(enum.Enum):
     """Why `auto` has chosen a method. The value is the message."""
 
-    RESUMED = "it wrote the checkpoint"
+    RESUMED = "the checkpoint was written by this method"
     PROPAGATOR = "A is known only by its propagator"
     STEPS = "a number of steps is given"
     NOT_RICCATI = "the equation is not a Lyapunov or Riccati equation"
@@ -42,12 +42,15 @@ class Reason(enum.Enum):
     GAIN_ALONE = "X is not of low rank and too large to be dense, so only the gain is computed"
     OSCILLATES = "d is small, and A oscillates fast"
     SMALL = "d is small"
-    WIDE_FOR_D = "the rank of the data is not small beside d"
-    HIGH_RANK = "the data are not of low rank, nor does X seem to be, so expect a long run that may miss the tolerance"
-    WIDE = "the data are not of low rank"
-    STEADY_LOW_RANK = "a steady state with Q of low rank, where ADI is the faster"
+    WIDE_FOR_D = "the rank of the data (Q and the initial value) is high for a model of this size"
+    HIGH_RANK = (
+        "Q or the initial value is not of low rank, and X seems not to be either, so expect a long run that may miss "
+        "the tolerance"
+    )
+    WIDE = "Q or the initial value is not of low rank"
+    STEADY_LOW_RANK = "Q has low rank, and ADI suits this steady state better than projection"
     CONSTANT_LOW_RANK = "the coefficients are constant and Q has low rank"
-    LOW_RANK = "the data have low rank"
+    LOW_RANK = "Q and the initial value have low rank"
     LAST = "no other method applies"
 
 
