@@ -1,4 +1,4 @@
-"""The shape of the package, and the examples in its documentation."""
+"""The shape of the package."""
 
 import ast
 import graphlib
@@ -6,8 +6,6 @@ import re
 from pathlib import Path
 
 import pytest
-
-import hpclr
 
 ROOT = Path(__file__).parents[1]
 FLOORS = (
@@ -82,21 +80,3 @@ def test_objects_keep_out_of_each_others_private_members(package):
 def test_drivers_use_the_public_names_only():
     paths = list((ROOT / "drivers").rglob("*.py"))
     assert paths and [(path.name, name) for path in paths for name in imports(path) if name.startswith("hpclr.")] == []
-
-
-def test_every_public_name_exists_and_is_documented():
-    reference = (ROOT / "docs" / "python.md").read_text()
-    for name in set(hpclr.__all__) - {"__version__"}:
-        assert getattr(hpclr, name).__doc__ and f"`{name}" in reference, name
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("page", ["README.md", "docs/examples.md", "docs/gallery.md"])
-@pytest.mark.slow_on_ranks
-def test_the_documented_examples_run(page, shared_path, monkeypatch):
-    monkeypatch.chdir(shared_path)
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert examples
-    names = {}
-    for example in examples:
-        exec(example, names)

@@ -24,18 +24,22 @@ Apply = Callable[[float, LowRank, Block], Block | ArrayLike]
 
 @dataclass(frozen=True)
 class Action:
-    """G(t, X) by its product with a block, for a G that has no low rank.
+    """A term of G that you give by its product with a block of columns.
+
+    Use it in `Semilinear` or `Sylvester` if G(t, X) is too large to form and is not of low rank.
 
     Parameters
     ----------
     apply : callable
-        `apply(t, X, W)` gets a `LowRank` X and a `Block` W. It returns G(t, X) W, as a `Block` or as an array of this
-        rank's rows.
+        ``apply(t, X, W)`` gets X as a `LowRank` and W as a `Block`. It returns G(t, X) W, as a `Block` or as an array
+        of this rank's rows.
     transpose : callable, optional
-        The same for G(t, X)ᵀ W. A symmetric equation does not need it.
+        The same for G(t, X)ᵀ W. It is needed unless the equation is declared symmetric.
 
     Examples
     --------
+    With G = −X, the solution is X(0) exp(−t).
+
     >>> G = hpclr.Action(lambda t, X, W: -(X @ W))
     >>> equation = hpclr.Semilinear(0, G, X0=1, symmetric=True)
     >>> round(hpclr.solve(equation, (0, 1), times=1)[-1].trace(), 4)
@@ -115,7 +119,7 @@ class Custom(Term):
 
 
 def _as_map(value: object, rows: Layout, columns: Layout) -> LinearMap:
-    """Collective. Overflow here is a step that was too long, not bad input, so it passes to the step-size control."""
+    """Collective. Check what G has returned. Factors may overflow: the step-size control then shortens the step."""
     shape = rows.size, columns.size
     if isinstance(value, Deferred):
         value = value.array if value.is_formed else LowRank(value.U, value.S, value.V)

@@ -23,29 +23,35 @@ SAMPLED = 64  # rows and columns by which a checkpoint, or the test for symmetry
 
 @dataclass(frozen=True)
 class Entrywise:
-    """The term of G with G[i, j] = f(t, X[i, j], i, j), such as a reaction. f is evaluated at few of the entries.
+    """A term of G that acts on each entry of X by itself, such as a reaction.
+
+    The term is G[i, j] = f(t, X[i, j], i, j). Use it in `Semilinear` or `Sylvester`. hpclr evaluates f on a few rows
+    and columns only, so the full grid is never formed. See docs/reaction-diffusion.md.
 
     Parameters
     ----------
     f : callable
-        `f(t, X, i, j)` gets a 2-D array of entries of X. The integer arrays i and j are their rows and columns in the
-        whole matrix, and broadcast against it. It returns an array of the same shape. Ranks call it independently, so
-        it must not communicate.
+        ``f(t, X, i, j)`` gets a 2-D array of entries of X, and returns an array of the same shape. The integer arrays
+        i and j hold the row and column numbers of those entries, and broadcast against X. Each rank calls f on its
+        own, so f must not communicate.
 
     Examples
     --------
-    >>> rates = np.array([1.0, 2.0])
+    Each entry follows x' = −r x² from x = 1, with a rate r that depends on its row. So x(1) = 1 / (1 + r).
+
+    >>> rates = np.array([1.0, 3.0])
     >>> G = hpclr.Entrywise(lambda t, X, i, j: -rates[i] * X**2)
     >>> equation = hpclr.Sylvester(0, 0, G, X0=np.ones((2, 3)))
-    >>> hpclr.solve(equation, (0, 1))[-1].toarray()[:, 0].round(4).tolist()
-    [0.5, 0.3333]
+    >>> print(hpclr.solve(equation, (0, 1))[-1].toarray().round(4))
+    [[0.5  0.5  0.5 ]
+     [0.25 0.25 0.25]]
     """
 
     f: Callable[[float, np.ndarray, np.ndarray, np.ndarray], ArrayLike]
 
 
 class EntrywiseTerm(Term):
-    """Its methods interpolate f by the `cross` as it stands. Whoever calls them fits that to X first."""
+    """The term interpolates f from the rows and columns in `cross`. The caller must first fit `cross` to X."""
 
     depends_on_time, name = True, "the entrywise function"
 

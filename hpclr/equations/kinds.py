@@ -28,11 +28,7 @@ from hpclr.units.units import Scaling
 
 
 class Equation(ABC):
-    """The base of all equations. They hold what they are given; `solve` checks it.
-
-    A matrix is a PETSc `Mat`, an `Operator`, or a SciPy or NumPy matrix that is the same on all ranks. The solve runs
-    on the ranks, and with the row layout, of a PETSc A; otherwise on `comm`, which defaults to all ranks.
-    """
+    """The base of all equations. An equation only stores its arguments, and `solve` checks them."""
 
     _direction = 1  # of time; −1 for an equation that is solved backwards, with Aᵀ and Eᵀ
 
@@ -91,28 +87,37 @@ def _riccati_form(
 
 
 class Lyapunov(Equation):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q + Σ N X Nᵀ.
+    """The differential Lyapunov equation, for covariances and Gramians.
+
+    Pass it to `solve`, which finds the symmetric d × d matrix X(t) in ::
+
+        E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q + Σ N X Nᵀ.
+
+    For the forms that each argument may take, see docs/python.md#matrices.
 
     Parameters
     ----------
-    A : matrix, Propagator or function of t
-        A PETSc `Mat`, an `Operator`, or an array or SciPy matrix that is the same on all ranks. A number is 1 × 1.
-    Q : LowRank, matrix or function of t, optional
-        Symmetric. Here and below, a number is that multiple of the identity.
+    A : matrix or function of t
+        The d × d state matrix.
+    Q : LowRank, matrix, number or function of t, optional
+        The symmetric source term, by default zero. For Q = B Bᵀ, pass ``hpclr.LowRank(B)``.
     E : matrix, optional
-        Assembled and constant. It may be singular where A is assembled and constant too.
-    X0 : LowRank or matrix, optional
-        X(t₀), symmetric; by default 0.
+        The mass matrix, by default the identity.
+    X0 : LowRank, matrix or number, optional
+        The symmetric initial value, by default zero.
     noise : matrix, function of t or a list of these, optional
-        The N.
+        The matrices N of multiplicative noise.
     comm : communicator, optional
-        The ranks that solve it, unless a distributed A sets them; by default all.
+        See docs/python.md#shared-arguments.
 
     Examples
     --------
-    >>> equation = hpclr.Lyapunov([[-1, 0], [0, -2]], Q=4)
-    >>> hpclr.solve(equation, (0, np.inf))[0].diagonal().round(4).tolist()
-    [2.0, 1.0]
+    White noise of intensity q gives a state that decays at the rate a the steady variance q / (2 a).
+
+    >>> equation = hpclr.Lyapunov(np.diag([-1, -2]), Q=4)
+    >>> X = hpclr.solve(equation, (0, np.inf))[0]
+    >>> print(X.diagonal().round(4))
+    [2. 1.]
     """
 
     def __init__(
@@ -136,20 +141,32 @@ class Lyapunov(Equation):
 
 
 class Riccati(Equation):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ + Σ N X Nᵀ.
+    """The differential Riccati equation, forward in time.
+
+    Pass it to `solve`, which finds the symmetric d × d matrix X(t) in ::
+
+        E X' Eᵀ = A X Eᵀ + E X Aᵀ + Q − E X P X Eᵀ + Σ N X Nᵀ.
+
+    For a regulator or a filter, `lqr` and `kalman` are simpler, and also give the gain.
 
     Parameters
     ----------
     A, Q, E, X0, noise, comm
         As for `Lyapunov`.
-    P : LowRank, matrix or function of t, optional
-        Symmetric. If Q, P or X0 is indefinite, X may escape to infinity in a finite time.
+    P : LowRank, matrix, number or function of t, optional
+        The symmetric matrix of the quadratic term, by default zero. For P = Cᵀ C, pass ``hpclr.LowRank(C.T)``.
+
+    Notes
+    -----
+    Q, P and X0 may be indefinite. X can then escape to infinity in a finite time. If all three are positive
+    semidefinite, the time steppers keep X so by removing negative eigenvalues.
 
     Examples
     --------
-    x' = 1 − x² from 0 is tanh t.
+    The equation X' = 1 − X² with X(0) = 0 has the solution tanh(t).
 
-    >>> round(hpclr.solve(hpclr.Riccati(0, Q=1, P=1), (0, 1))[-1].trace(), 4)
+    >>> solution = hpclr.solve(hpclr.Riccati(0, Q=1, P=1), (0, 1))
+    >>> round(solution[-1].trace(), 4)
     0.7616
     """
 
@@ -193,7 +210,7 @@ def _general_terms(G: object, left: Side, right: Side, symmetric: bool) -> list[
 
 
 def _general_side(matrices: Matrices, find: FindUnits, G: object) -> Side:
-    """The entries of a field have one unit, and a product mixes the states as A does not. So those keep the user's."""
+    """Balance the units, unless G has an `Entrywise` or a `Product` term. Those terms need the user's units."""
     is_field = any(isinstance(part, Entrywise | Product) for part in _several(G))
     return Side(matrices, (plain_units if is_field else find)(matrices, Terms()))
 
@@ -232,20 +249,39 @@ def _require_symmetric(form: Form, t0: float) -> None:
 
 
 class Semilinear(Equation):
-    """E X' Eᵀ = A X Eᵀ + E X Aᵀ + G(t, X).
+    """A matrix differential equation with your own term G, for a square X.
+
+    Pass it to `solve`, which finds the d × d matrix X(t) in ::
+
+        E X' Eᵀ = A X Eᵀ + E X Aᵀ + G(t, X).
+
+    X may be a field on a square grid, for example. If the two directions of the grid differ, use `Sylvester`.
 
     Parameters
     ----------
-    A, E, X0, comm
-        As for `Lyapunov`, but X0 need not be symmetric, and a number for A is that multiple of the identity.
+    A : matrix, number or function of t
+        The d × d matrix of the linear part. See docs/python.md#matrices.
     G : Entrywise, Product, function, Action, LowRank, matrix or a list of these, optional
-        A list is summed. A function gets t and a `LowRank` X, and returns a `LowRank` or a matrix. It is the slowest
-        of these.
+        The rest of the right side. The terms of a list are added. A `LowRank` or a matrix is a constant source.
+    E : matrix, optional
+        The mass matrix, by default the identity.
+    X0 : LowRank, matrix or number, optional
+        The initial value, by default zero. It need not be symmetric.
     symmetric : bool
-        A promise that X0 is symmetric and that G keeps X so. It halves the work.
+        Your promise that X0 is symmetric, and that G is symmetric for a symmetric X. It halves the work.
+    comm : communicator, optional
+        See docs/python.md#shared-arguments.
+
+    Notes
+    -----
+    A function ``G(t, X)`` gets X as a `LowRank`, and returns a `LowRank` or a matrix. Inside the function,
+    ``C @ X @ D.T`` stays a `LowRank` for NumPy, SciPy and PETSc matrices. A PETSc matrix has no ``.T``, so transpose
+    it beforehand. `Entrywise` and `Product` are faster than a function, so use them where they fit.
 
     Examples
     --------
+    The equation X' = −X² with X(0) = 1 has the solution 1 / (1 + t).
+
     >>> equation = hpclr.Semilinear(0, lambda t, X: -(X @ X), X0=1, symmetric=True)
     >>> round(hpclr.solve(equation, (0, 1), times=1)[-1].trace(), 4)
     0.5
@@ -276,20 +312,37 @@ class Semilinear(Equation):
 
 
 class Sylvester(Equation):
-    """E X' Fᵀ = A X Fᵀ + E X Bᵀ + G(t, X), for a rectangular X.
+    """A matrix differential equation for a rectangular X, such as a field on a grid.
+
+    Pass it to `solve`, which finds the d × n matrix X(t) in ::
+
+        E X' Fᵀ = A X Fᵀ + E X Bᵀ + G(t, X).
+
+    On a grid, A acts along the first coordinate and B along the second. See docs/reaction-diffusion.md.
 
     Parameters
     ----------
-    A, G, E, X0, comm
-        As for `Semilinear`.
-    B, F
-        What A and E are on the left of X, these are on its right.
+    A : matrix, number or function of t
+        The d × d matrix that acts on X from the left. See docs/python.md#matrices.
+    B : matrix, number or function of t
+        The n × n matrix whose transpose acts on X from the right.
+    G : Entrywise, Product, function, Action, LowRank, matrix or a list of these, optional
+        The rest of the right side, as for `Semilinear`.
+    E, F : matrix, optional
+        The mass matrices that go with A and with B, by default identities.
+    X0 : LowRank or matrix, optional
+        The d × n initial value, by default zero.
+    comm : communicator, optional
+        See docs/python.md#shared-arguments.
 
     Examples
     --------
-    >>> equation = hpclr.Sylvester(-np.eye(2), 0, X0=[[1], [2]])
-    >>> hpclr.solve(equation, (0, np.log(2)), times=1)[-1].toarray().round(4).tolist()
-    [[0.5], [1.0]]
+    With diagonal A and B and a source of ones, the steady state is X[i, j] = −1 / (A[i, i] + B[j, j]).
+
+    >>> equation = hpclr.Sylvester(np.diag([-1, -2]), np.diag([-1, -3, -4]), np.ones((2, 3)))
+    >>> print(hpclr.solve(equation, (0, np.inf))[0].toarray().round(3))
+    [[0.5   0.25  0.2  ]
+     [0.333 0.2   0.167]]
     """
 
     def __init__(

@@ -27,19 +27,27 @@ from hpclr.solves.pencil import Pencil
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """The term C X Dᵀ of G. It is treated implicitly, so it may be as stiff as A.
+    """The term C X Dᵀ of G, as from transport or from a coefficient that varies in space.
+
+    Use it in `Semilinear` or `Sylvester`. The default methods treat it implicitly, so it may be as stiff as A. See
+    docs/gallery.md.
 
     Parameters
     ----------
-    C, D : matrix, LowRank, number or function of t
-        Square. C acts on the columns of X, and D on its rows. A number is that multiple of the identity.
+    C : matrix, LowRank, number or function of t
+        The square matrix that acts on X from the left. A number is that multiple of the identity.
+    D : matrix, LowRank, number or function of t
+        The square matrix whose transpose acts on X from the right.
 
     Examples
     --------
+    Row i of X decays like exp(−C[i, i] t / 2).
+
     >>> G = hpclr.Product(np.diag([1, 2]), -0.5)
     >>> equation = hpclr.Sylvester(0, 0, G, X0=np.ones((2, 3)))
-    >>> hpclr.solve(equation, (0, 2))[-1].toarray()[:, 0].round(4).tolist()
-    [0.3679, 0.1353]
+    >>> print(hpclr.solve(equation, (0, 2))[-1].toarray().round(4))
+    [[0.3679 0.3679 0.3679]
+     [0.1353 0.1353 0.1353]]
     """
 
     C: MatrixLike | LowRank | Callable[[float], MatrixLike | LowRank]

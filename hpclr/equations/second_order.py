@@ -42,41 +42,49 @@ def second_order(
     coordinates: ArrayLike | None = None,
     comm: Comm = None,
 ) -> System:
-    """Collective. M q'' + D q' + K q = B u as a system for x = [q; q'], of which each rank assembles its own rows.
+    """Make a system from the mass, damping and stiffness matrices of a structure.
+
+    The structure is M q'' + D q' + K q = B u, with n unknowns in q. The system's state is x = [q; q'], and its output
+    is y = C q + velocity q' + acceleration q''. See docs/structures.md. Collective.
 
     Parameters
     ----------
-    M, D, K : matrix
-        Mass, damping and stiffness: n × n, assembled and constant. A number is that multiple of the identity, and D may
-        be None.
-    B : factor
-        n × m.
-    C : factor, optional
-        With n columns it measures q, and with 2n columns x.
+    M, D, K : matrix or number
+        The n × n mass, damping and stiffness matrices, assembled and constant. D may be None.
+    B : matrix
+        The n × m matrix through which the forces enter.
+    C : matrix, optional
+        The p × n matrix that measures displacements. A p × 2n matrix measures the whole of x.
     rayleigh : pair of numbers, optional
-        (α, β) adds α M + β K to D.
+        The pair (α, β) adds α M + β K to the damping.
     damping_ratio : float, optional
-        Adds this share of critical damping to every mode, such as 0.01. A is then an `Operator`.
-    velocity, acceleration : factor, optional
-        With n columns, and the same rows as C: y = C q + velocity q' + acceleration q''. Each of the three may be left
-        out. An acceleration gives the system a feedthrough `D`.
-    rigid_modes : factor, optional
-        n × k, for multigrid on a model that is too large to factorise. By default the near null space of a PETSc K.
+        Adds this fraction of critical damping to every mode: 0.01 is 1%. The system's A is then an `Operator`.
+    velocity : matrix, optional
+        The p × n matrix that measures velocities.
+    acceleration : matrix, optional
+        The p × n matrix that measures accelerations. It gives the system a feedthrough.
+    rigid_modes : matrix, optional
+        The rigid-body modes, as n × k columns. Multigrid needs them for a model that is too large to factorise. The
+        default is the near null space of a PETSc K.
     coordinates : array, optional
-        Of the nodes, from which the rigid-body modes are made. The unknowns must go node by node.
+        The coordinates of the nodes, from which hpclr makes the rigid-body modes. The unknowns must be ordered node by
+        node.
     comm : communicator, optional
-        The ranks that share the system, unless a distributed matrix sets them; by default all.
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
-    System
-        With `E` = diag(I, M), `A` = [0, I; −K, −D], `B` = [0; B] and `C`.
+    system
+        Its matrices are E = [I, 0; 0, M], A = [0, I; −K, −D], [0; B] and C. See docs/python.md#systems.
 
     Examples
     --------
-    >>> spring = hpclr.second_order(2, None, 8, 1, 1, rayleigh=(0.5, 0))
-    >>> hpclr.lqr(spring.A, spring.B, spring.C, E=spring.E, Q=36, T=np.inf).gain().round(4).tolist()
-    [[2.0, 2.0]]
+    A mass of 2 hangs on a spring of stiffness 8, with a damper of 1. Its static gain is 1 / 8. At its resonance, ω = 2,
+    the gain is 1 / (ω D).
+
+    >>> spring = hpclr.second_order(M=2, D=1, K=8, B=1, C=1)
+    >>> print(abs(hpclr.response(spring, [0, 2])).ravel().round(4))
+    [0.125 0.5  ]
     """
     given = {"M": M, "K": K, "D": 0.0 if D is None else D}
     team = Team.of(next((value.getComm() for value in given.values() if isinstance(value, PETSc.Mat)), comm))
@@ -114,7 +122,7 @@ def _with_modal_damping(A: PETSc.Mat, ratio: object, M: SparseMatrix, K: SparseM
 
 
 def _with_output(system: System, name: str, tall: Block, stack: _Stacker, M: csr_matrix) -> System:
-    """Add q' or q'' to y. The latter is M⁻¹ times the lower half of A x + B u."""
+    """Add a measurement of q' or q'' to y. The acceleration q'' is M⁻¹ times the lower half of A x + B u."""
     D, is_velocity = None, name == "velocity"
     tall = stack.padded(tall if is_velocity else Mass(SparseMatrix(tall.layout, M).T).solve(tall), is_velocity=True)
     if not is_velocity:

@@ -37,21 +37,21 @@ CHECK_SPACING = 1e-3  # look at the norms again, at the latest, when the coeffic
 
 @dataclass(frozen=True)
 class Leja(Exponential):
-    """Polynomial interpolation, at real points for diffusion and at conjugate imaginary points for advection.
+    """Applies the matrix exponential by polynomial interpolation at Leja points.
 
-    A term is one pass of the compiled kernel and one halo exchange. Only the last few terms need a reduction.
+    It needs no factorisation of A, and little communication between ranks. Its cost grows with the stiffness of A. Pass
+    it as the `exponential` of `Lie` or `Strang`, or use it alone through `action`.
 
     Parameters
     ----------
-    tolerance : float, default 1e-10
-        The error of one action, relative to the result, in the Frobenius norm.
+    tolerance : float
+        The error of one application, relative to the result, in the Frobenius norm.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
     >>> flow = hpclr.Leja(1e-8).action(np.diag([-1.0, -2.0]))
-    >>> flow(1.0, np.ones(2)).round(4).tolist()
-    [0.3679, 0.1353]
+    >>> print(flow(1.0, np.ones(2)).round(4))  # exp(−1) and exp(−2)
+    [0.3679 0.1353]
     """
 
     name = "leja"

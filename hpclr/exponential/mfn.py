@@ -34,25 +34,25 @@ SMALLEST_EXPOKIT_BASIS = 8  # its order is the size of its basis, and a lower on
 
 @dataclass(frozen=True)
 class MFN(Exponential):
-    """The exponential action by SLEPc's MFN, a polynomial Krylov method, one column at a time.
+    """Applies the matrix exponential by SLEPc's Krylov solver MFN, one column at a time.
 
-    PETSc options with the prefix `-hpclr_` (`-hpclr_mfn_ncv` …) override the parameters.
+    Pass it as the `exponential` of `Lie` or `Strang`, or use it alone through `action`. PETSc options with the prefix
+    ``-hpclr_``, such as ``-hpclr_mfn_ncv``, override its parameters.
 
     Parameters
     ----------
-    tolerance : float, default 1e-10
-        The error of one action, relative to the result, in the Frobenius norm.
-    solver : {"krylov", "expokit"}, default "krylov"
-        Restarted Arnoldi, or Expokit's time stepping. The latter needs an assembled A, and no E or a diagonal one.
-    basis_size : int, default 30
-        The number of Krylov vectors, at least 2. Expokit takes 8 if given fewer.
+    tolerance : float
+        The error of one application, relative to the result, in the Frobenius norm.
+    solver : {"krylov", "expokit"}
+        Restarted Arnoldi, or Expokit's time stepping. Expokit needs an assembled A, and any E must be diagonal.
+    basis_size : int
+        The number of Krylov vectors, at least 2. Expokit uses at least 8.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
     >>> flow = hpclr.MFN(1e-8, solver="expokit").action(np.diag([-1.0, -2.0]))
-    >>> flow(1.0, np.ones(2)).round(4).tolist()
-    [0.3679, 0.1353]
+    >>> print(flow(1.0, np.ones(2)).round(4))  # exp(−1) and exp(−2)
+    [0.3679 0.1353]
     """
 
     solver: str = "krylov"

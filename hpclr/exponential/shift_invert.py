@@ -35,21 +35,21 @@ MOST_PHASE = 1e3  # τ Im λ at the first attempt; it is halved from there as ne
 
 @dataclass(frozen=True)
 class ShiftInvert(Exponential):
-    """Shift-and-invert Krylov. For diffusion its cost does not grow with τ‖A‖, and it never solves with E.
+    """Applies the matrix exponential by a shift-and-invert Krylov method, which suits very stiff problems.
 
-    It needs an assembled A, because it factorises σ E − A.
+    For diffusion, the number of iterations does not grow with the stiffness. The method factorises σ E − A, so A must
+    be assembled. Pass it as the `exponential` of `Lie` or `Strang`, or use it alone through `action`.
 
     Parameters
     ----------
-    tolerance : float, default 1e-10
-        The error of one action, relative to the result, in the Frobenius norm.
+    tolerance : float
+        The error of one application, relative to the result, in the Frobenius norm.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
     >>> flow = hpclr.ShiftInvert(1e-8).action(np.diag([-1.0, -2.0]))
-    >>> flow(1.0, np.ones(2)).round(4).tolist()
-    [0.3679, 0.1353]
+    >>> print(flow(1.0, np.ones(2)).round(4))  # exp(−1) and exp(−2)
+    [0.3679 0.1353]
     """
 
     name = "shift-invert"

@@ -43,29 +43,41 @@ def export_result(
     times: int | ArrayLike | None = None,
     overwrite: bool = False,
 ) -> list[str]:
-    """Write a saved result for other programs. For one process only.
+    """Convert a saved result to a format that MATLAB, NumPy or PETSc reads.
+
+    The export holds the times ``t``, the factors of X at each time, and any ``gain`` and ``feedforward``. A reduced
+    model, a controller or an estimate is written whole, as by its own `save`. Call this function from one process only.
 
     Parameters
     ----------
-    result, target : str
+    result : str
+        The file that `save` or the command line wrote.
+    target : str
+        The file to write.
     format : {"mat", "npz", "mtx", "petsc"}, optional
-        By default the extension of `target`. The last two give `<stem>_<name>.<format>` for each array.
+        By default the ending of `target`. The last two formats write a file ``<stem>_<name>.<format>`` for each array.
     index : int, optional
-        The one output to write; by default all.
+        Write only this output, counted from 0. Use -1 for the last.
     times : int or list of numbers, optional
-        Write only the gain and the feedforward, for so many equal intervals or at these times.
+        Write only the gain and the feedforward, at these times or for this many equal intervals.
     overwrite : bool
+        Replace files that exist.
 
     Returns
     -------
     list of str
-        The files written.
+        The files that were written.
 
     Examples
     --------
-    >>> hpclr.solve(hpclr.Lyapunov(-1, 1), (0, 1)).save("x.h5")
-    >>> hpclr.export_result("x.h5", "x.mat")
-    ['x.mat']
+    Tabulate a gain at 101 times for MATLAB.
+
+    >>> import scipy.io
+    >>> hpclr.lqr(-np.eye(3), np.ones((3, 2)), T=1).save("gain.h5")
+    >>> hpclr.export_result("gain.h5", "gain.mat", times=100)
+    ['gain.mat']
+    >>> scipy.io.loadmat("gain.mat")["gain"].shape
+    (101, 2, 3)
     """
     stem, extension = os.path.splitext(target)
     named = extension[1:].lower()

@@ -52,19 +52,23 @@ def fitted(sources: Mapping[str, MatrixSource]) -> dict[str, MatrixSource]:
 
 
 def convert_system(path: str, folder: str, overwrite: bool = False) -> list[str]:
-    """Write a system as PETSc binary files in a folder, from which ranks read their own rows. For one process only.
+    """Convert a system to PETSc binary files, from which each rank can read just its own rows.
+
+    Convert a large model once, before you run it on many ranks. Call this function from one process only.
 
     Parameters
     ----------
     path : str
         The system, as for `read_system`.
     folder : str
+        The folder for the new files, which is made if needed. Pass it to `read_system` afterwards.
     overwrite : bool
+        Replace files that exist.
 
     Returns
     -------
     list of str
-        The files written.
+        The files that were written.
 
     Examples
     --------

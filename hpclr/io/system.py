@@ -62,32 +62,43 @@ def read_system(
     damping_ratio: float = 0.0,
     comm: Comm = None,
 ) -> System:
-    """Collective. Read a system from a file, a folder or a common prefix.
+    """Read a system's matrices from files, such as a MATLAB .mat file or Matrix Market files.
 
-    That is A, E, B and C, or where there is no A, the M, D, K, B and C of `second_order`. There Cp
-    and Cv may stand for C, with y = Cp q + Cv q'.
+    It looks for A, E, B and C. If there is no A, it looks for the M, D, K, B and C of a structure, as in
+    `second_order`. A structure may have Cp and Cv in place of C, with y = Cp q + Cv q'. See docs/input.md for the
+    formats and names. Collective.
 
     Parameters
     ----------
     path : str or path, optional
-    A, E, B, C, D, M, K : str or path, optional
-        "FILE[:name]", in place of that matrix of `path`. Beside an A, D is the feedthrough, and is read only if it is
-        named here. "none" leaves out E, B, C or D.
+        A file that holds the matrices, a folder with a file for each, or the common prefix of such files.
+    A, E, B, C, M, K : str or path, optional
+        Read this matrix from "FILE" or "FILE:variable" instead. The value "none" leaves out E, B or C.
+    D : str or path, optional
+        The same for D. In a structure, D is the damping. In a system with an A, D is the feedthrough, and is read only
+        if you name it here.
     rayleigh, damping_ratio : optional
-        As for `second_order`.
+        Damping to add to a structure, as for `second_order`.
     comm : communicator, optional
-        The ranks that share the matrices; by default all.
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
-    System
-        With `A`, `E`, `B`, `C` and `D`, of which those that the files lack are None.
+    system
+        A matrix that the files do not hold is None. See docs/python.md#systems.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, a matrix is missing, or the sizes do not fit together.
 
     Examples
     --------
-    >>> np.savez("model.npz", A=-np.eye(3), B=np.ones((3, 2)))
-    >>> hpclr.read_system("model.npz").B.shape
-    (3, 2)
+    >>> import scipy.io
+    >>> scipy.io.savemat("model.mat", {"A": -np.eye(3), "B": np.ones((3, 2)), "C": np.ones((1, 3))})
+    >>> system = hpclr.read_system("model.mat")
+    >>> system.B.shape, system.C.shape, system.E
+    ((3, 2), (1, 3), None)
     """
     reader = Reader(Team.of(comm))
     if not any((A, E, B, C, D, M, K)) and (own := own_system(path, reader.team)):
@@ -231,9 +242,9 @@ class Reader:
         return petsc_matrix(layout, rows)
 
     def factor(self, name: str, layout: Layout, is_wide: bool = False, may_stay_sparse: bool = True) -> Any:
-        """A d × k `Block`, or with `is_wide` the transpose of one. A large square one stays a `Mat`.
+        """Read a d × k `Block`, or with `is_wide` its transpose.
 
-        One that is wider than any basis is a SciPy matrix, which every rank holds.
+        A large square matrix stays a `Mat`. A matrix with more columns than any basis stays sparse, on every rank.
         """
         size, source = layout.size, self._fit(name, factor_of(layout.size, is_wide=is_wide))
         if size > 1 and source.shape == ((size, 1) if is_wide else (1, size)):

@@ -19,26 +19,27 @@ from hpclr.parallel.team import WORLD, Comm, Team
 
 
 class Block:
-    """A d × k matrix of which this rank holds the rows `rows`, as the NumPy array `local`.
+    """A tall d × k matrix whose rows are distributed over the MPI ranks.
 
-    `U @ S` multiplies by a small array and `U.T @ W` gives one, the same on all ranks. Treat blocks as immutable.
+    The factors of a `LowRank` and the states of a simulation are blocks. `gather` turns a block into a NumPy array, and
+    `from_local` makes a block from each rank's rows.
+
+    You can add, subtract and scale blocks. ``U @ S`` multiplies a block by a small array. ``U.T @ W`` gives a small
+    array, the same on all ranks. Do not change a block in place.
 
     Attributes
     ----------
     local : ndarray
-        This rank's rows.
-    rows : slice
-        Their place in the whole matrix.
-    shape : tuple of int
-        (d, k).
+        The rows that this rank holds.
 
     Examples
     --------
     >>> U = hpclr.LowRank([[3.0], [4.0]]).U
     >>> U.shape, U.norm()
     ((2, 1), 5.0)
-    >>> U.with_local(2 * U.local).gather().tolist()
-    [[6.0], [8.0]]
+    >>> print(U.with_local(U.local**2).gather())
+    [[ 9.]
+     [16.]]
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a block is a block
@@ -51,7 +52,7 @@ class Block:
 
     @classmethod
     def from_local(cls, local: WholeLike, comm: Comm = None) -> Block:
-        """Collective. Join each rank's rows, in rank order."""
+        """Make a block from each rank's rows `local`, stacked in the order of the ranks of `comm`. Collective."""
         team = Team.of(comm)
         with team.together():
             rows = real_columns(local, "the block")
@@ -61,27 +62,30 @@ class Block:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape (d, k) of the whole matrix."""
         return self.layout.size, self.local.shape[1]
 
     @property
     def rows(self) -> slice:
+        """The slice of the whole matrix's rows that this rank holds."""
         return slice(self.layout.start, self.layout.stop)
 
     @property
     def T(self) -> Transposed:
+        """The transpose, for a product ``U.T @ W`` or to pass as an output matrix C."""
         return Transposed(self)
 
     def with_local(self, local: np.ndarray) -> Block:
-        """A block that is distributed like this one, with `local` as this rank's rows."""
+        """Return a block with the same distribution, in which this rank's rows are the array `local`."""
         return Block(self.layout, local)
 
     def gather(self) -> np.ndarray:
-        """Collective. The whole matrix, on every rank."""
+        """Return the whole matrix as a NumPy array on every rank. Collective."""
         team, size = self.layout.team, self.layout.size
         return np.array(move_rows(team, self.local, self.layout.ranges, np.tile([0, size], (team.size, 1))))
 
     def norm(self) -> float:
-        """Collective. The Frobenius norm."""
+        """Return the Frobenius norm. Collective."""
         flat = self.local.ravel(order="K")
         return float(np.sqrt(self.layout.team.sum(flat @ flat)))
 

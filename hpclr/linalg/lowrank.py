@@ -27,30 +27,39 @@ MATRIX_PRODUCT: ContextVar[Callable[[LowRank, object, bool], LowRank | None] | N
 
 
 class LowRank:
-    """The matrix U S Vᵀ, with tall distributed factors U and V and a small S that every rank holds.
+    """A large matrix that is stored as the product U S Vᵀ, with tall factors U and V and a small core S.
 
-    It has `+`, `-`, `@`, and `*` and `/` by a number. None of them forms the full matrix, except that `@` with a
-    NumPy or SciPy matrix gives an array. Inside a function G it stays a `LowRank`, unless the matrix is thin.
+    hpclr returns each X in this form, and accepts it for weights and initial values. ``LowRank(Z)`` is Z Zᵀ.
+
+    You can add and subtract such matrices, multiply them with ``@``, and scale them with ``*`` and ``/``. The result is
+    again a `LowRank`. A product with a NumPy or SciPy matrix gives an array, with a warning if that array is large.
+    Inside a function G, such a product stays a `LowRank` unless the matrix is thin.
 
     Parameters
     ----------
-    U : factor
-        An array or a SciPy matrix that is the same on all ranks, a PETSc `Mat` or `Vec`, a SLEPc `BV` or a `Block`.
+    U : matrix
+        The left factor, d × k. See docs/python.md#matrices.
     S : number, vector or matrix, optional
-        The core, by default the identity, so that `LowRank(Z)` is Z Zᵀ. A vector gives its diagonal.
-    V : factor, optional
-        By default U.
+        The core, by default the identity. A vector is its diagonal.
+    V : matrix, optional
+        The right factor, by default U.
 
-    Raises
-    ------
-    InputError
-        If the shapes disagree, or an entry is not a real number.
+    Attributes
+    ----------
+    U, V : Block
+        The factors, distributed by rows. ``X.U.gather()`` gives a NumPy array.
+    S : ndarray
+        The core, the same on all ranks.
 
     Examples
     --------
     >>> X = hpclr.LowRank([1.0, 2.0])
-    >>> (X + X).toarray().tolist()
-    [[2.0, 4.0], [4.0, 8.0]]
+    >>> print(X.toarray())
+    [[1. 2.]
+     [2. 4.]]
+
+    A sum keeps the columns of both terms until you compress it.
+
     >>> Y = X + hpclr.LowRank([2.0, 4.0])
     >>> Y.rank, Y.compress(1e-12).rank
     (2, 1)
@@ -68,19 +77,22 @@ class LowRank:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns of the full matrix."""
         return self.U.shape[0], self.V.shape[0]
 
     @property
     def rank(self) -> int:
-        """The number of columns that are stored, which bounds the rank."""
+        """The number of stored columns. The true rank may be lower."""
         return min(self.S.shape)
 
     @property
     def symmetric(self) -> bool:
+        """True if the matrix is stored as U S Uᵀ with a symmetric S."""
         return self.V is self.U and np.array_equal(self.S, self.S.T)
 
     @property
     def T(self) -> LowRank:
+        """The transpose."""
         return LowRank(self.V, self.S.T, self.U)
 
     def __add__(self, other: LowRank) -> LowRank:
@@ -136,7 +148,7 @@ class LowRank:
         return (self.T @ np.transpose(other)).T if kept is None else kept
 
     def _in_factors(self, other: object, on_the_left: bool) -> LowRank | None:
-        """The product with a matrix. None if it is to be an array, and then with a warning if that is large."""
+        """The product with a matrix as a `LowRank`, or None if it will be an array. Warns if that array is large."""
         if isinstance(other, Block | LowRank):
             return None
         if (product := MATRIX_PRODUCT.get()) and (kept := product(self, other, on_the_left)) is not None:
@@ -147,7 +159,7 @@ class LowRank:
         return None
 
     def hadamard(self, other: LowRank) -> LowRank:
-        """The entrywise product. Its rank is the product of the ranks, so compress it."""
+        """Return the entrywise product with `other`. Its rank is the product of both ranks, so compress it."""
         X, Y = _alike(self, other)
 
         def pairs(left: Block, right: Block) -> Block:
@@ -158,23 +170,35 @@ class LowRank:
         return LowRank(pairs(X.U, Y.U), np.kron(X.S, Y.S), None if shared else pairs(X.V, Y.V))
 
     def norm(self) -> float:
-        """Collective. The Frobenius norm."""
+        """Return the Frobenius norm. Collective."""
         return team_of(self.U).agree(frobenius(_core(self)[1]))
 
     def distance(self, other: LowRank) -> float:
-        """Collective. ‖self − other‖ in the Frobenius norm, accurate even where the two nearly agree."""
+        """Return the Frobenius norm of the difference from `other`, accurately even if it is tiny. Collective."""
         return (self - other).norm()
 
     def singular_values(self) -> np.ndarray:
-        """Collective. The singular values, in descending order."""
+        """Return the singular values, in descending order. Collective."""
         return team_of(self.U).on_root(lambda core: np.linalg.svd(core, compute_uv=False), _core(self)[1])
 
     def compress(self, rtol: float = 4 * EPS, atol: float = 0.0, max_rank: int | None = None) -> LowRank:
-        """Collective. The lowest rank within `rtol` ‖self‖ + `atol`, with orthonormal factors and a diagonal S."""
+        """Return an approximation of the lowest rank, with orthonormal factors and a diagonal S. Collective.
+
+        Parameters
+        ----------
+        rtol, atol : float
+            The error is at most rtol ‖X‖ + atol, in the Frobenius norm.
+        max_rank : int, optional
+            The highest rank to keep, even if the error is then larger.
+        """
         return truncate(self, rtol, atol, max_rank)
 
     def diagonal(self, local: bool = False) -> np.ndarray:
-        """Collective. The whole diagonal on every rank or, with `local`, the entries of this rank's rows."""
+        """Return the diagonal, such as the variances of a covariance.
+
+        With `local`, each rank gets only the entries of its own rows. For the result of a solve, an `AccuracyWarning`
+        lists any entries that are too small for the tolerance to resolve. Collective.
+        """
         if self.shape[0] != self.shape[1]:
             raise InputError(f"a {self.shape[0]} × {self.shape[1]} matrix is not square: it has no diagonal or trace")
         V = self.V if self.V.layout == self.U.layout else as_block(self.V, "V", self.U.layout)
@@ -182,13 +206,13 @@ class LowRank:
         return entries if local else self.U.with_local(entries[:, None]).gather()[:, 0]
 
     def trace(self) -> float:
-        """Collective. The sum of the diagonal entries."""
+        """Return the sum of the diagonal entries. Collective."""
         if self.V is self.U and self.U.orthonormal:
             return float(np.trace(self.S))
         return team_of(self.U).sum(self.diagonal(local=True).sum())
 
     def toarray(self) -> np.ndarray:
-        """Collective. The full matrix on every rank, for small problems."""
+        """Return the full matrix as a NumPy array on every rank. Use it for small matrices only. Collective."""
         return self.U.gather() @ self.S @ self.V.gather().T
 
     def __repr__(self) -> str:

@@ -64,31 +64,37 @@ class _MatrixFree(Generic[Function]):
 
 
 class Operator(_MatrixFree[Callable[[np.ndarray], np.ndarray]]):
-    """A matrix known by its product with a block.
+    """A square matrix that you give by its product with a block of columns, without its entries.
+
+    Pass it as A, if the matrix is too costly to assemble or exists only inside another program.
 
     Parameters
     ----------
     function : callable
-        `function(W)` gets this rank's rows of a d × k block and returns those of A W. All ranks call it together.
+        ``function(W)`` gets this rank's rows of a d × k array W, and returns the same rows of A W. All ranks call it
+        together, so it may communicate.
     size : int
-        d.
+        The number of rows, d.
     transpose : callable, optional
-        The same for Aᵀ, which `lqr` needs.
+        The same for Aᵀ W. `lqr` and `Projection` need it, unless A is symmetric.
     symmetric : bool
-        Whether Aᵀ is A.
+        Your promise that Aᵀ = A.
     shifted_solve : callable, optional
-        `shifted_solve(sigma, W, transposed)` returns this rank's rows of (σ E − A)⁻¹ W, or of its transpose times W,
-        for a real σ > 0. It may be as rough as a preconditioner. It makes `Projection` fast.
+        ``shifted_solve(sigma, W, transposed)`` returns this rank's rows of (σ E − A)⁻¹ W, for a real σ > 0. If
+        `transposed` is true, it solves with the transpose. It makes `Projection` much faster, even if it is only as
+        accurate as a preconditioner.
     local_size : int, optional
-        How many rows this rank has. By default they are split evenly, as PETSc does.
+        The number of rows on this rank. By default the rows are split evenly, as PETSc splits them.
     comm : communicator, optional
-        By default all ranks.
+        See docs/python.md#shared-arguments.
 
     Examples
     --------
+    With A = −I, X decays like exp(−2 t).
+
     >>> A = hpclr.Operator(lambda W: -W, 3, symmetric=True)
-    >>> X = hpclr.solve(hpclr.Lyapunov(A, X0=hpclr.LowRank([1, 0, 0])), (0, 0.5), times=1)[-1]
-    >>> round(X.trace(), 4)
+    >>> equation = hpclr.Lyapunov(A, X0=hpclr.LowRank([1, 0, 0]))
+    >>> round(hpclr.solve(equation, (0, 0.5), times=1)[-1].trace(), 4)
     0.3679
     """
 
@@ -131,20 +137,25 @@ class Operator(_MatrixFree[Callable[[np.ndarray], np.ndarray]]):
 
 
 class Propagator(_MatrixFree[Callable[[float, np.ndarray], np.ndarray]]):
-    """A matrix known by its flow.
+    """A square matrix A that you give by its flow exp(τ A), such as an existing solver for x' = A x.
+
+    Pass it as A. Only `Lie` and `Strang` can use a propagator, and the default is then `Strang`.
 
     Parameters
     ----------
     function : callable
-        `function(tau, W)` returns this rank's rows of exp(tau A) W. With a mass matrix, the flow is that of E⁻¹ A.
+        ``function(tau, W)`` gets this rank's rows of a d × k array W, and returns the same rows of exp(τ A) W. With a
+        mass matrix, it must apply exp(τ E⁻¹ A).
     size, transpose, symmetric, local_size, comm
-        As for `Operator`.
+        As for `Operator`. The function `transpose` takes (tau, W) too.
 
     Examples
     --------
+    With A = −I, X decays like exp(−2 t).
+
     >>> A = hpclr.Propagator(lambda tau, W: np.exp(-tau) * W, 3)
-    >>> X = hpclr.solve(hpclr.Lyapunov(A, X0=hpclr.LowRank([1, 0, 0])), (0, 0.5), times=1)[-1]
-    >>> round(X.trace(), 4)
+    >>> equation = hpclr.Lyapunov(A, X0=hpclr.LowRank([1, 0, 0]))
+    >>> round(hpclr.solve(equation, (0, 0.5), times=1)[-1].trace(), 4)
     0.3679
     """
 

@@ -25,32 +25,55 @@ MODELS: dict[str, Callable[..., System]] = {
 
 
 def model(spec: str, comm: Comm = None) -> System:
-    """Collective. A built-in system, of which each rank assembles its own rows.
+    """Build one of the built-in systems, to try hpclr without files of your own.
+
+    Each model is listed here with its default parameters. The parameter n sets the number of points or cells along a
+    side. Collective.
+
+    ``heat:n=20,sources=5,seed=0``
+        The heat equation on a square, with random sources as inputs.
+    ``heat3d:n=20,sources=1,seed=0``
+        The same on a cube.
+    ``advection-diffusion:n=20``
+        Transport and diffusion on a square, with one input and one output.
+    ``wind3d:n=20,wind=30``
+        Heat in a wind, by finite elements on a cube, with two heaters and two sensors.
+    ``membrane:n=20``
+        A vibrating membrane, with one force and one sensor.
+    ``plate:n=10,free=0``
+        A steel cantilever of 10 n × n elements, with two forces and three sensors. With ``free=1`` it is not clamped,
+        and has a third force.
+    ``bar:n=3,free=0``
+        The same as a solid of 10 n × n × n elements.
+    ``stokes:n=20``
+        Incompressible flow in a square, with two forces and two sensors. Its E is singular.
+    ``oseen:n=20,reynolds=100``
+        The same flow, carried by a vortex.
 
     Parameters
     ----------
     spec : str
-        Such as "heat:n=300,sources=2", "heat3d:n=50", "advection-diffusion:n=20", "wind3d:n=46,wind=30",
-        "membrane:n=30", "plate:n=10", "bar:n=3,free=1", "stokes:n=40" or "oseen:n=40,reynolds=200", with n points
-        or cells a side.
+        The model's name, and after a colon any parameters to change. Their values are whole numbers.
     comm : communicator, optional
-        By default all ranks.
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
-    System
-        With `A`, `E`, `B`, `C` and `grid`.
+    system
+        See docs/python.md#systems.
 
     Raises
     ------
     InputError
-        If there is no such model or parameter, or it does not fit in memory.
+        If there is no such model or parameter, or the model does not fit in memory.
 
     Examples
     --------
+    A grid of 10 × 10 points has 100 states.
+
     >>> system = hpclr.model("heat:n=10,sources=2")
-    >>> system.A.getSize(), system.B.shape, system.grid
-    ((100, 100), (100, 2), (10, 10))
+    >>> system.grid, system.B.shape, system.C.shape
+    ((10, 10), (100, 2), (1, 100))
     """
     require_real_petsc()
     name, _, listed = spec.partition(":")

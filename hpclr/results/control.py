@@ -32,15 +32,26 @@ CANCELLATION = 10.0  # a cost that is this much smaller than its terms has lost 
 
 
 class ControlSolution(GainSolution):
-    """What `lqr` returns: a `Solution` with its control u = f(t) − K(t) x. Without a reference, f is zero.
+    """The optimal control u = f(t) − K(t) x, as `lqr` returns it.
+
+    It is also a `Solution` for the Riccati equation, with the same attributes, and ``control(t)`` is X(t). If only the
+    gain was computed, asking for X raises an `InputError`.
+
+    A file holds K and f at all times, but not the system. So a loaded result has no `cost` and cannot `simulate`.
 
     Examples
     --------
-    >>> control = hpclr.lqr(0, 1, T=1, times=2)
-    >>> control.gain([0, 0.5]).round(4).tolist()
-    [[[0.7616]], [[0.4621]]]
-    >>> round(control.cost(2), 3), round(control.simulate(2, [0, 1], rtol=1e-5).cost, 3)
-    (3.046, 3.046)
+    For x' = u with unit weights up to T = 1, the gain is tanh(1 − t).
+
+    >>> control = hpclr.lqr(0, 1, T=1)
+    >>> print(control.gain(0).round(4), control.gain(0.5).round(4))
+    [[0.7616]] [[0.4621]]
+
+    A simulation from x = 2 pays the predicted cost, 4 tanh(1).
+
+    >>> run = control.simulate(2, times=[0, 1], rtol=1e-5)
+    >>> print(round(control.cost(2), 3), round(run.cost, 3))
+    3.046 3.046
     """
 
     _direction, _is_wide = -1, True
@@ -83,22 +94,24 @@ class ControlSolution(GainSolution):
             )
 
     def feedforward(self, t: ArrayLike = 0.0) -> np.ndarray:
-        """f(t), the part of the input that follows the reference.
+        """Return f(t), the part of the input that makes y follow the reference. It is zero without a reference.
 
         Parameters
         ----------
         t : number or list of numbers
-            Any times of the span.
+            Any time in the span. The default is 0, even if the span starts elsewhere.
 
         Returns
         -------
         ndarray
-            Of length m, or len(t) × m for several times.
+            A vector with an entry for each input. Several times give one row each.
 
         Examples
         --------
-        >>> hpclr.lqr(0, 1, T=np.inf, reference=3).feedforward().round(4).tolist()
-        [3.0]
+        For x' = u the control u = 3 − x takes x to the reference 3.
+
+        >>> print(hpclr.lqr(0, 1, T=np.inf, reference=3).feedforward().round(4))
+        [3.]
         """
         times = as_times(t)
         values = np.empty((times.size, self._gains[0].shape[1]))
@@ -134,26 +147,28 @@ class ControlSolution(GainSolution):
         return self._plant
 
     def cost(self, x0: FactorLike, t: float = 0.0) -> float:
-        """Collective. The least cost from x(t) = x0. With noise it is the expected cost.
+        """Return the optimal cost from the state x0 at the time t. With noise, this is the expected cost.
 
-        For a result without X, each new x0 takes a solve, which goes on from that of the gain.
+        Without a reference, the cost is (E x0)ᵀ X(t) (E x0). If only the gain was computed, each new x0 takes another
+        solve. Collective.
 
         Parameters
         ----------
         x0 : vector
+            The state. If it breaks the constraints of a singular E, it is projected onto them, with a warning.
         t : float
-            As for `solution(t)`.
+            Any time at which ``control(t)`` is known.
 
         Returns
         -------
         float
-            Without a reference, (E x0)ᵀ X(t) (E x0), where possible for X before its compression. With one and no
-            horizon it is infinite, unless the reference can be held at no cost.
+            With a reference and T = inf the cost is infinite, unless the reference can be held at no cost.
 
-        Raises
-        ------
-        InputError
-            For a loaded result, which does not hold the system.
+        Warns
+        -----
+        AccuracyWarning
+            If the cost is smaller than the error that the tolerance allows in X. `Projection` and `Dense` avoid this,
+            since they compute the cost before they compress X.
         """
         times = as_times(t)
         if times.ndim:
@@ -170,7 +185,7 @@ class ControlSolution(GainSolution):
             return cost
 
     def _doubt(self, x: Block, t: float) -> float:
-        """What the tolerance may do to a cost that only the stored X gives."""
+        """A bound on the error of the cost, if the cost comes from the compressed X. Otherwise zero."""
         if self._cost or isinstance(self._continuous, Continuous) or self._ends_at(t):
             return 0.0
         return self._accuracy() * self._balanced(t).norm() * self._system().times_mass(x).norm() ** 2
@@ -225,25 +240,26 @@ class ControlSolution(GainSolution):
         *,
         open_loop: bool = False,
     ) -> Trajectory:
-        """Collective. Integrate the full model under u = f(t) − K(t) x, without noise.
+        """Simulate the full model under the control u = f(t) − K(t) x, without noise. Collective.
 
         Parameters
         ----------
         x0 : vector, optional
-            The state at the first time; by default zero.
+            The state at the first time, by default zero. It is projected as for `cost`.
         times : list of numbers, optional
-            Ascending; by default the output times.
+            Two or more ascending times, by default the output times. For a steady gain you must give them.
         rtol : float
-            The tolerance of each step. Below 1e-11 it makes no difference.
+            The tolerance of each step. Values below 1e-11 gain nothing.
         open_loop : bool
-            Take u = 0 instead. The cost is then that of these times, and the terminal cost if they end at T.
+            Simulate with u = 0, for comparison. The cost then covers only these times, plus the terminal cost if they
+            end at T.
 
         Returns
         -------
         Trajectory
-            With the times `t`, the states `x` (a d × len(t) `Block`), the inputs `u` (len(t) × m), the outputs `y`
-            (len(t) × p, or None without C), the cost `paid` up to each time, and the whole `cost`, which includes the
-            least cost after the last time.
+            It has the times ``t``, and a row for each time in the inputs ``u`` and the outputs ``y`` (None without C).
+            The states ``x`` are a `Block` with a column for each time. ``paid`` is the cost up to each time. ``cost``
+            is the total, which includes the optimal cost after the last time.
         """
         plant = self._system()
         if times is None and self._is_steady:

@@ -37,27 +37,32 @@ class Simulation:
 
 @dataclass(frozen=True)
 class ClosedLoop:
-    """The full model under a controller.
+    """The full model under a controller: what `close_loop` returns, and the `loop` of a `Controller`.
 
     Attributes
     ----------
     stable : bool
+        True if the closed loop is stable.
     rightmost_pole : complex
-        For a sampled loop it is log(z) / dt, so that its real part is a rate too.
+        The pole with the largest real part. A pole z of a sampled loop is given as log(z) / dt.
     cost : float
-        The mean over time of yᵀ Q y + uᵀ R u, where y is without the sensors' noise. Infinite if the loop is unstable,
-        or if that noise passes straight through a controller in continuous time.
+        The mean of yᵀ Q y + uᵀ R u over time, with y free of sensor noise. It is infinite if the loop is unstable, or
+        if a continuous controller passes the sensor noise straight through to u.
     disk_margin : float
-        α = 1 / ‖S − I / 2‖ at the inputs. The loop bears any gain between (2 − α) / (2 + α) and its inverse, or a phase
-        of ±2 arctan(α / 2), in all inputs at once. It is 0 for an unstable loop.
+        α = 1 / ‖S − I / 2‖, where S is the sensitivity at the inputs. The loop stays stable if the gain of each input
+        changes by a factor of up to (2 + α) / (2 − α) either way, or its phase by up to 2 arctan(α / 2). An unstable
+        loop has α = 0.
     doubt : str
-        What the check could not rule out, if anything.
+        What the check could not rule out, or an empty string.
 
     Examples
     --------
+    With an integrator in the controller, the output reaches its set point.
+
     >>> loop = hpclr.lqg(-1, 1, 1, R=0.01, integral=1).loop
-    >>> loop.stable, round(float(loop.simulate(20, reference=2).y[-1, 0]), 3)
-    (True, 2.0)
+    >>> run = loop.simulate(20, reference=2)
+    >>> print(loop.stable, run.y[-1].round(3))
+    True [2.]
     """
 
     stable: bool
@@ -77,27 +82,31 @@ class ClosedLoop:
         seed: int = 0,
         steps: int | None = None,
     ) -> Simulation:
-        """Collective. Run the loop from rest. The outputs are the full model's, to about 1e-3 of their size.
+        """Simulate the closed loop from rest.
+
+        The outputs match those of the full model to about 1e-3 of their size. For a controller from a file, call
+        `close_loop` first. Collective.
 
         Parameters
         ----------
         until : float
             The final time.
         reference : number, vector or function of t
-            The set point r. The controller gets y − r.
+            The set point r. The controller gets y − r. A function is held constant over each step.
         load : number, vector or function of t
-            Enters as the disturbance w does. Functions are held over each step.
+            A known disturbance, which enters where w does. A function is held constant over each step.
         noise : bool
-            Add w and v, with the intensities W and V.
+            Add the random noises w and v, with the intensities W and V.
         seed : int
-            For that noise.
+            The seed of those noises.
         steps : int, optional
-            For a controller in continuous time; by default 1000. A sampled one takes one for each sample.
+            The number of steps for a continuous controller, by default 1000. A sampled loop takes one step per sample.
 
         Returns
         -------
         Simulation
-            With the times `t`, the outputs `y`, the inputs `u`, the `reference`, and `y_open` without the controller.
+            It has the times ``t``, and a row for each time in the outputs ``y``, the inputs ``u`` and the
+            ``reference``. ``y_open`` holds the outputs without the controller. Both outputs are free of sensor noise.
         """
         if self._small is None:
             raise InputError("a loaded controller does not hold the system; call close_loop(system, controller) first")
@@ -135,29 +144,34 @@ def _sampled(signal: Signal, times: np.ndarray, size: int, name: str) -> np.ndar
 
 
 class Controller(StateModel):
-    """z' = A z + B y, u = C z + D y, signs included. With a sample time `dt` it is z⁺ = A z + B y, and u is held.
+    """A small controller from the outputs y to the inputs u, as `lqg` returns it.
 
-    For a set point r, give it y − r. Its first states are its integrators, if it has any.
+    A continuous controller is z' = A z + B y, u = C z + D y. A sampled one updates z to A z + B y at each sample, and
+    holds u until the next. The signs are included. To follow a set point r, give the controller y − r. Any integrators
+    are its first states.
 
     Attributes
     ----------
     A, B, C, D : ndarray
-    order : int
+        The controller's matrices, the same on all ranks.
     dt : float or None
+        The sample time, or None for a continuous controller.
     loop : ClosedLoop
-        The check on the full model.
+        The result of its check on the full model.
     loss : float
-        The share by which its cost exceeds the optimum. Both include the weighted integrals.
+        The fraction by which its cost exceeds the optimum. Both costs include the weighted integrals.
     weights : dict
-        Q, R, W and V, as matrices.
+        The design's Q, R, W and V, as matrices.
     settings : dict
-        How it was found.
+        Details of the run that designed it.
 
     Examples
     --------
+    Stabilise x' = x + u with ten samples per unit of time, and write the controller as C code.
+
     >>> controller = hpclr.lqg(1, 1, 1, dt=0.1)
-    >>> controller.order, controller.loop.stable
-    (1, True)
+    >>> print(controller.order, controller.dt, controller.loop.stable)
+    1 0.1 True
     >>> controller.save("regulator.c")
     """
 
@@ -188,14 +202,15 @@ class Controller(StateModel):
         return figures | {"loss": self.loss} | {f"weight_{name}": M for name, M in self.weights.items()}
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Collective. Write a .mat, .npz or HDF5 file, which `hpclr.load` reads, or a .c file with one step function.
+        """Write the controller as data, or as C code. Collective.
 
         Parameters
         ----------
-        path : path
-            Its ending gives the format. In MATLAB, call `ss(A, B, C, D, Ts)`.
+        path : str or path
+            A .mat, .npz or .h5 file can be read by `hpclr.load`. In MATLAB, load the .mat file and call
+            ``ss(A, B, C, D, Ts)``. A .c file holds a function for one step, and needs a sampled controller.
         overwrite : bool
-            Whether an existing file may be replaced.
+            Replace the file if it exists.
         """
         if ending(path, (".c", *ENDINGS)) != ".c":
             return super().save(path, overwrite)

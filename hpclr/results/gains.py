@@ -22,7 +22,7 @@ from hpclr.storage.hdf5 import Writer
 
 
 class GainSolution(Solution):
-    """`gains` are tall: L, or Kᵀ. A fresh result has its `task`, and a loaded one may have a `curve`."""
+    """A solution with a gain. `gains` holds L or Kᵀ. A new result has its `task`; a loaded one may have a `curve`."""
 
     _is_wide = False  # as the user gets the gain
 
@@ -43,18 +43,19 @@ class GainSolution(Solution):
         self._curve_failure, self._rows = "", task.form.left.units.rows if task else np.ones((1, 1))
 
     def gain(self, t: ArrayLike = 0.0, *, local: bool = False, interpolate: bool = False) -> np.ndarray:
-        """Collective. The gain at any time of the span, to the tolerance.
+        """Return the gain at the time t, to the tolerance of the solve.
 
-        For a time stepper, the first time that is not an output costs a second pass over the span.
+        After a time stepper, the first call between the output times costs a second pass over the span. Collective.
 
         Parameters
         ----------
         t : number or list of numbers
+            Any time in the span. The default is 0, even if the span starts elsewhere.
         local : bool
-            Give only the part for this rank's states.
+            Return only the entries for this rank's states.
         interpolate : bool
-            A result with fixed steps, or from a file of the first release, has the gain at its outputs only. This
-            allows a cubic through the nearest ones, whose error is not controlled.
+            Allow cubic interpolation, whose error is not controlled, if the gain is known at the output times only.
+            That is so after fixed steps, and for a file without a gain curve.
 
         Returns
         -------
@@ -106,7 +107,7 @@ class GainSolution(Solution):
         return self._task.rtol or (self._task.atol / largest if largest else DEFAULT_RTOL)
 
     def _gain_curve(self) -> GainCurve | None:
-        """Collective. Built on first use. A stepper that has failed would only fail again."""
+        """Collective. The gain between the outputs, built on first use. A time stepper that has failed gives none."""
         source = self._continuous if self.t[-1] < np.inf and self._gains[0].shape[1] else None
         if self._curve_failure:
             raise ConvergenceError(self._curve_failure)
@@ -141,11 +142,16 @@ class GainSolution(Solution):
 
 
 class FilterSolution(GainSolution):
-    """What `kalman` returns: a `Solution` for the covariance of the error, with the filter's `gain(t)`.
+    """The gain L(t) of a Kalman–Bucy filter and its error covariance, as `kalman` returns them.
+
+    It is also a `Solution`, with the same attributes, and ``estimator(t)`` is the covariance X(t). If only the gain was
+    computed, asking for X raises an `InputError`.
 
     Examples
     --------
-    >>> estimator = hpclr.kalman(0, 1, 1, T=1, times=2)
-    >>> estimator.gain([0.25, 1]).round(4).tolist()  # tanh t
-    [[[0.2449]], [[0.7616]]]
+    For x' = w and y = x + v with unit intensities, both the gain and the variance are tanh(t).
+
+    >>> estimator = hpclr.kalman(0, 1, 1, T=1)
+    >>> print(estimator.gain(0.25).round(4), estimator(0.25).diagonal().round(4))
+    [[0.2449]] [0.2449]
     """

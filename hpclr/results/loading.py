@@ -26,31 +26,35 @@ OTHERS: dict[str, Any] = {kind.kind: kind for kind in (ReducedModel, Controller,
 
 
 def load(path: str | os.PathLike[str], comm: Comm = None) -> Any:
-    """Collective. Read a result, on any number of ranks. Each reads its own rows.
+    """Read a result that `save` or the command line wrote.
+
+    Any number of ranks can read the file, however many wrote it. To read a model's matrices, use `read_system`.
+    Collective.
 
     Parameters
     ----------
-    path : path
-        A file that `Solution.save` or the command line wrote.
+    path : str or path
+        The file.
     comm : communicator, optional
-        By default all ranks.
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
-    Solution
-        A `ControlSolution` or a `FilterSolution` if the file holds gains. The file of a `ReducedModel`, a
-        `Controller` or an `Estimate` gives that.
+    Solution, ControlSolution, FilterSolution, ReducedModel, Controller or Estimate
+        The kind of result that was saved.
 
     Raises
     ------
     InputError
-        If the file is missing, damaged or of a newer format.
+        If the file is missing or damaged, or its format is newer than this hpclr.
 
     Examples
     --------
-    >>> hpclr.solve(hpclr.Lyapunov(-1, Q=4), (0, np.inf)).save("steady.h5")
-    >>> round(hpclr.load("steady.h5")[0].trace(), 4)
-    2.0
+    A saved regulator gives its gain at any time. Here the gain is tanh(1 − t).
+
+    >>> hpclr.lqr(0, 1, T=1).save("gain.h5")
+    >>> print(hpclr.load("gain.h5").gain(0.75).round(4))
+    [[0.2449]]
     """
     team = Team.of(comm)
     if kind := OTHERS.get(team.on_root(stored_kind, path)):

@@ -26,26 +26,33 @@ class Curves(NamedTuple):
 
 
 class ReducedModel(StateModel):
-    """z' = A z + B u, y = C z + D u. hpclr takes it wherever it takes a system.
+    """The small model z' = A z + B u, y = C z + D u, as `reduce` returns it.
+
+    You can pass it to any function that takes a system. Of the file formats, only .h5 keeps what `lift` and `restrict`
+    need.
 
     Attributes
     ----------
     A, B, C, D : ndarray
-    order : int
-    hankel_values : ndarray
-        Descending, and beyond the order too. Modes that do not decay come first, with inf. With a band, they are
-        those of its Gramians.
+        The model's matrices, the same on all ranks.
     error : float
-        The largest error of the response, relative to the system's largest gain.
-    poles : ndarray
+        The largest error of the frequency response, relative to the full system's largest gain.
+    hankel_values : ndarray
+        The Hankel singular values in descending order, with some of the discarded states too. A mode that does not
+        decay has the value inf. If `reduce` got a band, the values are limited to that band.
     settings : dict
-        What was asked for, and how it was found.
+        Details of the run that found it.
 
     Examples
     --------
+    The input does not reach the second state, so one state is enough. The response is 3 / (s + 1).
+
     >>> small = hpclr.reduce(np.diag([-1.0, -2.0]), [1, 0], [3, 1])
-    >>> small.order, round(small.hinf_norm, 6), small.lift(small.restrict([2, 0])).round(6).tolist()
-    (1, 3.0, [2.0, 0.0])
+    >>> print(small.order, small.poles.real.round(6), round(small.hinf_norm, 6))
+    1 [-1.] 3.0
+    >>> z = small.restrict([2, 0])
+    >>> print(small.lift(z).round(6))
+    [2. 0.]
     """
 
     kind = "reduced model"
@@ -67,12 +74,12 @@ class ReducedModel(StateModel):
 
     @property
     def h2_norm(self) -> float:
-        """Infinite if the model is unstable or has a feedthrough."""
+        """The H₂ norm. It is infinite if the model is unstable or has a feedthrough."""
         return self._system.h2_norm()
 
     @property
     def hinf_norm(self) -> float:
-        """The largest gain at any frequency. Infinite if the model is unstable."""
+        """The H∞ norm, which is the largest gain at any frequency. It is infinite if the model is unstable."""
         return np.inf if (system := self._system).is_lasting.any() else system.peak()
 
     def _map(self, index: int) -> Block:
@@ -81,14 +88,15 @@ class ReducedModel(StateModel):
         return self._maps[index]
 
     def restrict(self, x: FactorLike) -> np.ndarray:
-        """Collective. The model's state for the full state x, or for each of its columns."""
+        """Return the small state z for a full state `x`, or for each column of `x`. Collective."""
         z = (left := self._map(1)).T @ as_block(x, "x", left.layout)
         return z[:, 0] if not isinstance(x, Block) and np.ndim(x) < 2 else z  # type: ignore[arg-type]
 
     def lift(self, z: ArrayLike, *, local: bool = False) -> np.ndarray:
-        """Collective. The full state for the model's state z, or for each of its columns; if `local`, this rank's rows.
+        """Return the full state x for a small state `z`, or for each column of `z`.
 
-        `rtol` holds for the outputs. Other parts of the state are rougher.
+        The tolerance of `reduce` holds for the outputs only, so x may be less accurate. With `local`, each rank gets
+        only its own rows. Collective.
         """
         small = real_array(z, "z")
         if small.ndim not in (1, 2) or len(small) != self.order:

@@ -41,36 +41,43 @@ class Findings(NamedTuple):
 
 
 class Solution:
-    """What `solve` returns: `solution[k]` is X at `t[k]`, as a `LowRank`, and `solution(t)` looks it up by time.
+    """The matrix X over time, as `solve` returns it.
+
+    ``solution[k]`` is X at the output time ``solution.t[k]``, and ``solution(t)`` is X at the time t. Each is a
+    `LowRank`. A loop over the solution gives X at all output times.
 
     Attributes
     ----------
     t : ndarray
-        The output times; `[inf]` for a steady state.
+        The output times. A steady state has the one time inf.
     converged : bool
-        False on the result that a `ConvergenceError` carries.
+        True if the tolerance was met. It is False for the result that a `ConvergenceError` carries.
     message : str
-        Why it is False.
+        Why the tolerance was missed, or an empty string.
     error_estimate : ndarray
-        Relative to ‖X(t[k])‖; NaN where the user fixed the steps.
+        The estimated error at each output time, relative to the norm of X. It is NaN if you fixed the steps.
     residual : float or None
-        By how much X misses the equation, relatively: the residual of a steady state, or the defect at the last
-        time that was solved for. None where the method does not compute it.
+        The relative residual of the equation, at the steady state or at the last time solved for. For `lqr` that time
+        is t0. The time steppers give None.
     rightmost_pole : complex or None
-        The rightmost closed-loop pole that the check found, if that has converged. For a Lyapunov equation the loop
-        is A itself.
+        The rightmost pole of the closed loop at that same time, or of A for a Lyapunov equation. It is None for the
+        time steppers, and if the search for the pole did not converge.
     history : dict of ndarray
-        The `t`, `size`, `rank` and `error` of every step.
+        The ``t``, ``size``, ``rank`` and ``error`` of every step. See docs/python.md#watching-a-run.
     settings : dict
-        What was solved and how. Strings and numbers that are added to it are saved too.
+        What was solved and how, such as the ``"method"``. Strings and numbers that you add are saved with the result.
     profile : dict
-        Rank 0's seconds by phase and its counts of operations.
+        The seconds that rank 0 spent in each phase, and its counts of operations.
 
     Examples
     --------
+    The equation X' = 3 with X(0) = 0 has the solution 3 t.
+
     >>> solution = hpclr.solve(hpclr.Lyapunov(0, Q=3), (0, 2), times=2)
-    >>> solution.t.tolist(), round(solution(1).trace(), 4)
-    ([0.0, 1.0, 2.0], 3.0)
+    >>> print(solution.t)
+    [0. 1. 2.]
+    >>> print(solution[-1].toarray().round(4), solution(0.5).toarray().round(4))
+    [[6.]] [[1.5]]
     """
 
     _direction = 1  # of the equation's time
@@ -127,16 +134,17 @@ class Solution:
     @overload
     def __call__(self, t: Sequence[float] | np.ndarray) -> list[LowRank]: ...
     def __call__(self, t: ArrayLike) -> LowRank | list[LowRank]:
-        """Collective. X(t).
+        """Return X at the time t. Collective.
 
         Parameters
         ----------
         t : number or list of numbers
-            Any times of the span. A result that was loaded, or whose steps were fixed, has only the output times.
+            Any time in the span. A result from a file, or from fixed steps, has X at its output times only.
 
         Returns
         -------
-        LowRank, or for several times a list of them
+        LowRank
+            For several times, a list of them.
         """
         times, _ = as_times(t), self._stored_states()
         states = [self._state(time) for time in np.atleast_1d(times)]
@@ -177,18 +185,16 @@ class Solution:
         return f"{type(self).__name__}({what}{'' if self.converged else ', not converged'})"
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Collective. Write the HDF5 result, each rank its own rows. It appears whole or not at all.
+        """Write the result to an HDF5 file that `hpclr.load` reads.
+
+        A run that is killed leaves no partial file under that name. See docs/results.md for the format. Collective.
 
         Parameters
         ----------
-        path : path
+        path : str or path
+            The file, usually with the ending .h5.
         overwrite : bool
-            Whether an existing file may be replaced.
-
-        Raises
-        ------
-        InputError
-            If the file exists or cannot be written.
+            Replace the file if it exists.
         """
         check_all_can_write(self._team, path, overwrite)
         self._complete()
@@ -196,7 +202,7 @@ class Solution:
             self._write(writer)
 
     def _complete(self) -> None:
-        """Compute what only a file needs."""
+        """Compute anything that the file needs and that is otherwise computed on demand."""
 
     def _write(self, writer: Writer) -> None:
         versions = {

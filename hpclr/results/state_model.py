@@ -17,7 +17,7 @@ from hpclr.storage.arrays import write_arrays
 
 
 class StateModel:
-    """The same on all ranks. `dt` is the sample time, or None in continuous time."""
+    """A small state-space model, the same on all ranks. `dt` is the sample time, or None in continuous time."""
 
     kind: str  # in files
 
@@ -41,18 +41,18 @@ class StateModel:
         return np.sort_complex(self._system.poles)[::-1]
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
-        """As `hpclr.response`."""
+        """Return the response at these angular `frequencies`, with the shape (frequencies, outputs, inputs)."""
         points = 1j * np.atleast_1d(frequencies)
         return self._system.form.response(self.B, self.C, np.exp(points * self.dt) if self.dt else points) + self.D
 
     def to_scipy(self) -> Any:
-        """A `scipy.signal.StateSpace`."""
+        """Return the model as a `scipy.signal.StateSpace`."""
         import scipy.signal
 
         return scipy.signal.StateSpace(self.A, self.B, self.C, self.D, **({"dt": self.dt} if self.dt else {}))
 
     def to_control(self) -> Any:
-        """A `StateSpace` of python-control."""
+        """Return the model as a `StateSpace` of python-control, which must be installed."""
         try:
             import control
         except ImportError as error:
@@ -60,14 +60,14 @@ class StateModel:
         return control.ss(self.A, self.B, self.C, self.D, self.dt or 0)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Collective. Write a .mat, .npz or HDF5 file, which `hpclr.load` reads. In MATLAB, call `ss(A, B, C, D, Ts)`.
+        """Write the model to a file that `hpclr.load` reads. Collective.
 
         Parameters
         ----------
-        path : path
-            Its ending gives the format.
+        path : str or path
+            A .mat, .npz or .h5 file. In MATLAB, load the .mat file and call ``ss(A, B, C, D, Ts)``.
         overwrite : bool
-            Whether an existing file may be replaced.
+            Replace the file if it exists.
         """
         arrays = {"A": self.A, "B": self.B, "C": self.C, "D": self.D, "Ts": self.dt or 0.0} | dict(self._arrays())
         write_arrays(

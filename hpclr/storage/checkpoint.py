@@ -35,20 +35,26 @@ _signals: list[int] = []
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Where and how often a run saves its state. It also does on SIGUSR1 or SIGTERM, and then raises `Interrupted`.
+    """Lets a long run save its state, so that it can continue after an interruption.
+
+    Pass it as the `checkpoint` of `solve`, `lqr` or another function. The run saves its state at regular intervals. On
+    SIGUSR1 or SIGTERM, it saves its state and raises `Interrupted`. See docs/cluster.md.
 
     Parameters
     ----------
-    path : path
+    path : str or path
+        The file that holds the state.
     every : float
-        Seconds between two checkpoints.
+        The seconds between two saves.
     resume : bool
-        Continue from the file, on any number of ranks, or start afresh if there is none.
+        Continue from the file if it exists, on any number of ranks. If it does not exist, start from the beginning.
     overwrite : bool
-        Without `resume`, an existing file is an error unless this is set.
+        Start from the beginning even if the file exists. Without `resume` or `overwrite`, an existing file is an error.
 
     Examples
     --------
+    With `resume`, the same script both starts the run and continues it.
+
     >>> checkpoint = hpclr.Checkpoint("state.h5", every=300, resume=True)
     >>> hpclr.lqr(0, 1, T=1, checkpoint=checkpoint).converged
     True
@@ -91,7 +97,7 @@ def stored_method(checkpoint: Checkpoint | None, team: Team) -> str:
 
 
 def stored_units(checkpoint: Checkpoint | None, team: Team, find: FindUnits) -> FindUnits:
-    """Collective. A checkpoint is resumed in the units that it was written in, for one side after the other."""
+    """Collective. Replace `find` by a function that reads the checkpoint's units: the left side's, then the right's."""
     if not (checkpoint and checkpoint.resume and team.on_root(os.path.exists, checkpoint.path)):
         return find
     names = iter(UNITS)

@@ -60,67 +60,93 @@ def lqr(
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> ControlSolution:
-    """Collective. The optimal control u = f(t) − K(t) x for E x' = A x + B u, y = C x + D u.
+    """Compute the linear-quadratic regulator, over a finite or an infinite horizon.
 
-    With e = y − reference, it minimises ∫ (eᵀ Q e + 2 xᵀ cross u + uᵀ R u) dt + (E x(T))ᵀ terminal (E x(T)), from t0
-    to T. The weights may be indefinite; with an indefinite R, as in H∞ control and games, the control is a saddle
-    point of this cost. All matrices but E and `terminal` may be functions of t.
+    For the system E x' = A x + B u, y = C x + D u, the control u = f(t) − K(t) x minimises the cost ::
+
+        ∫ (eᵀ Q e + 2 xᵀ cross u + uᵀ R u) dt + (E x(T))ᵀ terminal (E x(T))
+
+    from t0 to T, where e = y − reference. Without a reference, the feedforward f is zero.
+
+    The third argument is C, and not Q as in MATLAB. Write MATLAB's ``lqr(A, B, Q, R)`` as
+    ``hpclr.lqr(A, B, Q=Q, R=R, T=np.inf)``. Collective.
 
     Parameters
     ----------
-    A : matrix, Propagator or system
-        d × d, as for `Lyapunov`. A system in continuous time stands for A, B, C, D and E: one of ours, a `StateSpace`
-        of python-control or SciPy, or pyMOR's `LTIModel` or `SecondOrderModel`. `D` and `E` replace its own.
-    B : factor
-        d × m.
-    C : factor, optional
-        p × d. Without it, y is x. Unlike MATLAB's, the third argument is not Q.
+    A : matrix or system
+        The d × d state matrix, or a system that stands for A, B, C, D and E. See docs/python.md#systems and
+        docs/python.md#matrices.
+    B : matrix
+        The d × m input matrix.
+    C : matrix, optional
+        The p × d output matrix. Without C, the output is the whole state.
     T : float
-        The final time; inf gives the steady gain.
+        The final time. With inf, the result is the steady gain.
     t0 : float
-        The start.
+        The initial time.
     E : matrix, optional
-        Assembled and constant. It may be singular where A is assembled and constant too.
+        The d × d mass matrix, by default the identity.
     D : array, optional
-        p × m.
-    Q, R : number, diagonal or matrix, optional
-        Symmetric, and by default 1. R + Dᵀ Q D is regular. Without C, Q may also be a `LowRank`.
-    cross : factor, optional
-        d × m.
+        The p × m feedthrough, by default zero.
+    Q : number, vector or matrix, optional
+        The symmetric p × p weight on the outputs, by default 1. A vector is the diagonal. Without C, Q is d × d and
+        may also be a `LowRank`.
+    R : number, vector or matrix, optional
+        The symmetric m × m weight on the inputs, by default 1. R + Dᵀ Q D must be invertible.
+    cross : matrix, optional
+        The d × m weight on products of states and inputs. MATLAB calls it N.
     terminal : number, LowRank or matrix, optional
-        By default 0.
-    terminal_Q : number, diagonal or matrix, optional
+        The symmetric d × d weight on the final state, by default zero.
+    terminal_Q : number, vector or matrix, optional
         Adds e(T)ᵀ terminal_Q e(T) to the cost, so that y ends near its reference. It needs a finite T, and D = 0.
     reference : number, vector or function of t, optional
-        For y to follow; by default 0. It gives the `feedforward` f, and needs the entries of A. If T is inf it must
-        be constant.
+        The values that y should follow, by default zero. A number holds for all outputs.
     noise : matrix or list of matrices, optional
-        Each N adds N x dW to the dynamics.
-    comm : communicator, optional
-        The ranks that solve it, unless a distributed A sets them; by default all.
+        Multiplicative noise. Each matrix N adds N x dW to the dynamics, and the expected cost is minimised.
     gain_only : bool
-        Promise the gain to `rtol`, and return no X. That is fast for a Q or a `terminal` of any rank. It is also taken
-        unasked where X is not of low rank and d is too large for `Dense`.
-    method, rtol, atol, residual, times, jumps, callback, checkpoint, progress
-        As for `solve`.
+        Compute the gain to `rtol`, and leave out the Riccati solution X. This is fast even if Q or `terminal` has full
+        rank. hpclr does so by itself if X is large and not of low rank, and then sets ``settings["gain_only"]``.
+    method, rtol, atol, residual, times, jumps, callback : optional
+        As for `solve`. The error of the gain is at most 10 rtol times the gain's largest norm.
+    comm, checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     ControlSolution
+        The gain K(t), the feedforward f(t), and X. It also predicts the cost and simulates the closed loop.
 
     Raises
     ------
     InputError, ConvergenceError, Interrupted
         As for `solve`.
 
+    Notes
+    -----
+    All matrices but E and `terminal` may be functions of t.
+
+    The weights may be indefinite. With an indefinite R, as in H∞ control and games, the control is a saddle point of
+    the cost.
+
+    A reference changes only f. Computing f takes one integration of the full model, so A must be assembled. Each step
+    of that integration meets `rtol`, but the total error of f is not estimated. A reference may jump, but must stay
+    bounded. With T = inf it must be constant, and the loop settles where the cost per unit of time is least.
+
     Examples
     --------
-    >>> control = hpclr.lqr([[0, 1], [0, 0]], [0, 1], Q=[1, 2], T=np.inf)
-    >>> control.gain().round(4).tolist()
-    [[1.0, 2.0]]
-    >>> control = hpclr.lqr(0, 1, T=20, reference=np.sin, R=0.01, rtol=1e-4)
-    >>> round(float(control.simulate(times=[0, 2.5 * np.pi], rtol=1e-4).x.gather()[0, -1]), 2)
-    0.99
+    The steady gain of a double integrator is [1, 2] for these weights.
+
+    >>> A, B = [[0, 1], [0, 0]], [[0], [1]]
+    >>> control = hpclr.lqr(A, B, Q=[1, 2], R=1, T=np.inf)
+    >>> print(control.gain().round(4))
+    [[1. 2.]]
+
+    A system with 400 states and one input has a 1 × 400 gain at each time.
+
+    >>> system = hpclr.model("advection-diffusion:n=20")
+    >>> control = hpclr.lqr(system, T=0.1, Q=100)
+    >>> control.gain(0.025).shape
+    (1, 400)
     """
     system = system_of(A, B, C, D, E, comm)
     if Q is None and system.A is A and _looks_like_a_weight(C) and Team.of(comm).rank == 0:
@@ -168,49 +194,74 @@ def kalman(
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> FilterSolution:
-    """Collective. The Kalman–Bucy filter E x̂' = A x̂ + L(t) (y − C x̂) for E x' = A x + B w, y = C x + v.
+    """Compute the gain and the error covariance of the Kalman–Bucy filter, which measures continuously.
 
-    The white noises w and v have the intensities Q and R. The covariance X of the error solves
-    E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − L R Lᵀ, and L = (E X Cᵀ + B cross) R⁻¹. Known inputs change neither, so a
-    system's D is not used. All matrices but E and X0 may be functions of t.
+    The system is E x' = A x + B w, y = C x + v, with white noises w and v. The filter is ::
+
+        E x̂' = A x̂ + L(t) (y − C x̂),    L = (E X Cᵀ + B cross) R⁻¹,
+
+    and the covariance X of its error solves E X' Eᵀ = A X Eᵀ + E X Aᵀ + B Q Bᵀ − L R Lᵀ.
+
+    To estimate the state from measurements at discrete times, use `assimilate`. Collective.
 
     Parameters
     ----------
-    A : matrix, Propagator or system
-        As for `lqr`.
-    B : factor, optional
-        d × m. Without it, w drives every state.
-    C : factor
-        p × d.
-    T, t0, E
-        As for `lqr`.
-    Q, R : number, diagonal or matrix, optional
-        Symmetric, and by default 1. R is regular. Without B, Q is d × d and may also be a `LowRank`.
+    A : matrix or system
+        The d × d state matrix, or a system that stands for A, B, C and E. See docs/python.md#systems and
+        docs/python.md#matrices.
+    B : matrix, optional
+        The d × m matrix through which the process noise w enters. Without B, w drives every state.
+    C : matrix
+        The p × d output matrix.
+    T : float
+        The final time. With inf, the result is the steady filter.
+    t0 : float
+        The initial time.
+    E : matrix, optional
+        The d × d mass matrix, by default the identity.
+    Q : number, vector or matrix, optional
+        The symmetric m × m intensity of w, by default 1. A vector is the diagonal. Without B, Q is d × d and may also
+        be a `LowRank`.
+    R : number, vector or matrix, optional
+        The symmetric p × p intensity of v, by default 1. It must be invertible.
     cross : array, optional
-        The cross intensity of w and v, m × p; by default they are independent. MATLAB calls it N.
+        The m × p cross intensity of w and v, by default zero. MATLAB calls it N.
     X0 : number, LowRank or matrix, optional
-        The covariance at t0; by default 0.
+        The covariance at t0, by default zero.
     noise : matrix or list of matrices, optional
-        Each N adds N X Nᵀ to the equation.
-    comm, gain_only
-        As for `lqr`. The gain alone is fast for a Q or an X0 of any rank.
-    method, rtol, atol, residual, times, jumps, callback, checkpoint, progress
+        Multiplicative noise. Each matrix N adds N X Nᵀ to the equation for X.
+    gain_only : bool
+        Compute the gain to `rtol`, and leave out X, as for `lqr`. This is fast even if Q or X0 has full rank.
+    method, rtol, atol, residual, times, jumps, callback : optional
         As for `solve`.
+    comm, checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     FilterSolution
+        The gain L(t) and the covariance X(t).
 
     Raises
     ------
     InputError, ConvergenceError, Interrupted
         As for `solve`.
 
+    Notes
+    -----
+    All matrices but E and X0 may be functions of t. Known inputs change neither X nor L, so a system's D is not used.
+
     Examples
     --------
-    >>> estimator = hpclr.kalman([[0, 1], [0, 0]], [0, 1], [1, 0], Q=4, T=np.inf)
-    >>> estimator.gain().round(4).tolist()
-    [[2.0], [2.0]]
+    A random force drives a unit mass, and a sensor measures its position.
+
+    >>> A, B, C = [[0, 1], [0, 0]], [[0], [1]], [[1, 0]]
+    >>> estimator = hpclr.kalman(A, B, C, Q=4, R=1, T=np.inf)
+    >>> print(estimator.gain().round(4))
+    [[2.]
+     [2.]]
+    >>> print(estimator[0].diagonal().round(4))  # the variances of the position and the velocity
+    [2. 4.]
     """
     system = system_of(A, B, C, None, E, comm)
     solution = solve(
@@ -239,7 +290,7 @@ def system_of(A: Any, B: Any, C: Any, D: Any, E: Any, comm: Comm) -> System:
 
 
 def _looks_like_a_weight(C: Any) -> bool:
-    """And would give another cost as a weight than as C. The identity does not."""
+    """True if C may be a Q in MATLAB's position: square, symmetric, and with a Cᵀ C that differs from C."""
     try:
         matrix = C if scipy.sparse.issparse(C) else np.asarray(C if isinstance(C, list | tuple | np.ndarray) else 0)
     except ValueError:  # ragged, which `solve` will say

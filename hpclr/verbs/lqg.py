@@ -61,50 +61,60 @@ def lqg(
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> Controller:
-    """Collective. A small controller that needs only the outputs, and is nearly optimal on the full model.
+    """Design a small LQG controller, which needs only the outputs and is nearly optimal on the full model.
 
-    The system is E x' = A x + B u + F w, y = C x + D u, and the controller measures y + v. It minimises the mean of
-    yᵀ Q y + uᵀ R u. A further call with the same system reuses the first one's work, so other weights cost little.
+    The system is E x' = A x + B u + F w, y = C x + D u. The controller measures y + v, where w and v are white noises.
+    It minimises the mean of yᵀ Q y + uᵀ R u over time.
+
+    Another call with the same system object reuses the work of the first, so it is cheap to try other weights. See
+    docs/small-models.md. Collective.
 
     Parameters
     ----------
     A, B, C, E, D
-        A system or its matrices, as for `lqr`, all constant.
-    Q, R : number, diagonal or matrix
-        Q is semidefinite, and R definite.
-    W, V : number, diagonal or matrix
-        The intensities of the white noises w and v. W is semidefinite, and V definite.
-    disturbance : factor, optional
-        F; by default B.
+        A system or its constant matrices. See docs/python.md#systems.
+    Q : number, vector or matrix
+        The weight on the outputs, positive semidefinite. Here and below, a vector is the diagonal.
+    R : number, vector or matrix
+        The weight on the inputs, positive definite.
+    W : number, vector or matrix
+        The intensity of the disturbance w, positive semidefinite.
+    V : number, vector or matrix
+        The intensity of the sensor noise v, positive definite.
+    disturbance : matrix, optional
+        The matrix F through which w enters, by default B.
     loss : float
-        The controller has the least order whose cost is at most 1 + `loss` times the optimum.
+        The controller gets the lowest order whose cost exceeds the optimum by at most this fraction.
     order : int, optional
-        Take this order instead, integrators included.
+        Use this order, integrators included, and ignore `loss`.
     dt : float, optional
-        The sample time. The design is then for held inputs, and each measurement has the covariance V / dt.
-    integral : number, diagonal or matrix, optional
-        A weight on the integral of y, which removes the offset under a constant load or set point. An output whose
-        weight is zero gets no integrator.
-    comm, checkpoint, progress
-        As for `lqr`.
+        The sample time of a digital controller. The input is held between samples, and each measurement has the
+        covariance V / dt. By default the controller is continuous.
+    integral : number, vector or matrix, optional
+        A weight on the integral of y. It adds integrators, which remove the offset under a constant load or set point.
+        An output whose weight is zero gets no integrator.
+    comm, checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     Controller
-        Its `loop` is stable on the full model.
+        A controller whose closed loop with the full model has been checked and is stable.
 
     Raises
     ------
     InputError
         If the input is wrong, or no controller can do what is asked.
     ConvergenceError
-        If none was found that is sure to be stable.
+        If no controller was found that passes the check.
 
     Examples
     --------
-    >>> controller = hpclr.lqg(hpclr.model("heat:n=30,sources=2"), R=1e-4, V=1e-4)
-    >>> controller.order < 10, controller.loop.stable
-    (True, True)
+    Fewer than 10 states control a model with 400 states, within 1% of the optimal cost.
+
+    >>> controller = hpclr.lqg(hpclr.model("heat:n=20,sources=2"), R=1e-4, V=1e-4)
+    >>> print(controller.order < 10, controller.loss < 0.01, controller.loop.stable)
+    True True True
     """
     require_order(order)
     if not (isinstance(loss, numbers.Real) and 0 < float(loss) < np.inf):
@@ -144,33 +154,45 @@ def close_loop(
     comm: Comm = None,
     progress: bool = False,
 ) -> ClosedLoop:
-    """Collective. Check any controller on the full model, with the modes that its design left out.
+    """Check any controller on the full model: its stability, cost and disk margin.
 
-    Call it as `close_loop(system, controller)` or as `close_loop(A, B, C, controller)`.
+    A controller that was designed on a few modes can make another mode unstable. This check looks for such spillover.
+    Call it as ``close_loop(system, controller)`` or as ``close_loop(A, B, C, controller)``. Collective.
 
     Parameters
     ----------
     A, B, C, E, D
-        A system or its matrices, as for `lqr`, all constant.
+        A system or its constant matrices. See docs/python.md#systems.
     controller : Controller, StateSpace or path
-        From y to u, with its sign included: u = K y. It may be continuous or sampled. A .mat or .npz file holds A, B,
-        C and D, and the sample time as Ts or dt.
+        A continuous or sampled controller K, with u = K y. So K must include the minus sign of negative feedback. A
+        .mat or .npz file holds its A, B, C and D, and any sample time as Ts or dt.
     Q, R, W, V, disturbance : optional
-        For the cost, as for `lqg`. A `Controller` brings those of its design.
-    comm, progress
-        As for `lqr`.
+        These define the cost, as for `lqg`. The defaults are the values that a `Controller` was designed with, or else
+        those of `lqg`. A saved controller does not keep `disturbance`, so pass it again.
+    comm, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     ClosedLoop
-        With `stable`, `rightmost_pole`, `cost` and `disk_margin`.
+        The findings. An unstable loop is a finding, and raises no error.
+
+    Raises
+    ------
+    InputError
+        If the input is wrong, or the controller's size does not fit the system.
+    ConvergenceError
+        If the check cannot decide.
 
     Examples
     --------
+    The controller −30 / (s + 10) stabilises the plant 1 / (s − 1), with poles at −4 and −5.
+
     >>> import scipy.signal
-    >>> loop = hpclr.close_loop(1, 1, 1, scipy.signal.StateSpace(-10, 10, -3, 0))
-    >>> loop.stable, round(loop.rightmost_pole.real, 4)
-    (True, -4.0)
+    >>> controller = scipy.signal.StateSpace(-10, 10, -3, 0)
+    >>> loop = hpclr.close_loop(1, 1, 1, controller)
+    >>> print(loop.stable, round(loop.rightmost_pole.real, 4))
+    True -4.0
     """
     if controller is None and C is None:
         B, controller = None, B
@@ -225,7 +247,7 @@ def _with_projection(
 def _settled(
     projecting: Projecting, closed: Callable[[Linear], tuple[Closed, float]]
 ) -> tuple[ClosedLoop, Linear, float]:
-    """Close the loop on the projection, and again whenever that loop makes the basis grow."""
+    """Close the loop on the projected model. Repeat until the basis is accurate enough for that loop."""
     projected, team = projecting.projected, projecting.team
     for attempt in range(MOST_DESIGNS):
         loop, lost, judge = None, 0.0, None
@@ -312,7 +334,7 @@ def _opened(controller: Any, team: Team) -> Any:
 
 
 def _matrices(controller: Any) -> tuple[Linear, float | None]:
-    """Of a system object, or of the arrays from a file."""
+    """The controller's matrices and sample time, from a system object or from the arrays of a file."""
     if not hasattr(controller, "A") and hasattr(controller, "to_ss"):  # a transfer function
         controller = controller.to_ss()
     parts = (

@@ -1,4 +1,4 @@
-"""`response` and `reduce`: a large system's frequency response, and a small model that has it too."""
+"""`response` computes a large system's frequency response, and `reduce` finds a small model that matches it."""
 
 from __future__ import annotations
 
@@ -43,37 +43,42 @@ def response(
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> np.ndarray:
-    """Collective. The frequency response C (iω E − A)⁻¹ B + D, for many ω at the cost of a few factorisations.
+    """Compute the frequency response C (iω E − A)⁻¹ B + D of a large system.
 
-    Call it as `response(system, frequencies)` or as `response(A, B, C, frequencies)`.
+    Hundreds of frequencies cost only a few sparse factorisations. Call it as ``response(system, frequencies)`` or as
+    ``response(A, B, C, frequencies)``. Collective.
 
     Parameters
     ----------
     A, B, C, E, D
-        A system or its matrices, as for `lqr`, all constant. A `ReducedModel` or a `Controller` will do too.
+        A system or its constant matrices. See docs/python.md#systems. A `Controller` is accepted too.
     frequencies : number or list of numbers
-        Angular frequencies ω, in any order.
+        The angular frequencies ω, in any order.
     rtol : float
-        The error at each frequency, relative to the gain there. Gains below 1e-6 of the largest count as that large.
-    comm, checkpoint, progress
-        As for `lqr`.
+        The error at each frequency, relative to the gain there. Where the gain is below 1e-6 of its peak, the error is
+        relative to that floor.
+    comm, checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     ndarray
-        Complex, len(frequencies) × p × m.
+        The complex response, of shape (frequencies, outputs, inputs).
 
     Raises
     ------
     InputError
-        If the input is wrong, or a frequency is that of an undamped mode.
+        If the input is wrong, or the system has an undamped mode at one of the frequencies.
     ConvergenceError
         If the tolerance is missed.
 
     Examples
     --------
-    >>> hpclr.response(-1, 1, 2, [0, 1]).round(4).ravel().tolist()
-    [(2+0j), (1-1j)]
+    The system x' = −x + u, y = 2 x has the response 2 / (1 + iω).
+
+    >>> G = hpclr.response(-1, 1, 2, [0, 1])
+    >>> print(G[:, 0, 0].round(4))
+    [2.+0.j 1.-1.j]
     """
     if frequencies is None and C is None:
         B, frequencies = None, B  # type: ignore[assignment]
@@ -98,7 +103,7 @@ def response(
 
 
 def _off_the_poles(system: Linear, frequencies: np.ndarray) -> np.ndarray:
-    """The response, with NaN where rounding alone keeps it finite."""
+    """The response, with NaN at frequencies that coincide with an undamped pole up to rounding."""
     found, poles = system.response(frequencies), system.poles[system.is_undamped]
     distances = np.abs(1j * frequencies[:, None] - poles)
     is_hit = (distances <= LEAST_SHARE * frequencies[:, None]) | (distances <= 2 * np.abs(poles.real))
@@ -137,29 +142,31 @@ def reduce(
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> ReducedModel:
-    """Collective. A small model with the same response, by balanced truncation.
+    """Find a small model with nearly the same frequency response, by balanced truncation.
 
-    It is stable if the system is. Modes that do not decay are kept as they are.
+    The small model is stable if the system is. Modes that do not decay are kept unchanged. See docs/small-models.md.
+    Collective.
 
     Parameters
     ----------
     A, B, C, E, D
-        A system or its matrices, as for `lqr`, all constant.
+        A system or its constant matrices. See docs/python.md#systems.
     rtol : float
-        The largest error of the response at any frequency (the H∞ norm), relative to the system's largest gain.
-        The model has the least order that meets it.
+        The largest error of the response at any frequency (the H∞ norm), relative to the system's largest gain. The
+        model gets the lowest order that meets this bound.
     order : int, optional
-        Take this order instead. The model's `error` then says how good it is.
+        Use this order and ignore `rtol`. The model's `error` then says how accurate it is.
     static : bool
-        Make the static gain exact. The model then has a feedthrough.
+        Make the gain at frequency zero exact. The model then has a feedthrough D.
     band : pair of numbers, optional
-        The lowest and the highest angular frequency that count.
-    comm, checkpoint, progress
-        As for `lqr`.
+        The lowest and the highest angular frequency at which the error counts. By default all frequencies count.
+    comm, checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     ReducedModel
+        The small matrices A, B, C and D, with their error.
 
     Raises
     ------
@@ -170,9 +177,11 @@ def reduce(
 
     Examples
     --------
-    >>> small = hpclr.reduce(hpclr.model("advection-diffusion:n=30"), rtol=1e-3)
-    >>> small.order < 10, small.error < 1e-3
-    (True, True)
+    Fewer than 10 states reproduce a model with 400 states to 0.1%.
+
+    >>> small = hpclr.reduce(hpclr.model("advection-diffusion:n=20"), rtol=1e-3)
+    >>> print(small.order < 10, small.error < 1e-3)
+    True True
     """
     require_tolerance(rtol)
     require_order(order)

@@ -1,4 +1,4 @@
-"""The one verb, `solve`."""
+"""`solve`, which takes an equation from the user's input to a result."""
 
 from __future__ import annotations
 
@@ -56,48 +56,53 @@ def solve(
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Collective. Solve a matrix differential equation, or find its steady state.
+    """Solve a matrix differential equation to a tolerance, or find its steady state.
+
+    For a regulator or a filter, `lqr` and `kalman` set up the equation for you. Collective.
 
     Parameters
     ----------
     equation : Lyapunov, Riccati, Semilinear or Sylvester
+        The equation, with its initial value.
     span : pair of numbers
-        (t₀, T). T = inf gives the steady state.
+        The first and the last time, (t0, T). With T = inf, the result is the steady state.
     method : Projection, ADI, Dense, Collocation, Lie, Strang or BackwardEuler, optional
-        By default one is chosen, and `settings["reason"]` says why.
+        By default hpclr chooses, and the result's ``settings["reason"]`` says why. See docs/methods.md.
     rtol, atol : float
-        At every output the error of X is at most 10 (rtol ‖X‖ + atol) in the Frobenius norm, unless `method` fixes
-        the steps.
+        The relative and the absolute tolerance. At each output time, the error of X is at most 10 (rtol ‖X‖ + atol) in
+        the Frobenius norm. If the method has a fixed number of steps, the error is not controlled.
     residual : float, optional
-        For a steady state, also the most that the residual may be, relative to the source in the Frobenius norm.
-        Where the gain alone is computed, it bounds the relative error of the gain that the defect shows.
+        For a steady state, a bound on the residual, relative to the source term. If only the gain is computed, it
+        bounds the relative error of the gain that the residual implies.
     times : int or list of numbers
-        A number of equal intervals, or ascending output times, to which t₀ and T are added. Times that differ only
-        by rounding count as one.
+        The output times: a number of equal intervals, or an ascending list, to which t0 and T are added. Times that
+        differ only by rounding count as one.
     jumps : list of numbers, optional
-        Times at which a coefficient, or its slope, jumps. Projection finds them by itself, at the cost of some hundred
-        evaluations each, but it can miss a pulse that is shorter than a hundredth of the span.
+        The times at which a coefficient or its slope jumps. hpclr finds jumps by itself, but can miss a pulse that is
+        shorter than a hundredth of the span. A method with a fixed number of steps ignores this list.
     callback : callable, optional
-        Called on every rank after each step, with an object that has `t`, `size`, `rank`, `error` and `X`.
-    checkpoint : Checkpoint, optional
-    progress : bool
-        Whether to show progress on standard error.
+        Called as ``callback(step)`` after each step. See docs/python.md#watching-a-run.
+    checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     Solution
+        X at the output times, as low-rank factors.
 
     Raises
     ------
     InputError
-        If the input is wrong.
+        If the input is wrong, or there is no steady state.
     ConvergenceError
-        If the tolerance is missed. It carries the best result.
+        If the tolerance is missed. The error carries the best result.
     Interrupted
         If a signal stops a run that has a checkpoint.
 
     Examples
     --------
+    The equation X' = −X + 1 with X(0) = 0 has the solution 1 − exp(−t).
+
     >>> solution = hpclr.solve(hpclr.Lyapunov(-0.5, Q=1), (0, 2), times=2)
     >>> [round(X.trace(), 4) for X in solution]
     [0.0, 0.6321, 0.8647]
@@ -145,7 +150,7 @@ def _in_either_units(
     checkpoint: Checkpoint | None,
     display: Progress,
 ) -> tuple[Solution, Run]:
-    """Balanced units ask for more than was promised, and rest on estimates. If they fail, the user's own are tried."""
+    """Solve in balanced units, and if that fails, in the user's. Balancing rests on estimates, which can be poor."""
     found: list[Units] = []
 
     def noting(matrices: Matrices, terms: Terms) -> Units:
@@ -219,7 +224,7 @@ def _attempt(
 
 
 def _is_lost_in_rounding(task: Task, outputs: list[Output]) -> bool:
-    """Collective. Whether what rules in the user's units is too small in the balanced ones to have the right digits."""
+    """Collective. True if rounding in the balanced units leaves X or the gain too inexact in the user's units."""
     form, X, accuracy = task.form, outputs[-1].X, task.accuracy
     if X and form.team.agree(EPS * X.norm() > accuracy.of_X(form.scaling.for_user(X).norm())):
         return True
@@ -229,7 +234,7 @@ def _is_lost_in_rounding(task: Task, outputs: list[Output]) -> bool:
 
 
 def _jumps(jumps: ArrayLike, t0: float, T: float) -> np.ndarray:
-    """Those inside the span, ascending."""
+    """The jumps that lie inside the span, in ascending order."""
     times = real_array(jumps, "jumps")
     if times.ndim > 1 or not np.isfinite(times).all():
         raise InputError("jumps must be a finite time or a list of them")
@@ -246,7 +251,7 @@ def _require_fitting_residual(task: Task) -> None:
 
 
 def _samples(start: float, stop: float) -> list[float]:
-    """Times at which to look at coefficients that vary. The first is a typical one."""
+    """Times at which to sample coefficients that vary. The first avoids the ends and simple fractions of the span."""
     return [start + GENERIC * (stop - start), start, stop] if stop < np.inf else [start]
 
 
@@ -269,7 +274,7 @@ def _initial_output(task: Task) -> Output:
 
 
 def _require_room(task: Task, method: Method) -> None:
-    """A lower bound: the outputs and a few work blocks, at the rank that is fixed or that the source has."""
+    """Refuse a solve if even its outputs and a few work blocks cannot fit in memory."""
     form, rows = task.form, max(task.form.shape)
     rank = min(getattr(method, "rank", None) or 0, rows)
     outputs = min(len(task.times), (getattr(method, "steps", None) or len(task.times)) + 1)
@@ -313,7 +318,7 @@ def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: fl
 
 
 def _remark_on_the_gain(task: Task, states: list[LowRank], gains: list[Block]) -> str:
-    """Collective. A tolerance that is relative to a gain of rounding errors cannot be met."""
+    """Collective. An addition to the message of a failure, if the gain is so small that it is only rounding error."""
     if not (states and task.rtol and (feedback := task.form.feedback)):
         return ""
     X, weights = max(states, key=LowRank.norm), feedback.weights(task.start)

@@ -12,22 +12,21 @@ from hpclr.methods.projection.method import MOST_COLUMNS
 
 @dataclass(frozen=True, kw_only=True)
 class ADI(Method):
-    """Low-rank ADI for a steady Lyapunov equation, and RADI for a steady Riccati equation.
+    """The method for large steady states: low-rank ADI for Lyapunov equations, and RADI for Riccati equations.
 
-    The weights must be semidefinite and of low rank. It is the fastest method unless the system is lightly damped, and
-    reaches the smallest residuals.
+    It reaches the smallest residuals, and is usually the fastest method unless the system is lightly damped. The
+    weights must be positive semidefinite and of low rank. Pass it as the `method` of `solve`. See docs/methods.md.
 
     Parameters
     ----------
     max_rank : int, optional
-        A cap on the rank of the result.
+        The highest rank that the result may have.
 
     Examples
     --------
-    >>> import numpy as np, hpclr
     >>> system = hpclr.model("advection-diffusion:n=20")
-    >>> control = hpclr.lqr(system.A, system.B, system.C, T=np.inf, method=hpclr.ADI(), residual=1e-11)
-    >>> control.residual < 1e-11
+    >>> control = hpclr.lqr(system, T=np.inf, method=hpclr.ADI(), residual=1e-11)
+    >>> print(control.residual < 1e-11)
     True
     """
 

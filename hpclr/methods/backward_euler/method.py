@@ -36,28 +36,31 @@ COPIES = 6  # of that basis, with its image and the remainder
 
 @dataclass(frozen=True, kw_only=True)
 class BackwardEuler(Method):
-    """`steps` equal steps of backward Euler, for a Lyapunov equation with a constant A and a constant, low-rank Q.
+    """Backward Euler with equal steps, the standard approach with which docs/paper.md compares the splitting methods.
 
-    With Ã = h E⁻¹ A − I / 2, a step solves Ã X + X Ãᵀ + B Bᵀ = 0, where B Bᵀ = Xₙ + h E⁻¹ Q E⁻ᵀ, by the extended
-    Krylov method K-PIK.
+    It solves Lyapunov equations without noise, with a constant, assembled A and a constant Q of low rank. It has no
+    error control. Pass it as the `method` of `solve`.
+
+    A step of size h solves Ã X + X Ãᵀ + B Bᵀ = 0 by the extended Krylov method K-PIK. Here Ã = h E⁻¹ A − I / 2, and
+    B Bᵀ is the previous X plus h E⁻¹ Q E⁻ᵀ.
 
     Parameters
     ----------
     steps : int
-        The number of steps. It must be given, since there is no step-size control.
-    tol : float, default 1e-12
-        K-PIK stops at ‖residual‖₂ ≤ `tol` (2 ‖Ã‖_F ‖X‖_F + ‖B‖_F²).
+        The number of steps, which must be given.
+    tol : float
+        K-PIK stops when the 2-norm of its residual is at most tol (2 ‖Ã‖ ‖X‖ + ‖B‖²), with Frobenius norms.
     tolY : float, optional
-        Drop the eigenvalues of X below this absolute size. By default the rank follows the solve's tolerance.
-    extrapolate : bool, default False
-        Second order: each step is twice the result of two half steps, less that of a whole one.
+        Drop the eigenvalues of X below this absolute size. By default the rank follows the tolerance of `solve`.
+    extrapolate : bool
+        Reach second order by Richardson extrapolation, from one whole step and two half steps.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
-    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
-    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.BackwardEuler(steps=10))
-    >>> print(f"{solution[-1].trace():.4f}")  # 1 − 1.2⁻¹⁰, where the exact value is 0.8647
+    Ten steps for X' = −2 X + 2 give 1 − 1.2⁻¹⁰. The exact value is 0.8647.
+
+    >>> solution = hpclr.solve(hpclr.Lyapunov(-1, Q=2), (0, 1), method=hpclr.BackwardEuler(steps=10))
+    >>> round(solution[-1].trace(), 4)
     0.8385
     """
 

@@ -73,23 +73,24 @@ TOP_DEGREE = np.array([1, -4, 6, -4, 1]) / 6
 
 @dataclass(frozen=True, kw_only=True)
 class Collocation(Method):
-    """A time stepper of at least fourth order that keeps its order on stiff problems with rough sources.
+    """The general time stepper: exponential collocation, of order four or more even on stiff problems.
 
-    It serves every equation whose A can be multiplied with, also with time-varying coefficients or your own G.
+    It solves every kind of equation over a finite span, also with your own G or with coefficients that vary in time.
+    A must not be a `Propagator`. Pass it as the `method` of `solve`. See docs/methods.md.
 
     Parameters
     ----------
     steps : int, optional
-        Take this many equal steps, and estimate no error. By default the step size follows the tolerance.
+        Take this many equal steps, without error control. By default the step size follows the tolerance.
     max_rank : int, optional
-        A cap on the rank, which follows the tolerance. The default is 1000, or what fits in memory.
+        The highest rank that X may have. The default is 1000, or less if memory is short.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
-    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
-    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.Collocation())
-    >>> print(f"{solution[-1].trace():.4f}")  # 1 − exp(−2)
+    The equation X' = −2 X + 2 with X(0) = 0 has X(1) = 1 − exp(−2).
+
+    >>> solution = hpclr.solve(hpclr.Lyapunov(-1, Q=2), (0, 1), method=hpclr.Collocation())
+    >>> round(solution[-1].trace(), 4)
     0.8647
     """
 

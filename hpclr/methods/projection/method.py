@@ -15,24 +15,27 @@ MOST_COLUMNS = 1500  # beyond this, one small equation takes minutes
 
 @dataclass(frozen=True, kw_only=True)
 class Projection(Method):
-    """Rational Krylov projection, with one basis for the whole horizon.
+    """Rational Krylov projection, the usual method for large problems.
 
-    It solves Lyapunov and Riccati equations, and those whose G is made of `Product`, `Entrywise` and constant terms.
-    The coefficients may vary in time.
+    It builds one basis for the whole span, and solves a small equation in that basis. It solves Lyapunov and Riccati
+    equations, also with noise or with coefficients that vary in time. It also solves equations whose G consists of
+    `Product`, `Entrywise` and constant terms. Pass it as the `method` of `solve`. See docs/methods.md.
 
     Parameters
     ----------
     max_basis : int, optional
-        A cap on the columns of the basis. The default is 1500, or what fits in half the memory.
+        The most columns that the basis may have. The default is 1500, or fewer if memory is short.
     max_rank : int, optional
-        A cap on the rank of the result.
+        The highest rank that the result may have.
 
     Examples
     --------
-    >>> import hpclr
+    Fewer than 60 columns hold this covariance of 400 states.
+
     >>> system = hpclr.model("heat:n=20,sources=1")
     >>> equation = hpclr.Lyapunov(system.A, hpclr.LowRank(system.B))
-    >>> hpclr.solve(equation, (0, 0.1), method=hpclr.Projection(max_basis=60)).settings["basis"] < 60
+    >>> solution = hpclr.solve(equation, (0, 0.1), method=hpclr.Projection())
+    >>> solution.settings["basis"] < 60
     True
     """
 
@@ -63,22 +66,24 @@ class GainProjection(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Dense(Method):
-    """Solve a Lyapunov or Riccati equation in the whole space at once.
+    """The method for small Lyapunov and Riccati equations, which works with the full matrices.
 
-    Q, P and the initial value may have any rank. The work grows like d³ and is done by one rank, so this serves up to
-    a few thousand states, or a few hundred with noise or varying coefficients.
+    Q, P and the initial value may have any rank. The work grows like d³, and one process does it all. So the method
+    suits up to a few thousand states, or a few hundred with noise or varying coefficients. Pass it as the `method` of
+    `solve`. See docs/methods.md.
 
     Parameters
     ----------
     max_rank : int, optional
-        A cap on the rank of the result.
+        The highest rank that the result may have.
 
     Examples
     --------
-    >>> import numpy as np, hpclr
+    With unit weights, a double integrator has the steady gain [1, √3].
+
     >>> control = hpclr.lqr([[0, 1], [0, 0]], [[0], [1]], T=np.inf, method=hpclr.Dense())
-    >>> np.allclose(control.gain(), [[1, 3**0.5]])
-    True
+    >>> print(control.gain().round(4))
+    [[1.     1.7321]]
     """
 
     max_rank: int | None = None

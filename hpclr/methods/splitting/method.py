@@ -76,29 +76,26 @@ class _Splitting(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Lie(_Splitting):
-    """First-order splitting: the stiff flow, then that of G.
+    """First-order splitting: each step solves the linear part exactly, and then the part with G.
+
+    Use it to reproduce the experiments in docs/paper.md. `Strang` is more accurate at about the same cost. Pass it as
+    the `method` of `solve`.
 
     Parameters
     ----------
-    steps : int, optional
-        Take this many equal steps, and estimate no error. By default the step size follows the tolerance.
-    rank : int, optional
-        A fixed rank. By default the rank follows the tolerance.
-    max_rank : int, optional
-        A cap on a rank that follows the tolerance. The default is 1000, or what fits in memory.
-    exponential : Leja, ShiftInvert or MFN, optional
-        How to apply exp(τA). The default is the faster of the first two for the problem.
-    variant : {"definite", "symmetric", "general"}, default "definite"
-        For a symmetric equation: "symmetric" is the paper's Algorithm 1 or 2 as written, "definite" also keeps S
-        symmetric and semidefinite where X is, and "general" is the unmodified projector splitting, with two bases.
+    steps, rank, max_rank, exponential, variant
+        As for `Strang`.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
-    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
-    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.Lie(steps=20, rank=1))
-    >>> print(f"{solution[-1].trace():.4f}")  # the exact value is 0.8647
-    0.9086
+    Twice as many steps halve the error.
+
+    >>> equation, exact = hpclr.Lyapunov(-1, Q=2), 1 - np.exp(-2)
+    >>> for steps in (20, 40):
+    ...     X = hpclr.solve(equation, (0, 1), method=hpclr.Lie(steps=steps))[-1]
+    ...     print(f"{abs(X.trace() - exact):.3f}")
+    0.044
+    0.022
     """
 
     name = "lie"
@@ -106,29 +103,35 @@ class Lie(_Splitting):
 
 @dataclass(frozen=True, kw_only=True)
 class Strang(_Splitting):
-    """Second-order splitting: half the stiff flow, the flow of G, and the other half.
+    """Second-order splitting: half a step of the linear part, a step of the part with G, and another half step.
+
+    Use it if A is a `Propagator`, for a rough answer at a fixed rank, or to reproduce the experiments in docs/paper.md.
+    Pass it as the `method` of `solve`. See docs/methods.md.
 
     Parameters
     ----------
     steps : int, optional
-        Take this many equal steps, and estimate no error. By default the step size follows the tolerance.
+        Take this many equal steps, without error control. By default the step size follows the tolerance.
     rank : int, optional
-        A fixed rank. By default the rank follows the tolerance.
+        Keep X at this rank. By default the rank follows the tolerance.
     max_rank : int, optional
-        A cap on a rank that follows the tolerance. The default is 1000, or what fits in memory.
+        The highest rank that X may have, if `rank` is not given. The default is 1000, or less if memory is short.
     exponential : Leja, ShiftInvert or MFN, optional
-        How to apply exp(τA). The default is the faster of the first two for the problem.
-    variant : {"definite", "symmetric", "general"}, default "definite"
-        For a symmetric equation: "symmetric" is the paper's Algorithm 1 or 2 as written, "definite" also keeps S
-        symmetric and semidefinite where X is, and "general" is the unmodified projector splitting, with two bases.
+        How to apply exp(τ A). By default hpclr takes `Leja` or `ShiftInvert`, whichever it expects to be faster.
+    variant : {"definite", "symmetric", "general"}
+        How to treat a symmetric equation. "definite" keeps X symmetric, and semidefinite if the data are. "symmetric"
+        is the paper's Algorithm 1 or 2 as written. "general" is the plain projector splitting, with two bases.
 
     Examples
     --------
-    >>> import hpclr, numpy as np
-    >>> equation = hpclr.Lyapunov(-np.eye(2), hpclr.LowRank(np.ones(2)))
-    >>> solution = hpclr.solve(equation, (0, 1), method=hpclr.Strang(steps=20, rank=1))
-    >>> print(f"{solution[-1].trace():.4f}")  # the exact value is 0.8647
-    0.8643
+    Twice as many steps divide the error by four.
+
+    >>> equation, exact = hpclr.Lyapunov(-1, Q=2), 1 - np.exp(-2)
+    >>> for steps in (20, 40):
+    ...     X = hpclr.solve(equation, (0, 1), method=hpclr.Strang(steps=steps))[-1]
+    ...     print(f"{abs(X.trace() - exact):.5f}")
+    0.00036
+    0.00009
     """
 
     name = "strang"
