@@ -28,7 +28,6 @@ autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False  # parameters that share a description stay together
-napoleon_use_rtype = False
 python_maximum_signature_line_length = 400
 toc_object_entries_show_parents = "hide"
 

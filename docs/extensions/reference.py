@@ -39,7 +39,7 @@ def page(name):
     kind = "function" if inspect.isroutine(public) else "exception" if issubclass(public, Exception) else "class"
     lines = [name, "=" * len(name), "", ".. currentmodule:: hpclr", ""]
     lines += [f".. auto{kind}:: {name}{'()' * (name in RETURNED)}", ""]
-    for key, member in members(name).items():
+    for key, member in sorted(members(name).items(), key=lambda item: item[0] != "gain"):
         lines += [f"   .. auto{'property' if is_property(member) else 'method'}:: {key}", ""]
     return "\n".join([*lines, FOOTER, ""])
 
@@ -60,6 +60,13 @@ def list_pages(app, docname, source):
         source[0] += f"\n```{{toctree}}\n:hidden:\n\n{entries}```\n"
 
 
+def set_dashes(app, page, template, context, doctree):
+    """Sphinx leaves the dash after a parameter to its smart quotes, which are off."""
+    if page.startswith("reference/"):
+        context["body"] = context["body"].replace(" -- ", " – ")
+
+
 def setup(app):
+    app.connect("html-page-context", set_dashes)
     app.connect("builder-inited", write_pages)
     app.connect("source-read", list_pages)

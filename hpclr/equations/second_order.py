@@ -130,7 +130,7 @@ def _with_output(system: System, name: str, tall: Block, stack: _Stacker, M: csr
         tall = as_matrix(system.A, "A").T @ tall
     if system.C is not None:
         if system.C.shape[0] != tall.shape[1]:
-            raise InputError(f"{name} has {tall.shape[1]} rows, but y has {system.C.shape[0]}; fill up with zero rows")
+            raise InputError(f"{name} has {tall.shape[1]} rows, but y has {system.C.shape[0]}; pad with rows of zeros")
         tall = tall + as_block(system.C.T, "C", tall.layout)
     return replace(system, C=tall.T, D=D)
 

@@ -83,7 +83,7 @@ def export_result(
     named = extension[1:].lower()
     if stored_kind(result) in OTHERS:
         if index is not None or times is not None:
-            raise InputError(f"{result}: is written whole, so it takes neither an index nor times")
+            raise InputError(f"{result}: this kind of result is exported whole; leave out the index and the times")
         load(result, MPI.COMM_SELF).save(target, overwrite)
         return [target]
     format = format or named

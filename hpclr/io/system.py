@@ -85,7 +85,7 @@ def read_system(
     Returns
     -------
     system
-        A matrix that the files do not hold is None. See docs/python.md#systems.
+        The matrices. Any that the files do not hold is None. See docs/python.md#systems.
 
     Raises
     ------

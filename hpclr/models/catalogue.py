@@ -60,7 +60,7 @@ def model(spec: str, comm: Comm = None) -> System:
     Returns
     -------
     system
-        See docs/python.md#systems.
+        The model's matrices. See docs/python.md#systems.
 
     Raises
     ------

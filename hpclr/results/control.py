@@ -143,7 +143,10 @@ class ControlSolution(GainSolution):
 
     def _system(self) -> Plant:
         if self._plant is None:
-            raise InputError("a loaded result does not hold the system; the cost from x₀ is (E x₀)ᵀ X (E x₀)")
+            raise InputError(
+                "a loaded result does not hold the system, which cost and simulate need; call lqr again, or compute "
+                "the cost from x₀ as (E x₀)ᵀ X (E x₀)"
+            )
         return self._plant
 
     def cost(self, x0: FactorLike, t: float = 0.0) -> float:
@@ -162,7 +165,7 @@ class ControlSolution(GainSolution):
         Returns
         -------
         float
-            With a reference and T = inf the cost is infinite, unless the reference can be held at no cost.
+            The cost. With a reference and T = inf it is infinite, unless the reference can be held at no cost.
 
         Warns
         -----
@@ -180,7 +183,7 @@ class ControlSolution(GainSolution):
             if self._doubt(x, time) > abs(cost):
                 self._warn(
                     "the cost from this state is less than the error that the tolerance allows in X; tighten rtol, "
-                    "or take the method projection or dense"
+                    "or use the method projection or dense"
                 )
             return cost
 
@@ -257,7 +260,7 @@ class ControlSolution(GainSolution):
         Returns
         -------
         Trajectory
-            It has the times ``t``, and a row for each time in the inputs ``u`` and the outputs ``y`` (None without C).
+            The times ``t``, with a row for each time in the inputs ``u`` and the outputs ``y`` (None without C).
             The states ``x`` are a `Block` with a column for each time. ``paid`` is the cost up to each time. ``cost``
             is the total, which includes the optimal cost after the last time.
         """

@@ -105,7 +105,7 @@ class ClosedLoop:
         Returns
         -------
         Simulation
-            It has the times ``t``, and a row for each time in the outputs ``y``, the inputs ``u`` and the
+            The times ``t``, with a row for each time in the outputs ``y``, the inputs ``u`` and the
             ``reference``. ``y_open`` holds the outputs without the controller. Both outputs are free of sensor noise.
         """
         if self._small is None:
@@ -115,7 +115,7 @@ class ClosedLoop:
         if not (is_number(until) and 0 < until < np.inf):
             raise InputError(f"until is {until!r}, but must be a positive, finite time")
         if steps is not None and (dt or not (isinstance(steps, int | np.integer) and steps > 0)):
-            raise InputError("steps must be a positive whole number, and is for controllers in continuous time")
+            raise InputError("steps must be a positive whole number; leave it out for a controller with a sample time")
         count = int(np.ceil(until / dt - 1e-9)) if dt else steps or STEPS
         if count * size > MOST_ENTRIES:
             raise InputError(f"a simulation of {count:,} steps is too long; take a shorter time")

@@ -85,10 +85,10 @@ class GainSolution(Solution):
         if "steps" in self.settings:
             why = "its steps were fixed"
         else:
-            why = "its file holds no curve" if self.converged else "it did not converge"
+            why = "its file holds no curve of the gain" if self.converged else "it did not converge"
         raise InputError(
-            f"t = {t} is not an output time, and this solution has no others, as {why}; ask for it in `times`, or pass "
-            "interpolate=True"
+            f"t = {t} is not an output time, and this result has the gain only at those, because {why}; solve with it "
+            "in `times`, or pass interpolate=True"
         )
 
     def _interpolated_gain(self, t: float) -> Block:

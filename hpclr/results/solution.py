@@ -144,7 +144,7 @@ class Solution:
         Returns
         -------
         LowRank
-            For several times, a list of them.
+            X, or a list of them for several times.
         """
         times, _ = as_times(t), self._stored_states()
         states = [self._state(time) for time in np.atleast_1d(times)]
@@ -160,7 +160,7 @@ class Solution:
                 X = self._between(self._direction * float(t))
             else:
                 raise InputError(
-                    f"t = {t} is not an output time, and this solution has X at no others; ask for it in `times`"
+                    f"t = {t} is not an output time, and this result has X only at those; solve with it in `times`"
                 )
             return self._with_error(self._scaling.results([X])[0], self.error_estimate.max())
 

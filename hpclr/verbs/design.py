@@ -27,8 +27,8 @@ from hpclr.verbs.solve import solve
 
 SmallLike: TypeAlias = FactorLike | Callable[[float], FactorLike]  # D, a reference
 MATLAB_ORDER = (
-    "the third argument of lqr is C, so the state weight is Cᵀ C, but this C is square and symmetric, as Q in MATLAB's "
-    "lqr(A, B, Q, R) is; if it is the weight, write lqr(A, B, Q=…), and if it is C, add Q=1"
+    "the third argument of lqr is C, not Q as in MATLAB's lqr(A, B, Q, R), but this one looks like a Q; if it is the "
+    "state weight, write lqr(A, B, Q=…), and if it is C, add Q=1 to silence this warning"
 )
 
 

@@ -260,7 +260,7 @@ def _settled(
             if stable and attempt < MOST_DESIGNS // 2 and projected.sharpen(pole):
                 continue
             return ClosedLoop(stable, pole, cost, margin, _doubt(projected), (team, loop)), matrices, lost
-    raise ConvergenceError("the loop is too sensitive to the modes outside the basis to be checked")
+    raise ConvergenceError("the closed loop could not be checked: it is too sensitive to small errors in the response")
 
 
 def _figures(loop: Closed, lost: float) -> tuple[bool, complex, float, float, Linear, float]:
@@ -280,7 +280,7 @@ def _figures(loop: Closed, lost: float) -> tuple[bool, complex, float, float, Li
 def _doubt(projected: Projected) -> str:
     sides, doubts = projected.sides, []
     if not (sides.basis.is_whole or sides.is_complete):
-        doubts.append("a growing mode in which the inputs or the outputs have no part; a search found none")
+        doubts.append("an unstable mode that is uncontrollable or unobservable (a search found none)")
     if not (projected.is_invariant or sides.pencil.self_adjoint or sides.pencil.structure):
         doubts.append(f"a faint resonance that decays over {LONGEST_LIFE:,.0f} times more slowly than any mode found")
     return "not ruled out: " + ", and ".join(doubts) if doubts else ""

@@ -112,7 +112,9 @@ def solve(
     if not isinstance(method, Method | Auto | None):
         raise InputError(f"method must be an object such as hpclr.Strang(steps=100), not {method!r}")
     if not (0 <= rtol < 1 and 0 <= atol < np.inf and rtol + atol > 0):
-        raise InputError(f"rtol is {rtol} and atol {atol}, but 0 ≤ rtol < 1 and 0 ≤ atol must hold, and not both be 0")
+        raise InputError(
+            f"rtol is {rtol} and atol is {atol}, but they need 0 ≤ rtol < 1 and 0 ≤ atol, and must not both be 0"
+        )
     t0, T = checked_span(span)
     direction = -1 if isinstance(equation, Regulator) and np.inf > T else 1
     start = t0 if direction > 0 else -T
@@ -138,7 +140,8 @@ def solve(
     if residual and not (solution.residual or 0.0) <= residual:
         solution.converged = False
         solution.message = (
-            f"the residual is {solution.residual:.1e}, not {residual:g}: rounding or a cap allows no less"
+            f"the residual is {solution.residual:.1e}, not {residual:g}: rounding errors, or a limit on the rank or "
+            "the basis, keep it from falling further"
         )
         raise ConvergenceError(solution.message, solution)
     return solution
@@ -165,7 +168,7 @@ def _in_either_units(
     has_failed = not isinstance(first, tuple) or first[1].failure
     # With a checkpoint, bad input may be the file itself, which must not be overwritten.
     if has_failed and not (checkpoint and isinstance(first, InputError)) and not all(units.is_plain for units in found):
-        display.say("no solution was found in balanced units; trying those that were given")
+        display.say("the rescaled problem was not solved; trying again in the model's own units")
         with contextlib.suppress(ConvergenceError, InputError):
             second = attempt(plain_units, checkpoint and dataclasses.replace(checkpoint, resume=False, overwrite=True))
             first = second if second[0].converged or isinstance(first, ConvergenceError) else first
@@ -327,6 +330,6 @@ def _remark_on_the_gain(task: Task, states: list[LowRank], gains: list[Block]) -
     if not largest < PRACTICALLY_ZERO * terms:
         return ""
     return (
-        f"; the gain is practically zero, {largest / terms:.0e} of the product of its factors, as where the inputs do "
-        "not reach the outputs; an --rtol of 0 with an --atol asks for X alone"
+        f"; the gain is practically zero ({largest / terms:.0e} of the size that X suggests), so check that the inputs "
+        "reach the outputs; to get X alone, set --rtol to 0 and give an --atol"
     )
