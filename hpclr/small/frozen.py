@@ -17,7 +17,7 @@ import scipy.linalg
 
 from hpclr.small.general import mix, transposed
 from hpclr.small.lyapunov import solve_triangular
-from hpclr.small.matrices import frobenius, inverse, symmetric_part
+from hpclr.small.matrices import eig, frobenius, inverse, symmetric_part
 
 WORST_CONDITION = 3e5  # of the eigenvectors; a solve loses its square in accuracy
 BLUR = 0.005  # the norm of the random change that parts close eigenvalues, as a share of the shift
@@ -30,7 +30,7 @@ def _real_eigenvectors(H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     Real and imaginary parts of the pairs come first, then the real vectors: a complex product costs four real ones.
     """
     try:
-        values, vectors = np.linalg.eig(H)
+        values, vectors = eig(H)
     except np.linalg.LinAlgError:
         return None
     upper, real = values.imag > 0, values.imag == 0

@@ -124,13 +124,19 @@ def expm(small: np.ndarray) -> np.ndarray:
     return (scipy.linalg.expm if len(small) < 400 else scipy.sparse.linalg.expm)(small)
 
 
+def eig(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and right eigenvectors, as real arrays if all are real. NumPy 2.5 always gives complex ones."""
+    values, vectors = np.linalg.eig(H)
+    return (values, vectors) if values.imag.any() else (values.real.copy(), vectors.real.copy())
+
+
 def diagonalise(H: np.ndarray, worst_condition: float) -> Eigensystem | None:
     """The eigensystem of H. None if an eigenvalue's condition number reaches `worst_condition`."""
     if is_symmetric(H):
         values, vectors = np.linalg.eigh((H + H.T) / 2)
         return values, vectors, vectors.T
     try:
-        values, vectors = np.linalg.eig(H)
+        values, vectors = eig(H)
         duals = np.linalg.inv(vectors)
     except np.linalg.LinAlgError:
         return None

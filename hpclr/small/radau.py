@@ -42,7 +42,7 @@ class Tableau:
 
     def __init__(self, stages: int) -> None:
         self.stages = stages
-        self.nodes = (1 + np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]))) / 2
+        self.nodes = (1 + np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)) / 2
         self.nodes[-1] = 1.0
         powers = np.arange(1, stages + 1)
         self._monomials = np.linalg.inv(self.nodes[:, None] ** powers)
