@@ -68,7 +68,7 @@ def _reduced_lines(model: ReducedModel, size: str) -> dict[str, object]:
 
 
 def loop_lines(loop: ClosedLoop) -> tuple[dict[str, object], list[str]]:
-    """Its figures for JSON, and as lines."""
+    """The stability, cost and margin of a closed loop: as a dictionary for JSON, and as lines of text."""
     pole, margin = loop.rightmost_pole, loop.disk_margin
     figures = {
         "stable": loop.stable,

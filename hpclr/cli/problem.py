@@ -79,7 +79,8 @@ class Problem:
         if arguments.command == "lyapunov" and (arguments.start or arguments.start_factor) and not arguments.Q:
             needed = ""
         source = "C" if self._is_lqr or self._dual else "B"
-        if (self._is_lqr or arguments.command == "kalman") and getattr(self._system, source) is None:
+        self._is_white = arguments.command == "lyapunov" and bool(needed) and arguments.modes is not None
+        if (self._is_lqr or arguments.command == "kalman" or self._is_white) and getattr(self._system, source) is None:
             needed, self._record[source] = needed.replace(source, ""), "the identity, as there is none"
         for name in needed:
             if getattr(self._system, name) is None:
@@ -175,7 +176,9 @@ class Problem:
             return Regulator(system.A, (system.B, system.C, *weights), system.E, start, noise, None, *more)
 
         if system.D is not None and WORLD.rank == 0:
-            message = f"--D is not used: beside an A it is the feedthrough, which does not enter {arguments.command}"
+            message = (
+                f"--D is not used: in a model with A it is the feedthrough, which does not enter {arguments.command}"
+            )
             warnings.warn(message, UnusedWarning, stacklevel=1)
         A, E, *noise = (_transposed(M) if self._dual else M for M in (system.A, system.E, *noise))
         if arguments.command == "kalman":
@@ -196,9 +199,9 @@ class Problem:
 
         def weighted(name: str, weight: str) -> Any:
             factor = getattr(system, name)
-            if factor is None:
+            if factor is None and not self._is_white:
                 return None
-            W = self._weight(weight, isinstance(factor, PETSc.Mat))
+            W = self._weight(weight, isinstance(factor, PETSc.Mat | None))
             return weighted_square(factor, W, name + weight, layout, transposed=name == "C", inverse=weight == "R")
 
         if arguments.command == "lyapunov":

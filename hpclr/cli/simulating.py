@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> None:
             opened = control.simulate(start, samples, rtol, open_loop=True)
             predicted = control.cost(start, arguments.t0)
         if arguments.noise and WORLD.rank == 0:
-            warnings.warn("the simulation leaves out the noise, which only the predicted cost counts", stacklevel=1)
+            warnings.warn("the simulation leaves out the noise; only the predicted cost includes it", stacklevel=1)
 
         loops = _loops(closed, opened, problem.reference)
         rows = np.searchsorted(samples, times)
@@ -84,7 +84,7 @@ def _times(arguments: Namespace) -> np.ndarray:
 
 
 def _graded(times: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """With more times near both ends, and on both sides of a few jumps."""
+    """Add times that crowd towards both ends of the span, and times on both sides of each jump if those are few."""
     shares, gaps = 0.5 ** np.arange(1, HALVINGS + 1), np.diff(times)
     near = [jumps + side * shares[-1] * gaps.min() for side in (-1, 1)] if len(jumps) < len(times) else []
     extra = np.concatenate([times[0] + gaps[0] * shares, times[-1] - gaps[-1] * shares, *near])

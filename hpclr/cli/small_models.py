@@ -51,7 +51,7 @@ class Input:
         self.inputs, self.outputs = counts(self.system)
 
     def weight(self, flag: str, size: int) -> Any:
-        """A number or a matrix, or None. One for all states may be too large for every rank to hold."""
+        """The weight that a flag gives: a number, a matrix or None. A weight on all states stays distributed."""
         if (spec := getattr(self._arguments, flag)) is None or is_number(spec):
             return spec and float(spec)
         source = self._reader.open(flag, spec, need=weight_of(size))
@@ -73,7 +73,7 @@ class Input:
         return reference_from(self._reader.whole(flag), source.label, size, 0.0, flag)
 
     def weights(self) -> dict[str, Any]:
-        """Those that flags give for `lqg` and `close_loop`."""
+        """The weights and the disturbance matrix that the flags give, as arguments for `lqg` and `close_loop`."""
         disturbance = self.factor("disturbance")
         sizes = {
             "Q": self.outputs,
@@ -136,7 +136,7 @@ def _make_model(arguments: Namespace, early_signals: list[int]) -> tuple[StateMo
 def _bode(arguments: Namespace, early_signals: list[int]) -> tuple[dict[str, Any], list[str]]:
     specs, checkpoint = arguments.systems or [None], chosen_checkpoint(arguments, arguments.output)
     if len(specs) > 1 and (checkpoint or any(getattr(arguments, name) for name in "AEBCDMK")):
-        raise InputError("--checkpoint and the flags for single matrices are for one system, not for several")
+        raise InputError("--checkpoint and flags such as --A and --B are for one system, not for several")
     systems: list[tuple[str, Any]] = []
     for spec in specs:
         if spec and WORLD.on_root(stored_kind, spec) in ("reduced model", "controller"):

@@ -64,9 +64,9 @@ def _solve(
     failure = None
     try:
         with starting(checkpoint, early_signals):
-            solution = solve(
-                equation, method=method, times=arguments.times, checkpoint=checkpoint, **problem.solver_options()
-            )
+            options = problem.solver_options()
+            options |= {name: getattr(arguments, name) for name in ("modes", "variance_rtol") if name in arguments}
+            solution = solve(equation, method=method, times=arguments.times, checkpoint=checkpoint, **options)
     except ConvergenceError as error:
         if error.solution is None:
             raise
@@ -80,7 +80,10 @@ def _solve(
 
 @contextlib.contextmanager
 def starting(checkpoint: Checkpoint | None, early_signals: list[int]) -> Iterator[None]:
-    """Catching starts before the look at earlier signals, so that none falls between the two."""
+    """Catch signals during the block, or stop if one has come already.
+
+    Catching starts before that test, so that no signal is lost between the two.
+    """
     with catching_signals() if checkpoint else contextlib.nullcontext():
         if WORLD.any(early_signals):
             raise Interrupted("stopped by a signal before the solve began; run it again with --resume")

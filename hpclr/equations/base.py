@@ -106,7 +106,7 @@ class Form:
 
     @property
     def is_riccati(self) -> bool:
-        """Or a Lyapunov equation, which is one with P = 0."""
+        """True for a Riccati equation, and for a Lyapunov equation, which is the case P = 0."""
         return self.symmetric and all(isinstance(term, Source | Quadratic | Drift | Noise) for term in self.terms)
 
     @property

@@ -74,7 +74,9 @@ def checked_weights(layout: Layout, B: object, Q: LinearMap, R: object, S: objec
     if S is not None:
         S = zeros(layout, width(B)) if is_number(S) and S == 0 else as_block(S, "the cross weight", layout)
         if width(S) != width(B):
-            raise InputError(f"the cross weight has {width(S)} columns, but B has {width(B)}")
+            raise InputError(
+                f"the cross weight has {width(S)} columns, but B has {width(B)}; it needs one for each input"
+            )
     return Weights(B, Q, R, layout.team.on_root(inverse_weight, R, "R"), S)
 
 
@@ -153,7 +155,9 @@ def tall_factor(value: object, name: str, layout: Layout, transposed: bool = Fal
         value = value if isinstance(value, PETSc.Mat | Block | Transposed) else real_array(value, name)
         shape = shape_of(value)
         if not shape and layout.size > 1:
-            raise InputError(f"{name} is a number, but needs {layout.size} columns; for y = x leave it out")
+            raise InputError(
+                f"{name} is a number, but needs {layout.size} columns, one for each state; for y = x leave it out"
+            )
         if len(shape) == 2 and shape[1] != layout.size:
             hint = "; it seems to be transposed" if shape[0] == layout.size else ""
             raise InputError(f"{name} is {shape[0]} × {shape[1]}, but needs {layout.size} columns{hint}")

@@ -33,7 +33,7 @@ def structure_line(mass: SingularMass) -> str:
     if mass.pins:
         first = layout.team.max(np.flatnonzero(mass.pins.columns.is_pivot).max(initial=-layout.size) + layout.start)
         others = f" and {mass.pins.columns.number - 1:,} more" * (mass.pins.columns.number > 1)
-        facts.append(f"unknown {int(first) + 1}{others} pinned to 0, as the equations leave a level open")
+        facts.append(f"unknown {int(first) + 1}{others} pinned to 0, as the equations leave a constant undetermined")
     return f"descriptor system of index {mass.index}: {'; '.join(facts)}"
 
 
@@ -43,7 +43,9 @@ def restricted_terms(
     """Collective. Rewrite the terms of G and the feedback in the free states. Sources are multiplied by E⁻ already."""
     mass = side.singular
     if mass is None or name in ("semilinear", "sylvester"):
-        raise InputError(f"E is singular, which Lyapunov, Riccati and LQR problems allow, but no {name} equation")
+        raise InputError(
+            f"E is singular, which is supported for Lyapunov, Riccati and LQR problems, but not for a {name} equation"
+        )
     if any(isinstance(term, Noise) for term in terms):
         raise InputError("E is singular, and hpclr does not solve descriptor systems with noise terms")
     sources = [term for term in terms if isinstance(term, Source)]

@@ -73,7 +73,8 @@ def data_in_factors(task: Task, matrix: LinearMap, name: str, most: int) -> LowR
     if lost > allowed:
         raise ConvergenceError(
             f"{name} is not of low rank: {most} columns leave out {lost:.1e} of its norm, or more"
-            + ("; the gain alone can be had with --gain-only" if form.feedback else "")
+            + ("; if you need only the gain, pass --gain-only" if form.feedback else "")
+            + ("; for the variance and the leading modes of X, pass --modes" if form.name == "lyapunov" else "")
         )
     return X
 

@@ -62,7 +62,7 @@ class Outputs:
         return self.state_weight if not self.is_state and isinstance(self.state_weight, LowRank) else None
 
     def in_units(self, scaling: Scaling) -> Outputs:
-        """y itself keeps the user's."""
+        """These outputs as a function of the balanced states. The output y itself stays in the user's units."""
         other = copy.copy(self)
         vars(other).update(
             state_weight=scaling.source(self.state_weight), _C=Chain(self._C, Diagonal(scaling.left.rows))

@@ -31,7 +31,10 @@ from hpclr.units.find import Terms
 from hpclr.units.units import Scaling
 
 WEIGHT_NAMES = ("B", "C", "Q", "R", "cross")
-FINAL_FEEDTHROUGH = "--terminal-Q weights y(T), which the input could set at no cost through the feedthrough"
+FINAL_FEEDTHROUGH = (
+    "--terminal-Q weights y(T), which the input could set at no cost through the feedthrough D; "
+    "leave out that weight or D"
+)
 CANCELLED = 1e-14  # an output's weight counts as zero if the feedthrough reduces it by this factor
 
 

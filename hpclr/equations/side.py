@@ -158,8 +158,9 @@ def require_consistent(matrix: LinearMap, mass: SingularMass) -> None:
     samples = matrix.U if isinstance(matrix, LowRank) else matrix @ random_block(mass.E.layout, 2, seed=34)
     if mass.pins.are_broken_by(samples):
         raise InputError(
-            "the pencil is singular: its equations leave a level open, as that of the pressure in an enclosed flow, "
-            "and an output or a weight sees that level, or an input breaks the constraints; pin one such unknown"
+            "the pencil is singular: the equations determine some unknowns only up to a constant, like the pressure "
+            "in an enclosed flow, and an output or a weight depends on that constant, or an input breaks the "
+            "constraints; pin one such unknown to 0"
         )
 
 

@@ -32,21 +32,21 @@ class Task:
 
     @property
     def coefficient_jumps(self) -> tuple[float, ...]:
-        """With constant coefficients, the named ones can only be those of a reference."""
+        """The times at which a coefficient may jump. If all are constant, `jumps` concerns only the reference."""
         return self.jumps if self.form.depends_on_time else ()
 
     @property
     def is_regulator(self) -> bool:
-        """A filter has a gain too, but runs forward."""
+        """True for `lqr`, which is solved backwards in time. A filter has a gain too, but runs forward."""
         return self.form.name == "lqr"
 
     @property
     def direction(self) -> int:
-        """Of the equation's time, beside the user's."""
+        """−1 if the equation's time runs against the user's, as for a regulator, and else 1."""
         return -1 if self.is_regulator else 1
 
     def physical(self, elapsed: float) -> float:
-        """The user's time."""
+        """The user's time, once the equation has been solved over the length `elapsed`."""
         return (self.start + elapsed) * self.direction + 0.0
 
     @property

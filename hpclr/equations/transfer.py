@@ -82,19 +82,19 @@ class Transfer(Equation):
         return digest_of(matrices, arrays)
 
     def ports(self, form: Form) -> Ports:
-        """Of the last form that was made, or of one that stands for it."""
+        """The input and output matrices in the units of `form`, which is the last form made or an equivalent one."""
         [source], [sink] = form.coefficients(Source, 0.0), form.coefficients(Quadratic, 0.0)
         return Ports(source.U, sink.U, self._polynomial)
 
 
 def digest_of(matrices: Matrices, arrays: list[np.ndarray]) -> tuple[object, ...]:
-    """Collective. Of a constant A and E, by their products with a probe, and of the `arrays`."""
+    """Collective. A hash of the `arrays`, and of a constant A and E through their products with a random vector."""
     probe = random_block(matrices.layout, 1, seed=12)
     arrays = [*arrays, *((M @ probe).local for M in (matrices.A(0.0), matrices.E) if M is not None)]
     return matrices.layout.team, *((M.shape, hashlib.blake2b(M.tobytes()).digest()) for M in arrays)
 
 
 def evened(factor: Block) -> LowRank:
-    """The units of the states must not depend on those of the inputs and the outputs."""
+    """F Fᵀ with the columns of F normalised, so that the states' units ignore those of the inputs and outputs."""
     norms = column_norms(factor)
     return LowRank(factor * (1 / np.where(norms > 0, norms, 1)))

@@ -116,7 +116,10 @@ class Substeps:
             if result is None:
                 halvings += 1
                 if halvings > MOST_HALVINGS:
-                    raise ConvergenceError("the exponential action does not converge, even on very short steps")
+                    raise ConvergenceError(
+                        "the exponential action does not converge, even on very short steps; "
+                        "check that A is finite, or choose another exponential"
+                    )
                 self._longest = step / 2
                 continue
             block, remaining = result, step * (count - 1)

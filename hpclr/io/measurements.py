@@ -26,7 +26,10 @@ class Table(NamedTuple):
 
 
 def read_table(path: str, columns: int, time_unit: str | None) -> Table:
-    """Not collective. With so many `columns` beside the time. Dates count from the first, in the `time_unit`."""
+    """Read a table with the time and `columns` further columns. Not collective.
+
+    Dates become the time since the first date, in the `time_unit`.
+    """
     rows, is_comma_decimal = _cells(path)
 
     def number(cell: str) -> float | None:
@@ -39,7 +42,7 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
         return (value := number(cell)) is not None and bool(np.isfinite(value))
 
     def is_data(row: list[str], has_header: bool) -> bool:
-        """Numbers may name the sensors, but only in the first row."""
+        """True for a row of data. The first row may be a header even if it names the sensors by numbers."""
         is_time = is_finite(row[0]) or DATE.fullmatch(row[0]) or UNCLEAR_DATE.fullmatch(row[0])
         return bool(is_time or (has_header and len(row) > columns and any(map(is_finite, row[1:]))))
 

@@ -60,7 +60,7 @@ def weight_of(size: int) -> Need:
 
 
 def in_place_of_identity(letter: str, *lengths: int) -> list[Role]:
-    """The roles of a B or a C for whose lack the identity would stand."""
+    """The roles by which to recognise an unused B or C, where the identity would otherwise take its place."""
     word, is_wide = ("output", True) if letter == "C" else ("input", False)
     names = f"(?i:{letter}(_?.|_.*|pos|vel|mat|out)?|.*{word}.*)"
     remedy = f"if it is the {word} matrix, pass --{letter} {{}}; --{letter} none silences this"

@@ -18,7 +18,10 @@ CLEAR = 1e3 * EPS  # of the spectral radius: the least decay that rounding canno
 
 
 def is_dissipative(pencil: Pencil, metric: Metric, solver: DirectionSolver, horizon: float) -> bool:
-    """Collective. By Gershgorin's theorem, by the energy, or as σ E − (A + Aᵀ) / 2 is definite."""
+    """Collective. True if the open loop is proved not to grow.
+
+    The proof is Gershgorin's theorem, a structure's energy, or the definiteness of σ E − (A + Aᵀ) / 2.
+    """
     A, mass = pencil.A, pencil.mass
     if isinstance(metric, EnergyMetric):
         return metric.is_passive

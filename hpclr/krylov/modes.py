@@ -83,7 +83,7 @@ class ModeSearch:
 
     @property
     def _line(self) -> float:
-        """For a steady state, a Ritz value that rounding could have moved off the axis counts as growing."""
+        """The real part from which a mode counts as growing. For a steady state it lies a rounding error below 0."""
         return LINE / self._horizon if self._horizon < np.inf else -4 * EPS * frobenius(self._basis.H)
 
     def explore(

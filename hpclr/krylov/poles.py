@@ -23,7 +23,7 @@ CENTRES, WIDENINGS = 24, 2.0 ** np.arange(12)  # candidates for a pole: places, 
 
 
 def outer_poles(radius: float, horizon: float) -> list[complex]:
-    """The ends of the ladder, which need no knowledge of the slow end of the spectrum."""
+    """The lowest and the highest real pole. Neither needs an estimate of the slowest eigenvalue."""
     low = LOWEST_PER_HORIZON / horizon if horizon < np.inf else LOWEST_STEADY * radius or 1.0
     return [low, max(HIGHEST * radius, 4 * low)]
 
@@ -40,8 +40,9 @@ def ladder(outer: list[complex], slowest: float) -> list[complex]:
 def greedy_poles(
     H: np.ndarray, coupling: np.ndarray, start: np.ndarray, horizon: float, columns: int, share: int = 1
 ) -> list[complex]:
-    """Where the projection's frequency response is worst, for about `columns` real solves, `share` of them by each.
+    """Place poles where the projection's frequency response is worst.
 
+    They are for about `columns` real solves in all, and `share` solves with each pole.
     It is sampled at the mirrored Ritz values, after Druskin and Simoncini, Systems & Control Letters 60, 2011.
     """
     values, vectors, inverse = any_modes(H)
@@ -54,17 +55,17 @@ def greedy_poles(
 
 
 def any_modes(H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `diagonalise`. To place poles, the diagonal will do for an H without eigenvectors."""
+    """An eigensystem of H. If H has none, its diagonal stands in, which is good enough for placing poles."""
     return diagonalise(H, np.inf) or (np.diag(H), np.eye(len(H)), np.eye(len(H)))
 
 
 def columns_per_pole(size: int) -> int:
-    """How many a new pole should give to earn its factorisation. On a mesh that costs some √d solves."""
+    """The columns that a new pole must give to pay for its factorisation, which on a mesh costs about √d solves."""
     return min(int(np.sqrt(size) * EARNING), MOST_PER_POLE)
 
 
 def spread_poles(points: np.ndarray, errors: np.ndarray, columns: int, share: int) -> list[complex]:
-    """One after the other, each against the `errors` at the `points` that those before it leave."""
+    """Choose poles one by one, each to reduce the `errors` that the earlier poles leave at the `points`."""
     poles: list[complex] = []
     while columns > 0 and errors.max() > 0:
         errors = errors / errors.max()
@@ -99,7 +100,7 @@ def damping(poles: complex | np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def best_pole(points: np.ndarray, errors: np.ndarray, solves: int) -> complex:
-    """The one that leaves the least of the `errors` after so many real solves.
+    """The pole that leaves the least of the `errors` after the given number of real solves.
 
     A pole that serves again and again does best away from the spectrum, where it sees more of it.
     """
@@ -133,7 +134,10 @@ class Resolvent:
         return np.nan_to_num(self._Z @ self._in_schur_vectors(s, mixture))
 
     def largest_residual(self, coupling: np.ndarray, points: np.ndarray) -> float:
-        """Of the projected solution of (s − E⁻¹ A) x = start. No eigenvalue s outside the basis is excited by more."""
+        """The largest residual of the projected solution of (s − E⁻¹ A) x = start, over the `points` s.
+
+        It bounds how strongly `start` excites a mode outside the basis with the eigenvalue s.
+        """
         outputs = coupling @ self._Z
         return float(np.nan_to_num([frobenius(outputs @ self._in_schur_vectors(s)) for s in points], nan=np.inf).max())
 

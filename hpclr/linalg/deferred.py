@@ -47,7 +47,9 @@ def _times(matrix: Any, block: Block, transposed: bool) -> Block | None:
     if len(shape) != 2 or 2 * shape[0] <= shape[1]:
         return None
     if shape[1] != layout.size:
-        raise InputError(f"G multiplies a side of {layout.size} entries with a matrix of shape {shape_of(matrix)}")
+        raise InputError(
+            f"G multiplies X with a matrix of shape {shape_of(matrix)}, but that side of X has {layout.size} entries"
+        )
     if isinstance(matrix, PETSc.Mat | Operator) or hasattr(matrix, "matmat"):
         if shape[0] != shape[1]:
             return None

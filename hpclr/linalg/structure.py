@@ -84,7 +84,7 @@ class Structure:
 
     @classmethod
     def of(cls, A: SparseMatrix, E: SparseMatrix | None) -> Structure | None:
-        """For a definite E. None if there is no structure. The answer is kept for as long as A lives."""
+        """The structure in a pencil with a definite E, or None. The answer is kept for as long as A lives."""
         if A not in _known or _known[A][0] is not E:
             _known[A] = E, _recognised(A, E or diagonal_matrix(A.layout, 1.0))
         return _known[A][1]
@@ -122,7 +122,7 @@ class Structure:
         return 1 / (self._J * self._position_mass if are_rows else self._J)
 
     def split(self, block: Block, are_rows: bool = False) -> Pieces:
-        """Of unknowns, or of right sides if they `are_rows`."""
+        """Split a block into positions, velocities and added states. With `are_rows` it holds right sides."""
         positions = self._sorted(self._positions.of(block.local)) * self.position_scale(are_rows)
         added = self._added.of(block.local).gather() if self.added else block.local[:0]
         return Pieces(positions, self._velocities.of(block.local), added)

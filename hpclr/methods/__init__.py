@@ -1,1 +1,1 @@
-"""Methods advance a low-rank state. The time loop that drives them is in `hpclr.solver`."""
+"""Methods advance a low-rank state. The time loop that drives them is in `hpclr.verbs.loop`."""

@@ -61,7 +61,7 @@ class Fallback:
         else:
             if not (self._best and self.run.failure and self._best[1].error < outcome.error):
                 return outcome
-        self._news = [*self.take_news(), "that did no better, so the earlier result stands"]
+        self._news = [*self.take_news(), "that method did no better, so the earlier result stands"]
         self.run, step, self._reasons = self._best
         return step
 

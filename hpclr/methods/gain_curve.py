@@ -104,9 +104,10 @@ class GainTracer:
                 error = (curve(task.direction * t) - self._gains[index]).norm() / largest
                 if not error <= AGREED * self._promised:
                     raise ConvergenceError(
-                        f"a second pass differs from the gain at t = {task.direction * t + 0.0:g} by {error:.1e} of "
-                        "its size: the problem is too sensitive, or a function of t has changed since the solve or "
-                        "has a pulse that `jumps` does not name"
+                        "the gain between the output times needs a second pass, which differs from the first at "
+                        f"t = {task.direction * t + 0.0:g} by {error:.1e} of the gain's size: the problem is too "
+                        "sensitive, or a function of t has changed since the solve or has a pulse that `jumps` does "
+                        "not name"
                     )
 
 

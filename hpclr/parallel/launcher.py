@@ -14,7 +14,7 @@ SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 
 
 def require_own_launcher(library: str) -> None:
-    """For a process that is alone in its MPI `library`."""
+    """Called in a process that is alone in its MPI `library`. Refuse, or warn, if a launcher has started several."""
     if os.environ.get(ESCAPE, "") not in ("", "0"):
         return
     for size, rank in (*MPI_LAUNCHERS, SRUN):

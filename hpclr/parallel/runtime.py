@@ -20,7 +20,8 @@ except ImportError as error:
         require_room_to_start(LIBRARY_BYTES)
     raise ImportError(
         f"hpclr needs petsc4py, slepc4py and mpi4py ({error}). On Debian install python3-petsc4py-real and "
-        "python3-slepc4py-real; elsewhere load a PETSc module or run `pip install petsc petsc4py slepc slepc4py`."
+        "python3-slepc4py-real; elsewhere load a PETSc module, or use the conda environment in "
+        "containers/environment.yml, or run `pip install petsc petsc4py slepc slepc4py`."
     ) from error
 
 __all__ = ["MPI", "PETSc"]

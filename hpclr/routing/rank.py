@@ -21,13 +21,13 @@ SAMPLES, TESTS = 24, 6  # random columns: to span the leading part of a matrix, 
 
 
 def telling_times(task: Task) -> list[float]:
-    """At which to look at the source: it may vanish at either end."""
+    """The times at which to look at the source. One that varies may vanish at either end of the span."""
     is_varying = task.span < np.inf and not all(Q.constant for Q in task.form.functions(Source))
     return [task.start, task.start + GENERIC * task.span, task.times[-1]] if is_varying else [task.start]
 
 
 def is_of_high_rank(task: Task) -> bool:
-    """Collective. X starts as X₀, and soon decays in rank like Q after one shifted solve."""
+    """Collective. Guess whether X has a high rank, from X₀ and from Q after one shifted solve."""
     return any(_seems_high(task, t) for t in telling_times(task))
 
 
@@ -46,7 +46,7 @@ def _seems_high(task: Task, t: float) -> bool:
 
 
 def _may_be_wide(task: Task, matrix: LinearMap, as_given: LinearMap) -> bool:
-    """False if its rank is surely low. A full array is small beside its factorisation, so that one is tried."""
+    """False if the matrix surely has a low rank. The rank of a full array is tested, since that is cheap."""
     team = task.form.team
     if isinstance(matrix, LowRank):
         return matrix.rank > HIGH_RANK

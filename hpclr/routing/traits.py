@@ -40,7 +40,7 @@ class Auto:
 
 
 class Traits:
-    """Reading one is collective."""
+    """The properties of a problem that decide on its method. Reading a property is collective."""
 
     def __init__(self, task: Task, auto: Auto) -> None:
         self._task, self._form = task, task.form
@@ -57,7 +57,7 @@ class Traits:
         self.obstacle = functools.cache(lambda method: obstacle(method, task))
 
     def suits(self, method: str) -> bool:
-        """Whether it can solve the problem, and in a time that one would wait for unasked."""
+        """True if the method can solve the problem, and fast enough for `auto` to choose it."""
         largest = LARGEST_DENSE if self.is_constant or self.is_steady else LARGEST_WHOLE
         return not ((method == "dense" and self._form.dimension > largest) or self.obstacle(method))
 
@@ -69,7 +69,7 @@ class Traits:
 
     @functools.cached_property
     def _source_rank(self) -> float:
-        """At its widest, or inf if that is not low."""
+        """The largest rank of the source over time, or inf if that is not low."""
         return max(self._rank(self._form.coefficients(Source, t)) for t in telling_times(self._task))
 
     @functools.cached_property
@@ -95,7 +95,7 @@ class Traits:
 
     @functools.cached_property
     def has_high_rank(self) -> bool:
-        """Whether X seems to."""
+        """True if X seems to have a high rank."""
         return is_of_high_rank(self._task)
 
     @property
@@ -118,7 +118,7 @@ class Traits:
 
     @property
     def favours_adi(self) -> bool:
-        """ADI takes up to twice the solves of projection, but has no small equation."""
+        """True if ADI should be faster. It takes up to twice the solves of projection, but has no small equation."""
         pencil = self._form.left.pencil(self._task.start)
         if self._task.residual:
             return True

@@ -166,7 +166,10 @@ class Integrator:
             if not error_ratio <= 1:
                 level, done = level + 1, 2 * done
                 if h < EPS * gap:
-                    raise ConvergenceError(f"the steps on the full model broke down at t = {self._direction * t:g}")
+                    raise ConvergenceError(
+                        f"the simulation of the full model broke down at t = {self._direction * t:g}: "
+                        "even the shortest time step misses the tolerance"
+                    )
                 continue
             if size > OVERFLOW:
                 raise Overflow(f"the state passes {OVERFLOW:.0e} at t = {self._direction * t:g}")

@@ -23,7 +23,7 @@ class Twofold(NamedTuple):
 
 
 def product(left: np.ndarray, right: np.ndarray, splits: int = 1) -> Twofold:
-    """Each further split gives six more digits."""
+    """`left @ right` in extra precision. Each further split gives six more digits."""
     bits = (52 - int(np.ceil(np.log2(max(len(right), 2))))) // 2  # then every partial sum is exact
     left_head, right_head = _leading_bits(left, bits, axis=1), _leading_bits(right, bits, axis=0)
     rest = (left_head, right - right_head), (left - left_head, right)

@@ -31,7 +31,10 @@ class Idle(NamedTuple):
 
 
 def idle_modes(equation: SmallRiccati) -> Idle | None:
-    """By the staircase algorithm (Van Dooren, IEEE Transactions on Automatic Control 26, 1981), near the axis."""
+    """Find the undamped modes that Q does not reach, or return None.
+
+    This is the staircase algorithm (Van Dooren, IEEE Transactions on Automatic Control 26, 1981), near the axis.
+    """
     units = equation.balanced_units()
     balanced = equation.in_units(units)
     H, scale = balanced.H, frobenius(balanced.H) or balanced.rate or 1.0

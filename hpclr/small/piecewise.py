@@ -120,7 +120,9 @@ class Fitter:
                 starts.append(start)
                 pieces.append(piece)
         if not pieces:
-            raise ConvergenceError("the span is lost in the rounding of its start")
+            raise ConvergenceError(
+                "the time span is too short for double precision beside its start time; shift the time to start at 0"
+            )
         padded = [np.pad(piece, ((0, 0), (0, self._length - piece.shape[1]))) for piece in pieces]
         return Piecewise([edges[0], *starts[1:], edges[-1]], padded)
 

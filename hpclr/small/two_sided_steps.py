@@ -80,7 +80,7 @@ class Stepper:
         self._frozen: tuple[tuple[np.ndarray, np.ndarray], Preconditioner] | None = None
 
     def steps(self, first: float = np.inf) -> Iterator[Piece]:
-        """Take the steps, and keep them in `path`. The `first` may be given."""
+        """Take the steps, and keep them in `path`. `first` bounds the length of the first step."""
         path, span, earlier = self.path, self._breaks[-1], self._earlier
         t, Y, floor, was_rejected = 0.0, path.Y0, 0.0, False
         longest = np.inf  # for the iteration to converge

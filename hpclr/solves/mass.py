@@ -85,7 +85,7 @@ class Mass:
             return self.solve(block)
         solution = conjugate_gradients(self.E, self._smoother, block)
         if solution is None:
-            raise ConvergenceError("a solve with E did not converge")
+            raise ConvergenceError("a solve with E did not converge; try -hpclr_solver direct")
         return solution
 
     @functools.cached_property

@@ -198,7 +198,7 @@ class Pencil:
 
     @property
     def self_adjoint(self) -> bool:
-        """Whether E⁻¹ A is so in the inner product of E. Its eigenvalues are then real."""
+        """True if E⁻¹ A is self-adjoint in the inner product of E. Its eigenvalues are then real."""
         return self.A.symmetric and (self.mass is None or self.mass.is_inner_product)
 
     @functools.cached_property

@@ -73,7 +73,7 @@ def find_units(
 
 
 def _is_structure(A: SparseMatrix, E: SparseMatrix) -> bool:
-    """Collective. Whether it is one with symmetric matrices as it stands. Its energy then serves in place of units."""
+    """Collective. True if the pencil is a structure with symmetric matrices, whose energy replaces units."""
     is_regular = E.symmetric and not A.layout.team.any((E.diagonal() <= 0).any())
     return bool(is_regular and (structure := Structure.of(A, E)) and structure.K.symmetric)
 

@@ -56,7 +56,7 @@ class Loop:
             self._step()
 
     def _collect_outputs(self) -> bool:
-        """Whether all are there."""
+        """Collect the outputs that the run has ready. Returns whether all have been collected."""
         while len(self.outputs) < len(self._run.times):
             if (output := self._run.output(len(self.outputs))) is None:
                 return False

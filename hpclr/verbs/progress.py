@@ -18,7 +18,7 @@ from hpclr.verbs import ticker
 
 
 def percent(share: float) -> str:
-    """Short of 100%, since a check or a file may still follow the last step."""
+    """The share as a percentage, at most 99%, since a check or a file may still follow the last step."""
     return f"{min(share, 0.99):.0%}"
 
 

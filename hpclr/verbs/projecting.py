@@ -39,7 +39,7 @@ class _Started(Method):
 
 
 def drive(run: Run, keeper: Keeper | None, display: Progress) -> None:
-    """Collective. To its end, or to a `ConvergenceError`."""
+    """Collective. Take a run to its end, and raise a `ConvergenceError` if it misses the tolerance."""
     Loop(Fallback(run.task, [_Started(run=run)]), 1, None, keeper, display).run()
     if run.failure:
         raise ConvergenceError(f"the tolerance was not reached: {run.failure}")
@@ -47,7 +47,7 @@ def drive(run: Run, keeper: Keeper | None, display: Progress) -> None:
 
 @contextlib.contextmanager
 def working(team: Team, progress: bool, checkpoint: Checkpoint | None) -> Iterator[Progress]:
-    """What every verb does around its work."""
+    """The context for a verb's work: the progress display, shared failures, and signals for a checkpoint."""
     signals = catching_signals() if checkpoint else contextlib.nullcontext()
     with showing(progress and team.rank == 0, "solving") as display, team.working(), signals:
         yield display

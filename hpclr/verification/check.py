@@ -75,7 +75,7 @@ def check(
 
 
 def all_modes(task: Task, values: np.ndarray) -> Report:
-    """From all eigenvalues of a closed loop."""
+    """The report on a closed loop of which all eigenvalues are known."""
     pole = complex(values[np.argmax(values.real)])
     pole = complex(pole.real, abs(pole.imag))
     is_unstable = task.span == np.inf and pole.real >= 0

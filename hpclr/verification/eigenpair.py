@@ -64,7 +64,7 @@ class Eigenvalue(NamedTuple):
 
 
 def eigenvalue_near(pencil: Pencil, guess: complex) -> Eigenvalue | None:
-    """Collective. By inverse iteration from both sides. None if that does not converge."""
+    """Collective. The eigenvalue near `guess`, by inverse iteration from both sides. None if that does not converge."""
     solver, found = direction_solver(pencil, slots=1), None
     x = w = random_block(pencil.layout, 1, seed=30) @ np.eye(1, 2)
     conjugate = np.diag([1.0, -1.0])
@@ -87,7 +87,7 @@ def eigenvalue_near(pencil: Pencil, guess: complex) -> Eigenvalue | None:
 
 
 def inverse_iteration(pencil: Pencil, solver: DirectionSolver, x: Block, pole: complex) -> Block | None:
-    """Collective. None if the linear solver fails so near an eigenvalue."""
+    """Collective. Improve the eigenvector x by solves at `pole`. None if the solver fails so near an eigenvalue."""
     try:
         for _ in range(ITERATIONS):
             [both] = solver.solve([pole if pole.imag else pole.real], [pencil.times_mass(x)])
@@ -113,7 +113,7 @@ def inner(left: Block, right: Block) -> complex:
 
 
 def beyond(value: complex, error: float) -> complex:
-    """In the upper half-plane, and without a real or an imaginary part that is within the `error`."""
+    """The value, mirrored into the upper half-plane, with any part that is within the `error` set to zero."""
     return complex(*(part if abs(part) > error else 0.0 for part in (value.real, abs(value.imag))))
 
 

@@ -95,7 +95,7 @@ class Evidence:
             )
 
     def _unchecked_mode(self) -> Mode | None:
-        """One that does not decay and that the quadratic term cannot act on."""
+        """A mode that does not decay and that the quadratic term cannot act on, or None."""
         equation, P = self._equation, self._frozen.P
         suspects = self._team.on_root(_suspects, equation, False)
         return next(self._confirmed(suspects, [P], False), None)
@@ -159,7 +159,7 @@ def _surely_lasts(pair: Eigenpair, w: Block | None) -> bool:
 
 
 def _other_side(pair: Eigenpair) -> Block | None:
-    """Collective. By inverse iteration with the transposes."""
+    """Collective. The eigenvector on the other side, by inverse iteration with the transposed pencil."""
     pencil, pole = pair.pencil.T, pair.value.conjugate() + max(BESIDE * abs(pair.value), CLEARLY * pair.floor)
     return inverse_iteration(pencil, direction_solver(pencil, slots=1), pair.Ex, pole)
 
@@ -205,7 +205,12 @@ def _hint(mode: Mode) -> str:
     vector = mode.vector
     rows = np.flatnonzero(vector.local.any(axis=1)) + vector.rows.start
     count, row = vector.layout.team.sum([len(rows), rows.sum()])
-    return f" (that of state {int(row) + 1} alone; a fixed row needs a negative diagonal in A)" if count == 1 else ""
+    return (
+        f" (the mode is state {int(row) + 1} alone; "
+        "if that is a fixed boundary value, its diagonal entry in A must be negative)"
+        if count == 1
+        else ""
+    )
 
 
 def unexplained(task: Task, equation: SmallRiccati, breakdown: Breakdown) -> Error:

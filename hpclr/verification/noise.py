@@ -22,7 +22,10 @@ LOUD = 0.5  # 1 / μ from which a state counts; the iteration approaches it from
 
 
 def loud_states(space: KrylovSpace, noise: Sequence[Pencil], seed: int) -> Block:
-    """Collective. Those that the basis lacks. The ones in it could hide them, so a second search stays outside it."""
+    """Collective. Find the states on which noise outweighs damping.
+
+    Such states in the basis could hide others, so a second search stays outside the basis.
+    """
     return join([_search(space, noise, seed, is_outside) for is_outside in (False, True)])
 
 

@@ -42,7 +42,7 @@ class ResponseCheck:
         return min(poles, key=lambda pole: abs(np.log(abs(pole) / (abs(s) or abs(poles[0])))) + bool(pole.imag))
 
     def _solved(self, pole: complex, rows: Block) -> Block:
-        """With a complex right side and its solution as real and imaginary parts."""
+        """Solve at `pole`. The complex right side and the solution are held as real and imaginary parts."""
         [x] = self._solver.solve([pole], [rows])
         return x @ np.array([[1, 0], [0, 1], [0, 1], [-1, 0]]) if pole.imag else x
 
@@ -83,7 +83,7 @@ class ResponseCheck:
         return (C.T @ x) @ [1, 1j]
 
     def static_gain(self) -> np.ndarray:
-        """By a solve with A itself, refined once. It leaves out the polynomial part."""
+        """The static gain without its polynomial part, by a solve with A itself that is refined once."""
         pencil, (B, C, _) = self._pencil, self._ports
         [x] = self._solver.solve([0.0], [rows := pencil.times_mass(B)])
         return C.T @ (x + self._solver.solve([0.0], [rows + pencil.A @ x])[0])

@@ -66,7 +66,7 @@ def _search(space: KrylovSpace, line: float) -> tuple[list[Eigenvalue], bool]:
 
 
 def _confirmed(pencil: Pencil, guess: complex, has_converged: bool) -> Eigenvalue | None:
-    """A guess that has converged counts as a doubt, even if it cannot be confirmed."""
+    """The eigenvalue near `guess`. If it cannot be confirmed, a converged guess is returned with an infinite error."""
     return eigenvalue_near(pencil, guess) or (Eigenvalue(guess, np.inf, False) if has_converged else None)
 
 
@@ -89,7 +89,7 @@ class Stability:
             self._judge(*pair)
 
     def check(self) -> Report:
-        """The finished bases may hold a growing pair that the first search has missed."""
+        """Look in the finished bases for a growing pair of eigenvalues that the first search has missed."""
         if not (self._is_complete or self._doubt):
             team = self._spaces[0].pencil.layout.team
             guesses = team.on_root(lambda: [_rightmost(space.basis.H) for space in self._spaces])

@@ -238,8 +238,8 @@ def refusals():
     return {
         "row or column 10 is zero": flow | {"A": A * (np.arange(10) < 9)[:, None]},
         "pencil is singular.*follows from others": flow | {"A": twice @ A, "E": twice @ E},
-        "pencil is singular.*entries in fewer columns": flow | {"A": crowded},
-        "pencil is singular.*sees that level": enclosed | {"C": np.ones(11)},
+        "pencil is singular.*share fewer unknowns": flow | {"A": crowded},
+        "pencil is singular.*depends on that constant": enclosed | {"C": np.ones(11)},
         "pencil is singular.*input breaks": enclosed | {"B": np.ones(11)},
         "depends on the derivative of the input": flow | {"B": everywhere, "C": everywhere},
         "no dynamics": flow | {"E": 0},
@@ -261,7 +261,7 @@ def test_a_refusal_names_its_cause(cause):
 
 def test_other_equations_refuse_a_singular_mass():
     A, E = systems.pencil("flow", np.random.default_rng(0), 8)
-    with pytest.raises(hpclr.InputError, match="no sylvester equation"):
+    with pytest.raises(hpclr.InputError, match="not for a sylvester equation"):
         hpclr.solve(hpclr.Sylvester(-np.eye(10), A, F=E, X0=np.eye(10)), (0, 1))
 
 

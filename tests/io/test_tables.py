@@ -138,7 +138,7 @@ def test_a_short_list_is_filled_with_a_warning():
         ("y1,1,2\ny2,4,5,6\n", "expected 2 numbers"),
         ("y1,1,2,3\n4,5,6\n", "'y1'"),
         ("1,2,4\nTotal,1,2,4\n", "no label"),
-        ("1,2,3\n,5,6\n", "empty cell"),
+        ("1,2,3\n,5,6\n", "empty in the last row"),
         ("A\n1,2,3\n\nB\n4,5,6\n", "'B'"),
         ("1,5\n2\n0,5\n", "m@decimal-comma"),
         ("x,y,z\n", "no numbers"),

@@ -59,7 +59,7 @@ def chain(d):
         (dense.laplacian(80), hpclr.LowRank(np.ones(80)), "dense", "d is small"),
         (dense.laplacian(200), np.ones((200, 200)), "projection", "low rank"),
         (dense.laplacian(200), np.eye(200), "dense", "rank of the data"),
-        (chain(200), hpclr.LowRank(np.eye(200)[0]), "dense", "heading for d"),
+        (chain(200), hpclr.LowRank(np.eye(200)[0]), "dense", "still growing"),
         (
             scipy.sparse.eye(4000) * -1.0,
             scipy.sparse.diags(np.r_[np.ones(70), np.zeros(3930)]),

@@ -67,7 +67,9 @@ class MarketSource(MatrixSource):
                     "start with one like '%%MatrixMarket matrix coordinate real general'"
                 )
             if not all(re.fullmatch(r"\+?[0-9]{1,30}", word) for word in words):
-                raise InputError(f"{self.label}, line {number}: {line.strip()[:40]!r} is no size; write whole numbers")
+                raise InputError(
+                    f"{self.label}, line {number}: {line.strip()[:40]!r} is not a valid size line; write whole numbers"
+                )
             return banner, [int(word) for word in words], number
         raise damaged(self.label, "it has no size line")
 

@@ -90,7 +90,10 @@ class MatrixSource(ABC):
 
     def _absurd_size(self) -> InputError:
         size = f"{self.shape[0]} x {self.shape[1]}"
-        return InputError(f"{self.label}: the header claims a size of {size}, absurd for the data; correct the header")
+        return InputError(
+            f"{self.label}: the header claims a size of {size}, absurd for the amount of data in the file; "
+            "correct the header"
+        )
 
     def _checked(self, rows: range, columns: range) -> Submatrix:
         if len(rows) > self._most_rows:

@@ -93,10 +93,10 @@ class Table:
         if not start and len(" ".join(row).split()) == len(row) and all(row):  # most rows, at little cost
             return row
         if any(row[: self._margin]):
-            raise self._fault(number, 1, row[0] or "…", "lies left of the last row, which starts with an empty cell")
+            raise self._fault(number, 1, row[0] or "…", "is in a column that is empty in the last row")
         for column, cell in enumerate(row[self._margin : start], self._margin + 1):
             if not (is_word(cell) or (self._has_heading and cell.isdigit())):
-                raise self._fault(number, column, cell, "is no label, as the last row has one here")
+                raise self._fault(number, column, cell, "is no label, but the last row has a label in this column")
         for column, cell in enumerate(row[start:], start + 1):
             if len(cell.split()) != 1:
                 raise self._fault(number, column, cell, "is not one number")

@@ -109,7 +109,7 @@ def entry_list(label: str, tables: Tables) -> tuple[MatrixSource, int]:
     above = below = False
     for table in filter(len, tables()):
         if not _has_indices(table):
-            raise InputError(f"{label}: is no list of `row column value`, or of `node, dof, node, dof, value`")
+            raise InputError(f"{label}: is not a list of `row column value`, or of `node, dof, node, dof, value`")
         first, count = first if count else table[0], count + len(table)
         places = _places(table)
         least, most = min(least, places.min()), np.maximum(most, places.max(axis=0))

@@ -118,7 +118,7 @@ class StructureBasis:
 
     @property
     def _kinds(self) -> np.ndarray:
-        """Of the columns: 0 for a position, 1 for a velocity, and a number of its own for each added state."""
+        """A label for each column: 0 for a position, 1 for a velocity, and a number of its own for each added state."""
         return np.r_[2 + np.arange(self._structure.added), np.tile([0, 1], len(self._root))]
 
     @property
@@ -164,7 +164,7 @@ class StructureBasis:
 
     @functools.cached_property
     def has_undamped(self) -> bool | None:
-        """Whether the system has such modes, if that is known."""
+        """Whether the system has undamped modes, or None if that is not known."""
         is_plain = not (width(self._soft.vectors) or self._structure.added) and self._energy.horizon == np.inf
         return True if self.rigid else False if is_plain and self.metric.is_passive else None
 
@@ -195,7 +195,10 @@ class StructureBasis:
         try:
             L = np.linalg.cholesky(symmetric_part(K + s * D) + s**2 * np.eye(k))
         except np.linalg.LinAlgError:
-            raise ConvergenceError("the stiffness matrix is indefinite, or too ill-conditioned") from None
+            raise ConvergenceError(
+                "the stiffness matrix is indefinite, or too ill-conditioned; "
+                "check the sign of K and its boundary conditions"
+            ) from None
         mixture, is_rigid = scipy.linalg.solve_triangular(L, np.eye(k), lower=True).T, np.arange(k) < rigid
         is_touched = is_rigid | is_rigid[:, None]
         K, D = symmetric_part(K) * ~is_touched, D * ~(is_touched & (np.abs(D) <= self._noise_of_D))
@@ -265,7 +268,7 @@ class StructureBasis:
         return y
 
     def _cleaned(self, weight: np.ndarray) -> np.ndarray:
-        """The same for a weight such as K itself, which sees rigid motions through its rounding alone."""
+        """Set a projected weight to zero on the rigid motions that it sees only through rounding, as K does."""
         positions = np.flatnonzero(self._kinds == 0)
         rigid, doubt = positions[: self.rigid], CLEARLY * self._soft.noise / self._energy.shift**2
         values, vectors = np.linalg.eigh(weight[np.ix_(rigid, rigid)])

@@ -42,7 +42,7 @@ class Energy:
 
     @classmethod
     def of(cls, structure: Structure, horizon: float, rtol: float, slots: int) -> Energy | None:
-        """None unless K is symmetric, and K̃ is definite for some small s."""
+        """The energy of a structure. None unless K is symmetric, and K̃ is definite for some small s."""
         if not structure.K.symmetric:
             return None
         of_mesh, highest = structure.squared_frequencies
@@ -88,7 +88,10 @@ def _has_loop(structure: Structure) -> bool:
 
 
 class EnergyMetric(Metric):
-    """Collective. For a basis that holds the modes with no positive stiffness: all of them, if it `is_complete`."""
+    """Collective. The energy inner product, for a basis that holds the modes with no positive stiffness.
+
+    `is_complete` says that the basis holds all such modes.
+    """
 
     by_mass = False
 

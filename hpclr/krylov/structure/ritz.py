@@ -44,7 +44,7 @@ class SoftModes(NamedTuple):
 
 
 def soft_modes(energy: Energy) -> SoftModes:
-    """Collective. One after the other, each from a random force.
+    """Collective. Find the modes with no positive stiffness, one by one and each from a random force.
 
     No displacement balances the part of a force that acts on a rigid motion. So if the Lanczos method balances all but
     a trace of the force, there is no further one. Otherwise a Ritz value falls to zero or below.

@@ -42,7 +42,7 @@ class StructureSpace:
 
     @classmethod
     def of(cls, pencil: Pencil, most: int, horizon: float, rtol: float) -> StructureSpace | None:
-        """None unless the pencil is that of a structure with a symmetric K."""
+        """A space for this pencil, or None unless the pencil is that of a structure with a symmetric K."""
         energy = Energy.of(pencil.structure, horizon, rtol, SLOTS) if pencil.structure else None
         return cls(pencil, energy, most, horizon) if energy else None
 
@@ -80,7 +80,7 @@ class StructureSpace:
         return self.basis.shapes.size > before
 
     def absorb(self, directions: Block, velocities_only: bool = False) -> None:
-        """As `add`, for those that are not worth going on from."""
+        """Add directions to the basis, as `add` does, but do not continue the Lanczos method from them."""
         if velocities_only:
             self._extended(self.structure.split(directions).velocities, START_DEFLATION)
             return
@@ -146,7 +146,7 @@ class StructureSpace:
         return min(max(next_shapes // earning, 1), self._energy.slots - 1)
 
     def place_poles(self, places: Sequence[float]) -> None:
-        """Where there is none nearby. The first pole stays, and otherwise the oldest makes room."""
+        """Add a pole at each place that has none nearby. If no slot is free, drop the oldest pole but the first."""
         for place in places:
             if all(max(place / pole, pole / place) > REACH for pole in self.poles):
                 kept = self.poles[1:][len(self.poles) == self._energy.slots :]

@@ -90,13 +90,19 @@ class Finish:
         with profile.checking():
             report = self._check(columns(Z, slice(self._rank(Z, lengths, norm, NEGLIGIBLE))))
         if (least := task.accuracy.rounding_in_gain(self.gain_ratio(), Z.shape[0])) > ACCEPTED:
-            raise ConvergenceError(f"the gain is so small that rounding errors leave it {least:.1e} tolerances off")
+            raise ConvergenceError(
+                f"the gain is so small that its rounding errors are {least:.1e} times the tolerance; "
+                "to ask for X alone, set rtol to 0 and give an atol"
+            )
         needed = max(self._rank(Z, lengths, norm, COMPRESSION), self._rank_for_residual(Z))
         rank, allowed = min(needed, self._max_rank or needed), task.accuracy.of_X(norm)
         X = _orthonormal(columns(Z, slice(rank)), lengths[:rank])
         error = self._team.agree(max(error, report.error, least) + frobenius(lengths[rank:] ** 2) / allowed)
         if not error <= ACCEPTED and rank == needed:
-            raise ConvergenceError(f"the check shows an error in the result of ADI of {error:.1e} tolerances")
+            raise ConvergenceError(
+                f"the check shows an error in the result of ADI of {error:.1e} times the tolerance; "
+                "loosen rtol, or use the method projection"
+            )
         with profile.checking():
             residual = steady_residual(self._problem.final, X, source_in_factors(task, 0.0, self._most), task)
         details = {"basis": len(lengths), "linear_solver": self._iteration.solver.description, **report.details}
@@ -111,7 +117,7 @@ class Finish:
         )
 
     def _rank(self, Z: Block, lengths: np.ndarray, norm: float, share: float) -> int:
-        """The least at which X, and the gain from it, keep to this share of the tolerance."""
+        """The least rank at which the errors of X and of the gain stay within this share of the tolerance."""
         iteration = self._iteration
         rank = self._team.agree(kept_count(lengths**2, share * self._task.accuracy.of_X(norm)))
         seen, allowed = (Z.T @ iteration.G) @ self._to_gain, share * self.allowed_gain()
@@ -130,7 +136,10 @@ class Finish:
         return self._team.agree(kept_count(parts, COMPRESSION * self._task.residual * self._source))
 
     def _check(self, Z: Block) -> Report:
-        """Its error is the larger of what the defect shows and of a step of Newton's method in the span of Z."""
+        """Check Z Zᵀ on the full matrices.
+
+        The reported error is the larger of two estimates: from the defect, and from a Newton step in the span of Z.
+        """
         task, problem, iteration = self._task, self._problem, self._iteration
         wanted = WantedX(problem, Schedule(task), self._most, None)
         basis = Basis(iteration.pencil, problem.metric, width(Z) + 1, wanted.demand().tracked, problem.pencils)
@@ -147,12 +156,15 @@ class Finish:
         seed = iteration.probe + TRACE * random_state(iteration.pencil, problem.metric, 1)
         report = check(task, problem.final, basis, lambda: iteration.solver, equation, Y, allowed, seed)
         if report.missing is not None or report.objection:
-            raise ConvergenceError(f"ADI leaves the closed loop with a mode near {report.rightmost_pole:.3g}")
+            raise ConvergenceError(
+                f"ADI leaves the closed loop with a mode near {report.rightmost_pole:.3g}, which may be unstable; "
+                "use the method projection"
+            )
         return report._replace(error=max(error, 0.0 if report.error <= ACCEPTED else report.error))
 
 
 def _largest(matrix: Matrix) -> float:
-    """Collective. A bound on its norm, roughly."""
+    """Collective. The largest absolute row sum of the matrix, as a rough bound on its norm."""
     assert isinstance(matrix, SparseMatrix)
     return matrix.layout.team.max(matrix.row_sums().max(initial=0))
 

@@ -115,5 +115,8 @@ def _weights(poles: tuple[complex, ...], count: int, seen: np.ndarray) -> tuple[
     try:
         root = np.linalg.inv(np.linalg.cholesky(symmetric_part(Z @ Y @ Z.T))).T
     except np.linalg.LinAlgError:
-        raise ConvergenceError(f"a step is lost to rounding, with a feedback of {frobenius(seen):.1e}") from None
+        raise ConvergenceError(
+            f"an ADI step is lost to rounding, because the feedback is too strong (norm {frobenius(seen):.1e}); "
+            "use the method projection"
+        ) from None
     return root, root.T @ h, root.T @ seen.T

@@ -96,7 +96,7 @@ class AdiRun(WholeHorizonRun):
         return self._step(self._made, self._shortfalls[0] * self.task.accuracy.nominal)
 
     def _accuracy(self) -> float:
-        """Of iterative solves, whose errors no later step mends. 0 is the solver's own."""
+        """The relative residual for iterative solves, whose errors no later step mends. 0 is the default."""
         if not (self._iteration.solver.is_iterative and self.form.feedback):
             return 0.0
         return min(self.task.accuracy.of_solves(np.inf, self._finish.gain_ratio()), ROUGH_RTOL)
@@ -137,7 +137,10 @@ class AdiRun(WholeHorizonRun):
         return self.task.accuracy.of_X(self._norm()), self._finish.allowed_gain()
 
     def _predicted(self) -> tuple[float, float, float]:
-        """The excess that the log predicts, that of the residual, and that of a faint mode."""
+        """Three estimates, each as a ratio to what is allowed.
+
+        They are for the error that the earlier steps predict, for the residual, and for a hidden, weakly damped mode.
+        """
         plain, balanced, *changes = np.array(self._log).T
         if not plain[-1]:
             return 0.0, 0.0, 0.0
@@ -164,7 +167,7 @@ class AdiRun(WholeHorizonRun):
         modes, count = self._outlook(), width(self._iteration.R)
         errors = np.nan_to_num(self._weights(modes, True)) ** FLATTENING
         if not errors.any():
-            raise ConvergenceError("its latest columns show nothing of the residual")
+            raise ConvergenceError("ADI finds no shift that would reduce the residual; use the method projection")
         share = -(-max(columns_per_pole(self.form.shape[0]), LEAST_PER_POLE) // count)
         poles = self._team.on_root(spread_poles, modes.points, errors, SLOTS * max(share, 2), share)
         return [pole for pole in poles for _ in range(max(share // (2 if pole.imag else 1), 1))]
@@ -172,16 +175,23 @@ class AdiRun(WholeHorizonRun):
     def _require_hope(self) -> None:
         residuals = np.array(self._log)[:, 1]
         if not residuals[-1] * np.sqrt(EPS) < residuals[0]:  # rounding could no longer take that back
-            raise ConvergenceError("the residual of ADI grows, as it does where A is unstable or far from normal")
+            raise ConvergenceError(
+                "the residual of ADI grows, as it does where A is unstable or far from normal; "
+                "use the method projection"
+            )
         if self._doubts > MOST_DOUBTS:
-            raise ConvergenceError("ADI has met a mode that barely decays, if at all")
+            raise ConvergenceError("ADI has met a mode that barely decays, if at all; use the method projection")
         if self._made > MOST_COLUMNS or width(self._iteration.parts[0]) > self._most:
             raise ConvergenceError(
-                f"after {self._made} columns, ADI has a relative residual of {residuals[-1] / residuals[0]:.1e}"
+                f"after {self._made} columns, ADI has a relative residual of {residuals[-1] / residuals[0]:.1e} and "
+                "gives up; loosen rtol, or use the method projection"
             )
 
     def reason_to_leave(self) -> Because | None:
-        """The forecast is from the later half of the steps, since the residual may first linger or grow."""
+        """Leave if the dense method would be cheaper, or if ADI is converging too slowly.
+
+        The rate is taken from the later half of the steps, since the residual may first linger or grow.
+        """
         budget, least = min(self.form.shape[0], MOST_COLUMNS), np.minimum.accumulate(np.array(self._log)[:, 1])
         for_dense = self._expenses.reason_to_leave(self._made, self._iteration.solver.factorisations, 0.0)
         if for_dense or self._made < FIRST_LOOK * budget:

@@ -19,7 +19,7 @@ LUCKIEST_DROP = 30.0  # where convergence is irregular, an error that falls by m
 
 
 def has_stalled(errors: Sequence[float]) -> bool:
-    """Whether the last few have not gained a digit."""
+    """True if the last `WINDOW` errors have fallen by less than a factor of ten."""
     return len(errors) >= WINDOW and errors[-WINDOW] < 10 * min(errors[-WINDOW:])
 
 

@@ -45,7 +45,7 @@ WORK_ARRAYS = 60  # of order d on rank 0: the Hamiltonian's powers, the ladder o
 
 
 def bytes_needed(task: Task) -> float:
-    """Collective. On rank 0."""
+    """Collective. The memory that the dense method needs on rank 0."""
     form, count = task.form, len(task.times)
     tall = form.shape[0] * form.team.sum(mass.is_dynamic.sum()) if (mass := form.left.singular) else 0
     return 8.0 * (form.dimension**2 * (WORK_ARRAYS + 2 * count) + TALL_ARRAYS * tall)

@@ -78,7 +78,7 @@ class Expander:
             times = [fitter.nodes[index] for index in chosen]
             if len(times) < count or self._holds(weights, times, image):
                 return Expansion([coefficient(t) for t in times], weights, times)
-        raise ConvergenceError(f"{name} changes in too many ways for one basis")
+        raise ConvergenceError(f"{name} changes in too many ways over time for the method projection; use collocation")
 
     def _choose(self, samples: np.ndarray, fit: Piecewise) -> tuple[np.ndarray, Piecewise]:
         """Rows of `samples` that span them all, and the fit in terms of those."""
@@ -99,7 +99,7 @@ class Expander:
         return chosen, Piecewise(edges, weights)
 
     def _holds(self, weights: Piecewise, times: list[float], image: Callable[[float, Block], Block]) -> bool:
-        """For a fresh probe, in each piece. Too few probes can take different matrices for the same."""
+        """Test the expansion in each piece on a fresh random vector, since a few probes can confuse two matrices."""
         probe = random_block(self._layout, 1, seed=31)
         images = probe.with_local(np.hstack([image(t, probe).local for t in times]))
         for (start, stop), rows in zip(itertools.pairwise(weights.edges), weights.coefficients, strict=True):
@@ -132,6 +132,8 @@ class _Sketches:
         if length <= self._drop:
             return size * coordinates
         if not np.isfinite(length) or len(coordinates) == MOST_SNAPSHOTS:
-            raise ConvergenceError(f"{self._name} changes too much for one basis")
+            raise ConvergenceError(
+                f"{self._name} changes too much over time for the method projection; use collocation"
+            )
         self._vectors = np.vstack([self._vectors, rest / length])
         return size * np.append(coordinates, length)

@@ -58,7 +58,10 @@ class ProjectionRun(WholeHorizonRun):
         return self._conclude(replace(result, report=verdict.report, details=details), size)
 
     def _warn_of_the_cap(self, size: int) -> None:
-        """A lightly damped system can converge all of a sudden, so the forecast is no reason to give up."""
+        """Warn once if the basis is forecast to outgrow its cap.
+
+        The run goes on, because a lightly damped system can converge all of a sudden.
+        """
         for basis in [] if self._has_warned or self.task.reserves else [space.basis for space in self.parts.spaces]:
             if basis.most < min(5 * size, basis.dimension, self._iterate.trend.forecast()) and not self._has_warned:
                 self._has_warned = True
@@ -74,7 +77,7 @@ class ProjectionRun(WholeHorizonRun):
         return self.task.accuracy.progress(min(self._iterate.trend.errors, default=float("inf")))
 
     def restore_trend(self, trend: Convergence) -> None:
-        """For a basis whose earlier rounds were those of another run."""
+        """Take over the history of errors from another run, which has grown the same basis."""
         self._iterate.restore({"changes": trend.errors, "sizes": list(trend.sizes)})
 
     def state(self) -> State:

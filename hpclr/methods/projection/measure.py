@@ -49,7 +49,7 @@ class GainNorm:
         return frobenius(YB if self._R is None else self._R @ YB)
 
     def with_gram(self, gram: np.ndarray) -> GainNorm:
-        """In other units. An `atol` alone bounds the gain through X, so it asks nothing more of these."""
+        """This norm in other units, given by their Gram matrix. In those, `atol` puts no bound on the gain."""
         return replace(self, gram=gram, per_X=np.inf)
 
     @functools.cached_property

@@ -88,7 +88,10 @@ class Model(Protocol):
         """
 
     def explain(self, iterate: Iterate, breakdown: Breakdown, extent: Extent) -> None:
-        """Raise if the full equation has no solution either, or if more columns cannot tell. Mostly they mend it."""
+        """Handle a breakdown of the small equation, which a larger basis usually mends.
+
+        Raise if the full equation has no solution either, or if more columns could not decide that.
+        """
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
         """The error from rounding and from the small solver, in tolerances, once all is done to bring it below `goal`.
@@ -112,7 +115,7 @@ class Wanted(Protocol):
     """What the basis is for."""
 
     def residual(self, iterate: Iterate) -> float:
-        """Of a steady state so far, in the sense of the option `residual`."""
+        """The relative residual of the steady state so far, as the option `residual` defines it."""
 
     def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
         """For callbacks: X so far, at the last time. Not collective, but calling its value is."""

@@ -99,7 +99,7 @@ class Problem:
         return Frozen(self.form, stop - TIME_ROUNDING * max(abs(start), abs(stop)) if stop < np.inf else start)
 
     def space(self, most: int) -> KrylovSpace:
-        """An empty one, for the mean of A."""
+        """An empty Krylov space, for the mean of A over time."""
         pencils = self.dynamics.snapshots
         pencil = pencils[0]
         if self.dynamics.weights is not ONE:
@@ -109,7 +109,7 @@ class Problem:
         return KrylovSpace(pencil, self.metric, most, self.task.span)
 
     def equation(self, basis: AnyBasis, target: Target) -> GeneralRiccati:
-        """For Y in X = V Y Vᵀ."""
+        """The small equation for Y, where X = V Y Vᵀ."""
         projections, (sources, Y0) = iter(basis.projections), target.data(basis)
         H, *noise = (
             Series(np.array([next(projections) for _ in part.snapshots]), part.weights)
@@ -124,7 +124,7 @@ class Problem:
         return GeneralRiccati([H, *drifts], Q, G, Series(cores, self.quadratic.weights), noise, Y0, self.form.definite)
 
     def perturbed(self, equation: GeneralRiccati, basis: AnyBasis, seed: int) -> GeneralRiccati:
-        """With other rounding errors, as large as those of its projection."""
+        """The small equation, perturbed at random by as much as the rounding errors of its projection."""
         of_solves, is_whole = (
             self.form.left.mass.solve_error if self.form.left.mass else 0.0,
             basis.size == self.layout.size,

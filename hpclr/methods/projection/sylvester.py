@@ -135,7 +135,7 @@ class SylvesterModel(Model):
             raise ConvergenceError(f"the projected equation is singular; {self._stability.check().objection or cause}")
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
-        """From projecting and solving once more. One sample may be a lucky one, so it gets a margin."""
+        """Estimate the rounding error by projecting and solving again, with a margin, as this is a single sample."""
         posed = self._posed(*(space.basis.recomputed() for space in self._spaces))
 
         def difference() -> np.ndarray:

@@ -88,8 +88,8 @@ class TwoSidedProblem:
         X0 = compact(data_in_factors(self.task, self.form.X0, "the initial value", most))
         if self.is_steady and X0.norm() and not self.source.norm():
             raise InputError(
-                "with products and no source, the steady state is zero or depends on the initial value, as that of a "
-                "density does; give a finite T, which may be very long"
+                "G has products but no source, so the steady state is either zero or depends on the initial value; "
+                "give a finite T, which may be very long"
             )
         return zero(X0.U.layout, X0.V.layout) if self.is_steady else X0
 

@@ -116,7 +116,10 @@ class AdaptiveSteps(Run):
         if not has_check and self._may_start_over():
             self._tighten(np.inf, 0.0)
         elif not has_check:
-            self.failure = "the error cannot be checked: with a looser tolerance the step size collapses"
+            self.failure = (
+                "the error cannot be checked: "
+                "the coarser run that it is compared with breaks down, as it does just before a blow-up"
+            )
             self._verify(index)
         elif track.t == target:
             self._verify(index)
@@ -209,7 +212,9 @@ class AdaptiveSteps(Run):
             if self._may_start_over():
                 self._tighten(error_ratio, cut_ratio)
                 return
-            self.failure = "tighter steps do not reduce the error enough: the problem is too sensitive to rounding"
+            self.failure = (
+                "tighter steps do not reduce the error enough: the problem is too sensitive to rounding; loosen rtol"
+            )
         error = max(difference + lost, task.accuracy.of_X(norm) * max(error_ratio, OUTPUT_SHARE))
         if self.failure and self._result is not None:
             error = max(error, self._result.error * norm)
@@ -270,7 +275,7 @@ class AdaptiveSteps(Run):
         gain = self.form.feedback.gain(self._fine.t, X) if self.form.feedback else None
         self._largest_gain = self._gain_norm(gain, gain) if gain else 0.0
         if self._lost > self.task.accuracy.of_X(self._norm(X)):
-            self.failure = f"the initial value has a rank above {self._scheme.most}, the cap"
+            self.failure = f"the initial value has a rank above {self._scheme.most}, the cap; allow a higher rank"
         return Output(X, gain, self._lost_share)
 
     def gain_curve(self, tracer: GainTracer, tightening: float, cut: float) -> GainCurve:

@@ -151,7 +151,7 @@ class EqualSteps(Run):
         return Output(X, self.form.feedback.gain(t, X) if self.form.feedback else None, np.nan)
 
     def _rank_warning(self, t: float, X: LowRank) -> str:
-        """It has a figure only if the steps cannot be to blame for a much larger error."""
+        """The warning that the rank limits the accuracy. It gives a figure unless the steps may err far more."""
         loss = self._worst_loss
         if not (is_telling := PROMISED * loss > 1):
             trial = self._scheme.attempt(t - self._h, self._h, X, self._accuracy)

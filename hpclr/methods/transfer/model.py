@@ -82,13 +82,13 @@ class Projected:
         return size
 
     def _changes(self, systems: list[Linear]) -> list[tuple[float, float]]:
-        """From each to the next: the largest, and its frequency."""
+        """For each system and the next, the largest change of the response in tolerances, and its frequency."""
         frequencies = self.gauge.frequencies
         excess = [self.gauge.excess(step) for step in np.diff([each.response(frequencies) for each in systems], axis=0)]
         return [(float(each.max()), float(frequencies[each.argmax()])) for each in excess]
 
     def run_for(self, purpose: Purpose) -> ProjectionRun | None:
-        """None if the basis serves this purpose as it is."""
+        """A run that grows the basis for this purpose, or None if the basis is good enough already."""
         self.purpose, trend = purpose, Convergence()
         if self.sizes:
 
@@ -124,7 +124,7 @@ class Projected:
         return self.check.static_gain() + self.ports.polynomial[0]
 
     def probe(self, frequency: float, u: np.ndarray) -> Probe:
-        """A structure with a damping ratio has no products to check by."""
+        """Measure the projection's error at one frequency. A structure with a damping ratio cannot be checked so."""
         if isinstance(self.sides.pencil.A, ModalDamping):
             return Probe(frequency, u, np.zeros(len(self.ports.polynomial[0])))
 
@@ -210,7 +210,7 @@ class _ResponseModel(Model):
         raise AssertionError("a response never breaks down")
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
-        """That of a finished response shows in the check, so only a stall is worth projecting again."""
+        """The rounding error, from projecting again. That is done only in a stall; otherwise the check shows it."""
         projected = self._projected
         if goal <= ENOUGH or projected.is_invariant:
             return np.zeros(1), False

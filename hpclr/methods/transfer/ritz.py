@@ -55,7 +55,7 @@ class RitzSides:
         return Extent.after_round(self.basis, is_capped, is_stuck)
 
     def _defects(self, worst: float, count: int) -> list[Block]:
-        """Of both sides' responses, at random frequencies up to a little beyond the `worst`."""
+        """The defects of both sides' responses, at random frequencies up to a little beyond the `worst`."""
         basis, pencil, (B, C, _) = self.basis, self.pencil, self._ports
         A = pencil.A.assembled if isinstance(pencil.A, ModalDamping) else pencil.A
 
@@ -73,11 +73,11 @@ class RitzSides:
         return [of_inputs, A.T @ (basis.partner @ x) + C @ u - basis.dual @ slope]
 
     def unseen(self, gauge: Gauge, system: Linear) -> float:
-        """The last Ritz vectors stand for all higher modes together, and so show their peaks."""
+        """No peak goes unseen: the last Ritz vectors stand for all higher modes together, and show their peaks."""
         return 0.0
 
     def take_hidden_modes(self, with_slowest: bool) -> bool:
-        """The space has the rigid and the buckled ones already."""
+        """Add the lowest modes once, if they are asked for. The space holds the rigid and buckled modes already."""
         if self._has_searched or not with_slowest:
             return False
         self._has_searched = True

@@ -28,7 +28,7 @@ class Balanced(NamedTuple):
 
     @classmethod
     def of(cls, system: Linear, factors: tuple[np.ndarray, np.ndarray] | None = None) -> Balanced:
-        """With the square roots of its Gramians, or of two matrices in their place."""
+        """Balance a system. `factors` may replace the square roots of its two Gramians."""
         if not len(system.A):
             return cls(Part(system, system.A, system.A), np.zeros(0))
         reached, seen = factors or system.form.gramian_factors(system.B, system.C)
@@ -49,12 +49,12 @@ class Balanced(NamedTuple):
         return Part(Linear(*small, D + C[:, rest] @ of_u), right[:, kept] + right[:, rest] @ of_x, left[kept])
 
     def order_for(self, error: float) -> int:
-        """The least for which the bound on the error is no more than this."""
+        """The least order whose error bound, twice the sum of the dropped Hankel values, is at most `error`."""
         return int(np.sum(2 * np.cumsum(self.values[::-1]) > error))
 
 
 def within(frequencies: np.ndarray, band: Band) -> np.ndarray:
-    """Those in the band, and its ends. A narrow band gets some more."""
+    """The frequencies that lie in the band, with its ends and some more between them, in case it is narrow."""
     low, high = band
     if band == ALL:
         return frequencies
@@ -80,7 +80,7 @@ class Truncation(NamedTuple):
 
 
 class Reducer:
-    """For a stable system."""
+    """Truncates a stable system, to a given order or within a given error."""
 
     def __init__(self, system: Linear, band: Band, is_static: bool) -> None:
         self._system, self._band, self._is_static = system, band, is_static
@@ -119,7 +119,7 @@ class Reducer:
         return Truncation(part, max(error, at_infinity), worst)
 
     def at(self, order: int) -> Truncation:
-        """Of this order, or of the highest below it at which the model is stable."""
+        """The truncation of this order or, if that is unstable, of the highest order below it that is stable."""
         found = (
             min(map(self._judged, self._candidates(r)), key=lambda t: t.error)
             for r in range(min(order, self.most), -1, -1)
@@ -127,7 +127,7 @@ class Reducer:
         return next(truncation for truncation in found if truncation.error < np.inf)
 
     def least(self, allowed: float) -> Truncation:
-        """The one of least order with no more than the `allowed` error, or else the best."""
+        """The truncation of least order with no more than the `allowed` error, or else the most accurate."""
         first = int(np.sum(self.values > allowed)) if self._band == ALL else 0
         sore: list[tuple[float, np.ndarray]] = []  # where the last few have failed, and the response there
         for order in range(first, self.most):

@@ -33,7 +33,7 @@ Judge = Callable[[Linear], Gauge]  # from the latest projection
 
 
 def scaled(frequencies: np.ndarray, allowed: np.ndarray, outputs: np.ndarray, inputs: np.ndarray) -> Gauge:
-    """With one `allowed` error for each frequency, once the outputs and the inputs are multiplied by these factors."""
+    """A gauge with one `allowed` error at each frequency, after the outputs and inputs are scaled by these factors."""
     left = np.diag(outputs) / np.maximum(allowed, UNDERFLOW)[:, None, None]
     return Gauge(frequencies, [(left, np.broadcast_to(np.diag(inputs), (len(left), len(inputs), len(inputs))))])
 
@@ -48,7 +48,7 @@ def _plain(system: Linear, frequencies: np.ndarray, allowed: np.ndarray) -> Gaug
 
 
 def for_response(frequencies: np.ndarray, rtol: float) -> Judge:
-    """Relative to the gain at each frequency."""
+    """Allow an error of `rtol` times the gain at each frequency."""
 
     def judge(system: Linear) -> Gauge:
         sizes = np.nan_to_num(gains(system.response(frequencies)), posinf=0)
@@ -59,7 +59,7 @@ def for_response(frequencies: np.ndarray, rtol: float) -> Judge:
 
 
 def for_reduction(share: float, band: Band, order: int | None) -> Judge:
-    """A `share` of the largest gain or, for a given `order`, of the last Hankel value that it keeps."""
+    """Allow a `share` of the largest gain or, for a given `order`, of the last Hankel value that is kept."""
 
     def judge(system: Linear) -> Gauge:
         frequencies, size = within(system.frequencies, band), size_of(system, band)
@@ -88,7 +88,7 @@ def channel_weights(system: Linear, wishes: Specification) -> tuple[np.ndarray, 
 
 
 def for_control(wishes: Specification) -> Judge:
-    """Before there is a controller: relative to the weighted gain, down to where that falls below 1."""
+    """Before there is a controller, allow an error relative to the weighted gain, or to 1 where the gain is less."""
 
     def judge(system: Linear) -> Gauge:
         outputs, inputs = channel_weights(system, wishes)
@@ -100,7 +100,7 @@ def for_control(wishes: Specification) -> Judge:
 
 
 def for_loop(loop: Closed) -> Judge:
-    """An error Δ cannot change the loop's stability while ‖K S Δ‖ < 1. It is also held to a share of the cost."""
+    """Allow an error Δ that changes the cost little and cannot change the loop's stability, that is ‖K S Δ‖ < 1."""
     wishes, K, cost = loop.plant.wishes, loop.controller, loop.cost()
     poles, m = loop.poles[np.isfinite(loop.poles)], len(wishes.R)
     own = np.abs(poles.imag[:, None] + poles.real[:, None] * AROUND_A_PEAK)[np.abs(poles.imag) > np.abs(poles.real)]

@@ -57,7 +57,10 @@ class Closed:
         self.plant, self.controller, K, n = plant, controller, controller, len(plant.A)
         direct = np.eye(len(K.D)) - K.D @ plant.D
         if np.abs(np.linalg.eigvals(direct)).min() < np.sqrt(EPS):
-            raise InputError("the feedthroughs of the system and of the controller form a loop that has no solution")
+            raise InputError(
+                "the feedthroughs of the system and of the controller form a loop that has no solution: "
+                "I − D_controller D_system is singular"
+            )
         self._gain = np.linalg.inv(direct)
         self.law, self.passed = self._gain @ np.hstack([K.D @ plant.C, K.C]), self._gain @ K.D
         self._of_u = np.vstack([plant.B, K.B @ plant.D])
@@ -90,7 +93,7 @@ class Closed:
 
     @property
     def poles(self) -> np.ndarray:
-        """A sampled loop's eigenvalue z is given as log(z) / dt."""
+        """The poles of the closed loop. A sampled loop's eigenvalue z is given as log(z) / dt."""
         if not self._is_finite:
             return np.array([np.inf + 0j])
         s = self.sensitivity.poles
@@ -106,7 +109,7 @@ class Closed:
         return solver.solve(noise) if solver.abscissa < 0 else None
 
     def cost(self, with_integrals: bool = False) -> float:
-        """The integrals are the controller's first states."""
+        """The mean cost. `with_integrals` adds that of the integrators, which are the controller's first states."""
         plant, P, n = self.plant, self._covariance, len(self.plant.A)
         if P is None or (self.passed.any() and not plant.dt):
             return np.inf
@@ -117,7 +120,7 @@ class Closed:
         return float(cost + (weights @ np.diag(P)[n : n + len(weights)] if with_integrals else 0))
 
     def disk_margin(self) -> float:
-        """Seiler, Packard and Gahinet, IEEE Control Systems Magazine 40 (2020), for all inputs at once."""
+        """The disk margin for all inputs (Seiler, Packard and Gahinet, IEEE Control Systems Magazine 40, 2020)."""
         return 1 / self.sensitivity.peak() if self.is_stable else 0.0
 
     def simulate(

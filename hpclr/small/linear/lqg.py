@@ -60,8 +60,13 @@ def design(system: Linear, wishes: Specification, loss: float, order: int | None
                 least_stable = len(controller.A)
                 break
         if least_stable:
-            raise ConvergenceError(f"the loop is unstable at the order {order}; the next that works is {least_stable}")
-    raise ConvergenceError("no controller was found that stabilises the full model: the problem is too sensitive")
+            raise ConvergenceError(
+                f"the loop is unstable at the order {order}; "
+                f"the next that works is {least_stable}, so ask for that order, or for none"
+            )
+    raise ConvergenceError(
+        "no controller was found that stabilises the full model: the problem is too sensitive to rounding"
+    )
 
 
 def _reduced(system: Linear, wishes: Specification, error: float) -> Linear:
@@ -144,7 +149,7 @@ class _Optimal:
         return Linear(A, np.vstack([sums, of_y]), C, D)
 
     def truncations(self, first: int) -> Iterator[Linear]:
-        """By ascending order, from so many states beside the integrators."""
+        """Reduced controllers by ascending order, starting with `first` states besides the integrators."""
         full, n = self.controller(), len(self.plant.A)
         X, identity = self._X[:n, :n], np.eye(len(full.A) - n)
         weights = [X, X - self._X[:n, n:] @ np.linalg.solve(self._X[n:, n:], self._X[n:, :n])] if len(identity) else [X]
@@ -183,7 +188,11 @@ def _riccati(
 
 
 def _sampled_solutions(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> Iterator[np.ndarray]:
-    """By doubling (Anderson, International Journal of Control 28, 1978), which needs Q to see every unstable mode."""
+    """Candidates for the solution of the discrete Riccati equation.
+
+    The first is by doubling (Anderson, International Journal of Control 28, 1978), which needs Q to see every
+    unstable mode.
+    """
     F, G, X = A, B @ np.linalg.solve(R, B.T), Q
     with np.errstate(all="ignore"):
         for _ in range(MOST_DOUBLINGS):

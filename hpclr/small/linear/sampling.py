@@ -18,7 +18,10 @@ class Interval(NamedTuple):
 
 
 def over(A: np.ndarray, Q: np.ndarray, t: float, with_mean: bool = False) -> Interval:
-    """The flow is kept as its difference from I, or the slow modes of a stiff A would lose their digits."""
+    """The flow of A over the time t, and the covariance that noise of the intensity Q builds up in it.
+
+    The flow is computed as its difference from I, or the slow modes of a stiff A would lose their digits.
+    """
     scale = balancing(A)[:, None] if len(A) else np.ones((0, 1))
     A, Q, identity = A / scale * scale.T, Q / scale / scale.T, np.eye(len(A))
     doublings = int(np.ceil(np.log2(max(np.abs(A).sum(axis=0).max(initial=0) * t / REACH, 1))))

@@ -53,13 +53,16 @@ class Linear:
 
     @functools.cached_property
     def _rate(self) -> float:
-        """Rounding moves the poles in proportion to this."""
+        """The norm of the balanced A. Rounding moves the poles in proportion to it."""
         scale = balancing(self.A)[:, None] if len(self.A) else 1.0
         return frobenius(self.A / scale * np.transpose(scale))
 
     @functools.cached_property
     def is_undamped(self) -> np.ndarray:
-        """For each pole. Rounding splits a double pole at zero widely, into two whose sum is still zero."""
+        """For each pole, whether it is undamped.
+
+        Rounding splits a double pole at zero widely, into two whose sum is still zero. Such a pair counts too.
+        """
         poles, rounding = self.poles, MOVED * EPS * self._rate
         near = np.flatnonzero(np.abs(poles) <= NEAR_AXIS * self._rate)
         sums = np.abs(poles[near, None] + poles[near]).min(axis=1, initial=np.inf)
@@ -78,7 +81,7 @@ class Linear:
 
     @functools.cached_property
     def frequencies(self) -> np.ndarray:
-        """Ascending, and so many that no peak of the response lies unseen between them."""
+        """Ascending frequencies, so close together that no peak of the response lies unseen between them."""
         poles, is_undamped = self.poles, self.is_undamped
         is_still = self.is_still
         sizes = np.abs(poles[~is_still]) if not is_still.all() else np.ones(1)
@@ -91,7 +94,7 @@ class Linear:
 
     @functools.cached_property
     def gains(self) -> np.ndarray:
-        """At the `frequencies`."""
+        """The largest singular value of the response at each of the `frequencies`."""
         return gains(self.response(self.frequencies))
 
     def peak(self) -> float:
@@ -161,7 +164,7 @@ def block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def gains(responses: np.ndarray) -> np.ndarray:
-    """The largest singular value of each. It is infinite for one that is not finite."""
+    """The largest singular value of each response, or inf for a response that is not finite."""
     is_finite, found = np.isfinite(responses).all(axis=(1, 2)), np.full(len(responses), np.inf)
     found[is_finite] = (
         np.linalg.svd(responses[is_finite], compute_uv=False).max(axis=1, initial=0) if responses.size else 0

@@ -127,7 +127,7 @@ class Reduction:
         if not self._team.any(rows.any()):
             return False
         if count := int(self._team.sum(overdetermined(functools.reduce(_union, self.N.terms.values())).sum())):
-            raise SingularPencil(SINGULAR.format(f"{count} of its rows have entries in fewer columns, or the reverse"))
+            raise SingularPencil(SINGULAR.format(f"{count} equations share fewer unknowns than that, or the reverse"))
         self._shift_rows(rows)
         self._shift_columns((abs(J.T) @ Block(self._layout, 1.0 * rows[:, None])).local[:, 0] > 0, 1)
         return True

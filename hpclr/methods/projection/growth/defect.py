@@ -65,7 +65,7 @@ class DefectGrowth(Growth):
         return Extent(basis.size, basis.size >= basis.most, [basis.size] == sizes[-1:], 0.0 if basis.is_whole else None)
 
     def _begin(self) -> None:
-        """Narrow data get two rounds of the Krylov space of the mean A, before anything is known of Y."""
+        """If the data have few columns, grow the basis by two Krylov rounds with the mean A before Y is known."""
         space, basis = self._space, self._space.basis
         for _ in range(2 if basis.size <= LEAST_ROOM and not basis.is_whole else 0):
             space.grow(space.next_poles)
@@ -73,11 +73,15 @@ class DefectGrowth(Growth):
             lost, whole = (basis.metric.scaled(part).norm() for part in (basis.outside(self._start), self._start))
             if lost > self._task.accuracy.of_data * whole:
                 raise ConvergenceError(
-                    f"the data at all times need more than {basis.most} columns, the cap of the basis"
+                    f"the source and the initial value, over all times, need more than {basis.most} columns, the cap "
+                    "of the basis; allow more columns, or shorten the time span"
                 )
 
     def _prunes(self, iterate: Iterate) -> bool:
-        """Once, when the defect is small: until then, directions that Y lacks help the basis to converge."""
+        """Drop the directions that Y does not use, if it is time to.
+
+        That happens once, when the defect is small. Until then those directions help the basis to converge.
+        """
         space, basis = self._space, self._space.basis
         is_ripe = iterate.equation is not None and not iterate.breakdown and iterate.trend.errors[-1] <= ENOUGH
         if not (self._may_prune and is_ripe) or space.has_additions or basis.size < LEAST_PRUNED or basis.is_whole:

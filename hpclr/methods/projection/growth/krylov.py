@@ -51,14 +51,17 @@ class KrylovGrowth(Growth):
         return Extent(basis.size, basis.size >= basis.most, is_exhausted, leak, is_regular)
 
     def _may_be_rough(self) -> bool:
-        """Iterative solves may be, unless modes that grow or that the data miss would magnify their errors."""
+        """True if iterative solves may stop early, as no growing or unexcited mode will magnify their errors."""
         if not self._was_iterative or self._space.has_additions:
             return False
         H, harmless = self._space.basis.H, 1 / self._task.span
         return self._team.on_root(lambda: np.linalg.eigvals(H).real.max() < harmless + NEAR_AXIS * frobenius(H))
 
     def _weightiest_residual(self, iterate: Iterate) -> Block:
-        """Rough solves leave residuals of their own. So those that count in X are mended before they come to rule."""
+        """The directions of the residual that matter most to X.
+
+        Rough solves add residuals of their own, which would come to dominate the error if they were not corrected.
+        """
         space, source = self._space, self._space.source
         found = space.residual(
             lambda count: responses(*iterate.closed_loop(space.basis.H, source), space.horizon, count)

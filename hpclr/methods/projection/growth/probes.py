@@ -34,7 +34,7 @@ class Probes(NamedTuple):
 
 
 def draw_probes(equation: SmallRiccati, Y: np.ndarray, times: np.ndarray, poles: list[complex], count: int) -> Probes:
-    """`count` for each pole. Y is the solution at the `times` since the start, of which inf is a steady state."""
+    """Draw `count` probes for each pole. Y is the solution at the `times` since the start; inf is a steady state."""
     rng, latest = np.random.default_rng(len(equation.H)), int(np.argmax(times))
     loop, inputs = equation.closed_loop(Y[latest]).T, equation.G @ equation.S
     bands = np.repeat(np.arange(len(poles)), count)
@@ -64,7 +64,7 @@ def draw_probes(equation: SmallRiccati, Y: np.ndarray, times: np.ndarray, poles:
 
 
 def _trajectory(loop: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> np.ndarray:
-    """At the ascending `ages`, of which the first is zero. Most gaps are the last one, or twice that."""
+    """exp(τ `loop`) `inputs` for each τ in `ages`, which ascend from zero. Repeated gaps reuse the exponential."""
     states, length, flow = [inputs], 0.0, loop
     for gap in np.diff(ages):
         if not np.isclose(gap, length, rtol=1e-6, atol=0):

@@ -55,7 +55,7 @@ class SolutionErrors:
         return np.array([basis.tested(pencil, probe) for pencil in pencils])
 
     def resonance(self, iterate: Iterate) -> Finding:
-        """For the mean A. The directions against it come from the residual of the frequency response."""
+        """The error from an undamped mode of the mean A outside the basis, and directions to reduce it."""
         space, basis, pencil = self._space, self._space.basis, self._space.pencil
         error = resonance_error(space, iterate, lambda: self._beyond([pencil], PROBES)[0].T / np.sqrt(PROBES))
         if error <= ENOUGH:

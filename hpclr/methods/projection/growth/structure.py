@@ -90,7 +90,7 @@ class StructureGrowth(Growth):
         return frequencies[order][np.searchsorted(sums, levels * sums[-1])].tolist()
 
     def _defects(self, iterate: Iterate, count: int) -> list[Block]:
-        """Of the equation, times states that matter. For two sides, also that of the states' own equation."""
+        """The equation's defect times sampled states and, for a basis with two sides, the defect of those states."""
         frozen, basis, pencil, equation = self._frozen, self._space.basis, self._space.pencil, iterate.equation
         assert equation is not None
         x, Yx, end = self._team.on_root(self._samples, iterate, count)

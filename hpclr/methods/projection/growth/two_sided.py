@@ -57,7 +57,7 @@ def _room(size: int) -> int:
 
 
 def _pair(left: Block, right: Block) -> LowRank:
-    """For a checkpoint, which reads each factor with the rows of its own side."""
+    """Pack two bases as one `LowRank`, so that a checkpoint reads each with the rows of its own side."""
     return LowRank(left, np.zeros((width(left), width(right))), right)
 
 
@@ -96,7 +96,10 @@ class TwoSidedDefectGrowth(Growth):
         return _room(size) if iterate.trend.is_slow and is_behind else int(np.ceil(LEAST_GROWTH * size)) + SLOTS
 
     def _extend(self, side: int, goal: int) -> None:
-        """A defect of low rank, as transport leaves, shows few directions. Krylov steps make up the `goal`."""
+        """Add the directions of the defect to one basis, and then take Krylov steps up to `goal` columns.
+
+        The steps are needed where the defect has a low rank, as under transport.
+        """
         space, basis = self._spaces[side], self._spaces[side].basis
         added, pencils = basis.extend(self._pending[side]), list(basis.projection_of)
         for pole in itertools.cycle(self._poles()):
@@ -175,7 +178,7 @@ class TwoSidedDefectGrowth(Growth):
         parts = [defects.with_local(part) for part in np.hsplit(defects.local, np.cumsum(counts)[:-1])]
         errors = basis.outside(join(space.solver.solve(list(poles), parts)))
         if not np.isfinite(norms := column_norms(errors)).all():
-            raise NotFinite("the defect has overflowed")
+            raise NotFinite("the residual of the equation has overflowed: X may blow up before T")
         by_pole = np.sqrt(np.add.reduceat(norms**2, np.cumsum(counts) - counts))
         squares, vectors = self._team.on_root(np.linalg.eigh, errors.T @ errors)
         sizes = np.sqrt(np.maximum(squares[::-1], 0))
@@ -229,7 +232,7 @@ class TwoSidedDefectGrowth(Growth):
         return functools.reduce(Block.__add__, images, -own.pencil.times_mass(kept))
 
     def overlooked(self, iterate: Iterate) -> Finding:
-        """A local source that has come on since the start."""
+        """Search for a local source in the entrywise terms that has appeared since the start."""
         if not self._crosses or max(iterate.change.max(), iterate.shown) == np.inf:
             return Finding(0.0)
         return Finding(self._survey(self._team.on_root(lambda: iterate.final), self._task.span * (1 - SAME_LENGTH)))

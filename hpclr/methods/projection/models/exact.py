@@ -86,7 +86,7 @@ def has_marginal_loop(iterate: Iterate) -> bool:
 
 
 def rounding_error(solved: Solved, rounding: Rounding) -> np.ndarray:
-    """In tolerances: from a cheap bound if that is small, and else from solving again with other roundings."""
+    """The rounding error in tolerances: a cheap bound if that is small, or else measured by perturbed solves."""
     solution, measure = solved
     if bounds := solution.error_bounds(rounding):
         worst = np.max([measure.excess(bound) for bound in bounds], axis=0)
@@ -147,15 +147,15 @@ class ExactModel(Model):
         if self._unproven == MOST_UNPROVEN:
             raise ConvergenceError(
                 f"the projected equation {failure} because of an eigenvalue near {evidence.unproven:.3g}, and "
-                "rounding hides whether A has it: the problem is too sensitive"
+                "rounding hides whether A has that eigenvalue too: the problem is too sensitive"
             )
         places = self._places = [*self._places, self._team.on_root(_place, breakdown, equation)][-SETTLED_ROUNDS:]
         if extent.is_invariant or (len(places) == SETTLED_ROUNDS and np.ptp(places) <= SAME_BREAKDOWN * places[-1]):
             raise unexplained(task, equation, breakdown)
         if extent.is_exhausted:
             raise ConvergenceError(
-                f"the projected equation {failure} with {basis.size} basis vectors, the most that can be had, and no "
-                "mode of the system explains it"
+                f"the projected equation {failure} with {basis.size} basis vectors, and the basis cannot grow; no "
+                "mode of the system explains it, so the basis may be too small or the problem too sensitive"
             )
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:

@@ -67,7 +67,7 @@ class MeanSquareModel(Model):
         iterate.update(solve)
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
-        """The last change bounds it, with Newton's last correction. If too large, a second solve measures it."""
+        """The larger of the last round's change and Newton's last correction. A large change is measured again."""
         if iterate.change.max() > goal:
             self._solve(iterate, seed=2 * len(iterate.changes) + 1)
 

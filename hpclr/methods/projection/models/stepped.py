@@ -63,7 +63,10 @@ class SteppedModel(Model):
         self._breakdowns = self._breakdowns + 1 if iterate.breakdown else 0
 
     def _next_tolerance(self, iterate: Iterate, extent: Extent) -> float:
-        """Up to `ACCURATE` if this round may be the last, and else in proportion to the error that it should leave."""
+        """The tolerance for this round's time steps.
+
+        It is at most `ACCURATE` if the round may be the last, and otherwise in proportion to the expected error.
+        """
         defects, last = iterate.trend.errors, np.inf if self._breakdowns else self._step_tolerance
         accurate = min(last / TIGHTENING, ACCURATE)
         was_pruned = defects and extent.size < iterate.trend.sizes[-1]
@@ -128,7 +131,7 @@ class SteppedModel(Model):
         return Control(excess, float(np.clip(tolerance * accuracy.nominal, ROUNDING, loosest)), most_steps)
 
     def _moments(self, states: list[stepped.State], norms: Norms) -> list[Moment]:
-        """A state counts by how long it lasts, beside the time since the start."""
+        """Weight the Y of each step by the step's length, relative to the time since the start."""
         earliest, moments = self._schedule.times[len(self._schedule.checked) :].min(), []
         for before, (t, Y, size, _) in itertools.pairwise(states):
             share = np.sqrt(min((t - before.t) / max(min(t, MEMORY * self._task.span), earliest), 1))
@@ -151,7 +154,7 @@ class SteppedModel(Model):
         )
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
-        """The last change bounds it. If that is too large, the same basis is solved again with tighter steps."""
+        """Bound the steps' error by the last round's change. If that is too large, solve again with tighter steps."""
         problem, errors = self._problem, list[float]()
         # A fit of the coefficients also serves a somewhat smaller gain.
         is_refitted = problem.form.depends_on_time and iterate.gain_ratio < SHARE / ACCEPTED * problem.fitted_for
@@ -167,7 +170,7 @@ class SteppedModel(Model):
         return iterate.change, is_refitted or len(errors) > 1
 
     def reason_to_leave(self, iterate: Iterate) -> Because | None:
-        """For collocation, whose basis moves with the solution."""
+        """Leave for collocation, whose basis moves with the solution, if this basis is far wider than the rank of Y."""
         size = self._space.basis.size
         if self._space.basis.is_whole or size < MOVING_FROM or self._team.agree(iterate.trend.forecast()) < MOVING_GOAL:
             return None

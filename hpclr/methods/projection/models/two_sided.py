@@ -76,7 +76,7 @@ class TwoSidedModel(Model):
         iterate.update(solve)
 
     def _allowed(self, looseness: float, norms: Norms, Y: np.ndarray, floor: float) -> float:
-        """In the norm of Y, which differs from that of X if there is a mass matrix."""
+        """The error that Y may have in its own norm, which differs from that of X if there is a mass matrix."""
         size, accuracy = max(frobenius(Y), floor), self._task.accuracy
         ratio = norms.of(Y) / frobenius(Y) if accuracy.atol and Y.any() else 1.0
         return max(looseness * accuracy.of_X(ratio * size) / ratio, ROUNDING * size)
@@ -104,7 +104,7 @@ class TwoSidedModel(Model):
         return path
 
     def explain(self, iterate: Iterate, breakdown: Breakdown, extent: Extent) -> None:
-        """A poor basis can blow up where X does not. One with a small defect up to then shows that X does."""
+        """Raise if X itself blows up. A poor basis can fake that, so the defect up to the blow-up must be small."""
         self._breakdowns = self._breakdowns + 1 if iterate.shown <= ACCEPTED * iterate.looseness else 0
         if self._breakdowns < SETTLED_ROUNDS and not extent.is_exhausted:
             return
@@ -119,7 +119,7 @@ class TwoSidedModel(Model):
         raise collapse(self._problem.form, sizes, SHORTEST_STEP * self._task.span, is_finite, fault)
 
     def own_error(self, iterate: Iterate, goal: float) -> tuple[np.ndarray, bool]:
-        """From the change of the solution under a tighter tolerance."""
+        """Estimate the small solver's error from the change of the solution under a tighter tolerance."""
         change, is_solved_again = np.zeros_like(iterate.change), False
         while is_solved_again or not (self._is_compared and iterate.change.max() <= ACCEPTED):
             is_last = iterate.looseness <= self._tightest  # another tolerance still gives other rounding errors
@@ -132,16 +132,18 @@ class TwoSidedModel(Model):
         return np.maximum(change, max(left, ROUNDING / self._task.accuracy.nominal)), is_solved_again
 
     def check(self, iterate: Iterate, seed: int) -> Report:
-        """The defect is known already. A steady state must also be one that X tends to."""
+        """Check that X tends to the steady state, if one is wanted. The growth has measured the defect already."""
         is_whole = all(basis.is_whole for basis in self._problem.bases)
         if not self._problem.is_steady or not (rate := self._team.on_root(growth_rate, self._equation)) >= 0:
             return Report(is_complete=is_whole)
         if is_whole:
-            raise InputError(f"there is no steady state: X has a mode of the rate {rate:.3g}; give a finite T")
+            raise InputError(
+                f"there is no steady state: X has a mode that does not decay (growth rate {rate:.3g}); give a finite T"
+            )
         return Report(objection=Because(Cause.NO_DECAY, (rate,)))
 
     def slowest_rate(self) -> float:
-        """About that at which an error of the steady state decays."""
+        """Roughly the slowest rate at which an error of the steady state decays."""
         return self._team.on_root(lambda: float(np.abs(Preconditioner(*self._equation.stiff(0.0)).rates).min()))
 
     def reason_to_leave(self, iterate: Iterate) -> Because | None:

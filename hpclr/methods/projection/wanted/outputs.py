@@ -48,7 +48,10 @@ def result_with_X(
     breaks: Sequence[float] = (),
     emphasis: np.ndarray | None = None,
 ) -> Result:
-    """Collective. It has no residual yet. If the norm has an `emphasis`, the factor of X is orthonormal in that."""
+    """Collective. The result with X at all outputs, but no residual yet.
+
+    If the norm has an `emphasis`, the factor of X is orthonormal in that weighted norm.
+    """
     schedule, samples = iterate.schedule, sample_outputs(task, iterate, breaks)
     U, cores, cut = _compressed(task, V, iterate, samples, max_rank, emphasis)
     states = [LowRank(U, core) if core.any() else zero(U.layout) for core in cores]
@@ -100,7 +103,7 @@ def _compressed(
 
 
 def _condition(R: np.ndarray | None) -> float:
-    """The lengths of the columns do a Cholesky factor no harm."""
+    """The condition number of R with normalised columns, since their lengths do a Cholesky factor no harm."""
     return 1.0 if R is None else float(np.linalg.cond(R / np.linalg.norm(R, axis=0)))
 
 

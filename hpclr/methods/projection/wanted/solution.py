@@ -45,7 +45,7 @@ def _initial_value(task: Task, most: int) -> LowRank:
 
 
 def _source(task: Task, X0: LowRank, sources: list[LowRank]) -> Block:
-    """The initial value counts as a source that is spread over the span."""
+    """One factor for all sources. The initial value counts as a source that is spread over the span."""
     return join([*map(scaled_factor, sources), scaled_factor(X0) * task.span**-0.5])
 
 
