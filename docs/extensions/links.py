@@ -54,8 +54,9 @@ def link_names(app, doctree):
 def link_repository(app, doctree):
     """A link that leaves docs/ leads to a page that shows the file, or lists the folder."""
     for node in [*doctree.findall(addnodes.download_reference), *doctree.findall(addnodes.pending_xref)]:
-        path = (Path(app.srcdir) / node["reftarget"].partition("#")[0]).resolve()
-        if node["reftarget"].startswith("../") and path.is_relative_to(ROOT) and path.exists():
+        target = node["reftarget"].partition("#")[0] + ".md" * (node.get("refdomain") == "doc")
+        path = Path(app.srcdir, target).resolve()
+        if path.is_relative_to(ROOT) and not path.is_relative_to(app.srcdir) and path.exists():
             _shown.update([path, *(_files_in(path) if path.is_dir() else ())])
             node.replace_self(nodes.reference("", "", *node[0].children, internal=True, refuri=f"{_page(path)}.html"))
 
