@@ -43,7 +43,7 @@ def greedy_poles(
     """Place poles where the projection's frequency response is worst.
 
     They are for about `columns` real solves in all, and `share` solves with each pole.
-    It is sampled at the mirrored Ritz values, after Druskin and Simoncini, Systems & Control Letters 60, 2011.
+    The response is sampled at the mirrored Ritz values (Druskin and Simoncini, Systems & Control Letters 60, 2011).
     """
     values, vectors, inverse = any_modes(H)
     points = mirrored(values[values.imag >= 0], horizon)

@@ -43,7 +43,7 @@ cd "$folder/source"
 
 unset PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR
 export PYTHONNOUSERSITE=1
-"$tool" env create --quiet --yes --prefix "$folder/env" --file containers/environment.yml
+"$tool" env create --yes --prefix "$folder/env" --file containers/environment.yml
 
 { declare -p tests && declare -f install_and_test && echo install_and_test; } >inside.sh
 run=("$tool" run --prefix "$folder/env")
