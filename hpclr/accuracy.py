@@ -21,6 +21,7 @@ ENOUGH = ACCEPTED - 2 * COMPRESSION  # the estimate at which a method stops
 NEGLIGIBLE = 0.05  # an error that is too small to be worth any work
 SOLVE_SHARE = 0.03  # for the errors of iterative solves; from about 1 on, further columns must mend them
 DEFAULT_RTOL = 1e-6
+VARIANCE_RTOL = 0.03  # the default for a variance that takes random samples, whose number grows like 1 / rtol²
 TINY = 1e-290  # below this a norm has underflowed, and no relative accuracy is asked of it
 ROUNDING = 450 * EPS  # the relative error that a few products of large matrices leave
 PRACTICALLY_ZERO = 100 * ROUNDING  # a gain below this share of ‖E X‖ ‖B R⁻¹‖ has two digits at most

@@ -14,6 +14,7 @@ FAILED_ALLOCATION = r"Petsc(Malloc|Realloc)Align|CHOLMOD .*status -2\b|umfpack_U
 ON_COMMAND_LINE = ContextVar("hpclr", default=False)
 ARGUMENTS = {
     "--rayleigh ALPHA BETA": "rayleigh=(alpha, beta)",
+    "--modes": "modes=10",
     "--max-basis": "Projection(max_basis=…)",
     **{f"--{name}": f"{name.replace('-', '_')}=True" for name in ("gain-only", "resume", "overwrite")},
     **{

@@ -144,6 +144,24 @@ def _add_problem(parser: _Parser, command: str) -> None:
             action="store_true",
             help="solve the dual equation, with Aᵀ, Eᵀ, Cᵀ, Bᵀ, Nᵀ in place of A, E, B, C, N",
         )
+    if command == "lyapunov":
+        group.add_argument(
+            "--modes",
+            type=int,
+            metavar="N",
+            help="if X is not of low rank, find only its diagonal and N leading modes; without B, Q drives every state",
+        )
+        _add_variance_rtol(group)
+
+
+def _add_variance_rtol(group: _ArgumentGroup) -> None:
+    group.add_argument(
+        "--variance-rtol",
+        type=float,
+        default=0.03,
+        metavar="RTOL",
+        help="the relative error of the variance, where noise of full rank makes it take random samples (default 0.03)",
+    )
 
 
 def _add_method(parser: _Parser) -> None:
@@ -307,6 +325,7 @@ def _add_assimilation(commands: _SubParsersAction[_Parser]) -> None:
         "--smooth", action="store_true", help="estimate each state from all measurements, including later ones"
     )
     group.add_argument("--rtol", type=float, default=1e-6, help="the relative tolerance (default 1e-6)")
+    _add_variance_rtol(group)
     _add_files(group, "save the estimate as .h5, .mat or .npz")
     _add_keeping(group)
 

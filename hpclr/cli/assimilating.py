@@ -55,7 +55,7 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
     }
     given.finish()
     options = {name: value for name, value in options.items() if value is not None}
-    options |= {name: getattr(arguments, name) for name in ("t0", "smooth", "rtol")}
+    options |= {name: getattr(arguments, name) for name in ("t0", "smooth", "rtol", "variance_rtol")}
     try:
         with starting(checkpoint, early_signals):
             estimate = assimilate(
@@ -67,6 +67,7 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
         estimate, failure = error.solution, error
     estimate.settings |= {"system": given.name, "data": arguments.data, "sensors": table.names[: given.outputs]}
     estimate.settings |= {"first_date": table.first_date, "time_unit": arguments.time_unit} if table.first_date else {}
+    estimate.settings |= {"variance_error": estimate.variance_error} if arguments.output else {}
     for path in dict.fromkeys(arguments.output):
         estimate.save(path, arguments.overwrite)
     return estimate, failure
@@ -95,7 +96,8 @@ def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> 
         "system": f"{settings.get('system', 'one')} of {settings['states']:,} states",
         "data": f"{seen.size:,} values of {white.size:,}, from t = {t[0]:g} to {t[-1]:g}{clock}",
         "estimate": f"{'smoothed' if settings['smooth'] else 'filtered'}, log-likelihood {estimate.log_likelihood:.8g}",
-        "variance": not estimate.has_variance and "not known, since Q or X0 is not of low rank and the model is large",
+        "variance": settings.get("variance_error", 0) > 10 * settings["rtol"]
+        and f"from random samples, with a relative error of {settings['variance_error']:.2g}",
         "check": seen.size
         and f"the normalised innovations have the rms {square**0.5:.3g} (ideally 1) and the correlation "
         f"{correlation:.2f} from row to row (ideally 0)",

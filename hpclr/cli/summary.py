@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.team import WORLD
 from hpclr.results.gains import FilterSolution, GainSolution
 from hpclr.results.solution import Solution
@@ -49,7 +50,7 @@ def _summary(solution: Solution, path: str | None) -> dict[str, Any]:
         "t": solution.t,
         "rank": [X.rank for X in states] or None,
         "norm": [X.norm() for X in states] or None,
-        "trace": [X.trace() for X in states] if states and shape[0] == shape[1] else None,
+        "trace": _traces(solution, states) if states and shape[0] == shape[1] else None,
         "gain_norm": _gain_norms(solution) if isinstance(solution, GainSolution) else None,
         "error_estimate": solution.error_estimate,
         "residual": solution.residual,
@@ -58,6 +59,12 @@ def _summary(solution: Solution, path: str | None) -> dict[str, Any]:
         "steps": len(solution.history.get("t", ())),
         **solution.profile,
     }
+
+
+def _traces(solution: Solution, states: list[LowRank]) -> list[float]:
+    if "modes" not in solution.settings:
+        return [X.trace() for X in states]
+    return list(WORLD.sum([solution.variance_at(k, local=True).sum() for k in range(len(states))]))
 
 
 def _gain_norms(solution: GainSolution) -> np.ndarray:
@@ -102,6 +109,8 @@ def _facts(summary: dict[str, Any]) -> list[str]:
         "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
         "residual": summary["residual"] is not None and _residual(summary["residual"], where, summary["converged"]),
         "diagonal": summary["unresolved"],
+        "variance": "modes" in settings
+        and f"with a relative error of {settings['variance_error']:.2g}; of X, only {settings['modes']} modes are kept",
         "pole": summary["rightmost_pole"] and _pole(*summary["rightmost_pole"]),
         "cost": "cost" in settings and f"{settings['cost']:.10g}, from x0",
         "time": f"{summary['seconds']:.2f} s on {ranks}",
@@ -129,6 +138,9 @@ def _pole(real: float, imaginary: float) -> str:
 
 def _table(summary: dict[str, Any]) -> list[str]:
     columns = {"t": ("t", ".6g"), "rank": ("rank", "d"), "norm": ("norm of X", ".7e"), "trace": ("trace", ".7e")}
+    columns |= (
+        {"norm": ("norm of modes", ".7e"), "trace": ("total variance", ".3e")} if "modes" in summary["settings"] else {}
+    )
     gain = "norm of L" if summary["settings"]["equation"] == "kalman" else "norm of K"
     columns |= {"gain_norm": (gain, ".7e"), "error_estimate": ("est. error", ".1e")}
     known = [name for name in columns if summary[name] is not None and not np.isnan(summary[name]).all()]

@@ -29,9 +29,8 @@ def draw_estimate(estimate: Estimate) -> Figure:
     histogram.set(title="Their distribution")
     mean = estimate.mean_at(-1)
     indices = np.unique(np.linspace(0, len(mean) - 1, 2000).astype(int))
-    if estimate.has_variance:
-        spread = BAND * np.sqrt(estimate.variance_at(-1)[indices])
-        state.fill_between(indices, mean[indices] - spread, mean[indices] + spread, alpha=0.3, lw=0, label="95% band")
+    spread = BAND * np.sqrt(estimate.variance_at(-1)[indices])
+    state.fill_between(indices, mean[indices] - spread, mean[indices] + spread, alpha=0.3, lw=0, label="95% band")
     state.plot(indices, mean[indices], lw=0.8, label="mean")
     state.set(title=f"The state at t = {estimate.t[-1]:g}", xlabel="index")
     for axes in (course, histogram, state):

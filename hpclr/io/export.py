@@ -135,6 +135,8 @@ def _arrays(result: str, file: h5py.File, index: int | None, stack_gains: bool) 
             arrays["gain" + suffix] = partial(read, "gain", k)
     if "gain" in file and stacked:
         arrays["gain"] = partial(read, "gain")
+    if "variance" in file:
+        arrays["variance"] = lambda: np.maximum(read("variance/courses", list(suffixes)) @ read("variance/shapes").T, 0)
     if "feedforward" in file:
         arrays["feedforward"] = partial(read, "feedforward", list(suffixes))
     return arrays

@@ -68,7 +68,7 @@ def _panels(file: h5py.File) -> list[Panel]:
     sizes, (height, width) = file["history/size"][()] if "history/size" in file else np.zeros(0), _shape(file)
     has_X = not file.attrs.get("gain_only")
     panels: list[Panel] = [_singular_values] if has_X else []
-    if has_X and not _is_steady(file):
+    if has_X and not (_is_steady(file) or "variance" in file):
         panels.append(_ranks)
     if len(sizes):
         panels.append(_step_sizes if sizes.any() else _convergence)
@@ -212,7 +212,10 @@ def _steady_gain(axes: Axes, file: h5py.File) -> None:
     axes.set(title=f"Steady gain{remark}", xlabel="state", ylabel=f"entry of {letter}")
 
 
-def _diagonal(X: h5py.Group, start: int, stop: int) -> np.ndarray:
+def _diagonal(file: h5py.File, index: int, start: int, stop: int) -> np.ndarray:
+    if "variance" in file:
+        return file["variance/shapes"][start:stop] @ file["variance/courses"][index]
+    X = file[f"X/{index}"]
     S, entries = X["S"][()], np.zeros(stop - start)
     height = max(PIECE_ENTRIES // max(*S.shape, 1), 1)
     for first in range(start, stop if S.size else start, height):
@@ -227,7 +230,7 @@ def _variance(axes: Axes, file: h5py.File) -> None:
     *depth, ny, nx = map(int, file.attrs["grid"])
     is_regulator = "gain" in file and not _is_filter(file)
     index, layer = 0 if is_regulator else len(file["t"]) - 1, depth[0] // 2 if depth else 0
-    values = _diagonal(file[f"X/{index}"], layer * ny * nx, (layer + 1) * ny * nx).reshape(ny, nx)
+    values = _diagonal(file, index, layer * ny * nx, (layer + 1) * ny * nx).reshape(ny, nx)
     most = np.abs(values).max() or 1.0
     colours, least = ("RdBu_r", -most) if values.min() < -1e-3 * most else ("viridis", 0)
     dx, dy = 0.5 / (nx + 1), 0.5 / (ny + 1)  # the unknowns are the interior points

@@ -136,7 +136,7 @@ class KrylovSpace:
     def next_poles(
         self, residual: Block, columns: int, is_slow: bool = False, loop: Callable[[], np.ndarray] | None = None
     ) -> list[complex]:
-        """For a round that is to add so many `columns`. On rank 0, `loop` gives the projected closed loop."""
+        """The poles for a round that is to add `columns` columns. On rank 0, `loop` gives the projected closed loop."""
         basis, is_multigrid = self.basis, self.solver.is_iterative
         low, high = (pole.real for pole in self._team.agree(outer_poles(self.pencil.radius, self.horizon)))
         if not self.poles:
@@ -162,6 +162,11 @@ class KrylovSpace:
         self.basis = self.basis.emptied()
         self.basis.restore(V)
         self._adapted_at = min(self._adapted_at, self.basis.size)
+
+    def clear(self) -> None:
+        """Empty the basis for other data. The poles and their factorisations stay."""
+        self.basis, self.residual_rank, self.has_additions = self.basis.emptied({}), 0, False
+        self._adapted_at = 0
 
     def fill(self) -> None:
         """Take the whole space for the basis."""

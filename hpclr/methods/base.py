@@ -15,6 +15,7 @@ from hpclr.equations.task import State, Task
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.table import Variance
 from hpclr.methods.gain_curve import GainSource
 from hpclr.verification.report import Because, Cause, Report
 
@@ -53,9 +54,9 @@ class Switch(enum.Enum):
 
     STOPPED = "the first method stopped ({})"
     MISSED = "the first method missed the tolerance ({})"
-    DENSE_IS_CHEAPER = "at {} columns the basis was heading for d, or for the cost of the dense route"
-    MOVES = "the solution moves too much for one basis: {} columns for the rank {}"
-    BREAKS_DOWN = "the projected equation has blown up in {} bases in a row"
+    DENSE_IS_CHEAPER = "the basis has {} columns and is still growing, so the dense method is likely to be faster"
+    MOVES = "the solution moves too much for one basis: it takes {} columns, although X has only the rank {}"
+    BREAKS_DOWN = "the solution of the projected equation blew up {} times in a row, although the basis was enlarged"
     ADI_IS_SLOW = "after {} columns ADI was converging slowly, as it does with light damping"
 
 
@@ -78,6 +79,7 @@ class Run(ABC):
         self.continuous: GainSource | None = None  # what is known of the gain between the outputs
         self.between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
         self.emphasis: np.ndarray | None = None  # weights of this rank's rows in the norm of X, if the run chose any
+        self.variance: Variance | None = None  # the diagonal of X, if the outputs have only its leading modes
 
     @abstractmethod
     def output(self, index: int) -> Output | None:
@@ -115,6 +117,7 @@ class Result:
     details: dict[str, object] = field(default_factory=dict)
     between: Callable[[float], LowRank] | None = None
     emphasis: np.ndarray | None = None
+    variance: Variance | None = None
 
 
 class WholeHorizonRun(Run):
@@ -130,7 +133,7 @@ class WholeHorizonRun(Run):
     def _conclude(self, result: Result, size: int) -> Step:
         self._outputs, self.continuous, self.residual = result.outputs, result.continuous, result.residual
         self.report, self.details, self.between = result.report, result.details, result.between
-        self.emphasis = result.emphasis
+        self.emphasis, self.variance = result.emphasis, result.variance
         if (pole := result.report.rightmost_pole) is not None and result.report.is_limit:
             blind = "the cost does not see" if self.task.is_regulator else "the noise does not excite"
             self.warning = (
@@ -160,4 +163,7 @@ class Method(ABC):
             if value is not None and (not isinstance(value, numbers.Integral) or value < 1):
                 raise InputError(f"{name} is {value!r}, but must be a positive whole number")
             if name == "steps" and int(value or 0) > MOST_INTERVALS:
-                raise InputError(f"steps is over {MOST_INTERVALS:.0e}, and so many cannot be told apart; ask for fewer")
+                raise InputError(
+                    f"steps is over {MOST_INTERVALS:.0e}, and so many times cannot be told apart in double precision; "
+                    "ask for fewer"
+                )

@@ -14,6 +14,8 @@ import numpy as np
 from hpclr.errors import InputError
 from hpclr.linalg.block import Block, as_block, zeros
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.table import Table
+from hpclr.methods.filtering.covariances import Covariances
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.memory import require_memory_on_each_rank
 from hpclr.parallel.team import Team
@@ -22,23 +24,27 @@ from hpclr.storage.arrays import Rows, write_arrays
 
 
 class Estimate:
-    """The state at each of the times, given the measurements up to then or, after smoothing, all of them.
+    """The state at each time of a record, as `assimilate` returns it.
 
-    It is held in one basis. `mean` and `variance` are formed when they are first used; `mean_at` and `variance_at`
-    give one row. `estimate[k]` is the covariance at `t[k]`, as a `LowRank`. All of these are collective.
+    ``mean`` and ``variance`` are formed when you first use them. For a long record, `mean_at` and `variance_at` give
+    one row with little memory. ``estimate[k]`` is the covariance at ``t[k]``, as a `LowRank`, unless the variance had
+    to be sampled. All of these are collective.
 
     Attributes
     ----------
     t : ndarray
+        The times of the measurements.
     mean, variance : ndarray
-        len(t) × d.
+        A row for each time and a column for each state.
+    variance_error : float
+        The estimated error of a row of ``variance``, relative to its norm. It is the largest over a spread of times.
     log_likelihood : float
-        Of all measurements, with the factors of 2π.
+        The logarithm of the probability density of all measurements, with its factors of 2π.
     innovations : ndarray
-        Like y: each measurement less its forecast, decorrelated and normalised. If the model is right, they are white
-        noise with the variance 1.
+        Each measurement less its forecast, decorrelated and normalised, in the shape of y. If the model is right, they
+        are white noise with the variance 1.
     settings : dict
-        How it was found.
+        How the estimate was found.
 
     Examples
     --------
@@ -49,48 +55,53 @@ class Estimate:
 
     kind = "estimate"
 
-    def __init__(self, t: np.ndarray, basis: Block, track: Track) -> None:
+    def __init__(self, t: np.ndarray, basis: Block, track: Track, covariances: Callable[[], Covariances]) -> None:
         self.t, self._basis, self._track, self._team = t, basis, track, basis.layout.team
         self.log_likelihood, self.innovations = track.log_likelihood, track.innovations
         self.settings: dict[str, Any] = {}
+        self._find_covariances = covariances
 
     @classmethod
     def stored(cls, arrays: Mapping[str, Any], team: Team) -> Estimate:
-        t, ranks, basis = np.ravel(arrays["t"]), np.ravel(arrays["ranks"]), arrays["basis"]
-        basis = as_block(basis, "the basis", Layout.even(basis.shape[0], team))
-        factors = np.hsplit(arrays["factors"].reshape(basis.shape[1], -1), np.cumsum(ranks)[:-1]) if len(ranks) else []
-        return cls(t, basis, Track(arrays["means"], factors, arrays["innovations"], arrays["log_likelihood"].item()))
+        t, ranks, layout = np.ravel(arrays["t"]), np.ravel(arrays["ranks"]), Layout.even(arrays["basis"].shape[0], team)
+        basis, table = as_block(arrays["basis"], "the basis", layout), None
+        if "shapes" in arrays:
+            table = Table(as_block(arrays["shapes"], "the variance", layout), arrays["courses"].reshape(len(t), -1))
+        factors = np.hsplit(arrays["factors"].reshape(basis.shape[1], -1), np.cumsum(ranks)[:-1])
+        track = Track(arrays["means"], [], arrays["innovations"], arrays["log_likelihood"].item())
+        return cls(t, basis, track, lambda: Covariances(factors, arrays["variance_error"].item(), table))
+
+    @functools.cached_property
+    def _covariances(self) -> Covariances:
+        found = self._find_covariances()
+        del self._find_covariances  # it holds the model and the whole filter
+        return found
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, k: int) -> LowRank:
-        return LowRank(self._factor(k))
+        if self._covariances.unmeasured:
+            raise InputError("the covariance is not of low rank, since Q or X0 is not; its diagonal is variance_at(k)")
+        factor = self._covariances.factors[operator.index(k)]
+        return LowRank(self._basis @ factor if factor.size else zeros(self._basis.layout))
 
     @property
-    def has_variance(self) -> bool:
-        """False if the model is large, and Q or X0 is not of low rank."""
-        return bool(self._track.factors)
-
-    def _factor(self, k: int) -> Block:
-        if not self.has_variance:
-            raise InputError("the variance is not known, since Q or X0 is not of low rank and the model is large")
-        factor = self._track.factors[operator.index(k)]
-        return self._basis @ factor if factor.size else zeros(self._basis.layout)
+    def variance_error(self) -> float:
+        return self._covariances.error
 
     def _mean(self, k: int) -> Block:
         return self._basis @ self._track.means[operator.index(k)]
 
     def _variance(self, k: int) -> Block:
-        rows = self._factor(k).local
-        return self._basis.with_local(np.einsum("ij,ij->i", rows, rows)[:, None])
+        return self._covariances.variance(self._basis, operator.index(k))
 
     def mean_at(self, k: int, *, local: bool = False) -> np.ndarray:
-        """Collective. Row k of `mean`; if `local`, this rank's part of it."""
+        """Row `k` of the mean, or with `local` this rank's part of it. Collective."""
         return (self._mean(k).local if local else self._mean(k).gather())[:, 0]
 
     def variance_at(self, k: int, *, local: bool = False) -> np.ndarray:
-        """Collective. Row k of `variance`; if `local`, this rank's part of it."""
+        """Row `k` of the variance, or with `local` this rank's part of it. Collective."""
         return (self._variance(k).local if local else self._variance(k).gather())[:, 0]
 
     def _whole(self, row: Callable[[int], np.ndarray], name: str) -> np.ndarray:
@@ -110,7 +121,7 @@ class Estimate:
         return self._whole(self.variance_at, "variance")
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Collective. Write a .mat, .npz or HDF5 file, which `hpclr.load` reads. HDF5 is written row by row.
+        """Write a .mat, .npz or HDF5 file, which `load` reads. Only HDF5 is written row by row. Collective.
 
         Parameters
         ----------
@@ -119,14 +130,14 @@ class Estimate:
         overwrite : bool
             Whether an existing file may be replaced.
         """
-        means, factors, innovations, likelihood = self._track
-        arrays = {"t": self.t, "innovations": innovations, "log_likelihood": likelihood, "means": means}
-        arrays["factors"] = np.hstack([np.zeros((self._basis.shape[1], 0)), *factors])
-        arrays["ranks"] = np.array([factor.shape[1] for factor in factors], int)
-        tables = {"mean": Rows(len(self), self._mean)}
-        tables |= {"variance": Rows(len(self), self._variance)} if self.has_variance else {}
-        arrays["settings"] = json.dumps(self.settings)
-        write_arrays(self._team, path, self.kind, arrays, {"basis": self._basis}, overwrite, tables)
+        (factors, error, unmeasured), blocks = self._covariances, {"basis": self._basis}
+        arrays = {"t": self.t, "innovations": self.innovations, "log_likelihood": self.log_likelihood}
+        arrays |= {"means": self._track.means, "variance_error": error, "settings": json.dumps(self.settings)}
+        arrays |= {"factors": np.hstack(factors), "ranks": np.array([factor.shape[1] for factor in factors])}
+        if unmeasured:
+            blocks["shapes"], arrays["courses"] = unmeasured
+        tables = {"mean": Rows(len(self), self._mean), "variance": Rows(len(self), self._variance)}
+        write_arrays(self._team, path, self.kind, arrays, blocks, overwrite, tables)
 
     def __repr__(self) -> str:
         return f"Estimate({len(self)} times, {self._basis.shape[0]} states, log-likelihood {self.log_likelihood:.6g})"

@@ -10,6 +10,7 @@ from hpclr.errors import InputError
 from hpclr.files import open_stored
 from hpclr.linalg.block import Block
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.table import Table, Variance
 from hpclr.methods.gain_curve import GainCurve
 from hpclr.parallel.layout import Layout
 from hpclr.parallel.team import Comm, Team
@@ -72,6 +73,9 @@ def load(path: str | os.PathLike[str], comm: Comm = None) -> Any:
         findings = Findings(file["error_estimate"][()])
         if "units" in file:
             findings = findings._replace(sizes=reader.block(file["units"]).local)
+        if "variance" in file:
+            table = Table(reader.block(file["variance/shapes"]), file["variance/courses"][()])
+            findings = findings._replace(variance=Variance(table, file.attrs["variance_error"]))
         solution = (
             _with_gain(file, states, findings, reader, team)
             if "gain" in file

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from hpclr.errors import InputError
 from hpclr.linalg.block import team_of
 from hpclr.linalg.lowrank import LowRank
+from hpclr.linalg.table import Variance
 from hpclr.methods.gain_curve import GainSource
 from hpclr.methods.projection.wanted.continuous import Continuous
 from hpclr.parallel.runtime import library_versions
@@ -38,6 +39,7 @@ class Findings(NamedTuple):
     between: Callable[[float], LowRank] | None = None  # X at any of the equation's times
     scaling: Scaling | None = None  # the units of `between`, and of all else that is computed on demand
     sizes: np.ndarray | None = None  # of this rank's states, relative to which each is accurate
+    variance: Variance | None = None  # the diagonal of X, if the outputs have only its leading modes
 
 
 class Solution:
@@ -94,7 +96,8 @@ class Solution:
     ) -> None:
         self.t, self._states = t, states
         findings = findings or Findings(np.full(len(t), np.nan))
-        self.error_estimate, failure, self.residual, report, self._between, self._scaling, self._sizes = findings
+        self.error_estimate, failure, self.residual, report, self._between, self._scaling, self._sizes, _ = findings
+        self._variance = findings.variance
         self._rough_pole = None if report.rightmost_pole is None else complex(report.rightmost_pole)
         self.rightmost_pole = self._rough_pole if report.is_converged else None
         self.converged, self.message = not failure, failure
@@ -119,9 +122,32 @@ class Solution:
         return self._states[index] if is_given else self._with_error(self._states[index], self.error_estimate[index])
 
     def _with_error(self, X: LowRank, error: float) -> LowRank:
-        if self.settings.get("equation") in ("semilinear", "sylvester"):  # the diagonal of a field means nothing
+        # The diagonal of a field, or of a few modes, is no variance.
+        if self._variance or self.settings.get("equation") in ("semilinear", "sylvester"):
             return X
         return Covariance(X, error, np.ones((1, 1)) if self._sizes is None else self._sizes)
+
+    def variance_at(self, k: int, *, local: bool = False) -> np.ndarray:
+        """The diagonal of X at the output time ``t[k]``. Collective.
+
+        After a solve with `modes`, this is the diagonal of the whole X, and ``settings["variance_error"]`` is its
+        relative error.
+
+        Parameters
+        ----------
+        k : int
+            The number of the output. Use -1 for the last.
+        local : bool
+            Return only the rows of this rank.
+
+        Returns
+        -------
+        ndarray
+        """
+        if not self._variance:
+            return self[k].diagonal(local)
+        row = self._variance.table.at(k)
+        return np.maximum(row.local if local else row.gather(), 0)[:, 0]
 
     def _stored_states(self) -> list[LowRank]:
         if self.settings.get("gain_only"):
@@ -181,6 +207,7 @@ class Solution:
 
     def __repr__(self) -> str:
         held = "the gain only" if self.settings.get("gain_only") else "{} × {}".format(*self[-1].shape)
+        held += ", the variance and the leading modes only" * bool(self._variance)
         what = f"{self.settings.get('equation')}, {held}, {len(self)} times"
         return f"{type(self).__name__}({what}{'' if self.converged else ', not converged'})"
 
@@ -218,5 +245,8 @@ class Solution:
             writer.array(f"history/{name}", values)
         if self._states and self._sizes is not None and self._team.any((self._sizes != 1).any()):
             writer.block("units", self._states[0].U.with_local(self._sizes))
+        if self._variance:
+            writer.block("variance/shapes", self._variance.table.shapes)
+            writer.array("variance/courses", self._variance.table.weights)
         for index, X in enumerate(() if self.settings.get("gain_only") else self._states):
             writer.low_rank(f"X/{index}", X)

@@ -21,6 +21,7 @@ class Obstacle(enum.Enum):
     """The value is the message."""
 
     NOT_RICCATI = "the equation is not a Lyapunov or Riccati equation"
+    NOT_LYAPUNOV = "the equation is not a Lyapunov equation"
     NOISE = "the equation has noise terms"
     VARYING = "the coefficients vary in time"
     PROPAGATOR = "A is known only by its propagator"
@@ -36,13 +37,13 @@ class Obstacle(enum.Enum):
     FINITE = "it finds steady states only"
     STEADY = "a time stepper cannot reach a steady state; use the method auto or projection"
     CROSS_WEIGHT = "there is a cross weight"
-    P_NOT_FACTORED = "P is not given in factors"
+    P_NOT_FACTORED = "P is not given in factors, as a LowRank"
     INDEFINITE = "the weights are not known to be semidefinite"
     SINGULAR = "the method {method} does not support a singular E; use auto, projection or strang"
     SINGULAR_VARYING = (
         "the method dense does not support a singular E with coefficients that vary; use auto or projection"
     )
-    TOO_LARGE = "d = {d:,} needs {gigabytes:,.1f} GB on one rank"
+    TOO_LARGE = "with {d:,} states it needs {gigabytes:,.1f} GB on one rank"
 
 
 Conditions = Iterator[tuple[object, Obstacle]]  # each is looked at only if those before it do not hold
@@ -83,6 +84,13 @@ def _of_gain_projection(task: Task) -> Conditions:
     yield from _of_projection(task)
 
 
+def _of_mode_projection(task: Task) -> Conditions:
+    yield task.form.name != "lyapunov", Obstacle.NOT_LYAPUNOV
+    yield task.form.functions(Noise), Obstacle.NOISE
+    yield task.form.depends_on_time, Obstacle.VARYING
+    yield from _of_projection(task)
+
+
 def _of_dense(task: Task) -> Conditions:
     yield task.form.left.singular and task.form.depends_on_time, Obstacle.SINGULAR_VARYING
     yield from _of_small_equation(task)
@@ -112,6 +120,7 @@ def _of_implicit_stepper(task: Task) -> Conditions:
 CONDITIONS: dict[str, Callable[[Task], Conditions]] = {
     "projection": _of_projection,
     "gain-projection": _of_gain_projection,
+    "mode-projection": _of_mode_projection,
     "dense": _of_dense,
     "adi": _of_adi,
     "collocation": _of_implicit_stepper,
@@ -133,5 +142,6 @@ def require_applicable(method: str, task: Task) -> None:
     cause = found.value.format(method=method, d=task.form.shape[0], gigabytes=bytes_needed(task) / 1e9)
     if found in (Obstacle.STEADY, Obstacle.SINGULAR, Obstacle.SINGULAR_VARYING):  # these are whole sentences
         raise InputError(cause)
-    subject = "ADI" if method == "adi" else "a steady state" if task.span == np.inf else f"the method {method}"
+    subject = "a steady state" if task.span == np.inf else f"the method {method}"
+    subject = {"adi": "ADI", "mode-projection": "a solve for the leading modes"}.get(method, subject)
     raise InputError(f"{subject} is not available: {cause}")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpclr.accuracy import NEGLIGIBLE, TINY
+from hpclr.accuracy import VARIANCE_RTOL
 from hpclr.equations.aliases import CoefficientLike, InputLike, OutputLike, ValueLike
 from hpclr.equations.fixed_rows import without_fixed_rows
 from hpclr.equations.measured import Measured
@@ -17,15 +17,15 @@ from hpclr.equations.record import Record, checked_times
 from hpclr.equations.task import Task
 from hpclr.equations.toolboxes import SystemLike
 from hpclr.errors import ConvergenceError
-from hpclr.linalg.block import FactorLike, column_norms, join, width
+from hpclr.linalg.block import FactorLike, join, width
 from hpclr.linalg.operators import MatrixLike
+from hpclr.methods.filtering.covariances import Covariances, Finished
 from hpclr.methods.filtering.parts import Filtering
 from hpclr.methods.filtering.small_model import Filter
 from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import Comm
 from hpclr.results.estimate import Estimate
 from hpclr.small.linear.filtering import Track
-from hpclr.small.matrices import leading_root
 from hpclr.storage.checkpoint import Checkpoint, Keeper, stored_units
 from hpclr.verbs.design import system_of
 from hpclr.verbs.projecting import Shelf, drive, working
@@ -52,57 +52,76 @@ def assimilate(
     u: ArrayLike | Callable[[float], ArrayLike] | None = None,
     smooth: bool = False,
     rtol: float = 1e-6,
+    variance_rtol: float = VARIANCE_RTOL,
     comm: Comm = None,
     checkpoint: Checkpoint | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Collective. The Kalman filter or smoother for E x' = A x + B (u + w), measured as y[k] = C x(t[k]) + D u + v.
+    """Estimate the whole state from sensors that are read at discrete times: the Kalman filter or smoother.
 
-    A further call with the same system reuses the first one's basis, so another Q or R costs little.
+    The model is E x' = A x + B (u + w), with a known input u and white noise w. The measurements are
+    y[k] = C x(t[k]) + D u + v. A further call with the same system object and another Q or R reuses the work of the
+    first. See docs/measurements.md. Collective.
 
     Parameters
     ----------
-    A, B, C, E, D
-        A system or its matrices, as for `kalman`. A and C may be functions of t. Without B, w drives every state.
+    A : matrix or system
+        The d × d state matrix, or a system that stands for A, B, C, D and E. It may be a function of t. See
+        docs/python.md#systems.
+    B : matrix, optional
+        The d × m input matrix. Without B, the noise drives every state.
+    C : matrix
+        The p × d output matrix. For sensors that move, it is a function of t.
     t : list of numbers
-        The times, in ascending order.
+        The times of the measurements, in ascending order.
     y : array
         A row for each time and a column for each sensor. NaN is a missing value, so rows of NaN give a forecast.
-    Q : number, diagonal or matrix
-        The intensity of the white noise w.
-    R : number, diagonal or matrix
-        The covariance of v, which is positive definite.
-    x0, X0 : vector; number, LowRank or matrix
-        The mean and the covariance of the state at `t0`.
+    E, D : matrix, optional
+        The mass matrix and the feedthrough.
+    Q : number, vector or matrix
+        The intensity of the noise w. A vector is the diagonal. Without B, Q is d × d and may have any rank.
+    R : number, vector or matrix
+        The covariance of the sensors' noise v. It must be positive definite.
+    x0 : vector
+        The mean of the state at `t0`.
+    X0 : number, LowRank or matrix
+        The covariance of the state at `t0`. It may have any rank.
     t0 : float
+        The time at which the state has that mean and covariance.
     u : vector, array or function of t, optional
-        A known input. An array has a row for each time, which is held until the next; the first also holds from `t0`.
+        The known input. An array has a row for each time, which is held until the next. The first also holds from `t0`.
     smooth : bool
         Use all measurements for each time, and not only those up to it.
     rtol : float
-        For the mean, relative to its largest norm; for each covariance; and for the log-likelihood.
-    comm, checkpoint, progress
-        As for `lqr`.
+        The relative tolerance for the log-likelihood, for each covariance, and for the mean beside its largest norm.
+    variance_rtol : float
+        The relative error of the variance, if it takes random samples. It does on a large model whose Q or X0 has
+        full rank.
+    comm, checkpoint, progress : optional
+        See docs/python.md#shared-arguments.
 
     Returns
     -------
     Estimate
-        On a model of over 3,300 states it has a variance only if Q and X0 are of low rank.
+        The mean and the variance at each time, and the likelihood of the data.
 
     Raises
     ------
     InputError
-        If the input is wrong. On a model of over 3,300 states, A must be constant.
+        If the input is wrong.
     ConvergenceError
-        If the tolerance is missed.
+        If the tolerance is missed. The error carries the best estimate.
 
     Examples
     --------
+    A random walk from 0 is measured once, at t = 2. The smoother also corrects the time before.
+
     >>> estimate = hpclr.assimilate(0, 1, 1, t=[1, 2], y=[np.nan, 3], smooth=True)
     >>> estimate.mean.round(6).tolist()
     [[1.0], [2.0]]
     """
     require_tolerance(rtol)
+    require_tolerance(variance_rtol, "variance_rtol")
     times, stopwatch, system = checked_times(t, t0), Stopwatch(), system_of(A, B, C, D, E, comm)
     measured, t0 = Measured(system, Q, x0, X0, u is not None, times, comm), float(t0)
     stop = float(times[-1]) if times[-1] > t0 else t0 + max(abs(t0), 1)
@@ -127,7 +146,7 @@ def assimilate(
                 if not run.failure:
                     raise
                 failure = str(error)
-        estimate = _estimate(filtering)
+        estimate = _estimate(filtering, variance_rtol)
         estimate.settings = {"states": posed.form.shape[0], "ranks": team.size, "basis": filtering.basis.size}
         estimate.settings |= {"rtol": rtol, "smooth": bool(smooth), "t0": t0, "reused": filtering is kept}
         estimate.settings["seconds"] = team.agree(stopwatch.read()["seconds"])
@@ -139,24 +158,18 @@ def assimilate(
         return estimate
 
 
-def _estimate(filtering: Filtering) -> Estimate:
+def _estimate(filtering: Filtering, variance_rtol: float) -> Estimate:
     """In the user's units. What the constraints pass directly from the known inputs joins the basis."""
-    problem, basis = filtering.problem, filtering.basis
-    V = basis.V * problem.task.form.left.units.columns
-    squares = np.array([column_norms(basis.V), column_norms(V)]) ** 2
+    problem, finished = filtering.problem, Finished(filtering, variance_rtol)
 
-    def compressed(factor: np.ndarray) -> np.ndarray:
-        """So that a row of the variance costs less. The error is small in the balanced units and in the user's."""
-        P = factor @ factor.T
-        weights = np.sqrt((squares / (squares @ P.diagonal() + TINY)[:, None]).sum(axis=0))[:, None]
-        return leading_root(weights * P * weights.T, NEGLIGIBLE * problem.task.rtol / len(P)) / weights
+    def covariances() -> Covariances:
+        with problem.team.working():
+            found = finished.covariances()
+        return found._replace(factors=[np.pad(F, [(0, width(problem.direct)), (0, 0)]) for F in found.factors])
 
     def track() -> Track:
-        found = filtering.found
-        assert found is not None
-        known = [] if filtering.is_wide else found.factors
-        factors = [factor if basis.is_whole or not factor.any() else compressed(factor) for factor in known]
-        padded = [np.pad(factor, [(0, width(problem.direct)), (0, 0)]) for factor in factors]
-        return found._replace(means=np.hstack([found.means, problem.record.u]), factors=padded)
+        assert filtering.found is not None
+        means, _, innovations, likelihood, _ = filtering.found
+        return Track(np.hstack([means, problem.record.u]), [], innovations, likelihood)
 
-    return Estimate(problem.record.t, join([V, problem.direct]), problem.team.on_root(track))
+    return Estimate(problem.record.t, join([finished.V, problem.direct]), problem.team.on_root(track), covariances)

@@ -117,9 +117,9 @@ def _finite(found: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return found
 
 
-def require_tolerance(rtol: object) -> None:
+def require_tolerance(rtol: object, name: str = "rtol") -> None:
     if not (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1):
-        raise InputError(f"rtol is {rtol!r}, but must lie between 0 and 1")
+        raise InputError(f"{name} is {rtol!r}, but must lie between 0 and 1")
 
 
 def require_order(order: object) -> None:

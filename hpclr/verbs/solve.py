@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpclr.accuracy import PRACTICALLY_ZERO
+from hpclr.accuracy import PRACTICALLY_ZERO, VARIANCE_RTOL
 from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
@@ -22,6 +22,7 @@ from hpclr.errors import AccuracyWarning, ConvergenceError, InputError, worded
 from hpclr.linalg.block import Block, real_array
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Method, Output, Run, Step
+from hpclr.methods.covariance.modes import for_modes
 from hpclr.methods.fallback import Fallback
 from hpclr.parallel.memory import require_memory
 from hpclr.parallel.profile import Stopwatch
@@ -50,6 +51,8 @@ def solve(
     rtol: float = 1e-6,
     atol: float = 0.0,
     residual: float | None = None,
+    modes: int | None = None,
+    variance_rtol: float = VARIANCE_RTOL,
     times: int | ArrayLike = 10,
     jumps: ArrayLike = (),
     callback: Callable[[Step], object] | None = None,
@@ -74,6 +77,11 @@ def solve(
     residual : float, optional
         For a steady state, a bound on the residual, relative to the source term. If only the gain is computed, it
         bounds the relative error of the gain that the residual implies.
+    modes : int, optional
+        For a Lyapunov equation whose X is not of low rank, as with white noise on every state. The result then holds
+        the variance and this many leading eigenpairs of X, in place of X. See docs/measurements.md#noise-of-full-rank.
+    variance_rtol : float
+        With `modes`, the relative error that random sampling may leave in the variance.
     times : int or list of numbers
         The output times: a number of equal intervals, or an ascending list, to which t0 and T are added. Times that
         differ only by rounding count as one.
@@ -115,6 +123,7 @@ def solve(
         raise InputError(
             f"rtol is {rtol} and atol is {atol}, but they need 0 ≤ rtol < 1 and 0 ≤ atol, and must not both be 0"
         )
+    method = method if modes is None else for_modes(modes, variance_rtol, method)
     t0, T = checked_span(span)
     direction = -1 if isinstance(equation, Regulator) and np.inf > T else 1
     start = t0 if direction > 0 else -T
@@ -204,7 +213,7 @@ def _attempt(
     run, posed = fallback.run, dataclasses.replace(posed, form=system)
     if not (run.failure or form.scaling.is_plain) and run.emphasis is None and _is_lost_in_rounding(task, loop.outputs):
         run.failure = str(Because(Cause.ROUNDING))
-    if form is not system and np.inf > task.span and not run.cost:
+    if form is not system and np.inf > task.span and not (run.cost or run.variance):
         loop.outputs[0] = _initial_output(posed)
     solution = _solution(posed, run, loop, direction, *span)
     solution.history = loop.history
@@ -221,6 +230,7 @@ def _attempt(
         **({"structure": structure} if structure else {}),
         **({"fixed_rows": fixed_rows} if fixed_rows else {}),
         **({"gain_only": True} if run.cost or (form.feedback and form.feedback.gain_only) else {}),
+        **({"variance_error": run.variance.error} if run.variance else {}),
         **fallback.details,
     }
     return solution, run
@@ -311,7 +321,7 @@ def _solution(task: Task, run: Run, loop: Loop, direction: int, t0: float, T: fl
     found: dict[str, Any] = {
         "span": span,
         "continuous": run.continuous,
-        "findings": Findings(errors, failure, run.residual, run.report, run.between, scaling, sizes),
+        "findings": Findings(errors, failure, run.residual, run.report, run.between, scaling, sizes, run.variance),
     }
     states = scaling.results(states, run.emphasis is None)
     gains = gains if scaling.is_plain else [gain * (1 / scaling.left.rows) for gain in gains]

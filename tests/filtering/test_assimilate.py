@@ -6,6 +6,7 @@ import dense
 import filters
 import hpclr
 import responses
+from rods import rod
 from structures import Design
 
 pytestmark = pytest.mark.mpi
@@ -61,18 +62,77 @@ def test_a_kernel_and_noise_on_every_state():
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.uneven), 2])
-def test_a_large_model_with_a_kernel_gets_its_mean_and_likelihood(seed, projected, shared_path):
+def test_a_large_model_with_a_kernel_gets_its_mean_likelihood_and_variance(seed, projected, shared_path):
     case, x = Case(seed, 200, 6), np.linspace(0, 1, 200)
     kernel, E = 1e-3 * np.exp(-5 * np.abs(x - x[:, None])), case.system[3]
     inverse, smooth = np.eye(200) if E is None else np.linalg.inv(dense.array(E)), seed == 1
     options = {"B": None, "Q": kernel} if seed else {}
-    case.found(**options, X0=kernel, smooth=smooth).save(shared_path / "wide.npz")
-    found, noise = hpclr.load(shared_path / "wide.npz"), inverse @ kernel @ inverse.T if seed else case.noise
-    means, _, likelihood = case.expected(Q=noise, P=kernel, smooth=smooth)
+    case.found(**options, X0=kernel, smooth=smooth).save(path := shared_path / f"wide.{('npz', 'h5', 'mat')[seed]}")
+    found, noise = hpclr.load(path), inverse @ kernel @ inverse.T if seed else case.noise
+    means, covariances, likelihood = case.expected(Q=noise, P=kernel, smooth=smooth)
     assert np.linalg.norm(found.mean - means, axis=1).max() < 1e-5 * np.linalg.norm(means, axis=1).max()
     assert found.log_likelihood == pytest.approx(likelihood, rel=1e-5)
-    with pytest.raises(hpclr.InputError, match="variance is not known"):
-        found.variance_at(0)
+    assert row_error(found.variance, covariances) < 2 * found.variance_error + 1e-5 < 0.07
+
+
+def row_error(variance, covariances):
+    exact = np.einsum("kii->ki", covariances)
+    return np.max(np.linalg.norm(variance - exact, axis=1) / np.linalg.norm(exact, axis=1))
+
+
+@pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.uneven)])
+def test_precise_sensors_in_white_noise_keep_their_small_variance_whatever_the_data(smooth, projected):
+    A, E = rod(300)
+    C, t, y, inverse = (
+        np.eye(300)[[70, 200]],
+        np.array([0, 0.02, 0.02, 0.03]),
+        np.zeros((4, 2)),
+        np.linalg.inv(E.toarray()),
+    )
+    found = hpclr.assimilate(A, None, C, E=E, t=t, y=y, R=1e-4, Q=100, X0=1, smooth=smooth, variance_rtol=0.1)
+    exact = filters.estimate(
+        inverse @ A, 100 * inverse @ inverse.T, C, t, y, 1e-4 * np.eye(2), 0 * C[0], np.eye(300), smooth
+    )[1]
+    assert 1e-3 < row_error(found.variance, exact) < 2 * found.variance_error < 0.25
+    assert np.allclose(found.variance[:, [70, 200]], exact[:, [70, 200], [70, 200]], rtol=0.02, atol=0)
+    with pytest.raises(hpclr.InputError, match="not of low rank"):
+        found[0]
+
+
+def test_a_multiple_of_a_kernel_reuses_the_basis_but_another_kernel_does_not(projected):
+    (A, _), x, t, y = rod(300), np.linspace(0, 1, 300), [0.01, 0.02], [1, -1]
+    for factor, rate, rtol, is_reused in [(1, 5, 1e-7, False), (3, 5, 1e-5, True), (3, 20, 1e-5, False)]:
+        kernel, C = factor * np.exp(-rate * np.abs(x - x[:, None])), np.eye(300)[[99]]
+        found = hpclr.assimilate(A, None, C, t=t, y=y, Q=0, X0=kernel, rtol=rtol)
+        mean = filters.estimate(A.toarray(), 0 * kernel, C, t, np.c_[y], np.eye(1), 0 * x, kernel)[0]
+        assert found.settings["reused"] == is_reused and np.linalg.norm(found.mean - mean) < 1e-4 * np.linalg.norm(mean)
+
+
+@pytest.mark.slow_on_ranks
+def test_a_large_A_that_varies(projected):
+    (A0, E), x, t = rod(100), np.linspace(0, 1, 100), np.array([0.1, 0.15, 0.3])
+    A0, B, C, y = (
+        A0 / 50,
+        np.exp(-50 * (x[:, None] - 0.3) ** 2),
+        np.eye(100)[[20, 60]],
+        np.array([[1, 0], [np.nan, 1], [0, 2]]),
+    )
+    wind, inverse = scipy.sparse.diags([-20.0, 20.0], [-1, 1], (100, 100)), np.linalg.inv(E.toarray())
+    given = {"t": t, "y": y, "R": 0.1 * np.eye(2), "smooth": True}
+    found = hpclr.assimilate(
+        lambda t: A0 + np.sin(20 * t) * wind, B, C, E=E, x0=x * (1 - x), u=np.cos, rtol=1e-5, **given
+    )
+    B = inverse @ B
+    expected = filters.estimate(
+        lambda t: inverse @ (A0 + np.sin(20 * t) * wind),
+        B @ B.T,
+        C,
+        x=x * (1 - x),
+        P=np.zeros((100, 100)),
+        forcing=lambda t: B[:, 0] * np.cos(t),
+        **given,
+    )
+    assert found.settings["basis"] < 100 and max(filters.errors(found, expected)) < 1e-4
 
 
 @pytest.mark.parametrize("kind", ["table", "function"])

@@ -7,69 +7,37 @@ added, serves the whole record. It grows until the mean, the covariance and the 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.accuracy import ACCEPTED, ENOUGH, TINY
+from hpclr.accuracy import ACCEPTED, ENOUGH, SOLVE_SHARE, TINY
 from hpclr.equations.task import State
-from hpclr.equations.transfer import Ports
-from hpclr.errors import ConvergenceError, InputError
+from hpclr.errors import ConvergenceError
 from hpclr.krylov.any_space import AnyBasis
-from hpclr.krylov.basis import DEFLATION
-from hpclr.krylov.structure.space import StructureSpace
-from hpclr.linalg.block import Block, column_norms, zeros
+from hpclr.krylov.basis import Basis, bordered
+from hpclr.linalg.block import Block, columns, width
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.base import Output, Result
-from hpclr.methods.filtering.small_model import Filter, Small
+from hpclr.methods.covariance.growth import evened
+from hpclr.methods.filtering.changes import Norm, relative_change
+from hpclr.methods.filtering.sides import sides_for
+from hpclr.methods.filtering.small_model import Filter, Small, spans
+from hpclr.methods.filtering.varying import VaryingSides
 from hpclr.methods.filtering.wide import WideSides
 from hpclr.methods.projection.convergence import WINDOW, Convergence
-from hpclr.methods.projection.iterate import Iterate, Schedule
+from hpclr.methods.projection.iterate import Iterate, Schedule, spread_indices
 from hpclr.methods.projection.loop import ProjectionRun
-from hpclr.methods.projection.method import MOST_COLUMNS
+from hpclr.methods.projection.measure import gram_root
 from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
-from hpclr.methods.transfer import sides as transfer
-from hpclr.methods.transfer.ritz import RitzSides
-from hpclr.parallel.memory import memory_per_rank, require_memory_on_each_rank
+from hpclr.parallel.memory import require_memory_on_each_rank
 from hpclr.small.linear.filtering import Track
-from hpclr.small.matrices import EPS, frobenius, symmetric_root
+from hpclr.small.matrices import EPS, frobenius
 from hpclr.small.riccati import Breakdown
 from hpclr.units.units import Units
 from hpclr.verification.report import Report
 
-COMPARED = 16  # times at which two covariances are compared
 SAMPLES = 4  # of the check on the full matrices
-
-
-class Norm(NamedTuple):
-    """‖V y‖ = ‖R y‖ in some units. On rank 0 alone."""
-
-    R: np.ndarray
-
-    def of_means(self, means: np.ndarray) -> float:
-        return float(np.linalg.norm(means @ self.R.T, axis=1).max())
-
-    def change_of_mean(self, new: Track, old: Track) -> float:
-        """Relative to its largest norm."""
-        before = np.pad(old.means, [(0, 0), (0, len(self.R) - old.means.shape[1])])
-        return self.of_means(new.means - before) / (self.of_means(new.means) + TINY)
-
-    def change_of_covariance(self, new: Track, old: Track) -> float:
-        """The largest, each relative to its own norm."""
-        more, count = len(self.R) - old.means.shape[1], len(new.means)
-        chosen = np.unique(np.r_[np.geomspace(1, count, COMPARED // 2), np.linspace(1, count, COMPARED // 2)].round())
-        changes, sizes = [], []
-        for k in chosen.astype(int) - 1:
-            now, before = self.R @ new.factors[k], self.R[:, : len(self.R) - more] @ old.factors[k]
-            changes.append(frobenius((P := now @ now.T) - before @ before.T))
-            sizes.append(frobenius(P))
-        return float(np.max(changes / (np.maximum(sizes, EPS * max(sizes)) + TINY)))
-
-
-def _spans(basis: AnyBasis, block: Block) -> bool:
-    rest, whole = map(column_norms, (block - basis.V @ basis.coordinates(block), block))
-    return bool((rest <= DEFLATION * whole).all())
 
 
 class Filtering(Model, Growth):
@@ -78,76 +46,75 @@ class Filtering(Model, Growth):
     found: Track | None = None
 
     def __init__(self, problem: Filter) -> None:
-        task, self.problem, self._team = problem.task, problem, problem.team
-        side, most = task.form.left, task.most_columns(3, MOST_COLUMNS)
-        pencil, self.error, self.sizes, self._worst = side.pencil(task.start), np.inf, list[int](), 0.0
-        is_small = pencil.dimension <= transfer.ALWAYS_WHOLE
-        starts = problem.starts(most // (2 * WINDOW)) if side.constant and not is_small else None
-        is_whole = starts is None and pencil.dimension <= max(transfer.LARGEST_WHOLE, transfer.ALWAYS_WHOLE)
-        if is_whole and side.constant and not is_small:
-            is_whole = self._bytes(pencil.dimension) < memory_per_rank(self._team)
-        if not (side.constant or is_whole):
-            raise InputError(f"for a model of over {transfer.LARGEST_WHOLE:,} states, A must be constant")
-        ports = Ports(problem.x0 if starts is None else starts, zeros(pencil.layout), [])
-        space = None if starts is None else StructureSpace.of(pencil, most, task.span, task.rtol)
-        self.is_wide = starts is None and not is_whole
-        self._sides: RitzSides | transfer.BothSides
-        if self.is_wide:
-            self._sides = WideSides(problem, most)
-        else:
-            self._sides = RitzSides(space, ports) if space else transfer.BothSides(task, ports, most, is_whole)
-        if space:
-            space.absorb(ports.inputs, velocities_only=True)
-            space.take(zeros(pencil.layout), problem.initial)
+        self.problem, self._team, self.sides = problem, problem.team, sides_for(problem, self._states)
+        self.error, self.sizes, self._worst = np.inf, list[int](), 0.0
+        self._last_change = 1 / problem.task.rtol  # in tolerances
+        self._grams = [np.zeros((0, 0))] * (1 if self.units().is_plain else 2)
 
     @property
     def basis(self) -> AnyBasis:
-        return self._sides.basis
+        return self.sides.basis
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the basis holds only a part of the covariance."""
+        return isinstance(self.sides, WideSides) and not self.basis.is_whole
+
+    def _states(self, count: int) -> np.ndarray | None:
+        """On rank 0 alone. Random states from the means and from the covariances, each of about the norm 1."""
+        if self.found is None:
+            return None
+        means, factors, rng = self.found.means, self.found.factors, np.random.default_rng(count)
+        chosen = np.r_[spread_indices(len(means)), rng.integers(len(means), size=count)]
+        drawn = [evened(factors[k] @ rng.standard_normal(factors[k].shape[1])) for k in chosen]
+        return np.column_stack([*drawn, *means[chosen] / (np.linalg.norm(means, axis=1).max() or 1)])
 
     def units(self, *_: object) -> Units:
         """Another problem needs these to use the same basis."""
         return self.problem.task.form.left.units
 
     def run(self) -> ProjectionRun:
-        parts = Parts(self, self, self, self._check, self._sides.spaces)
+        parts = Parts(self, self, self, self._check, self.sides.spaces)
         return ProjectionRun(self.problem.task, Schedule(self.problem.task, checks_early=False), parts)
 
     def serves(self, problem: Filter) -> bool:
         """Whether this basis meets the tolerance of another problem with the same A and E. If so, it is solved."""
         basis, self.problem, self.found = self.basis, problem, None
-        if not basis.is_whole:
-            if self.is_wide or len(self.sizes) < WINDOW - 1:
-                return False
-            if (starts := problem.starts(basis.size)) is None or not _spans(basis, starts):
-                return False
+        if not (basis.is_whole or (len(self.sizes) >= WINDOW - 1 and self._holds(problem))):
+            return False
         small, trend = problem.projected(basis), Convergence()
         for size in [basis.size] if basis.is_whole else self.sizes[1 - WINDOW :]:
             trend.record(self._solved(small.leading(size)), size)
         self.error = 0.0 if basis.is_whole else float(trend.estimate(np.array(trend.errors[-1:]), False)[0])
         return self.error <= ENOUGH
 
+    def _holds(self, problem: Filter) -> bool:
+        if isinstance(self.sides, WideSides):
+            return self.sides.holds(problem)
+        return (starts := problem.starts(self.basis.size)) is not None and spans(self.basis, starts)
+
     def _norms(self, size: int) -> list[Norm]:
         """In the balanced units, and in the user's."""
-        V, units = self.basis.V, self.problem.task.form.left.units
-        grams = [V.T @ V] + ([] if units.is_plain else [(W := V * units.columns).T @ W])
-        return [Norm(symmetric_root(gram[:size, :size]).T) for gram in grams] if self._team.rank == 0 else []
-
-    def _bytes(self, size: int) -> float:
-        """A factor for each time, in two tracks and in the smoother's rotations."""
-        return 32.0 * len(self.problem.record.t) * size**2
+        V = self.basis.V
+        if len(self._grams[0]) < width(V):
+            is_nested = isinstance(self.basis, Basis) and not self.basis.is_whole
+            old = [gram if is_nested else gram[:0, :0] for gram in self._grams]
+            new, scales = columns(V, slice(len(old[0]), None)), [np.ones((1, 1)), self.units().columns ** 2]
+            self._grams = [bordered(G, part := V.T @ (new * s), part) for G, s in zip(old, scales, strict=False)]
+        return [Norm(gram_root(gram[:size, :size])) for gram in self._grams] if self._team.rank == 0 else []
 
     def _track(self, small: Small) -> Callable[[], Track]:
         """Calling it is for rank 0 alone."""
-        require_memory_on_each_rank(self._team, self._bytes(len(small.H)), "the filter for so long a record")
-        transitions = self.problem.transitions(self.basis, small)
-        return lambda: self.problem.run(small, transitions)
+        problem, sides = self.problem, self.sides
+        require_memory_on_each_rank(self._team, problem.bytes(len(small.H)), "the filter for so long a record")
+        varying = sides.projection() if isinstance(sides, VaryingSides) else None
+        # The time steps need be only somewhat more accurate than the basis is so far.
+        rtol = problem.task.rtol * (max(SOLVE_SHARE**2 * self._last_change, 1) if varying else 1)
+        transitions = None if problem.task.form.left.constant else problem.transitions(self.basis, small, varying, rtol)
+        return lambda: problem.run(small, transitions)
 
     def _change(self, norms: list[Norm], new: Track, old: Track) -> float:
-        spread = max(abs(new.log_likelihood), np.sqrt(np.isfinite(new.innovations).sum()), 1)  # its terms may cancel
-        shares = [abs(new.log_likelihood - old.log_likelihood) / spread]
-        shares += [norm.change_of_mean(new, old) for norm in norms]
-        shares += [norm.change_of_covariance(new, old) for norm in norms if not self.is_wide]
-        return float(np.max(shares)) / self.problem.task.rtol
+        return relative_change(norms, new, old, self.is_wide) / self.problem.task.rtol
 
     def _solved(self, small: Small) -> float:
         """Returns the change from the last track."""
@@ -168,6 +135,7 @@ class Filtering(Model, Growth):
             return self._change(norms, self.found, old), frobenius(small.H @ step) / (frobenius(step) + TINY)
 
         size, self._worst = self._team.on_root(change)
+        self._last_change = min(size, self._last_change)
         return size
 
     def solve(self, iterate: Iterate, extent: Extent) -> None:
@@ -190,7 +158,7 @@ class Filtering(Model, Growth):
 
     def _check(self, iterate: Iterate, seed: int) -> Report:
         """The residual of some means on the full matrices. A shifted solve turns it into the error over one gap."""
-        basis, solver, pencil, problem = self.basis, self._sides.solver, self._sides.pencil, self.problem
+        basis, solver, pencil, problem = self.basis, self.sides.solver, self.sides.pencil, self.problem
         if basis.is_whole or isinstance(pencil.A, ModalDamping) or not solver.poles:
             return Report(0.0)
 
@@ -208,13 +176,13 @@ class Filtering(Model, Growth):
         return Report(error.norm() / np.sqrt(SAMPLES) / (size + TINY) / problem.task.rtol)
 
     def grow(self, iterate: Iterate) -> Extent:
-        return self._sides.grow(iterate, self._worst)
+        return self.sides.grow(iterate, self._worst)
 
     def overlooked(self, iterate: Iterate) -> Finding:
         return Finding(0.0)
 
     def add(self, directions: Block) -> bool:
-        return self._sides.add(directions)
+        return self.sides.add(directions)
 
     def residual(self, iterate: Iterate) -> float:
         return 0.0
@@ -228,9 +196,9 @@ class Filtering(Model, Growth):
         return Result([output], None if self.error <= ACCEPTED else verdict.shortfall)
 
     def state(self) -> State:
-        return self._sides.state()
+        return self.sides.state()
 
     def restore(self, state: State) -> None:
-        self._sides.restore(state)
+        self.sides.restore(state)
         self.sizes = [self.basis.size]
         self._solved(self.problem.projected(self.basis))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,17 @@ from hpclr.equations.outputs import sized
 from hpclr.equations.record import Record
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
-from hpclr.errors import ConvergenceError, InputError
+from hpclr.errors import InputError
 from hpclr.krylov.any_space import AnyBasis
-from hpclr.krylov.basis import bordered
-from hpclr.linalg.block import Block, LinearMap, columns, join, random_block, width
+from hpclr.krylov.basis import DEFLATION, bordered
+from hpclr.linalg.block import Block, LinearMap, column_norms, columns, join, random_block, width
+from hpclr.linalg.covariance import semidefinite
 from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.qr import dominant_range
+from hpclr.small.general import Series
 from hpclr.small.linear.filtering import Measurement, Track, Transition, track
-from hpclr.small.linear.transitions import GAUSS, MOST_PIECES, Constant, Flow, chained, magnus_step, root_of
-from hpclr.small.matrices import EPS, frobenius, symmetric_part
+from hpclr.small.linear.transitions import GAUSS, Constant, Flow, halved, magnus_step, root_of
+from hpclr.small.matrices import EPS, symmetric_part
 
 
 class Small(NamedTuple):
@@ -60,10 +63,10 @@ class Filter:
         """A matrix is only probed here. Its projections are checked too."""
         if isinstance(matrix, LowRank):
             R = self.team.on_root(root_of, matrix.U.T @ matrix.U)
-            self.team.on_root(_checked, R.T @ matrix.S @ R, name)
+            self.team.on_root(semidefinite, R.T @ matrix.S @ R, name)
         else:
             probe = random_block(self.x0.layout, 4, seed=41)
-            self.team.on_root(_checked, probe.T @ (matrix @ probe), name)
+            self.team.on_root(semidefinite, probe.T @ (matrix @ probe), name)
 
     def starts(self, most: int) -> Block | None:
         """Columns that span the noise, the inputs and the start. None if that takes over `most` for Q or for X0."""
@@ -88,8 +91,11 @@ class Filter:
         if isinstance(self.X0, LowRank):
             spread = basis.coordinates(self.X0.U) @ self.team.on_root(_root, self.X0.S)
         else:
-            spread = self.team.on_root(lambda X0: root_of(_checked(X0, "X0")), covariance(self.X0))
-        Q, (B, x0) = self.team.on_root(_checked, covariance(self.noise), "Q"), map(basis.coordinates, (self.B, self.x0))
+            spread = self.team.on_root(lambda X0: root_of(semidefinite(X0, "X0")), covariance(self.X0))
+        Q, (B, x0) = (
+            self.team.on_root(semidefinite, covariance(self.noise), "Q"),
+            map(basis.coordinates, (self.B, self.x0)),
+        )
         return Small(basis.H, Q, B, self.read(basis.V), x0[:, 0], spread)
 
     def _bordered(self, matrix: LinearMap, basis: AnyBasis) -> np.ndarray:
@@ -110,57 +116,50 @@ class Filter:
     def read(self, states: Block) -> np.ndarray:
         return self.sensors.read(states * self.task.form.left.units.columns)
 
+    def constant_transitions(self, small: Small) -> Iterator[Transition]:
+        """They are computed as they are asked for, which is on rank 0 alone."""
+        yield from map(Constant(small.H, small.Q, small.B).transition, self.record.gaps, self._pieces)
+
     def run(self, small: Small, transitions: list[Transition] | None = None) -> Track:
         """On rank 0 alone. The `transitions` are those of an A that varies."""
         record = self.record
-        steps = transitions or map(Constant(small.H, small.Q, small.B).transition, record.gaps, self._pieces)
+        steps = transitions or self.constant_transitions(small)
         measurements = (Measurement(y, C, record.R) for y, C in zip(self._y, small.C, strict=True))
         return track(small.x0, small.spread, zip(steps, measurements, strict=True), self._smooth)
 
-    def transitions(self, basis: AnyBasis, small: Small) -> list[Transition] | None:
-        """Where A varies: by steps that are halved until that changes nothing. The input is one more state."""
-        side, team, record, size = self.task.form.left, self.team, self.record, len(small.H)
-        if side.constant:
-            return None
-        Q, rtol = np.pad(small.Q, (0, 1)), SOLVE_SHARE * self.task.rtol
+    def transitions(self, basis: AnyBasis, small: Small, varying: Series | None, rtol: float) -> list[Transition]:
+        """Where A varies, and has this projection if one is known. The input is one more state."""
+        side, record, size = self.task.form.left, self.record, len(small.H)
+        Q = np.pad(small.Q, (0, 1))
 
         def step(start: float, length: float) -> Flow:
             times = start + length * GAUSS
-            samples = [basis.tested_rows(side.pencil(t).A @ basis.V) for t in times]
+            if varying:
+                samples = [varying.at(np.array([t]), t)[0] for t in times - self.task.start]
+            else:
+                samples = [basis.tested_rows(side.pencil(t).A @ basis.V) for t in times]
 
             def flow() -> Flow:
                 wholes = [np.column_stack([H, small.B @ record.input(t)]) for H, t in zip(samples, times, strict=True)]
                 return magnus_step([np.pad(H, [(0, 1), (0, 0)]) for H in wholes], Q, length)
 
-            return team.on_root(flow)
+            return self.team.on_root(flow)
 
         def over_gap(stop: float, gap: float) -> Transition:
-            done, waiting = (np.eye(size + 1), 0 * Q), [(stop - gap, gap, step(stop - gap, gap))] if gap else []
-            for _ in range(MOST_PIECES):
-                if not waiting:
-                    return Transition(done[0][:size, :size], root_of(done[1][:size, :size]), done[0][:size, size])
-                start, length, rough = waiting.pop()
-                halves = [(t, length / 2, step(t, length / 2)) for t in (start, start + length / 2)]
-                fine = chained(halves[0][2], halves[1][2])
-                if team.agree(_difference(done, rough, fine) <= rtol * (length / gap) ** 0.5):
-                    done = chained(done, fine)
-                else:
-                    waiting += halves[::-1]
-            raise ConvergenceError(f"A varies too fast to be followed between t = {stop - gap:g} and {stop:g}")
+            flow, gathered = halved(step, stop - gap, gap, rtol, self.team.agree) if gap else (np.eye(size + 1), 0 * Q)
+            return Transition(flow[:size, :size], root_of(gathered[:size, :size]), flow[:size, size])
 
         return list(map(over_gap, record.t, record.gaps))
 
+    def bytes(self, size: int) -> float:
+        """A factor for each time, in two tracks and in the smoother's rotations."""
+        return 32.0 * len(self.record.t) * size**2
 
-def _difference(before: Flow, rough: Flow, fine: Flow) -> float:
-    """Relative, in the flow, the response to the input and the covariance."""
-    flow, covariance = chained(before, fine)
-    changes = rough[0] - fine[0], rough[1] - fine[1]
-    shares = [
-        np.abs(changes[0][:-1, :-1]).max() / max(np.abs(fine[0][:-1, :-1]).max(), 1),
-        frobenius(changes[0][:-1, -1]) / (frobenius(flow[:-1, -1]) or 1),
-        frobenius(changes[1]) / (frobenius(covariance) or 1),
-    ]
-    return float(np.max(shares))
+
+def spans(basis: AnyBasis, block: Block) -> bool:
+    """Collective."""
+    rest, whole = map(column_norms, (block - basis.V @ basis.coordinates(block), block))
+    return bool((rest <= DEFLATION * whole).all())
 
 
 def _root(S: np.ndarray) -> np.ndarray:
@@ -170,10 +169,3 @@ def _root(S: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(symmetric_part(S / sizes / sizes.T))
     is_kept = values > len(S) * EPS
     return sizes * vectors[:, is_kept] * np.sqrt(values[is_kept])
-
-
-def _checked(covariance: np.ndarray, name: str) -> np.ndarray:
-    values = np.linalg.eigvalsh(symmetric_part(covariance))
-    if len(values) and values[0] < -(EPS**0.5) * values[-1]:
-        raise InputError(f"{name} has a negative eigenvalue, but a covariance must be positive semidefinite")
-    return symmetric_part(covariance)

@@ -19,6 +19,14 @@ from hpclr.small.two_sided_steps import Path
 MOST_CHECKED = 16  # outputs; of more, those at doubling and at even distances are checked
 
 
+def spread_indices(count: int) -> np.ndarray:
+    """Those of the outputs that stand for all."""
+    if count <= MOST_CHECKED:
+        return np.arange(count)
+    stride = 2 ** int(np.log2(count / 5))
+    return np.unique([*2 ** np.arange(stride.bit_length()), *range(0, count, stride), count - 1])
+
+
 class Schedule:
     """Times since the start. `elapsed` are those of all outputs, and `checked` the indices of some of them.
 
@@ -27,10 +35,7 @@ class Schedule:
 
     def __init__(self, task: Task, others: Sequence[float] = (), checks_early: bool = True) -> None:
         self.elapsed, count = task.times - task.start, len(task.times)
-        self.checked = np.arange(count)
-        if count > MOST_CHECKED:
-            stride = 2 ** int(np.log2(count / 5))
-            self.checked = np.unique([*2 ** np.arange(stride.bit_length()), *range(0, count, stride), count - 1])
+        self.checked = spread_indices(count)
         self.unit = self.elapsed[-1] / max(count - 1, 1)
         if self.unit < np.inf and np.allclose(np.diff(self.elapsed), self.unit, rtol=1e-10, atol=0):
             self.elapsed = self.unit * np.arange(count)  # a late start leaves rounding in equal gaps

@@ -19,6 +19,7 @@ from hpclr.krylov.modes import LEAST_SEARCH, ModeSearch, random_state
 from hpclr.krylov.poles import SLOTS
 from hpclr.krylov.space import LEAST_GROWTH, MOST_GROWTH, Demand, KrylovSpace
 from hpclr.linalg.block import Block, columns, join, width, zeros
+from hpclr.methods.projection.costates import Costates
 from hpclr.methods.projection.growth.krylov import KrylovGrowth
 from hpclr.methods.projection.iterate import Iterate
 from hpclr.methods.projection.parts import Extent
@@ -101,15 +102,11 @@ class BothSides:
             if not [space.step(now, columns(R, leading)) for space, R in zip(served, residuals, strict=True)][0]:
                 break
             residuals = [space.residual() for space in served] if leader.basis.size < goal else []
+        costates = Costates(self.pencil.mass, self.basis.metric)
         for side, space in enumerate(self.spaces):
             new, self._taken[side] = columns(space.basis.V, slice(self._taken[side], None)), space.basis.size
             if width(new) and width(self._starts[side]):
-                self.basis.extend(self._as_states(new) if side else new, START_DEFLATION)
-
-    def _as_states(self, w: Block) -> Block:
-        """The directions with which Galerkin's method tests as the columns w would."""
-        metric, mass = self.basis.metric, self.pencil.mass
-        return w if metric.by_mass else metric.scaled(mass.E.T @ w if mass else w, -2)
+                self.basis.extend(costates.as_directions(new) if side else new, START_DEFLATION)
 
     def unseen(self, gauge: Gauge, system: Linear) -> float:
         """In tolerances, the highest peak that a weakly damped mode outside the basis could have.

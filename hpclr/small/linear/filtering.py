@@ -40,16 +40,18 @@ class Track(NamedTuple):
     factors: list[np.ndarray]
     innovations: np.ndarray  # white, with the variance 1, if the model is right
     log_likelihood: float
+    drawn: np.ndarray = np.zeros((0, 0))  # means for random data; their covariance is what the data explain
 
 
 def track(mean: np.ndarray, factor: np.ndarray, steps: Iterable[tuple[Transition, Measurement]], smooth: bool) -> Track:
     """From the state with this `mean` and `factor`."""
     means, factors, innovations = list[np.ndarray](), list[np.ndarray](), list[np.ndarray]()
-    rotations, likelihood = [], 0.0
+    rotations, likelihood, rng = [], 0.0, np.random.default_rng(0)
+    mean = np.stack([mean, 0 * mean])  # the second row is `drawn`
     for (flow, root, forced), (y, C, R) in steps:
-        is_seen, size, rank = ~np.isnan(y), len(mean), factor.shape[1]
+        is_seen, size, rank = ~np.isnan(y), len(flow), factor.shape[1]
         with np.errstate(all="ignore"):
-            mean, spread, C = flow @ mean + forced, np.hstack([flow @ factor, root]).T, C[is_seen]
+            mean, spread, C = mean @ flow.T + np.outer([1, 0], forced), np.hstack([flow @ factor, root]).T, C[is_seen]
         if not np.abs(spread).max(initial=0) + np.abs(mean).max() < np.finfo(float).max ** 0.5:
             raise ConvergenceError(f"the estimate blew up before row {len(means) + 1}: A has a mode that grows unseen")
         # The sensors' rows come last, as Householder's method is accurate row by row only if small rows do.
@@ -57,19 +59,21 @@ def track(mean: np.ndarray, factor: np.ndarray, steps: Iterable[tuple[Transition
         rows = np.block([[spread @ C.T, spread], [noise, np.zeros((p, size))]])
         triangle = np.asarray(np.linalg.qr(np.hstack([rows, np.eye(len(rows), rank * smooth)]), mode="r"))
         triangle = np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None] * triangle
-        white = scipy.linalg.solve_triangular(triangle[:p, :p].T, y[is_seen] - C @ mean, lower=True) if p else y[:0]
-        mean, factor = mean + white @ triangle[:p, p : p + size], triangle[p : p + size, p : p + size].T.copy()
+        white = scipy.linalg.solve_triangular(triangle[:p, :p].T, y[is_seen] - C @ mean[0], lower=True) if p else y[:0]
+        both = np.stack([white, rng.standard_normal(p)])
+        mean, factor = mean + both @ triangle[:p, p : p + size], triangle[p : p + size, p : p + size].T.copy()
         likelihood -= (white @ white + p * np.log(2 * np.pi)) / 2 + np.log(np.diag(triangle)[:p]).sum()
         means.append(mean)
         factors.append(factor)
         innovations.append(np.full(len(y), np.nan))
         innovations[-1][is_seen] = white
-        rotations.append((white @ triangle[:p, p + size :], triangle[p:, p + size :].T.copy()))
+        rotations.append((both @ triangle[:p, p + size :], triangle[p:, p + size :].T.copy()))
     if smooth:
-        shift, spread = np.zeros(factor.shape[1]), np.eye(factor.shape[1])
+        shift, spread = np.zeros((2, factor.shape[1])), np.eye(factor.shape[1])
         for k in reversed(range(len(means))):
-            means[k], factors[k] = means[k] + factors[k] @ shift, factors[k] @ spread
+            means[k], factors[k] = means[k] + shift @ factors[k].T, factors[k] @ spread
             known, back = rotations.pop()
-            onward, rest = np.hsplit(back, [len(shift)])
-            shift, spread = known + onward @ shift, real_factor(np.hstack([onward @ spread, rest]))
-    return Track(np.array(means), factors, np.array(innovations), float(likelihood))
+            onward, rest = np.hsplit(back, [shift.shape[1]])
+            shift, spread = known + shift @ onward.T, real_factor(np.hstack([onward @ spread, rest]))
+    found, drawn = np.stack(means, axis=1)
+    return Track(found, factors, np.array(innovations), float(likelihood), drawn)

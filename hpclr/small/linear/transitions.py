@@ -102,3 +102,41 @@ def magnus_step(samples: list[np.ndarray], Q: np.ndarray, length: float) -> Flow
 
 def chained(first: Flow, second: Flow) -> Flow:
     return second[0] @ first[0], congruence(second[0], first[1]) + second[1]
+
+
+def halved(
+    step: Callable[[float, float], Flow], start: float, gap: float, rtol: float, agree: Callable[[bool], bool]
+) -> Flow:
+    """By steps that are halved until that changes nothing over the whole gap, where fast modes have decayed.
+
+    The last state stands for a known input.
+    """
+    rough = step(start, gap)
+    done = np.eye(len(rough[0])), 0 * rough[1]
+    waiting = [(start, gap, rough, done)]
+    for _ in range(MOST_PIECES):
+        if not waiting:
+            return done
+        begin, length, rough, after = waiting.pop()
+        first, second = step(begin, length / 2), step(begin + length / 2, length / 2)
+        rough, fine = chained(done, rough), chained(done, chained(first, second))
+        change = _difference(chained(rough, after), chained(fine, after))
+        if agree(change <= rtol * (length / gap) ** 0.5):
+            done = fine[0] + (fine[0] - rough[0]) / 15, fine[1] + (fine[1] - rough[1]) / 15  # Richardson, for order 4
+        else:
+            waiting += [
+                (begin + length / 2, length / 2, second, after),
+                (begin, length / 2, first, chained(second, after)),
+            ]
+    raise ConvergenceError(f"A varies too fast to be followed between t = {start:g} and {start + gap:g}")
+
+
+def _difference(rough: Flow, fine: Flow) -> float:
+    """Relative, in the flow, the response to the input and the covariance."""
+    (flow, covariance), changes = fine, (rough[0] - fine[0], rough[1] - fine[1])
+    shares = [
+        np.abs(changes[0][:-1, :-1]).max() / max(np.abs(flow[:-1, :-1]).max(), 1),
+        frobenius(changes[0][:-1, -1]) / (frobenius(flow[:-1, -1]) or 1),
+        frobenius(changes[1]) / (frobenius(covariance) or 1),
+    ]
+    return float(np.max(shares))

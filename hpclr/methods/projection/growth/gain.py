@@ -62,7 +62,7 @@ class GainGrowth(Growth):
         return Extent(basis.size, is_capped, is_capped or is_closed, 0.0 if is_invariant else None)
 
     def _add_states(self) -> bool:
-        """One round of their Krylov space. Returns whether there were more."""
+        """Grow the Krylov space of the states by one round. Returns whether it has grown."""
         space, basis, before = self._states, self._states.basis, self._taken
         space.grow(lambda residual, columns: space.next_poles(residual, columns, self._trend.is_slow))
         coupling, source = basis.coupling(space.residual()), space.source
@@ -74,7 +74,9 @@ class GainGrowth(Growth):
             return (residual.largest_residual(coupling, points) / (frobenius(source) or 1.0)) ** 2
 
         self._trend.record(self._team.on_root(squared_residual), basis.size)
-        self._space.basis.extend(self._wanted.as_directions(columns(basis.V, slice(before, None))), START_DEFLATION)
+        self._space.basis.extend(
+            self._wanted.costates.as_directions(columns(basis.V, slice(before, None))), START_DEFLATION
+        )
         self._taken = basis.size
         return basis.size > before
 
@@ -96,12 +98,12 @@ class GainGrowth(Growth):
         if basis.is_whole or not self._is_corrected:
             return Finding(0.0 if basis.is_whole else np.inf)
         probes = self._probes(iterate, 2)
-        residual = wanted.moved(pencil, basis.V @ probes.states) - basis.metric @ (
+        residual = wanted.costates.moved(pencil, basis.V @ probes.states) - basis.metric @ (
             basis.V @ (basis.H.T @ probes.states)
         )
         states = self._damped(self._states, self._split(probes, residual), probes.decay)
         sources = [
-            join([residual, wanted.weighted("Q0", basis.outside(wanted.as_directions(x)))])
+            join([residual, wanted.weighted("Q0", basis.outside(wanted.costates.as_directions(x)))])
             for residual, x in zip(self._gain_residuals(probes), states, strict=True)
         ]
         error = pencil.times_mass(join(self._damped(self._space, sources, probes.decay))).norm()

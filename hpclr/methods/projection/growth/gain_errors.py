@@ -69,7 +69,7 @@ class GainErrors:
         ]
         self._slowest = sketch.states[..., bands[int(np.argmin(sketch.rates))]] * sketch.price_of_resonance
         strays = solver.T.solve(poles, [self._straying(sketch.states[..., band]) for band in bands])
-        states = [basis.outside(self._wanted.as_directions(x)) for x in strays]
+        states = [basis.outside(self._wanted.costates.as_directions(x)) for x in strays]
         prices = sketch.prices * self._persistence(states, poles, sketch.rates)
         costates = basis.outside(join(solver.solve(poles, sources)))
         return join([costates, *(x * price for x, price in zip(states, prices, strict=True))])
@@ -89,14 +89,14 @@ class GainErrors:
         self._searches += 1
         life = LONGEST_LIFE if self._space.horizon == np.inf and self._searches <= 2 else 1.0
         mixture = np.random.default_rng(0).standard_normal((self._slowest.shape[-1], MIXTURES)) / np.sqrt(MIXTURES)
-        x = new = basis.outside(wanted.from_state(self._straying(self._slowest @ mixture * life)))
+        x = new = basis.outside(wanted.costates.from_state(self._straying(self._slowest @ mixture * life)))
         size, poles = metric.scaled(new).norm(), self._team.agree([abs(pole) for pole in solver.poles])
         for _ in range(MOST_CYCLES):
             if size <= ENOUGH:
                 break
             before, whole = Finding(size, new), metric.scaled(x).norm()
             for pole in poles:
-                x = x - wanted.as_directions(solver.solve([pole], [metric @ x])[0]) * (2 * pole)
+                x = x - wanted.costates.as_directions(solver.solve([pole], [metric @ x])[0]) * (2 * pole)
             new = basis.outside(x)
             if not (size := metric.scaled(new).norm()) < UNDAMPED * before.error:
                 return before
@@ -122,7 +122,9 @@ class GainErrors:
         """(I − Π)ᵀ Σ (E⁻¹ Mⱼ)ᵀ M V `coordinates`[j], over the problem's pencils (Mⱼ, E)."""
         basis, pairs = self._space.basis, zip(self._problem.pencils, coordinates, strict=True)
         kept = basis.V @ sum(H.T @ part for H, part in zip(basis.projections, coordinates, strict=True))
-        return sum((self._wanted.moved(pencil, basis.V @ part) for pencil, part in pairs), -(basis.metric @ kept))
+        return sum(
+            (self._wanted.costates.moved(pencil, basis.V @ part) for pencil, part in pairs), -(basis.metric @ kept)
+        )
 
     def _scaled_inputs(self, iterate: Iterate) -> np.ndarray:
         """On rank 0 alone. The inputs and the observed states, scaled so that X times them may err by one."""
@@ -175,7 +177,7 @@ def _spread(series: list[Series], t: float, parts: list[np.ndarray]) -> np.ndarr
 
 
 def _legs(moments: list[Moment], span: float) -> Iterator[Leg]:
-    """From the last moment back. The inputs of a leg count by its length, beside the time since the start."""
+    """Cut the span into legs, the last first. A leg's inputs are weighted by its share of the time since the start."""
     rng, ends = np.random.default_rng(len(moments[0].Y)), [0.0, *(moment.t for moment in moments)]
     for first in range(0, len(moments), MOMENTS_PER_LEG)[::-1]:
         group = moments[first : first + MOMENTS_PER_LEG]
@@ -187,7 +189,7 @@ def _legs(moments: list[Moment], span: float) -> Iterator[Leg]:
 
 
 def _generations(leg: Leg, paths: Paths, inputs: np.ndarray, largest: float) -> Iterator[Leg]:
-    """Of a steady state: the same leg again, while what noise returns could matter to an X of the norm `largest`."""
+    """For a steady state, repeat the leg while what noise feeds back matters to an X of the norm `largest`."""
     yield leg
     for _ in range(len(inputs)):
         if frobenius(paths.states) ** 2 * largest <= NEGLIGIBLE * frobenius(inputs):

@@ -1,0 +1,75 @@
+"""The covariances of a finished filter, in the form that its result keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hpclr.accuracy import NEGLIGIBLE, TINY
+from hpclr.krylov.space import KrylovSpace
+from hpclr.linalg.block import Block, column_norms, join, zeros
+from hpclr.linalg.table import Table
+from hpclr.methods.covariance.variance import Sampling
+from hpclr.methods.filtering.parts import Filtering
+from hpclr.methods.filtering.wide import WideSides
+from hpclr.small.linear.filtering import Transition
+from hpclr.small.matrices import EPS, congruence, leading_root
+
+
+class Covariances(NamedTuple):
+    """At each time, V F Fᵀ Vᵀ for one of the `factors` F.
+
+    Given the `unmeasured` variance, that product is instead what the measurements take from it.
+    """
+
+    factors: list[np.ndarray]
+    error: float  # relative
+    unmeasured: Table | None = None
+
+    def variance(self, V: Block, k: int) -> Block:
+        """It needs no messages."""
+        rows = (V @ self.factors[k]).local if self.factors[k].size else zeros(V.layout).local
+        squares = np.einsum("ij,ij->i", rows, rows)[:, None]
+        return V.with_local(np.maximum(self.unmeasured.at(k).local - squares, 0) if self.unmeasured else squares)
+
+
+class Finished:
+    """Collective. It keeps what its `covariances` will need, since the basis may go on to serve another filter."""
+
+    def __init__(self, filtering: Filtering, variance_rtol: float) -> None:
+        self._problem, self._found, self._basis = filtering.problem, filtering.found, filtering.basis
+        self._error, self._rtol = filtering.error * self._problem.task.rtol, variance_rtol
+        self._sides = filtering.sides if filtering.is_wide and isinstance(filtering.sides, WideSides) else None
+        self.V = self._basis.V * self._problem.task.form.left.units.columns  # in the user's units
+
+    def covariances(self) -> Covariances:
+        """Collective."""
+        problem, basis, task, found = self._problem, self._basis, self._problem.task, self._found
+        squares, factors = np.array([column_norms(basis.V), column_norms(self.V)]) ** 2, found.factors if found else []
+
+        def root(P: np.ndarray, whole: np.ndarray) -> np.ndarray:
+            """Narrow, so that a row of the variance costs less. Its error is small beside `whole`, in either units."""
+            weights = np.sqrt((squares / (squares @ whole.diagonal() + TINY)[:, None]).sum(axis=0))[:, None]
+            least = max(NEGLIGIBLE * task.rtol / len(P), EPS)
+            return leading_root(weights * P * weights.T, least) / weights if whole.any() else np.zeros((len(P), 0))
+
+        if not self._sides:
+            narrowed = (F if basis.is_whole else root(P := F @ F.T, P) for F in factors)
+            return Covariances(problem.team.on_root(list, narrowed), self._error)
+        small = problem.projected(basis)
+        priors = _unmeasured(small.spread, problem.constant_transitions(small))
+        roots = (root(X - F @ F.T, X) for X, F in zip(priors, factors, strict=True))
+        taken = Covariances(problem.team.on_root(list, roots), 0.0)
+        space = KrylovSpace(self._sides.pencil, basis.metric, basis.most, task.span)
+        sampling = Sampling(task, problem.noise, problem.record.t, space)
+        rows = join([taken.variance(self.V, k) for k in sampling.checked])
+        table, error = sampling.variance(self._sides.seen, self._rtol, rows)
+        return Covariances(taken.factors, error, table)
+
+
+def _unmeasured(spread: np.ndarray, transitions: Iterable[Transition]) -> Iterator[np.ndarray]:
+    X = spread @ spread.T
+    for flow, root, _ in transitions:
+        yield (X := congruence(flow, X) + root @ root.T)
