@@ -21,7 +21,7 @@ import scipy.sparse.linalg
 from bench import process
 
 SPAN, SENSORS, R = 0.1, 5, 0.01
-ROWS = ("again", "variance", "longer", "kernel", "ensemble")
+ROWS = ("again", "variance", "longer", "kernel", "modes", "ensemble")
 
 
 def matern(n: int, W: np.ndarray) -> np.ndarray:
@@ -92,7 +92,11 @@ def here(n: int, count: int, rows: list[str]) -> None:
         hpclr.assimilate(np.eye(1), 1, 1, t=1, y=1)  # so that the last basis is forgotten
         timed("longer", lambda: run(**record(10 * count)))
     if "kernel" in rows:
-        timed("kernel", lambda: run(**data, X0=hpclr.Operator(functools.partial(matern, n), n * n, symmetric=True)))
+        kernel = hpclr.Operator(functools.partial(matern, n), n * n, symmetric=True)
+        wide = timed("kernel", lambda: run(**data, X0=kernel))
+        timed("sampled", lambda: wide.variance_error)
+    if "modes" in rows:
+        timed("modes", lambda: hpclr.solve(hpclr.Lyapunov(system.A, 1), (0, np.inf), modes=10))
     if "ensemble" in rows:
         members = affordable_members(A := system.gather().A, B.gather(), data["t"], facts["plain"])
         means = ensemble_means(A, B.gather(), C, **data, members=members)
@@ -117,6 +121,8 @@ def main() -> None:
         ("variance", "all rows of the variance", "plain"),
         ("longer", "ten times the record", "plain"),
         ("kernel", "a Matérn kernel as X0", "lyapunov"),
+        ("sampled", "its variance, to 3%", "lyapunov"),
+        ("modes", "the steady variance and ten modes for white noise on every state", "lyapunov"),
     ):
         if name in facts:
             other = "one Lyapunov solve" if beside == "lyapunov" else "the first row"

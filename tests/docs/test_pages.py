@@ -16,7 +16,7 @@ from command_line import run_fixture  # noqa: F401
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-ON_SEVERAL_RANKS = "README.md", "examples.md", "gallery.md", "python.md"
+ON_SEVERAL_RANKS = "README.md", "examples.md", "gallery.md", "general.md", "python.md"
 TUTORIALS = "tutorial.md", "tutorial-plate.md", "reaction-diffusion.md"  # these write the figures that they show
 
 

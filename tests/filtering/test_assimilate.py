@@ -1,6 +1,9 @@
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.sparse
+from mpi4py import MPI
 
 import dense
 import filters
@@ -97,6 +100,16 @@ def test_precise_sensors_in_white_noise_keep_their_small_variance_whatever_the_d
     assert np.allclose(found.variance[:, [70, 200]], exact[:, [70, 200], [70, 200]], rtol=0.02, atol=0)
     with pytest.raises(hpclr.InputError, match="not of low rank"):
         found[0]
+
+
+def test_a_variance_that_cancels_gets_a_warning(projected):
+    found = hpclr.assimilate(rod(100)[0], None, np.ones(100), t=[20], y=[0], Q=0, X0=1, R=1e-40, rtol=1e-3)
+    with (
+        pytest.warns(hpclr.AccuracyWarning, match="smaller rtol")
+        if MPI.COMM_WORLD.rank == 0
+        else contextlib.nullcontext()
+    ):
+        assert found.variance_error > 1
 
 
 def test_a_multiple_of_a_kernel_reuses_the_basis_but_another_kernel_does_not(projected):

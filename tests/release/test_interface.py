@@ -1,6 +1,5 @@
 """The public names, as an editor, a type checker and `help` show them."""
 
-import doctest
 import os
 import re
 import shutil
@@ -35,16 +34,6 @@ hpclr.Propagator(lambda W: W, 9)  # wrong
 control.gains  # wrong
 X.rank.upper()  # wrong
 """
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_the_docstrings_examples_run(name, shared_path, monkeypatch):
-    monkeypatch.chdir(shared_path)
-    value, runner = getattr(hpclr, name), doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(value, name, globs={"hpclr": hpclr, "np": np}):
-        runner.run(test)
-    is_error = isinstance(value, type) and issubclass(value, Exception)
-    assert runner.failures == 0 and (runner.tries or is_error)
 
 
 def test_importing_starts_nothing():

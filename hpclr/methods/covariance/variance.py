@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +18,7 @@ from hpclr.accuracy import ACCEPTED, NEGLIGIBLE, TINY
 from hpclr.equations.coefficients import Coefficient
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Source
-from hpclr.errors import ConvergenceError
+from hpclr.errors import AccuracyWarning, ConvergenceError
 from hpclr.krylov.space import KrylovSpace
 from hpclr.linalg.block import Block, LinearMap, column_norms, columns, width, zeros
 from hpclr.linalg.covariance import SplitCovariance
@@ -108,6 +109,9 @@ class Sampling:
                 break
         self._space.release()
         error = team.agree(float(np.max((noise + bias + worst * sizes) / wholes)))
+        if error > ACCEPTED * rtol and team.rank == 0:
+            cause = "; the measurements leave little of it, so try a smaller --rtol" if taken else ""
+            warnings.warn(f"the variance has a relative error of {error:.1e}{cause}", AccuracyWarning, stacklevel=2)
         return Variance(exact.plus(sampled, fine, 1 / count), error)
 
     def _solve(self, factors: list[Block], rtol: float) -> tuple[Table, float]:
