@@ -28,8 +28,7 @@ class Halo:
         self.ghosts: np.ndarray = np.zeros(0, np.int64)
         if size < layout.size:
             is_foreign = (numbers < layout.start) | (numbers >= layout.stop)
-            self.ghosts = np.unique(numbers[is_foreign])
-            ghost_numbers = np.searchsorted(self.ghosts, numbers[is_foreign])
+            self.ghosts, ghost_numbers = _distinct(numbers[is_foreign])
             numbers = (numbers - layout.start).astype(np.int32, copy=False)
             numbers[is_foreign] = size + ghost_numbers
         self.local = csr_matrix((rows.data, numbers, rows.indptr), (rows.shape[0], size + len(self.ghosts)))
@@ -87,6 +86,15 @@ class Halo:
         ]
         values, *places = map(np.concatenate, zip(*triplets, strict=True))
         return result + csr_matrix((values, places), result.shape)
+
+
+def _distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but with no sorting where the numbers are dense, as in a structure's pencil."""
+    if not len(numbers) or len(numbers) < np.ptp(numbers):
+        return np.unique(numbers, return_inverse=True)
+    first = numbers.min()
+    occurs = np.bincount(numbers - first) > 0
+    return np.flatnonzero(occurs) + first, (np.cumsum(occurs) - 1)[numbers - first]
 
 
 def _moved_right(rows: csr_matrix, distance: int, width: int) -> csr_matrix:

@@ -26,7 +26,7 @@ class Memory(NamedTuple):
 
 def shared_resources() -> set[Hashable]:
     """Keys for what this process may share with other ranks: its node, its cores and its cgroups."""
-    return {NODE, *_cores(), *(_identity(group) for kind in ("cpu", "memory") for group in _cgroups(kind))}
+    return {NODE, *allowed_cores(), *(_identity(group) for kind in ("cpu", "memory") for group in _cgroups(kind))}
 
 
 def memory_share(sharers: Sharers) -> Memory:
@@ -54,21 +54,30 @@ def require_room_to_start(size: float) -> None:
 
 def core_share(sharers: Sharers) -> int:
     """How many threads this rank can run without taking cores from other ranks; at least one."""
-    shares = [sum(1 / sharers.get(core, 1) for core in _cores())]
+    return max(int(core_fraction(sharers) + 1e-9), 1)
+
+
+def core_fraction(sharers: Sharers) -> float:
+    """The cores that fall to this rank. That is less than one if there are more ranks than cores."""
+    shares = [sum(1 / sharers.get(core, 1) for core in allowed_cores())]
     for group in _cgroups("cpu"):
         quota = _numbers(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
         if len(quota) == 2:
             shares.append(quota[0] / quota[1] / sharers.get(_identity(group), 1))
     if cpus := _slurm_cpus():  # not every site binds tasks to their CPUs
         shares.append(cpus / sharers[NODE])
-    return max(int(min(shares) + 1e-9), 1)
+    return min(shares)
+
+
+def has_ulimit() -> bool:
+    return any(_ulimits())
 
 
 def _physical_memory() -> int:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
-def _cores() -> set[int]:
+def allowed_cores() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 

@@ -17,15 +17,17 @@ from numpy.typing import ArrayLike
 
 from hpclr.errors import Error, explanation, is_out_of_memory
 from hpclr.parallel import messages, profile
-from hpclr.parallel.limits import Sharers, shared_resources
+from hpclr.parallel.limits import Sharers, allowed_cores, shared_resources
 from hpclr.parallel.runtime import MPI, PETSc
 from hpclr.parallel.startup import note_all_ranks_run_petsc
-from hpclr.parallel.threads import thread_limit
+from hpclr.parallel.threads import borrowing, lendable_threads, thread_limit
 
 T = TypeVar("T")
 Comm: TypeAlias = MPI.Comm | PETSc.Comm | None  # None stands for all ranks
 
 PATIENCE = 5.0  # seconds that a failed rank waits for the others before it aborts the job
+SHARED_FROM, MOST_THREADS = 200, 8  # the order of dense matrices from which a second thread pays; more bring little
+NAP = 1e-4  # seconds for which a rank that lends its core sleeps at a time
 
 
 class Team:
@@ -40,6 +42,7 @@ class Team:
         self._source = comm
         self._copies: list[MPI.Comm] = []  # the last carries the data; the others are retired
         self._working = False
+        self.dense_order = 0  # of the matrices that `on_root` now works on; the same on all ranks
         self._mark = object()  # set on an exception that all ranks of this team have raised
         self._parts: dict[tuple[int, ...], Team] = {}
 
@@ -88,6 +91,30 @@ class Team:
         node.Free()
         return counts
 
+    @functools.cached_property
+    def _spare_cores(self) -> tuple[set[int], int]:
+        """The cores of the ranks on rank 0's node, and how many threads they have room for."""
+        sharers, node = self.sharers, self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        cores, threads = zip(*node.allgather((allowed_cores(), lendable_threads(sharers))), strict=True)
+        node.Free()
+        return self.agree((set().union(*cores), min(int(sum(threads) + 1e-9), MOST_THREADS)))
+
+    @contextlib.contextmanager
+    def lending_cores(self) -> Iterator[None]:
+        """For a block in which only rank 0 works. At a large `dense_order`, its BLAS gets the cores of the others."""
+        if not (self.dense_order >= SHARED_FROM and self.size > 1 and self._spare_cores[1] > 1):
+            yield
+            return
+        try:
+            with borrowing(*self._spare_cores) if self.rank == 0 else contextlib.nullcontext():
+                yield
+        finally:
+            with profile.REDUCE:
+                request = self.comm.Ibarrier()
+                while self.rank and not request.Test():  # MPI's own waiting would keep the core busy
+                    time.sleep(NAP)
+                request.Wait()
+
     def _reduce(self, values: ArrayLike, operation: MPI.Op) -> Any:
         result = np.array(values, dtype=float, order="C")
         with profile.REDUCE:
@@ -122,12 +149,13 @@ class Team:
         """Call `function` on rank 0 only and share its value or its exception, as different CPUs round differently."""
         value: Any = None
         failure = None
-        if self.rank == 0:
-            try:
-                with profile.SMALL:
-                    value = function(*arguments)
-            except Exception as error:
-                failure = error
+        with self.lending_cores():
+            if self.rank == 0:
+                try:
+                    with profile.SMALL:
+                        value = function(*arguments)
+                except Exception as error:
+                    failure = error
         value, shared = self.agree((value, failure and _portable(failure)))
         if shared:
             raise failure or shared
@@ -192,7 +220,7 @@ class Team:
             with self.together(), thread_limit(sharers), profile.OTHER, np.errstate(all="ignore"):
                 yield
         finally:
-            self._working = False
+            self._working, self.dense_order = False, 0
         self.collect_garbage()
 
     def collect_garbage(self) -> None:

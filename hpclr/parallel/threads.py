@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from threadpoolctl import LibController, ThreadpoolController
 
-from hpclr.parallel.limits import Sharers, core_share
+from hpclr.parallel.limits import PROCESS, Sharers, allowed_cores, core_fraction, core_share, has_ulimit
 
 # Each library takes the first of its variables that is set.
 OPENMP = ("OMP_NUM_THREADS",)
@@ -54,6 +54,33 @@ def thread_limit(sharers: Sharers) -> Iterator[None]:
                     stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
                     library.omp_set_max_active_levels(0)
         yield
+
+
+@contextlib.contextmanager
+def borrowing(cores: set[int], threads: int) -> Iterator[None]:
+    """Run BLAS on so many threads and on these cores, which belong to ranks that wait."""
+    bound = {thread: os.sched_getaffinity(thread) for thread in _own_threads()}
+    try:
+        for thread in bound:
+            with contextlib.suppress(OSError):  # a cgroup may forbid it, or the thread may have ended
+                os.sched_setaffinity(thread, cores)
+        pools, threads = _thread_pools(len(sys.modules)), min(threads, len(allowed_cores()))
+        with pools.limit(limits=threads, user_api="blas"):
+            yield
+    finally:
+        for thread in _own_threads():
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(thread, bound.get(thread, bound[os.getpid()]))
+
+
+def lendable_threads(sharers: Sharers) -> float:
+    """How many threads this rank would leave idle. Under a `ulimit`, none: their buffers might not fit."""
+    return 0 if has_ulimit() else min(_asked("openblas") or 1, core_fraction(sharers))
+
+
+def _own_threads() -> list[int]:
+    """Their numbers, where the system tells them. A launcher binds all threads of a rank to that rank's cores."""
+    return [*map(int, os.listdir(PROCESS / "task"))] if (PROCESS / "task").is_dir() else []
 
 
 def _asked(library: str) -> int:

@@ -251,7 +251,7 @@ def _settled(
     projected, team = projecting.projected, projecting.team
     for attempt in range(MOST_DESIGNS):
         loop, lost, judge = None, 0.0, None
-        with team.together(), doing("designing"):
+        with team.together(), team.lending_cores(), doing("designing"):
             if team.rank == 0:
                 loop, lost = closed(projected.part.system)
                 judge = for_loop(loop)

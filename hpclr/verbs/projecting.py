@@ -80,6 +80,7 @@ class Projecting:
 
     def serve(self, purpose: Purpose, keeper: Keeper | None = None) -> bool:
         """Grow the basis as far as the purpose needs. Returns whether it had to."""
+        self.team.dense_order = self.projected.sides.basis.size
         if run := self.projected.run_for(purpose):
             drive(run, keeper, self.display)
             self._details = dict(run.details)

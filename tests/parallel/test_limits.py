@@ -21,7 +21,7 @@ def node(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "CGROUPS", tmp_path)
     monkeypatch.setattr(limits, "PROCESS", tmp_path)
     monkeypatch.setattr(limits, "_physical_memory", lambda: 64 * GIB)
-    monkeypatch.setattr(limits, "_cores", lambda: set(range(8)))
+    monkeypatch.setattr(limits, "allowed_cores", lambda: set(range(8)))
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (resource.RLIM_INFINITY,) * 2)
 
     def lay_out(files):

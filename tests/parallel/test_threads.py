@@ -1,4 +1,4 @@
-"""No library gets more threads than the user asks for, than it had, or than the rank has cores."""
+"""No library gets more threads than the user asks for, than it had, or than the rank has or is lent cores."""
 
 import os
 
@@ -7,7 +7,7 @@ import pytest
 import threadpoolctl
 
 import hpclr
-from hpclr.parallel import threads
+from hpclr.parallel import limits, threads
 from hpclr.parallel.team import WORLD
 
 pytestmark = pytest.mark.mpi
@@ -53,6 +53,23 @@ def test_each_library_keeps_to_its_own_count(asked, before, blas, openmp, monkey
     for name, value in asked.items():
         monkeypatch.setenv(name, value)
     assert counts_in_a_solve(before) == {"openblas": blas, "openmp": openmp}
+
+
+def test_large_dense_work_gets_the_cores_of_the_ranks_that_wait():
+    def seen():
+        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
+
+    own = os.sched_getaffinity(0)
+    cores = set().union(*WORLD.gather(own))
+    room = min(int(WORLD.sum(min(limits.core_fraction(WORLD.sharers), 1)) + 1e-9), 8) or 1
+    with WORLD.working():
+        assert WORLD.on_root(seen) == 1
+        WORLD.dense_order = 1000
+        assert WORLD.on_root(seen) == room and (room == 1 or WORLD.on_root(os.sched_getaffinity, 0) == cores)
+        with pytest.raises(ZeroDivisionError):
+            WORLD.on_root(divmod, 1, 0)
+        assert seen() == 1 and os.sched_getaffinity(0) == own
+    assert WORLD.dense_order == 0
 
 
 def test_threads_stay_within_the_cores_and_the_affinity(monkeypatch):

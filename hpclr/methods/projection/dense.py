@@ -130,6 +130,7 @@ class DenseRun(WholeHorizonRun):
 
     def advance(self, index: int) -> Step:
         task, team, equation = self.task, self._team, self._equation
+        team.dense_order = len(equation.H)
         schedule, posed = Schedule(task, checks_early=False), self._without_idle_states()
         solver, iterate = ExactSolver(task, schedule), Iterate(task, schedule)
         iterate.update(lambda: solver.solve(posed, self._norms, insist=True))

@@ -33,6 +33,7 @@ class ProjectionRun(WholeHorizonRun):
     def advance(self, index: int) -> Step:
         (model, wanted, growth, *_), iterate = self.parts, self._iterate
         extent = growth.grow(iterate)
+        self.form.team.dense_order = extent.size
         model.solve(iterate, extent)
         defect = growth.estimate(iterate)
         iterate.record(extent.size, defect)

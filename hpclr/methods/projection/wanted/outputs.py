@@ -33,7 +33,7 @@ def sample_outputs(task: Task, iterate: Iterate, breaks: Sequence[float]) -> Sam
         return iterate.solved.measure.excess_at(error, Y) <= NEGLIGIBLE
 
     team, schedule, samples = task.form.team, iterate.schedule, Samples([], None)
-    with team.together(), profile.SMALL:
+    with team.together(), team.lending_cores(), profile.SMALL:
         if team.rank == 0:
             samples = sample(iterate.solved.solution, schedule.elapsed, schedule.unit, is_negligible, breaks)
     return samples
