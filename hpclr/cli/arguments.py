@@ -264,7 +264,7 @@ def _add_small_models(commands: _SubParsersAction[_Parser]) -> None:
     reduce.add_argument("--static", action="store_true", help="match the static (DC) gain exactly")
     bode.add_argument("--points", type=int, default=300, help="the number of frequencies (default 300)")
     bode.add_argument(
-        "--rtol", type=float, default=1e-6, help="the allowed relative error at each frequency (default 1e-6)"
+        "--rtol", type=float, default=1e-6, help="the error at each frequency, over the largest channel (default 1e-6)"
     )
     for group, meaning in (
         (reduce, "between which the model must be accurate (default: all)"),
@@ -315,7 +315,7 @@ def _add_assimilation(commands: _SubParsersAction[_Parser]) -> None:
     group.add_argument("--Q", metavar="MATRIX", help="the intensity of the noise through B, or a number (default 1)")
     group.add_argument("--R", metavar="MATRIX", help="the covariance of the sensors' noise, or a number (default 1)")
     group.add_argument("--t0", type=float, default=0.0, help="the start time (default 0)")
-    group.add_argument("--x0", metavar="MATRIX", help="the mean of the initial state (default 0)")
+    group.add_argument("--x0", metavar="MATRIX", help="the mean of the initial state, or a number (default 0)")
     initial = group.add_mutually_exclusive_group()
     initial.add_argument(
         "--initial", metavar="MATRIX", help="the covariance of the initial state, or a number (default 0)"

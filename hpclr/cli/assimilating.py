@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpclr.cli.model_summary import closing_lines, labelled
+from hpclr.cli.slips import is_number
 from hpclr.cli.small_models import Input
 from hpclr.cli.solving import chosen_checkpoint, starting
 from hpclr.cli.summary import as_json
@@ -49,7 +50,7 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
     options = {
         "Q": given.weight("Q", size if given.system.B is None else given.inputs),
         "R": given.weight("R", given.outputs),
-        "x0": given.factor("x0"),
+        "x0": float(arguments.x0) if arguments.x0 and is_number(arguments.x0) else given.factor("x0"),
         "X0": given.weight("initial", size) if spread is None else LowRank(spread),
         "u": u if inputs else None,
     }
@@ -88,7 +89,7 @@ def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> 
         "the filter follows the sensors' noise too closely": -correlation * np.sqrt(pairs.size) > UNLIKELY,
     }
     clock = (
-        f", where t counts each {settings['time_unit']} from {settings['first_date']}"
+        f", where t is the time in the unit {settings['time_unit']} since {settings['first_date']}"
         if "first_date" in settings
         else ""
     )

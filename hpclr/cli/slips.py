@@ -31,6 +31,8 @@ def slip(word: str, flags: Collection[str], others: Collection[str]) -> str | No
         meant = None if re.search("[./]", name) else _closest(name, {*flags, *others}, NEARLY_EQUAL)
         if meant is None:
             return None
+    elif name in ("--X0", "--P0") and "--initial" in flags:  # --x0 is another quantity
+        meant = "--initial"
     elif name in others:
         meant = name
     else:

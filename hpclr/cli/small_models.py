@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
@@ -17,6 +18,7 @@ from hpclr.cli.solving import chosen_checkpoint, starting
 from hpclr.cli.summary import as_json, table
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.io.figures import save_figure
+from hpclr.io.formats.readings import AmbiguityWarning
 from hpclr.io.loops import check_table_or_picture, write_table
 from hpclr.io.model_plots import draw_bode, draw_simulation
 from hpclr.io.system import Reader, counts, output_roles
@@ -86,6 +88,14 @@ class Input:
 
     def finish(self) -> None:
         self._reader.warn_of_unused(output_roles(self.system))
+        is_damped = (
+            {"A", "D"} & self._reader.sources.keys() or self._arguments.rayleigh or self._arguments.damping_ratio
+        )
+        if "K" in self._reader.sources and not is_damped and WORLD.rank == 0:
+            message = (
+                "M and K are read as a vibrating structure with no damping; for heat, save E = M and A = -K instead"
+            )
+            warnings.warn(message, AmbiguityWarning, stacklevel=1)
 
 
 def run(arguments: Namespace, early_signals: list[int]) -> None:

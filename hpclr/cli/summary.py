@@ -108,7 +108,8 @@ def _facts(summary: dict[str, Any]) -> list[str]:
         "method": ", ".join(method),
         "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
         "residual": summary["residual"] is not None and _residual(summary["residual"], where, summary["converged"]),
-        "diagonal": summary["unresolved"],
+        "diagonal": summary["unresolved"]
+        and f"in X, {summary['unresolved']}" + "; the gain is not affected" * (summary["gain_norm"] is not None),
         "variance": "modes" in settings
         and f"with a relative error of {settings['variance_error']:.2g}; of X, only {settings['modes']} modes are kept",
         "pole": summary["rightmost_pole"] and _pole(*summary["rightmost_pole"]),

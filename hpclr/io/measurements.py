@@ -15,6 +15,8 @@ from hpclr.errors import InputError
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86_400, "month": 2_629_746, "year": 31_556_952}
 DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d.*))?|(\d\d?)\.(\d\d?)\.(\d{4})(?:[T ](\d.*))?")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(MONTHS)})[- ](\d{{4}})\b", re.IGNORECASE)  # as MATLAB writes dates
 UNCLEAR_DATE = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b.*")
 
 
@@ -31,6 +33,8 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
     Dates become the time since the first date, in the `time_unit`.
     """
     rows, is_comma_decimal = _cells(path)
+    for _, row in rows:
+        row[0] = NAMED_MONTH.sub(lambda m: f"{m[3]}-{MONTHS.index(m[2].lower()) + 1:02}-{int(m[1]):02}", row[0])
 
     def number(cell: str) -> float | None:
         try:
@@ -59,13 +63,17 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
         if len(cells) < columns or any(cells[columns:]):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} values follow the time, but the system needs {columns}"
+                + "; keep the date and the hour in one column, and pass --with-inputs if inputs follow"
+                * (len(cells) > columns)
             )
         values.append(list(map(number, cells[:columns])))
         times.append(_date(time, f"{path}, line {line}") or number(time))
         if None in values[-1]:
             raise InputError(f"{path}, line {line}: {cells[values[-1].index(None)]!r} is not a number")
         if not (is_finite(time) or DATE.fullmatch(time)) or type(times[-1]) is not type(times[0]):
-            raise InputError(f"{path}, line {line}: {time!r} is not a time; write all as numbers, or all as 2024-12-31")
+            raise InputError(
+                f"{path}, line {line}: {time!r} is not a time; write all as numbers, or all as in 2024-12-31 18:00"
+            )
         if len(times) > 1 and times[-1] < times[-2]:  # type: ignore[operator]
             raise InputError(f"{path}, line {line}: the times are out of order, since {time} is before the row above")
     if not isinstance(start := times[0], datetime.datetime):
@@ -102,7 +110,9 @@ def _cells(path: str) -> tuple[list[tuple[int, list[str]]], bool]:
 
 def _date(cell: str, place: str) -> datetime.datetime | None:
     if UNCLEAR_DATE.fullmatch(cell):
-        raise InputError(f"{place}: in {cell!r} the day and the month could be in either order; write 2024-12-31")
+        raise InputError(
+            f"{place}: dates like {cell!r} are not read, as countries order them differently; write 2024-12-31"
+        )
     if not (match := DATE.fullmatch(cell)):
         return None
     year, month, day, hour = match.group(1, 2, 3, 4) if match[1] else match.group(7, 6, 5, 8)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 import re
 
+import numpy as np
+
 from hpclr.errors import InputError
 from hpclr.io.formats.detect import read_catalog
 from hpclr.io.formats.readings import MEANINGS, any_square, fitting, spelled
-from hpclr.io.formats.source import DEEPEST_STRUCT, Catalog, Marks, MatrixSource, Variable
+from hpclr.io.formats.source import DEEPEST_STRUCT, ArraySource, Catalog, Marks, MatrixSource, Variable
 from hpclr.io.formats.triangles import Mirrored
 
 SYMMETRIC = "symmetric"
@@ -19,9 +21,21 @@ _MARK = re.compile(rf"@({'|'.join([SYMMETRIC, *MEANINGS])})$")
 
 
 def open_matrix(spec: str, default_name: str | None = None) -> MatrixSource:
-    """Open `FILE[:name][@mark]`. With no name: the file's only matrix, or else the one called `default_name`."""
+    """Open `FILE[:name][@mark]`. With no name: the file's only matrix, or else the one called `default_name`.
+
+    A small matrix may also be typed, in brackets as in MATLAB.
+    """
+    if spec.startswith("[") and spec.endswith("]") and not os.path.exists(spec):
+        return ArraySource(spec, _typed(spec))
     spec, marks = split_marks(spec)
     return open_marked(find_variable(spec, default_name), marks)
+
+
+def _typed(spec: str) -> np.ndarray:
+    try:
+        return np.array([[*map(float, row.replace(",", " ").split())] for row in spec[1:-1].split(";")])
+    except ValueError:
+        raise InputError(f"{spec} is not a matrix; write rows of equally many numbers, as in [1,0;0,4]") from None
 
 
 def open_marked(variable: Variable, marks: Marks) -> MatrixSource:
@@ -39,7 +53,8 @@ def find_variable(spec: str, default_name: str | None) -> Variable:
             known = ", ".join(f"@{mark}" for mark in (SYMMETRIC, *MEANINGS))
             raise InputError(f"{spec}: there is no mark @{spec.rpartition('@')[2]}; the marks are {known}")
         cause = "is not a regular file" if os.path.exists(path) else "no such file"
-        raise InputError(f"{spec}: {cause}; give the path of a matrix file, as FILE or FILE:name")
+        typed = f"; to type a vector, write [{spec}]" if re.fullmatch(r"[-+.\de]+(,[-+.\de]+)+", spec) else ""
+        raise InputError(f"{spec}: {cause}; give the path of a matrix file, as FILE or FILE:name{typed}")
     catalog = read_catalog(path)
     if name:
         variable = flatten(catalog, name).get(name)

@@ -68,7 +68,7 @@ class Estimate:
         if "shapes" in arrays:
             table = Table(as_block(arrays["shapes"], "the variance", layout), arrays["courses"].reshape(len(t), -1))
         factors = np.hsplit(arrays["factors"].reshape(basis.shape[1], -1), np.cumsum(ranks)[:-1])
-        track = Track(arrays["means"], [], arrays["innovations"], arrays["log_likelihood"].item())
+        track = Track(arrays["coordinates"], [], arrays["innovations"], arrays["log_likelihood"].item())
         return cls(t, basis, track, lambda: Covariances(factors, arrays["variance_error"].item(), table))
 
     @functools.cached_property
@@ -132,7 +132,7 @@ class Estimate:
         """
         (factors, error, unmeasured), blocks = self._covariances, {"basis": self._basis}
         arrays = {"t": self.t, "innovations": self.innovations, "log_likelihood": self.log_likelihood}
-        arrays |= {"means": self._track.means, "variance_error": error, "settings": json.dumps(self.settings)}
+        arrays |= {"coordinates": self._track.means, "variance_error": error, "settings": json.dumps(self.settings)}
         arrays |= {"factors": np.hstack(factors), "ranks": np.array([factor.shape[1] for factor in factors])}
         if unmeasured:
             blocks["shapes"], arrays["courses"] = unmeasured

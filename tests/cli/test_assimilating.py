@@ -19,6 +19,7 @@ TABLES = [
     "# from a logger\nt a b\n0  1.5 -2\n1  nan 3e0\n3\n",
     "date\ta\tb\n2024-02-28\t1.5\t-2\n2024-02-29\t\t3\n2024-03-02\t\t\n",
     "2024-02-28 6:00 1.5 -2\n2024-02-29 06:00:00 - 3\n2024-03-02T07:00+01:00 - -\n",
+    "Time,a,b\n28-Feb-2024 23:00:00,1.5,-2\n29-Feb-2024 23:00:00,NaN,3\n02-Mar-2024 23:00:00,NaN,NaN\n",
     "28.02.2024;1,5;-2\n29.02.2024;#N/A;3\n2.3.2024;;\n",
 ]
 
@@ -29,6 +30,18 @@ def test_tables_as_people_save_them(text, encoding, tmp_path):
     (path := tmp_path / "table.csv").write_bytes(text.encode(encoding).replace(b"\xff\xfe" * 2, b"\xff\xfe"))
     table = read_table(path, 2, "day" if "2024" in text else None)
     assert np.array_equal(table.t, [0, 1, 3]) and np.array_equal(table.values, Y, equal_nan=True)
+
+
+def test_small_matrices_can_be_typed(run):
+    scipy.io.savemat("model.mat", {"A": A, "B": B, "C": C})
+    Path("data.csv").write_text(TABLES[0])
+    run("assimilate model.mat --data data.csv --R [0.5,2] --x0 3 --initial [2,1;1,4] -o e.h5")
+    expected = filters.estimate(
+        A, B @ B.T, C, [0, 1, 3], Y, np.diag([0.5, 2]), np.full(2, 3.0), np.array([[2.0, 1], [1, 4]])
+    )
+    assert max(filters.errors(hpclr.load("e.h5"), expected)) < 1e-7
+    for typed, message in {"0.5,2": "to type a vector, write [0.5,2]", "[1,2;3]": "is not a matrix", "[]": "R"}.items():
+        assert message in run(f"assimilate model.mat --data data.csv --R {typed}", status=2).err
 
 
 def test_an_estimate_and_all_that_takes_its_file(run):
@@ -54,7 +67,7 @@ def test_an_estimate_and_all_that_takes_its_file(run):
         ("t,a,b\n,1,1\n2,1,1", "", "line 2: '' is not a time"),
         ("45293,1,1", "--time-unit day", "are numbers"),
         ("2024-01-01,1,1", "", "--time-unit"),
-        ("01/02/2024,1,1", "--time-unit day", "either order"),
+        ("01/02/2024,1,1", "--time-unit day", "order them differently"),
         ("t,a,b", "", "no row that starts with a time"),
         ("0,1,1", "--R=-1", "R has a negative eigenvalue"),
     ],

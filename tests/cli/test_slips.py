@@ -30,6 +30,7 @@ ENDLESS = "lyapunov system.npz -T 1 --method lie --steps 10000000 --rank 2 --Q m
         ("export x.h5 -overwrite", "did you mean --overwrite?"),
         ("lqr x -T 1 -Q 2", "did you mean --Q?"),
         ("lqr x -T 1 –json", "did you mean --json?"),
+        ("assimilate x --X0 1", "did you mean --initial?"),
         ("lqr x -t 1", "did you mean -T?"),
         ("lqr x -T 1 --ksp_type cg", "write -ksp_type"),
         ("lqr x -T 1 --initial x", "--initial does not apply"),

@@ -63,12 +63,13 @@ class ProjectionRun(WholeHorizonRun):
 
         The run goes on, because a lightly damped system can converge all of a sudden.
         """
+        has_option = self.form.name not in ("transfer", "assimilate")
         for basis in [] if self._has_warned or self.task.reserves else [space.basis for space in self.parts.spaces]:
             if basis.most < min(5 * size, basis.dimension, self._iterate.trend.forecast()) and not self._has_warned:
                 self._has_warned = True
                 self.news.append(
                     f"at its present rate the basis will not meet the tolerance within its cap of {basis.most} "
-                    "columns; a looser --rtol or a larger --max-basis may help"
+                    f"columns; a looser --rtol{' or a larger --max-basis' * has_option} may help"
                 )
 
     def reason_to_leave(self) -> Because | None:
