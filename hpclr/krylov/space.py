@@ -164,9 +164,10 @@ class KrylovSpace:
         self._adapted_at = min(self._adapted_at, self.basis.size)
 
     def clear(self) -> None:
-        """Empty the basis for other data. The poles and their factorisations stay."""
+        """Empty the basis for other data. The factorisations stay, and so do the poles unless they have adapted."""
         self.basis, self.residual_rank, self.has_additions = self.basis.emptied({}), 0, False
-        self._adapted_at = 0
+        if self.has_adapted:
+            self.poles, self._adapted_at, self._rounds = [], 0, 0
 
     def fill(self) -> None:
         """Take the whole space for the basis."""

@@ -8,7 +8,6 @@ solutions add up. The spread between the batches of samples shows the error.
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Callable
 
@@ -66,6 +65,8 @@ class _WantedDiagonal:
 
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         self.table, self.error = diagonals(self._task, iterate), float(verdict.errors.max()) * self._task.rtol
+        sizes = self._task.form.team.on_root(lambda: iterate.solved.measure.sizes)
+        self.size = float(sizes[sizes > 0].min(initial=sizes.max()))
         if not self.error < 1:
             raise ConvergenceError(f"the variance could not be found: {verdict.shortfall}")
         return Result([Output(None, None, self.error)], None)
@@ -81,50 +82,56 @@ class Sampling:
         own = np.union1d(task.times if task.span == np.inf else [task.start, task.times[-1]], times)
         self._task, self._rows = dataclasses.replace(task, times=own, atol=0.0), np.searchsorted(own, times)
         self._Q, self._space, self.checked = Q, space, spread_indices(len(times))
+        self._size = 0.0  # of the largest solution so far, at the time when it is smallest
         self._nothing = Table(zeros(task.form.left.layout), np.zeros((len(times), 0)))
 
-    def variance(self, seen: Block, rtol: float, taken: Block | None = None) -> Variance:
+    def variance(self, seen: Block, rtol: float, taken: Block | None = None, exactness: float = 1.0) -> Variance:
         """To about `rtol`. No sample has a part along the columns of `seen`.
 
         If the caller will subtract the columns of `taken` from the `checked` rows, the error is that of what remains.
+        `exactness` then bounds the relative error of the part that is not sampled.
         """
         team, checked = self._task.form.team, self.checked
         parts = SplitCovariance(self._Q, seen, "Q"), SplitCovariance(self._task.form.X0, seen, "X0")
         rough = NEGLIGIBLE * rtol / ACCEPTED  # for the solves, whose errors do not average out
-        fine = min(self._task.rtol, rough) if taken else rough
+        fine = min(exactness, rough)
         exact, sampled, squares = self._nothing, self._nothing, np.zeros(len(checked))
         bias = self._task.rtol * column_norms(taken) if taken else 0 * squares
-        for first in range(0, max(width(part.exact) for part in parts), BATCH):
-            table, error = self._solve([columns(part.exact, slice(first, first + BATCH)) for part in parts], fine)
-            exact, bias = exact.plus(table, fine), bias + error * column_norms(table.at(checked))
+        for first in (firsts := range(0, max(width(part.exact) for part in parts), BATCH)):
+            factors = [columns(part.exact, slice(first, first + BATCH)) for part in parts]
+            table, error = self._solve(factors, fine, fine / len(firsts))
+            exact, bias = exact.plus(table, NEGLIGIBLE * fine), bias + error * column_norms(table.at(checked))
         known, worst = exact.at(checked) - taken if taken else exact.at(checked), 0.0
-        for count in itertools.count(1):
+        bias += fine * column_norms(exact.at(checked))
+        for count in range(1, LEAST_BATCHES + int(2 / rtol**2 / BATCH)):  # so many would do for each single entry
             drawn = [part.samples(BATCH, 100 + 2 * count + k, rtol) for k, part in enumerate(parts)]
-            table, error = self._solve([block * BATCH**-0.5 for block, _ in drawn], rough)
+            table, error = self._solve([block * BATCH**-0.5 for block, _ in drawn], rough, fine)
             sampled, worst = sampled.plus(table, rough), max(worst, error, *(inexact**2 for _, inexact in drawn))
             squares, mean = squares + column_norms(table.at(checked)) ** 2, sampled.at(checked) * (1 / count)
             sizes, wholes = column_norms(mean), column_norms(known + mean) + TINY
             noise = np.sqrt(np.maximum(squares / count - sizes**2, 0) / max(count - 1, 1))
-            if team.agree((count >= LEAST_BATCHES and (noise <= rtol * wholes).all()) or not sizes.any()):
+            is_enough = count >= LEAST_BATCHES and (noise <= np.maximum(rtol * wholes, bias)).all()
+            if team.agree(is_enough or not sizes.any()):
                 break
         self._space.release()
         error = team.agree(float(np.max((noise + bias + worst * sizes) / wholes)))
         if error > ACCEPTED * rtol and team.rank == 0:
             cause = "; the measurements leave little of it, so try a smaller --rtol" if taken else ""
             warnings.warn(f"the variance has a relative error of {error:.1e}{cause}", AccuracyWarning, stacklevel=2)
-        return Variance(exact.plus(sampled, fine, 1 / count), error)
+        return Variance(exact.plus(sampled, NEGLIGIBLE * fine, 1 / count), error)
 
-    def _solve(self, factors: list[Block], rtol: float) -> tuple[Table, float]:
-        """For these factors of Q and X₀."""
+    def _solve(self, factors: list[Block], rtol: float, of_whole: float) -> tuple[Table, float]:
+        """For these factors of Q and X₀. The error may also be `of_whole` times the largest solution so far."""
         noise, spread = factors
         if not width(noise) + width(spread):
             return self._nothing, 0.0
         form = self._task.form.with_terms([Source(Coefficient(lambda: LowRank(noise)))])
         form.X0 = LowRank(spread)
-        task, space = dataclasses.replace(self._task, form=form, rtol=rtol), self._space
+        task, space = dataclasses.replace(self._task, form=form, rtol=rtol, atol=of_whole * self._size), self._space
         space.clear()
         run = run_for_X(task, space.basis.most, given=None if space.pencil.structure else space)
         run.parts = run.parts._replace(wanted=(wanted := _WantedDiagonal(task)))
         while run.output(0) is None:
             run.advance(0)
+        self._size = max(self._size, wanted.size)
         return wanted.table._replace(weights=wanted.table.weights[self._rows]), wanted.error

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpclr.accuracy import NEGLIGIBLE, TINY
+from hpclr.accuracy import ACCEPTED, NEGLIGIBLE, TINY
 from hpclr.krylov.space import KrylovSpace
-from hpclr.linalg.block import Block, column_norms, join, zeros
+from hpclr.linalg.block import Block, column_norms, columns, join, width, zeros
 from hpclr.linalg.table import Table
 from hpclr.methods.covariance.variance import Sampling
 from hpclr.methods.filtering.parts import Filtering
@@ -59,14 +59,25 @@ class Finished:
             narrowed = (F if basis.is_whole else root(P := F @ F.T, P) for F in factors)
             return Covariances(problem.team.on_root(list, narrowed), self._error)
         small = problem.projected(basis)
-        priors = _unmeasured(small.spread, problem.constant_transitions(small))
-        roots = (root(X - F @ F.T, X) for X, F in zip(priors, factors, strict=True))
-        taken = Covariances(problem.team.on_root(list, roots), 0.0)
+
+        def explained() -> tuple[list[np.ndarray], float]:
+            """Also the least share of the variance that the measurements leave, in all or at a sensor."""
+            priors, roots, shares = _unmeasured(small.spread, problem.constant_transitions(small)), [], [1.0]
+            for X, F, C in zip(priors, factors, small.C, strict=True):
+                roots.append(root(X - (P := F @ F.T), X))
+                after, before = (np.r_[np.trace(M), np.sum(C @ M * C, axis=1)] for M in (P, X))
+                shares += list(after[before > 0] / before[before > 0])
+            return roots, min(shares)
+
+        roots, share = problem.team.on_root(explained)
+        exactness, W = max(self._rtol * share / ACCEPTED, task.rtol), self._sides.seen
+        # Its columns come in the order of their importance, and a variance needs only half as many digits of them.
+        W = columns(W, slice(int(np.ceil(width(W) * np.log(exactness) / np.log(task.rtol) / 2))))
         space = KrylovSpace(self._sides.pencil, basis.metric, basis.most, task.span)
         sampling = Sampling(task, problem.noise, problem.record.t, space)
-        rows = join([taken.variance(self.V, k) for k in sampling.checked])
-        table, error = sampling.variance(self._sides.seen, self._rtol, rows)
-        return Covariances(taken.factors, error, table)
+        rows = join([Covariances(roots, 0.0).variance(self.V, k) for k in sampling.checked])
+        table, error = sampling.variance(W, self._rtol, rows, exactness)
+        return Covariances(roots, error, table)
 
 
 def _unmeasured(spread: np.ndarray, transitions: Iterable[Transition]) -> Iterator[np.ndarray]:
