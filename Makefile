@@ -48,9 +48,9 @@ test-quick: install
 
 test: lint
 	$(SIDE_BY_SIDE)
-	$(MPIRUN) -n 2 $(ON_RANKS) -m "$(QUICK_ON_RANKS) and not uneven" \
+	$(MPIRUN) -n 2 $(ON_RANKS) --thin -m "$(QUICK_ON_RANKS) and not uneven" \
 		$(call without,general endings outputs splitting backward_euler steady_sylvester textbook projection adi entrywise products)
-	$(MPIRUN) -n 3 $(ON_RANKS) -m "$(QUICK_ON_RANKS) and uneven" $(call without,fixed_rows steady_sylvester flows products matrix_free)
+	$(MPIRUN) -n 3 $(ON_RANKS) --thin -m "$(QUICK_ON_RANKS) and uneven" $(call without,fixed_rows steady_sylvester flows products matrix_free)
 
 test-slow: install
 	$(SIDE_BY_SIDE) -m slow

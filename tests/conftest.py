@@ -4,11 +4,28 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import shutil
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thin", action="store_true", help="treat every test as if it were marked `thinned`")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Two in three cases of a thinned test are slow. The choice shifts, so that all parameters vary."""
+    counts = Counter()
+    for item in items:
+        if (config.option.thin or item.get_closest_marker("thinned")) and not item.get_closest_marker("slow"):
+            key = item.path, item.originalname, bool(item.get_closest_marker("uneven") and config.option.thin)
+            if (counts[key] + counts[key] // 3) % 3:
+                item.add_marker("slow")
+            counts[key] += 1
 
 
 @pytest.fixture(scope="session")

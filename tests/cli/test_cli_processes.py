@@ -42,6 +42,7 @@ def test_petsc_options_from_the_environment():
         ("--rank 2", 2, 3, "tolerance"),
     ],
 )
+@pytest.mark.thinned
 def test_a_failure_under_mpirun_has_one_message(run, words, ranks, status, cause):
     shown = cli(*f"lqr system.npz -T 1 --quiet {words}".split(), ranks=ranks, status=status, timeout=120).stderr
     assert shown.count("hpclr: ") == 1 and cause in shown and "Traceback" not in shown and "PETSC ERROR" not in shown
@@ -78,6 +79,7 @@ def test_a_signal_while_the_input_is_read(run):
     assert "before the solve" in python("-c", script, *ENDLESS.split(), "-ksp_type", "gmres", status=75).stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_which_sigterm_clears(run):
     screen, terminal = pty.openpty()
     process, shown = start(*ENDLESS.split(), stderr=terminal), bytearray()
@@ -114,6 +116,7 @@ hpclr.lqr(system.A, system.B, system.C, T=1, method=hpclr.Lie(steps=5), callback
 
 
 @pytest.mark.parametrize("others, patience", [("pass", 60), ("step.X.trace()", 0.1)], ids=["free", "waiting"])
+@pytest.mark.thinned
 def test_an_exception_on_one_rank_ends_a_script_with_one_message(others, patience):
     script, began = "import hpclr.parallel.team" + FAILING.format(others=others, patience=patience), time.monotonic()
     shown = python("-c", script, ranks=3, status=1, timeout=120).stderr

@@ -37,6 +37,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_lines_come_during_one_long_call_and_end_with_the_run():
     result = python("-c", LOCKED, status=-9, timeout=60)
     assert re.match(r"hpclr: solving, factorising, \d s\n", result.stderr) and "%" not in result.stderr

@@ -32,6 +32,7 @@ def quick(tmp_path_factory):
     return folder, python(FORECAST, "--quick", "--seed", 7, "-o", folder).stdout
 
 
+@pytest.mark.slow
 def test_the_synthetic_forecast_is_labelled_and_follows_cf(quick):
     folder, output = quick
     assert "SYNTHETIC" in output
@@ -55,6 +56,7 @@ def test_two_ranks_give_the_same_forecast_and_realisations(quick, tmp_path):
     xr.testing.assert_allclose(one.isel(member=[0, 1]), two, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_earlier_result_stays_and_every_rank_exits_with_2(quick, tmp_path):
     before = (quick[0] / "forecast.nc").read_bytes()
     wrapper = tmp_path / "statuses.py"

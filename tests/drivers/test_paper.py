@@ -96,6 +96,7 @@ CHECKS = dict(zip(FIGURES, (check_lyapunov, check_comparison, check_riccati, che
         *(pytest.param(name, 3, marks=pytest.mark.slow) for name in FIGURES),
     ],
 )
+@pytest.mark.slow
 def test_a_quick_run_shows_what_the_paper_claims(name, ranks, tmp_path):
     CHECKS[name](quick(name, tmp_path, ranks=ranks))
 

@@ -40,6 +40,7 @@ def test_a_solve_gathers_no_factor(monkeypatch):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_two_dimensions_are_factorised():
     error, solution = heat_error("heat:n=230,sources=1")
     assert error < 1e-6 and "cholesky" in solution.settings["linear_solver"]
@@ -69,6 +70,7 @@ def test_the_stepper_keeps_its_order_and_its_steps_on_finer_grids(sizes):
     [("auto",), pytest.param(("strang", "--steps", 16, "--rank", 8), marks=pytest.mark.slow)],
     ids=["auto", "strang"],
 )
+@pytest.mark.slow
 def test_many_ranks_give_the_same_answer_with_no_more_reductions(method, ranks, tmp_path):
     def run(count):
         words = ("lqr", "advection-diffusion:n=20", "-T", 0.1, "--method", *method, "-o", tmp_path / f"{count}.h5")

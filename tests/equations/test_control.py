@@ -68,6 +68,7 @@ def test_a_wrong_gain_costs_more():
 
 @pytest.mark.parametrize("method", [None, hpclr.Collocation()], ids=["auto", "collocation"])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_time_varying_coefficients_are_in_physical_time(method):
     A, E, B, C, _, _ = problem(8)
 

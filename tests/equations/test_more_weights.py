@@ -14,6 +14,7 @@ pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("gain_only", [False, True])
+@pytest.mark.thinned
 def test_a_terminal_weight_on_the_error(gain_only, route):
     """The reference is one more state, which stays 1."""
     A, E, B, C = map(dense.array, dense.system(10))
@@ -53,6 +54,7 @@ def test_correlated_noises(route):
 
 @pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("given", ["regulator", "filter", "file"])
+@pytest.mark.thinned
 def test_a_sparse_factor_of_any_shape_stays_sparse(given, shared_path):
     """As an array it would take 29 GB. Only the slowest mode is fed back."""
     d = 60_000

@@ -133,6 +133,7 @@ def test_an_unstable_step_is_an_error_that_blames_its_term(method):
     ],
 )
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_a_figure_for_a_limiting_rank_is_near_the_true_error(method, has_figure):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -27,12 +27,14 @@ def assert_same_in_any_units(seed, largest, method=None):
 
 @pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.thinned
 def test_all_features_together(seed):
     assert_same_in_any_units(seed, 30, hpclr.Projection() if seed % 2 else None)
 
 
 @pytest.mark.uneven
 @pytest.mark.parametrize("seed", [101, 103, 109])
+@pytest.mark.thinned
 def test_large_enough_for_projection(seed):
     assert_same_in_any_units(seed, 260)
 

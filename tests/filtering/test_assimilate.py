@@ -65,6 +65,7 @@ def test_a_kernel_and_noise_on_every_state():
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.uneven), 2])
+@pytest.mark.thinned
 def test_a_large_model_with_a_kernel_gets_its_mean_likelihood_and_variance(seed, projected, shared_path):
     case, x = Case(seed, 200, 6), np.linspace(0, 1, 200)
     kernel, E = 1e-3 * np.exp(-5 * np.abs(x - x[:, None])), case.system[3]
@@ -84,6 +85,8 @@ def row_error(variance, covariances):
 
 
 @pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.uneven)])
+@pytest.mark.thinned
+@pytest.mark.slow_on_ranks
 def test_precise_sensors_in_white_noise_keep_their_small_variance_whatever_the_data(smooth, projected):
     A, E = rod(300)
     C, t, y, inverse = (
@@ -180,6 +183,7 @@ def test_an_A_that_varies():
 
 @pytest.mark.parametrize("features", [["plain"], ["dampers", "lag"], ["free"]])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_structures(features, projected):
     design, t = Design(features, (12, 2)), 1e-3 * np.arange(1, 9)
     V, Z = design.modal()

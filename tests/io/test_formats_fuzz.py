@@ -50,6 +50,7 @@ def peak_megabytes():
 @pytest.mark.filterwarnings("ignore::hpclr.io.sources.TriangleWarning")  # a list of entries that has lost its banner
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("writer", [name for name in WRITERS if "mat73" not in name])  # that parser is HDF5's
+@pytest.mark.thinned
 def test_mutations(tmp_path, writer):
     path, generator, refused, peak = tmp_path / "matrix", random.Random(writer), 0, peak_megabytes()
     WRITERS[writer](path, MATRIX)

@@ -32,6 +32,7 @@ def smooth(*weights):
 
 @pytest.mark.parametrize("has_mass", [False, True], ids=["symmetric", "general mass"])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_the_steady_gain_stabilises_a_double_mode_that_the_sensor_misses(has_mass, linear_solver):
     rng, shift = np.random.default_rng(0), 60.0  # modes (1, 1), (1, 2) and (2, 1) grow
     even = np.outer(*2 * [np.arange(6) % 2 == 0])
@@ -76,11 +77,14 @@ def assert_growth_is_found(kind):
     assert solution[-1].distance(expected) < 3e-6 * expected.norm()
 
 
+@pytest.mark.thinned
 def test_growth_that_the_source_barely_excites_is_found_by_every_solver(linear_solver):
     assert_growth_is_found("real")
 
 
 @pytest.mark.parametrize("kind", list(GROWING)[1:])
+@pytest.mark.thinned
+@pytest.mark.slow_on_ranks
 def test_growth_of_every_kind_is_found(kind):
     assert_growth_is_found(kind)
 
@@ -104,6 +108,7 @@ def test_the_defect_rejects_a_solution_that_the_changes_accept(T, monkeypatch):
     assert hpclr.lqr(A, B, C, E=E, T=T, method=hpclr.Projection())[0].distance(right) < 1e-5 * right.norm()
 
 
+@pytest.mark.thinned
 def test_the_defect_of_a_finite_horizon_is_reported(route):
     A, E, B, C = (dense.array(M) for M in dense.system(60))
     equation = hpclr.Riccati(A, hpclr.LowRank(B), hpclr.LowRank(C.T), E=E)

@@ -83,6 +83,7 @@ def escape_time(call):
 
 
 @pytest.mark.parametrize("T", [2.0, 3.3, 100.0])
+@pytest.mark.thinned
 def test_an_escape_is_reported_in_physical_time(T, route):
     """X = tan(T − t) returns from minus infinity, and looks harmless again after half a turn."""
     assert escape_time(lambda: hpclr.lqr(0, 1, R=-1, T=T, times=1, method=route)) == pytest.approx(

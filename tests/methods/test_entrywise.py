@@ -26,6 +26,7 @@ def without_diffusion(f, n=100, m=80):
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7])
 @pytest.mark.parametrize(("reaction", "elements"), [("cubic", False), ("sine", True)])
 @pytest.mark.uneven
+@pytest.mark.thinned
 def test_allen_cahn(reaction, elements, rtol):
     problem = AllenCahn(192 - elements, reaction, elements)
     solution = hpclr.solve(problem.equation, problem.span, rtol=rtol, times=1)
@@ -39,12 +40,14 @@ def test_allen_cahn(reaction, elements, rtol):
     ids=["collocation", "strang", "lie"],
 )
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_the_time_steppers_take_it_too(method, error):
     problem = AllenCahn(128)
     solution = hpclr.solve(problem.equation, problem.span, rtol=1e-3, times=1, method=method)
     assert dense.relative(solution[-1].toarray(), problem.on_grid(30)) < error
 
 
+@pytest.mark.slow
 def test_the_grid_is_never_formed(monkeypatch):
     sizes, n = [], 20_000
 
@@ -71,6 +74,7 @@ def test_the_grid_is_never_formed(monkeypatch):
 )
 @pytest.mark.parametrize(("strength", "integral"), [(lambda t: 1.0, 1.0), (lambda t: max(t - 0.5, 0) ** 4, 1 / 160)])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_a_local_source_is_found(where, strength, integral):
     equation, start = without_diffusion(lambda t, X, i, j: 500 * strength(t) * where(i, j), 2500, 2000)
     X = hpclr.solve(equation, (0, 1), rtol=1e-6, times=1)[-1]
@@ -78,6 +82,7 @@ def test_a_local_source_is_found(where, strength, integral):
 
 
 @pytest.mark.parametrize("method", [None, hpclr.Collocation()], ids=["auto", "collocation"])
+@pytest.mark.thinned
 def test_a_narrow_front_is_followed(method):
     x, y = np.linspace(-1, 1, 3000), np.linspace(1, 1.5, 200)
     equation = hpclr.Sylvester(0, 0, Entrywise(lambda t, X, i, j: X - X * X * X), X0=LowRank(x, None, y))
@@ -108,6 +113,7 @@ def test_a_result_may_broadcast(f):
     ],
 )
 @METHODS
+@pytest.mark.thinned
 def test_a_bad_function_gets_one_clear_error(f, message, method):
     with pytest.raises(hpclr.InputError, match=message):
         hpclr.solve(without_diffusion(f, 100, 9)[0], (0, 1), method=method, rtol=1e-2)
@@ -125,6 +131,7 @@ def test_an_exception_on_one_rank_reaches_all(method):
 
 @pytest.mark.parametrize("method", [None, hpclr.Projection()], ids=["auto", "projection"])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_a_blow_up_is_named_with_its_time(method):
     with pytest.raises(hpclr.ConvergenceError, match=r"blows up near t = 0\.(5|499|500)"):
         hpclr.solve(without_diffusion(lambda t, X, i, j: X * X, 30, 20)[0], (0, 1), method=method, rtol=1e-3, times=1)
@@ -146,6 +153,7 @@ def roughening(n):
 
 @pytest.mark.parametrize("method", [hpclr.Projection, hpclr.Collocation])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_the_loss_of_low_rank_is_told_with_its_time_and_rank(method, recwarn):
     with pytest.raises(hpclr.ConvergenceError, match=r"rank above 5, the cap, at t = 0\.[56]"):
         hpclr.solve(roughening(40), (0, 1), method=method(max_rank=5), jumps=[0.5], rtol=1e-3)

@@ -42,6 +42,7 @@ def assert_same(control, n, T, method=None, **options):
 
 @pytest.mark.parametrize("T", [0.3, np.inf])
 @pytest.mark.parametrize("style", ["penalty 1e30", "penalty 1e15", "penalty in both 1e30", "unit A", "unit both"])
+@pytest.mark.thinned
 def test_fixed_rows_are_no_stiffness(style, T, route):
     A, E, B, C = fixed(40, style)
     assert_same(hpclr.lqr(A, B, C, E=E, T=T, method=route), 40, T)

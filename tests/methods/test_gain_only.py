@@ -142,6 +142,7 @@ def test_a_mode_that_the_input_cannot_move_is_named():
 @pytest.mark.parametrize("is_steady", [False, True], ids=["finite", "steady"])
 @pytest.mark.parametrize("kind", hard_systems.KINDS)
 @pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 8), marks=pytest.mark.slow)], ids=["one", "many"])
+@pytest.mark.thinned
 def test_no_random_gain_is_wrong(kind, is_steady, seeds):
     for seed in seeds:
         case = hard_systems.Case(kind, 3 * seed + 1, is_steady, 24 if seed else 12, has_full_rank=True)

@@ -147,6 +147,7 @@ def excess(kind, rtol, method=None, T=0.5):
 @pytest.mark.mpi
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thinned
 def test_auto_meets_the_tolerance(kind, rtol):
     assert excess(kind, rtol, T=0.03 if kind == "propagator" else 0.5) < 3  # splitting takes many steps
 
@@ -154,6 +155,7 @@ def test_auto_meets_the_tolerance(kind, rtol):
 @pytest.mark.mpi
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 @pytest.mark.parametrize("kind", ["noise", "noise without E", "time-varying"])
+@pytest.mark.thinned
 def test_collocation_meets_the_tolerance_where_auto_projects(kind, rtol):
     assert excess(kind, rtol, hpclr.Collocation()) < 3
 
@@ -165,6 +167,7 @@ SLOW_TO_SPLIT = ("time-varying", "full-rank Q", "own symmetric G", "own G")
 @pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in SLOW_TO_SPLIT)) for kind in KINDS]
 )
+@pytest.mark.thinned
 def test_strang_meets_the_tolerance(kind, T):
     assert excess(kind, 1e-3, hpclr.Strang(), T) < 3
 
@@ -179,6 +182,7 @@ def test_lie_meets_the_tolerance():
 )
 @pytest.mark.uneven
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
     A, E, B, C = (dense.array(M) for M in dense.system(30))
     N = np.eye(30, k=1) - 0.5 * np.eye(30, k=-3)
@@ -195,6 +199,7 @@ def test_stochastic_lqr_stays_symmetric_and_semidefinite(method, rtol):
 
 @pytest.mark.parametrize("kind", random_systems.KINDS)
 @pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.slow)], ids=["few", "many"])
+@pytest.mark.thinned
 def test_no_random_system_is_stepped_outside_the_tolerance(kind, seeds):
     outcomes = [random_systems.trial(kind, seed, largest=20, method=hpclr.Collocation(), rtol=1e-4) for seed in seeds]
     solved = [max(outcome) for outcome in outcomes if outcome]

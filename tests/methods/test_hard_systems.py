@@ -24,6 +24,7 @@ def judge(case, methods=METHODS):
 @pytest.mark.parametrize("is_steady", [False, True], ids=["finite", "steady"])
 @pytest.mark.parametrize("kind", hard_systems.KINDS)
 @pytest.mark.parametrize(("seeds", "largest"), SWEEPS, ids=["few", "many", "large"])
+@pytest.mark.thinned
 def test_every_run_is_right_or_honest(kind, is_steady, seeds, largest):
     for seed in seeds:
         judge(hard_systems.Case(kind, seed, is_steady, largest))
@@ -33,6 +34,7 @@ def test_every_run_is_right_or_honest(kind, is_steady, seeds, largest):
 @pytest.mark.parametrize(
     "seeds", [range(3, 4), pytest.param(range(4, 12), marks=pytest.mark.slow)], ids=["few", "many"]
 )
+@pytest.mark.thinned
 def test_the_ways_of_large_problems_are_right_or_honest_too(kind, seeds, monkeypatch):
     """ADI, and thin flows at an order that has exact answers."""
     monkeypatch.setattr("hpclr.small.thin_flow.LEAST_ORDER", 2)

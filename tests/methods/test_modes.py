@@ -49,6 +49,7 @@ def assert_is_right(solution, k, X):
     ],
     ids=["white", "diagonal", "kernels", "low rank"],
 )
+@pytest.mark.thinned
 def test_they_agree_with_the_dense_solution(Q, X0, T, projected, shared_path):
     (A, E), Q = rod(D), np.diag(Q) if Q.ndim == 1 else Q
     hpclr.solve(hpclr.Lyapunov(A, Q, E=E, X0=X0), (0, T), modes=4, times=2).save(shared_path / "x.h5")
@@ -59,6 +60,7 @@ def test_they_agree_with_the_dense_solution(Q, X0, T, projected, shared_path):
 
 
 @pytest.mark.parametrize("size", [30, D])
+@pytest.mark.thinned
 def test_the_modes_are_those_in_the_users_units(size, request):
     size == D and request.getfixturevalue("projected")
     (A, E), units = rod(size), 2.0 ** np.random.default_rng(0).integers(-8, 8, size)
@@ -69,6 +71,7 @@ def test_the_modes_are_those_in_the_users_units(size, request):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("matrix", [np.diag(x), KERNEL], ids=["diagonal", "kernel"])
+@pytest.mark.thinned
 def test_the_exact_part_and_the_samples_make_up_a_covariance(matrix):
     given = as_matrix(matrix, "Q")
     split = SplitCovariance(given, seen := random_block(given.layout, 3, seed=1), "Q")

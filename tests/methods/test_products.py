@@ -28,6 +28,7 @@ def seeds(quick, slow):
 
 @seeds(10, range(10, 36))
 @pytest.mark.uneven
+@pytest.mark.thinned
 def test_random_equations(seed):
     check(seed)
 
@@ -38,6 +39,7 @@ def test_random_steady_states(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 4, 6, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 3, 7, 8, 10, 11))])
+@pytest.mark.thinned
 def test_random_equations_by_collocation(seed):
     check(seed, method=hpclr.Collocation())
 
@@ -53,6 +55,7 @@ def test_fokker_planck(rtol):
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7])
 @pytest.mark.parametrize("T", [0.1, np.inf])
 @pytest.mark.uneven
+@pytest.mark.thinned
 def test_a_plate_with_uncertain_conductivities(T, rtol):
     problem = Plate(10, 70, T)
     solution = hpclr.solve(problem.equation, problem.span, rtol=rtol, times=1)
@@ -71,6 +74,7 @@ def conducting(n=200, m=20):
 @pytest.mark.parametrize("rest", [Entrywise(lambda t, X, i, j: -X), lambda t, X: -X], ids=["entrywise", "own"])
 @pytest.mark.parametrize("method", [None, hpclr.Collocation()], ids=["auto", "collocation"])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_a_stiff_product_stays_implicit_beside_other_terms(method, rest):
     G, expected = conducting()
     solution = hpclr.solve(hpclr.Sylvester(0, 0, [*G, rest]), (0, 1), method=method, rtol=1e-4, times=1)
@@ -138,6 +142,7 @@ def test_bad_products():
     ("seed", "steady", "method"), [(0, True, None), (8, False, None), (6, False, hpclr.Collocation())]
 )
 @pytest.mark.uneven
+@pytest.mark.thinned
 def test_a_run_resumes_on_other_ranks(shared_path, seed, steady, method):
     def run(comm=None, **options):
         problem = grid_problems.problem(seed, 140, steady, comm)

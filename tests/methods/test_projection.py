@@ -28,6 +28,7 @@ def test_the_two_dense_references_agree():
 @pytest.mark.parametrize("rtol", [1e-4, 1e-9])
 @pytest.mark.parametrize("mass", [None, "definite", "general"])
 @pytest.mark.parametrize("quadratic", [None, "factors", "matrix"])
+@pytest.mark.thinned
 def test_meets_the_tolerance_with_a_small_basis(quadratic, mass, rtol):
     A, E, B, C = dense.system(120, inputs=1, mass=mass)
     Z, P = np.sin(np.arange(120.0))[:, None], quadratic and C.T @ C
@@ -74,6 +75,7 @@ BEYOND_ROUNDING |= {("non-normal", 64, "projection"), ("badly scaled", 32, "dens
 @pytest.mark.parametrize(
     "seeds", [range(1, 5), pytest.param([0, *range(5, 120)], marks=pytest.mark.slow)], ids=["few", "many"]
 )
+@pytest.mark.thinned
 def test_no_random_system_is_solved_outside_the_tolerance(kind, seeds, route):
     for seed in seeds:
         outcome = random_systems.trial(kind, seed, largest=120 if seed % 8 == 0 else 40, method=route)
@@ -90,6 +92,7 @@ def test_random_systems_on_several_ranks(kind, route):
 @pytest.mark.mpi
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
 @pytest.mark.parametrize("d", [371, 1357, *(pytest.param(d, marks=pytest.mark.slow) for d in (5177, 79841))])
+@pytest.mark.thinned
 def test_rail_gain(data, d, rtol):
     system = hpclr.read_system(data / "rail" / f"rail_{d}.mat")
     solution = hpclr.lqr(system.A, system.B, system.C, E=system.E, T=4500, rtol=rtol)
@@ -116,6 +119,7 @@ def test_published_hankel_singular_values(data, name, method):
 @pytest.mark.parametrize("method", [None, pytest.param(PROJECTION, marks=pytest.mark.slow)], ids=["auto", "projection"])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-7])
 @pytest.mark.parametrize(("name", "T"), [("build", 10), ("CDplayer", 1), ("heat-cont", 10), ("iss", 20)])
+@pytest.mark.thinned
 def test_slicot_finite_horizon(data, name, T, rtol, method):
     A, B, C, _ = slicot(data, name)
     expected = dense.riccati(A.T, C.T @ C, B @ B.T, T=T, intervals=4, precision=float)[::-1]
@@ -126,6 +130,7 @@ def test_slicot_finite_horizon(data, name, T, rtol, method):
 @pytest.mark.parametrize("shift", [0.0, 5.0], ids=["stable", "unstable"])
 @pytest.mark.parametrize("mass", [None, "definite", "general"])
 @pytest.mark.uneven
+@pytest.mark.thinned
 def test_steady_riccati_and_its_residual(mass, shift, route):
     A, E, B, C = dense.system(90, inputs=1, mass=mass)
     e = dense.array(E) if mass else np.eye(90)
@@ -164,6 +169,7 @@ def test_a_missing_steady_state_is_an_error(eigenvalue, d):
         ({"rtol": 1e-17}, "rounding"),
     ],
 )
+@pytest.mark.thinned
 def test_an_unreachable_tolerance_keeps_the_best_result(options, cause):
     A, _, B, _ = dense.system(100)
     with pytest.raises(hpclr.ConvergenceError, match=cause) as caught:
@@ -203,6 +209,7 @@ def test_each_rank_can_solve_a_problem_of_its_own(route):
 
 @pytest.mark.parametrize("method", [hpclr.Projection(), hpclr.Collocation()], ids=["projection", "collocation"])
 @pytest.mark.parametrize("frequency", [0, 30])
+@pytest.mark.thinned
 def test_an_unstable_mode_that_is_barely_excited_is_not_lost(method, frequency):
     d = 300
     A = scipy.sparse.block_diag(

@@ -20,12 +20,14 @@ FILTER = {"Q": 1e4, "R": 1e-12}
 
 @pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.thinned
 def test_the_steady_regulator(feature):
     assert Design([feature]).errors("lqr", np.inf).max() < 3
 
 
 @pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.thinned
 def test_features_at_random(seed):
     rng = np.random.default_rng(seed)
     design, T = Design(list(rng.choice(FEATURES[:-1], 3)), (12, 2), seed), 10 ** rng.uniform(-3, -1)
@@ -78,6 +80,7 @@ def test_a_buckled_mode_that_the_cost_does_not_see_is_stabilised():
     assert dense.relative(control.gain(), whole.B.T @ X) < 1e-5 and control.rightmost_pole.real < 0
 
 
+@pytest.mark.slow
 def test_a_fine_beam_has_the_gain_of_its_exact_modes():
     """Second differences make K exact in floating point, with a condition of 3e12, and give it sines for modes."""
     n, R = 2047, 1e-4

@@ -90,6 +90,7 @@ def test_algorithm_1_is_the_papers():
 @pytest.mark.parametrize("mass", [None, "general"])
 @pytest.mark.parametrize("form", ["factors", "matrices"])
 @pytest.mark.parametrize(("kind", "order"), [(hpclr.Lie, 1), (hpclr.Strang, 2)])
+@pytest.mark.thinned
 def test_order_of_convergence(kind, order, form, mass):
     A, E, B, C = dense.system(10, mass=mass)
     Z = np.random.default_rng(1).standard_normal((10, 1))

@@ -32,6 +32,7 @@ def solved(problem, **options):
     [pytest.param(kind, marks=pytest.mark.uneven if kind in QUICK else pytest.mark.slow) for kind in varying.KINDS],
 )
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_one_basis_meets_the_tolerance(kind):
     problem = varying.regulator(kind, d=90 if kind == "moving source" else 50)
     expected = problem.solve(np.linspace(0, 0.5, 5))

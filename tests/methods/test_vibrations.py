@@ -96,6 +96,7 @@ def covariances(A, E, B, times):
     return [steady - (flow := scipy.linalg.expm(t * F)) @ steady @ flow.T for t in times]
 
 
+@pytest.mark.slow
 def test_the_covariance_of_a_string_needs_only_a_part_of_the_space():
     A, E, B, _ = string(300, seed=1)
     solution = hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(B), E=E), (0, 2), times=2, method=hpclr.Projection())

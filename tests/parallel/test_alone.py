@@ -36,6 +36,7 @@ assert PETSc.COMM_WORLD.size == PETSc.Mat().create().comm.size == SLEPc.BV().cre
 
 
 @pytest.mark.parametrize(("rank", "preamble"), [(0, ""), (1, ""), (1, "from petsc4py import PETSc")])
+@pytest.mark.thinned
 def test_one_rank_solves_alone(rank, preamble, tmp_path):
     script = ALONE.format(rank=rank, preamble=preamble)
     script = "import hpclr.locate; hpclr.locate.locate_petsc()" + script

@@ -11,6 +11,7 @@ CHILD = "import subprocess, sys; sys.exit(subprocess.call([sys.executable, '-m',
 MPICH = {"PMI_SIZE": "4", "PMI_RANK": "0"}
 
 
+@pytest.mark.slow
 def test_only_the_first_process_gives_the_cause_and_all_fail():
     first, other = (cli(*WORDS, env=MPICH | {"PMI_RANK": rank}, status=2) for rank in "03")
     assert first.stderr.count("\n") == 1 and "4 processes" in first.stderr and "HPCLR_ALONE=1" in first.stderr
@@ -28,6 +29,7 @@ def test_only_the_first_process_gives_the_cause_and_all_fail():
     ],
     ids=["escape", "one process", "batch script", "plain srun", "subprocess"],
 )
+@pytest.mark.thinned
 def test_separate_runs_go_ahead(start, variables, warnings):
     result = python(*start, *WORDS, env=variables)
     assert json.loads(result.stdout)["states"] == 9 and result.stderr.count("each is alone") == warnings

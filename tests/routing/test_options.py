@@ -78,6 +78,7 @@ def error(solution, engine):
     return max(errors + ([] if engine == "sylvester" else [dense.relative(solution.gain(), B.T @ X @ E)]))
 
 
+@pytest.mark.thinned
 def test_atol_alone(engine):
     X = expected(engine)
     atol = 1e-6 * np.linalg.norm(X)
@@ -123,6 +124,7 @@ def test_a_named_linear_solver(engine):
     assert error(solution, engine) < 1e-4
 
 
+@pytest.mark.thinned
 def test_a_checkpoint(engine, shared_path):
     checkpoint, steps = hpclr.Checkpoint(shared_path / "c.h5", resume=True), []
     try:

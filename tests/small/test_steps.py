@@ -17,6 +17,7 @@ def test_the_step_factor_is_bounded_for_any_error():
 
 @pytest.mark.parametrize("care", range(len(CARE)))
 @pytest.mark.parametrize("inputs", [0, 2])
+@pytest.mark.thinned
 def test_updates_of_low_rank_give_the_exact_states(inputs, care):
     rng = np.random.default_rng(0)
     M, F, G = (rng.standard_normal((40, columns)) for columns in (40, 1, inputs))

@@ -113,6 +113,7 @@ def test_options_of_inner_solvers_take_effect(prefixes, pc, name, value, shown, 
 @pytest.mark.parametrize("entry", [0.0, 1e-20])
 @pytest.mark.parametrize("below", [False, True])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_every_recipe_takes_symmetric_values_in_a_pattern_that_is_not(entry, below):
     M = dense.with_one_sided_entries(poisson(30), entry, below)
     assert as_matrix(M, "M").symmetric

@@ -55,6 +55,7 @@ def set_ups(watch):
 
 
 @pytest.mark.parametrize("transposed_first", [False, True])
+@pytest.mark.thinned
 def test_a_pole_is_factorised_once_for_both(transposed_first, linear_solver):
     A, E = unsymmetric(9 if linear_solver == "multigrid" else 4)
     first, allowed = direction_solver(pencil_of(A, E), 2), 1e-8 if linear_solver == "multigrid" else 1e-12

@@ -50,6 +50,7 @@ def problem(seed, d):
 
 @pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.thinned
 def test_nearly_optimal_at_the_least_order(seed, projected):
     system, options, dt, exact = problem(seed, 80)
     assert_nearly_optimal(hpclr.lqg(*system, dt=dt, **options), exact)

@@ -25,6 +25,7 @@ def assert_least(seed, d):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.thinned
 def test_the_least_order_within_the_tolerance(seed, projected):
     assert_least(seed, 110)
 
@@ -99,6 +100,7 @@ def test_a_faint_resonance_far_above_the_rest_is_found(projected):
 
 @pytest.mark.parametrize("features", [["plain"], ["dampers", "lag"], ["ratio"], ["penalty", "velocity"], ["free"]])
 @pytest.mark.slow_on_ranks
+@pytest.mark.thinned
 def test_structures(features, projected):
     design, w = Design(features, (12, 2)), np.geomspace(100, 1e5, 60)
     V, Z = design.modal()
