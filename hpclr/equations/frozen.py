@@ -19,6 +19,7 @@ from hpclr.linalg.sparse import SparseMatrix
 from hpclr.small.matrices import EPS, frobenius
 
 LOW_RANK = 64  # a weight that is given as a matrix counts as being of low rank up to here
+ASK_FOR_MODES = "for the variance and the leading modes of X, pass --modes"
 SLACK = 1.2  # between a norm and its estimate from random probes
 
 
@@ -74,7 +75,7 @@ def data_in_factors(task: Task, matrix: LinearMap, name: str, most: int) -> LowR
         raise ConvergenceError(
             f"{name} is not of low rank: {most} columns leave out {lost:.1e} of its norm, or more"
             + ("; if you need only the gain, pass --gain-only" if form.feedback else "")
-            + ("; for the variance and the leading modes of X, pass --modes" if form.name == "lyapunov" else "")
+            + (f"; {ASK_FOR_MODES}" if form.name == "lyapunov" else "")
         )
     return X
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from hpclr.accuracy import PRACTICALLY_ZERO, VARIANCE_RTOL
 from hpclr.equations.fixed_rows import Simplified, without_fixed_rows
+from hpclr.equations.frozen import ASK_FOR_MODES, is_constant
 from hpclr.equations.kinds import Equation
 from hpclr.equations.regulator import Regulator
 from hpclr.equations.side import FindUnits, Matrices, plain_units
@@ -30,7 +31,7 @@ from hpclr.results.control import ControlSolution
 from hpclr.results.gains import FilterSolution
 from hpclr.results.solution import Findings, Solution
 from hpclr.results.times import checked_span, output_times, require_room_for_times
-from hpclr.routing.table import choose
+from hpclr.routing.table import Reason, choose
 from hpclr.routing.traits import LARGEST_DENSE, Auto
 from hpclr.simulation.tracking import require_trackable
 from hpclr.small.matrices import EPS
@@ -207,12 +208,17 @@ def _attempt(
         display.say(structure)
     if reason:
         display.say(f"chose {method.name}: {reason}")
+    has_way_out = why is Reason.HIGH_RANK and form.name == "lyapunov" and is_constant(form)
+    if has_way_out:
+        display.say(ASK_FOR_MODES)
     fallback = Fallback(task, methods)
     loop = Loop(fallback, direction, callback, keeper, display)
     loop.run()
     run, posed = fallback.run, dataclasses.replace(posed, form=system)
     if not (run.failure or form.scaling.is_plain) and run.emphasis is None and _is_lost_in_rounding(task, loop.outputs):
         run.failure = str(Because(Cause.ROUNDING))
+    if has_way_out and run.failure:
+        run.failure += f"; {ASK_FOR_MODES}"
     if form is not system and np.inf > task.span and not (run.cost or run.variance):
         loop.outputs[0] = _initial_output(posed)
     solution = _solution(posed, run, loop, direction, *span)

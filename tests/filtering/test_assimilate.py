@@ -1,4 +1,5 @@
 import contextlib
+import functools
 
 import numpy as np
 import pytest
@@ -122,6 +123,19 @@ def test_a_multiple_of_a_kernel_reuses_the_basis_but_another_kernel_does_not(pro
         found = hpclr.assimilate(A, None, C, t=t, y=y, Q=0, X0=kernel, rtol=rtol)
         mean = filters.estimate(A.toarray(), 0 * kernel, C, t, np.c_[y], np.eye(1), 0 * x, kernel)[0]
         assert found.settings["reused"] == is_reused and np.linalg.norm(found.mean - mean) < 1e-4 * np.linalg.norm(mean)
+
+
+@pytest.mark.slow_on_ranks
+def test_a_kernel_that_changes_in_place_is_noticed(projected):
+    (A, _), x, rates = rod(100), np.linspace(0, 1, 100), [5]
+    kernel = hpclr.Operator(
+        lambda W: np.exp(-rates[0] * np.abs(x - x[:, None])) @ W, 100, symmetric=True, comm=MPI.COMM_SELF
+    )
+    given = {"t": [0.01], "y": [1], "Q": 0, "X0": kernel, "comm": MPI.COMM_SELF}
+    first, rates[0] = hpclr.assimilate(A, None, np.eye(100)[30], rtol=1e-4, **given), 20
+    assert not hpclr.assimilate(A, None, np.eye(100)[30], rtol=1e-2, **given).settings["reused"]
+    with pytest.raises(hpclr.InputError, match="has changed"):
+        first.variance_at(0)
 
 
 @pytest.mark.slow_on_ranks
@@ -250,6 +264,20 @@ def test_it_comes_back_from_its_file(ending, shared_path):
     if ending == "h5":
         with pytest.importorskip("h5py").File(path) as file:
             assert np.array_equal(file["mean"], found.mean) and np.array_equal(file["variance"], found.variance)
+
+
+@pytest.mark.parametrize("kind", ["varying", "wide"])
+@pytest.mark.slow_on_ranks
+def test_the_other_ways_to_grow_resume_too(kind, projected, shared_path, monkeypatch):
+    (A, E), x, polls = rod(100), np.linspace(0, 1, 100), iter(range(99))
+    given = {"A": lambda t: A * (1 + t), "B": x} if kind == "varying" else {"A": A, "X0": 1}
+    run = functools.partial(hpclr.assimilate, C=x, E=E, t=[0.1], y=[1], rtol=1e-4, **given)
+    checkpoint = hpclr.Checkpoint(shared_path / "c.h5", resume=True)
+    monkeypatch.setattr("hpclr.storage.checkpoint.Keeper.poll", lambda _: (next(polls) == 1,) * 2)
+    with pytest.raises(hpclr.Interrupted):
+        run(checkpoint=checkpoint)
+    resumed, whole = run(checkpoint=checkpoint).mean, run().mean
+    assert np.linalg.norm(resumed - whole) < 1e-3 * np.linalg.norm(whole)
 
 
 def test_a_checkpoint_resumes(projected, shared_path, monkeypatch):

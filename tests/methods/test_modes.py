@@ -81,6 +81,21 @@ def test_the_exact_part_and_the_samples_make_up_a_covariance(matrix):
     assert np.abs(G @ G.T / 4000 - rest).max() < 0.1 * rest.max()
 
 
+def test_a_refusal_points_to_them():
+    with pytest.raises(hpclr.ConvergenceError, match="pass modes=10"):
+        hpclr.solve(hpclr.Lyapunov(hpclr.model("heat:n=60").A, 1), (0, np.inf))
+
+
+def test_a_checkpoint_resumes(projected, tmp_path, monkeypatch):
+    (A, E), polls = rod(D), iter(range(99))
+    options = {"modes": 4, "checkpoint": hpclr.Checkpoint(tmp_path / "c.h5", resume=True)}
+    monkeypatch.setattr("hpclr.storage.checkpoint.Keeper.poll", lambda _: (next(polls) == 1,) * 2)
+    with pytest.raises(hpclr.Interrupted):
+        hpclr.solve(hpclr.Lyapunov(A, 1, E=E), (0, np.inf), **options)
+    solution = hpclr.solve(hpclr.Lyapunov(A, 1, E=E), (0, np.inf), **options)
+    assert_is_right(solution, 0, covariance(A, E, np.eye(D), 0, np.inf))
+
+
 def test_the_command_and_its_tools(run, projected):
     pytest.importorskip("matplotlib")
     summary = json.loads(run("lyapunov heat:n=20 --B none --Q 2 -T inf --modes 3 --json -o x.h5").out)

@@ -7,7 +7,6 @@ changing, which is the residual of those eigenpairs.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +32,7 @@ from hpclr.methods.projection.loop import ProjectionRun
 from hpclr.methods.projection.measure import Norms, gram_root
 from hpclr.methods.projection.method import MOST_COLUMNS
 from hpclr.methods.projection.models.exact import ExactModel
-from hpclr.methods.projection.parts import Extent, Finding, Growth, Parts, Verdict
+from hpclr.methods.projection.parts import Extent, Growth, Parts, Verdict, Wanted
 from hpclr.methods.projection.problem import Problem, typical
 from hpclr.methods.projection.wanted.outputs import sample_outputs
 from hpclr.methods.transfer import sides
@@ -72,8 +71,8 @@ def for_modes(modes: int, variance_rtol: float, given: object) -> ModeProjection
     return ModeProjection(modes=modes, variance_rtol=variance_rtol, max_basis=getattr(given, "max_basis", None))
 
 
-class LeadingModes(Growth):
-    """A `Wanted` and a `Target` too. Collective, as are all methods."""
+class LeadingModes(Growth, Wanted):
+    """A `Target` too. Collective, as are all methods."""
 
     def __init__(self, problem: Problem, method: ModeProjection) -> None:
         task, self._problem, self._method = problem.task, problem, method
@@ -124,9 +123,6 @@ class LeadingModes(Growth):
         basis = space.basis
         return Extent.after_round(basis, basis.size >= basis.most, basis.size == before)
 
-    def overlooked(self, iterate: Iterate) -> Finding:
-        return Finding(0.0)
-
     def add(self, directions: Block) -> bool:
         return self.space.add(directions)
 
@@ -135,12 +131,6 @@ class LeadingModes(Growth):
 
     def restore(self, state: State) -> None:
         self.space.restore(state)
-
-    def residual(self, iterate: Iterate) -> float:
-        return 0.0
-
-    def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
-        return lambda: None
 
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         task, samples, V = self._task, sample_outputs(self._task, iterate, ()), iterate.basis.V

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from hpclr.linalg.table import Table, Variance, few_courses
 from hpclr.methods.base import Output, Result
 from hpclr.methods.projection.assembly import run_for_X
 from hpclr.methods.projection.iterate import Iterate, spread_indices
-from hpclr.methods.projection.parts import Verdict
+from hpclr.methods.projection.parts import Verdict, Wanted
 from hpclr.methods.projection.wanted.outputs import sample_outputs
 
 BATCH = 8  # columns of Q, and of X₀, in one solve
@@ -51,21 +50,20 @@ def diagonals(task: Task, iterate: Iterate) -> Table:
     return Table(V.with_local(shapes * task.form.left.units.columns**2), weights)
 
 
-class _WantedDiagonal:
-    """A `Wanted` that forms no X. Its `table` has the relative `error`."""
+class _WantedDiagonal(Wanted):
+    """It forms no X. Its `table` has the relative `error`."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
 
-    def residual(self, iterate: Iterate) -> float:
-        return 0.0
-
-    def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
-        return lambda: None
-
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         self.table, self.error = diagonals(self._task, iterate), float(verdict.errors.max()) * self._task.rtol
-        sizes = self._task.form.team.on_root(lambda: iterate.solved.measure.sizes)
+
+        def least_sizes() -> np.ndarray:
+            measure = iterate.solved.measure
+            return np.min([each.sizes for each in (measure, *measure.views)], axis=0)
+
+        sizes = self._task.form.team.on_root(least_sizes)
         self.size = float(sizes[sizes > 0].min(initial=sizes.max()))
         if not self.error < 1:
             raise ConvergenceError(f"the variance could not be found: {verdict.shortfall}")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpclr.accuracy import ACCEPTED, NEGLIGIBLE, TINY
+from hpclr.errors import InputError
 from hpclr.krylov.space import KrylovSpace
 from hpclr.linalg.block import Block, column_norms, columns, join, width, zeros
 from hpclr.linalg.table import Table
@@ -42,12 +43,18 @@ class Finished:
         self._problem, self._found, self._basis = filtering.problem, filtering.found, filtering.basis
         self._error, self._rtol = filtering.error * self._problem.task.rtol, variance_rtol
         self._sides = filtering.sides if filtering.is_wide and isinstance(filtering.sides, WideSides) else None
-        self.V = self._basis.V * self._problem.task.form.left.units.columns  # in the user's units
+        self._marks = self._problem.marks() if self._sides else []
+
+    @property
+    def V(self) -> Block:
+        """In the user's units."""
+        return self._basis.V * self._problem.task.form.left.units.columns
 
     def covariances(self) -> Covariances:
         """Collective."""
         problem, basis, task, found = self._problem, self._basis, self._problem.task, self._found
-        squares, factors = np.array([column_norms(basis.V), column_norms(self.V)]) ** 2, found.factors if found else []
+        V, factors = self.V, found.factors if found else []
+        squares = np.array([column_norms(basis.V), column_norms(V)]) ** 2
 
         def root(P: np.ndarray, whole: np.ndarray) -> np.ndarray:
             """Narrow, so that a row of the variance costs less. Its error is small beside `whole`, in either units."""
@@ -58,6 +65,11 @@ class Finished:
         if not self._sides:
             narrowed = (F if basis.is_whole else root(P := F @ F.T, P) for F in factors)
             return Covariances(problem.team.on_root(list, narrowed), self._error)
+        pairs = zip(self._marks, problem.marks(), strict=True)
+        if problem.team.any(sum((old - new).norm() > task.rtol * old.norm() for old, new in pairs)):
+            raise InputError(
+                "Q or X0 has changed since the call of assimilate; ask for the variance before you change it"
+            )
         small = problem.projected(basis)
 
         def explained() -> tuple[list[np.ndarray], float]:
@@ -75,7 +87,7 @@ class Finished:
         W = columns(W, slice(int(np.ceil(width(W) * np.log(exactness) / np.log(task.rtol) / 2))))
         space = KrylovSpace(self._sides.pencil, basis.metric, basis.most, task.span)
         sampling = Sampling(task, problem.noise, problem.record.t, space)
-        rows = join([Covariances(roots, 0.0).variance(self.V, k) for k in sampling.checked])
+        rows = join([Covariances(roots, 0.0).variance(V, k) for k in sampling.checked])
         table, error = sampling.variance(W, self._rtol, rows, exactness)
         return Covariances(roots, error, table)
 

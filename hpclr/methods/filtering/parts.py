@@ -16,7 +16,6 @@ from hpclr.errors import ConvergenceError
 from hpclr.krylov.any_space import AnyBasis
 from hpclr.krylov.basis import Basis, bordered
 from hpclr.linalg.block import Block, columns, width
-from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.base import Output, Result
 from hpclr.methods.covariance.growth import evened
@@ -29,7 +28,7 @@ from hpclr.methods.projection.convergence import WINDOW, Convergence
 from hpclr.methods.projection.iterate import Iterate, Schedule, spread_indices
 from hpclr.methods.projection.loop import ProjectionRun
 from hpclr.methods.projection.measure import gram_root
-from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
+from hpclr.methods.projection.parts import Extent, Growth, Model, Parts, Verdict, Wanted
 from hpclr.parallel.memory import require_memory_on_each_rank
 from hpclr.small.linear.filtering import Track
 from hpclr.small.matrices import EPS, frobenius
@@ -40,7 +39,7 @@ from hpclr.verification.report import Report
 SAMPLES = 4  # of the check on the full matrices
 
 
-class Filtering(Model, Growth):
+class Filtering(Model, Growth, Wanted):
     """Collective, as are all methods. `found` is the track in the `basis`, on rank 0. `error` is in tolerances."""
 
     found: Track | None = None
@@ -178,17 +177,8 @@ class Filtering(Model, Growth):
     def grow(self, iterate: Iterate) -> Extent:
         return self.sides.grow(iterate, self._worst)
 
-    def overlooked(self, iterate: Iterate) -> Finding:
-        return Finding(0.0)
-
     def add(self, directions: Block) -> bool:
         return self.sides.add(directions)
-
-    def residual(self, iterate: Iterate) -> float:
-        return 0.0
-
-    def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
-        return lambda: None
 
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         self.error = float(verdict.errors.max())

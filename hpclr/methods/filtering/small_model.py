@@ -106,6 +106,10 @@ class Filter:
             self._known[key] = bordered(known, border, border)
         return self._known[key]
 
+    def marks(self) -> list[Block]:
+        """Products by which Q and X0 can be known again. The user's `Operator` may change, and stay the same object."""
+        return [matrix @ random_block(self.x0.layout, 1, seed=45) for matrix in (self.noise, self.X0)]
+
     def sensor_range(self, most: int) -> Block:
         """Columns that span Cᵀ at all times."""
         rows, layout = self.sensors.rows, self.sensors.layout

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from hpclr.equations.transfer import Ports
 from hpclr.krylov.basis import DEFLATION, START_DEFLATION
-from hpclr.linalg.block import Block, join, random_block, zeros
+from hpclr.linalg.block import Block, join, zeros
 from hpclr.methods.covariance.growth import follow_the_noise
 from hpclr.methods.filtering.small_model import Filter, spans
 from hpclr.methods.projection.iterate import Iterate
@@ -23,6 +23,7 @@ class WideSides(BothSides):
         self._matrices, self._known = (problem.noise, problem.X0), join([problem.B, problem.x0])
         super().__init__(problem.task, Ports(zeros(problem.x0.layout), problem.sensor_range(most), []), most)
         self.basis.extend(self._known, START_DEFLATION)
+        self._marks = problem.marks()
 
     def grow(self, iterate: Iterate, worst: float) -> Extent:
         before = self.basis.size
@@ -40,16 +41,12 @@ class WideSides(BothSides):
 
     def holds(self, problem: Filter) -> bool:
         """Whether it has the same sensors, and other data that lie in the basis or are multiples of the old."""
-        basis, probe = self.basis, random_block(problem.x0.layout, 1, seed=45)
-        if (C := problem.sensor_range(basis.most)).shape != self._ports.outputs.shape or (
-            C - self._ports.outputs
-        ).norm():
+        C, outputs = problem.sensor_range(self.basis.most), self._ports.outputs
+        if C.shape != outputs.shape or (C - outputs).norm():
             return False
-        pairs = [
-            (old @ probe, new @ probe) for old, new in zip(self._matrices, (problem.noise, problem.X0), strict=True)
-        ]
+        pairs = zip(self._marks, problem.marks(), strict=True)
         rests = [new for old, new in pairs if not self._team.agree(_is_multiple(old, new))]
-        return spans(basis, join([problem.B, problem.x0, *rests]))
+        return spans(self.basis, join([problem.B, problem.x0, *rests]))
 
 
 def _is_multiple(old: Block, new: Block) -> bool:

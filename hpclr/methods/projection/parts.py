@@ -65,6 +65,7 @@ class Growth(Protocol):
 
     def overlooked(self, iterate: Iterate) -> Finding:
         """An error that the changes between rounds cannot show. It is asked for once those are small."""
+        return Finding(0.0)
 
     def add(self, directions: Block) -> bool:
         """Take in directions that a check has found. Returns whether any of them is new."""
@@ -116,9 +117,11 @@ class Wanted(Protocol):
 
     def residual(self, iterate: Iterate) -> float:
         """The relative residual of the steady state so far, as the option `residual` defines it."""
+        return 0.0
 
     def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
         """For callbacks: X so far, at the last time. Not collective, but calling its value is."""
+        return lambda: None
 
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         """What the user gets."""

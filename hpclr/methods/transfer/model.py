@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,13 @@ from hpclr.equations.transfer import Ports
 from hpclr.krylov.any_space import AnyBasis
 from hpclr.krylov.structure.space import StructureSpace
 from hpclr.linalg.block import Block
-from hpclr.linalg.lowrank import LowRank
 from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.base import Output, Result
 from hpclr.methods.projection.convergence import WINDOW, Convergence
 from hpclr.methods.projection.iterate import Iterate, Schedule
 from hpclr.methods.projection.loop import ProjectionRun
 from hpclr.methods.projection.method import MOST_COLUMNS
-from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict
+from hpclr.methods.projection.parts import Extent, Finding, Growth, Model, Parts, Verdict, Wanted
 from hpclr.methods.transfer.ritz import RitzSides
 from hpclr.methods.transfer.sides import ALWAYS_WHOLE, SLOW_MODES, BothSides
 from hpclr.small.linear.gauge import Gauge, Judge
@@ -244,15 +242,9 @@ class _ResponseGrowth(Growth):
         self._projected.note()
 
 
-class _WantedResponse:
+class _WantedResponse(Wanted):
     def __init__(self, projected: Projected) -> None:
         self._projected = projected
-
-    def residual(self, iterate: Iterate) -> float:
-        return 0.0
-
-    def preview(self, iterate: Iterate) -> Callable[[], LowRank | None]:
-        return lambda: None
 
     def result(self, iterate: Iterate, verdict: Verdict) -> Result:
         error = self._projected.error = float(verdict.errors.max())
