@@ -79,7 +79,11 @@ class Problem:
         if arguments.command == "lyapunov" and (arguments.start or arguments.start_factor) and not arguments.Q:
             needed = ""
         source = "C" if self._is_lqr or self._dual else "B"
-        self._is_white = arguments.command == "lyapunov" and bool(needed) and arguments.modes is not None
+        self._is_white = (
+            arguments.command == "lyapunov"
+            and bool(needed)
+            and (arguments.modes is not None or getattr(arguments, needed) == NONE)
+        )
         if (self._is_lqr or arguments.command == "kalman" or self._is_white) and getattr(self._system, source) is None:
             needed, self._record[source] = needed.replace(source, ""), "the identity, as there is none"
         for name in needed:
