@@ -16,6 +16,7 @@ from hpclr.cli.summary import as_json
 from hpclr.errors import ConvergenceError, InputError
 from hpclr.io.measurements import read_table
 from hpclr.linalg.lowrank import LowRank
+from hpclr.parallel.profile import Stopwatch
 from hpclr.parallel.team import WORLD
 from hpclr.results.estimate import Estimate
 from hpclr.storage.arrays import ending
@@ -68,7 +69,10 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
         estimate, failure = error.solution, error
     estimate.settings |= {"system": given.name, "data": arguments.data, "sensors": table.names[: given.outputs]}
     estimate.settings |= {"first_date": table.first_date, "time_unit": arguments.time_unit} if table.first_date else {}
-    estimate.settings |= {"variance_error": estimate.variance_error} if arguments.output else {}
+    if arguments.output:
+        stopwatch = Stopwatch()
+        estimate.settings["variance_error"] = estimate.variance_error
+        estimate.settings["seconds"] += WORLD.agree(stopwatch.read()["seconds"])
     for path in dict.fromkeys(arguments.output):
         estimate.save(path, arguments.overwrite)
     return estimate, failure
@@ -98,7 +102,7 @@ def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> 
         "data": f"{seen.size:,} values of {white.size:,}, from t = {t[0]:g} to {t[-1]:g}{clock}",
         "estimate": f"{'smoothed' if settings['smooth'] else 'filtered'}, log-likelihood {estimate.log_likelihood:.8g}",
         "variance": settings.get("variance_error", 0) > 10 * settings["rtol"]
-        and f"from random samples, with a relative error of {settings['variance_error']:.2g}",
+        and f"from random samples, with an error of {settings['variance_error']:.2g} of the whole field's norm",
         "check": seen.size
         and f"the normalised innovations have the rms {square**0.5:.3g} (ideally 1) and the correlation "
         f"{correlation:.2f} from row to row (ideally 0)",

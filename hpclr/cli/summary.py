@@ -108,11 +108,10 @@ def _facts(summary: dict[str, Any]) -> list[str]:
         "method": ", ".join(method),
         "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
         "residual": summary["residual"] is not None and _residual(summary["residual"], where, summary["converged"]),
-        "diagonal": summary["unresolved"]
-        and f"in X, {summary['unresolved']}" + "; the gain is not affected" * (summary["gain_norm"] is not None),
+        "diagonal": settings["equation"] != "lqr" and summary["unresolved"],  # a regulator's X has no variances
         "variance": "modes" in settings
         and f"with a relative error of {settings['variance_error']:.2g}; of X, only {settings['modes']} modes are kept",
-        "pole": summary["rightmost_pole"] and _pole(*summary["rightmost_pole"]),
+        "pole": summary["rightmost_pole"] and _pole(settings["equation"] == "lyapunov", *summary["rightmost_pole"]),
         "cost": "cost" in settings and f"{settings['cost']:.10g}, from x0",
         "time": f"{summary['seconds']:.2f} s on {ranks}",
         "result": summary["result"] or "not kept (pass -o RESULT.h5)",
@@ -132,9 +131,9 @@ def _residual(residual: float, where: str, is_solved: bool) -> str:
     return f"{residual:.1e}, relative{where}{remark}"
 
 
-def _pole(real: float, imaginary: float) -> str:
+def _pole(is_open: bool, real: float, imaginary: float) -> str:
     pair = f" ± {abs(imaginary):.4g}i" if imaginary else ""
-    return f"{real:.4g}{pair}, the rightmost closed-loop pole that the check found"
+    return f"{real:.4g}{pair}, the rightmost {'pole of A' if is_open else 'closed-loop pole'} that the check found"
 
 
 def _table(summary: dict[str, Any]) -> list[str]:

@@ -23,6 +23,8 @@ def run(arguments: Namespace) -> None:
             written = WORLD.on_root(_write_files, arguments)
         if WORLD.rank == 0:
             print("\n".join(f"wrote {path}" for path in written))
+            if isinstance(count := getattr(arguments, "times", None), int):
+                print(f"with {count + 1} equally spaced times; for the one time {count}, pass --times {count}.0")
     elif arguments.result and WORLD.on_root(stored_kind, arguments.result) in OTHERS:
         found = load(arguments.result)
         (report_estimate if isinstance(found, Estimate) else report_model)(found, [arguments.result], arguments.json)

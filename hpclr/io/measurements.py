@@ -63,8 +63,7 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
         if len(cells) < columns or any(cells[columns:]):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} values follow the time, but the system needs {columns}"
-                + "; keep the date and the hour in one column, and pass --with-inputs if inputs follow"
-                * (len(cells) > columns)
+                + "; remove the other columns, or pass --with-inputs if they are known inputs" * (len(cells) > columns)
             )
         values.append(list(map(number, cells[:columns])))
         times.append(_date(time, f"{path}, line {line}") or number(time))

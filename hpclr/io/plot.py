@@ -79,6 +79,8 @@ def _panels(file: h5py.File) -> list[Panel]:
     grid = file.attrs.get("grid", ())
     if has_X and len(grid) in (2, 3) and np.prod(grid) == height == width:
         panels.append(_variance)
+    elif "variance" in file:
+        panels.append(_variance_by_state)
     return panels
 
 
@@ -223,6 +225,11 @@ def _diagonal(file: h5py.File, index: int, start: int, stop: int) -> np.ndarray:
         U = X["U"][rows]
         entries[first - start : rows.stop - start] = np.einsum("ij,ij->i", U @ S, X["V"][rows] if "V" in X else U)
     return entries
+
+
+def _variance_by_state(axes: Axes, file: h5py.File) -> None:
+    axes.plot(_diagonal(file, len(file["t"]) - 1, 0, _shape(file)[0]), lw=0.8)
+    axes.set(title=f"Variance, {_when(file['t'][-1])}", xlabel="state", ylabel="diagonal entry of X")
 
 
 def _variance(axes: Axes, file: h5py.File) -> None:

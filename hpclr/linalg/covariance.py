@@ -48,7 +48,7 @@ class SplitCovariance:
         test = dominant_range(test, rtol=ROUNDING)[0]
         image = self._core @ test
         self._largest, whitening = self._layout.team.on_root(self._whitening, test.T @ image)
-        self._factor = image @ whitening
+        self._factor, self._test = image @ whitening, test @ whitening
         self.exact = self._outer @ self._factor
         probe = random_block(self._layout, 2, seed=46)
         self.has_rest = self._layout.team.agree(self._rest(probe).norm() > ROUNDING * self._largest * probe.norm())
@@ -84,7 +84,9 @@ class SplitCovariance:
                 break
             blocks.append(image * (1 / beside[-1]))
         terms = (block * (scale * weight) for block, weight in zip(blocks, roots[-1], strict=False))
-        return self._outer @ sum(terms, zeros(self._layout, count)), error
+        found = sum(terms, zeros(self._layout, count))
+        # The root errs most where the rest is zero, and that is where a sensor leaves the least variance.
+        return self._outer @ (found - self._factor @ (self._test.T @ found)), error
 
     def _root(self, diagonal: list[float], beside: list[float]) -> np.ndarray:
         """The first column of the square root of a tridiagonal matrix."""

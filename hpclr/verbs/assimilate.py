@@ -93,7 +93,8 @@ def assimilate(
     smooth : bool
         Use all measurements for each time, and not only those up to it.
     rtol : float
-        The relative tolerance for the log-likelihood, for each covariance, and for the mean beside its largest norm.
+        The relative tolerance for the log-likelihood and for each covariance. For the mean, it is relative to the
+        largest norm over all times.
     variance_rtol : float
         The relative error of the variance, if it takes random samples. It does on a large model whose Q or X0 has
         full rank.

@@ -106,6 +106,14 @@ def test_precise_sensors_in_white_noise_keep_their_small_variance_whatever_the_d
         found[0]
 
 
+@pytest.mark.slow_on_ranks
+def test_a_sensor_in_a_rough_kernel_leaves_no_more_than_its_own_variance(projected):
+    (A, _), x = rod(300), np.linspace(0, 1, 300)
+    kernel = 4 * np.exp(-20 * np.abs(x - x[:, None]))
+    found = hpclr.assimilate(A, None, np.eye(300)[99], t=[0], y=[1], Q=0, R=1e-3, X0=kernel, variance_rtol=0.1)
+    assert found.variance[0, 99] == pytest.approx(1 / (1e3 + 1 / 4), rel=1e-3)
+
+
 def test_a_variance_that_cancels_gets_a_warning(projected):
     found = hpclr.assimilate(rod(100)[0], None, np.ones(100), t=[20], y=[0], Q=0, X0=1, R=1e-40, rtol=1e-3)
     with (

@@ -77,7 +77,7 @@ def test_the_exact_part_and_the_samples_make_up_a_covariance(matrix):
     split = SplitCovariance(given, seen := random_block(given.layout, 3, seed=1), "Q")
     (samples, error), F = split.samples(4000, 2, 1e-3), split.exact.gather()
     G, rest = samples.gather(), matrix - F @ F.T
-    assert error <= 1e-3 and np.abs(seen.T @ samples).max() < 1e-2 * samples.norm() / np.sqrt(4000)
+    assert error <= 1e-3 and np.abs(seen.T @ samples).max() < 1e-9 * samples.norm()
     assert np.abs(G @ G.T / 4000 - rest).max() < 0.1 * rest.max()
 
 

@@ -27,6 +27,7 @@ from hpclr.methods.projection.assembly import run_for_X
 from hpclr.methods.projection.iterate import Iterate, spread_indices
 from hpclr.methods.projection.parts import Verdict, Wanted
 from hpclr.methods.projection.wanted.outputs import sample_outputs
+from hpclr.parallel.profile import doing
 
 BATCH = 8  # columns of Q, and of X₀, in one solve
 LEAST_BATCHES = 6  # of samples, for their spread to tell the error
@@ -83,6 +84,7 @@ class Sampling:
         self._size = 0.0  # of the largest solution so far, at the time when it is smallest
         self._nothing = Table(zeros(task.form.left.layout), np.zeros((len(times), 0)))
 
+    @doing("sampling the variance")
     def variance(self, seen: Block, rtol: float, taken: Block | None = None, exactness: float = 1.0) -> Variance:
         """To about `rtol`. No sample has a part along the columns of `seen`.
 
