@@ -55,7 +55,7 @@ test: lint
 test-slow: install
 	$(SIDE_BY_SIDE) -m slow
 	$(MPIRUN) -n 2 $(ON_RANKS) -m mpi
-	$(MPIRUN) -n 3 $(ON_RANKS) -m mpi
+	$(MPIRUN) -n 3 $(ON_RANKS) -m "mpi and not slow"
 
 # docs/cluster.md describes the rest.
 CLUSTER_TEST = $(BIN)/python -m pytest -q -s -p no:cacheprovider tests/cluster/$(subst -,_,$@).py

@@ -179,7 +179,9 @@ def _in_either_units(
     # With a checkpoint, bad input may be the file itself, which must not be overwritten.
     if has_failed and not (checkpoint and isinstance(first, InputError)) and not all(units.is_plain for units in found):
         display.say("the rescaled problem was not solved; trying again in the model's own units")
-        with contextlib.suppress(ConvergenceError, InputError):
+        # If the first loop was not even stable, a mode that rules out any solution is the better explanation.
+        is_unexplained = isinstance(first, tuple) and np.isinf(first[0].error_estimate).any()
+        with contextlib.suppress(ConvergenceError, *([] if is_unexplained else [InputError])):
             second = attempt(plain_units, checkpoint and dataclasses.replace(checkpoint, resume=False, overwrite=True))
             first = second if second[0].converged or isinstance(first, ConvergenceError) else first
     if not isinstance(first, tuple):

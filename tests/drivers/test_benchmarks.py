@@ -86,7 +86,7 @@ def test_structures_beside_their_modes():
 
 def test_the_filter_beside_an_ensemble():
     output = launch.python(DRIVERS / "benchmark_assimilate.py", "--n", 12, "--count", 10).stdout
-    assert len(numbers(r"([\d.]+)×", output)) == 5 and numbers(r"(\d+) members", output) >= 2
+    assert len(numbers(r"([\d.]+)×", output)) == 7 and numbers(r"(\d+) members", output) >= 2
 
 
 def test_a_large_ensemble_approaches_the_filter():

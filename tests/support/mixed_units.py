@@ -119,8 +119,9 @@ class Problem:
             if G.any():
                 X = scipy.linalg.solve_continuous_are(H.T, G, (source + source.T) / 2, self.R)
             for _ in range(40 if self.is_noisy else 3):
-                rest = H @ X + X @ H.T + source - X @ plain[2] @ X + noise @ X @ noise.T
-                X = X + scipy.linalg.solve_continuous_lyapunov(H - X @ plain[2], -rest)
+                Y = X.astype(np.longdouble)  # the terms cancel if an unstable mode is barely seen
+                rest = H @ Y + Y @ H.T + source - (Y @ G) @ inverse @ (G.T @ Y) + noise @ Y @ noise.T
+                X = X + scipy.linalg.solve_continuous_lyapunov(H - X @ plain[2], -rest.astype(float))
         elif self.is_noisy or self.is_varying:
             X = dense.integrate(slope, X0, [0, self.T], E)[-1]
         else:
