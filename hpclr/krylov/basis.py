@@ -230,6 +230,11 @@ class Basis:
         return moved.T - kept.T @ self.H
 
 
+def defect_of(pencil: Pencil, V: Block, H: np.ndarray, y: np.ndarray) -> Block:
+    """Collective. A V y − E V H y: what the projection H misses of A at these coordinates, as right sides."""
+    return pencil.A @ (V @ y) - pencil.times_mass(V @ (H @ y))
+
+
 def whole_basis(pencil: Pencil, metric: Metric, like: Basis | None = None) -> Basis:
     """Collective. All states. Without constraints it is triangular, so that states which are separate stay so."""
     basis = like.emptied() if like else Basis(pencil, metric, pencil.dimension, {})

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpclr.krylov.basis import DEFLATION, Basis
+from hpclr.krylov.basis import DEFLATION, Basis, defect_of
 from hpclr.krylov.poles import SLOTS, responses
 from hpclr.krylov.space import KrylovSpace
 from hpclr.linalg.block import Block, LinearMap, columns, join
@@ -20,9 +20,8 @@ from hpclr.methods.projection.costates import Costates
 
 def take_leading(basis: Basis, block: Block, count: int) -> None:
     """Collective. Add the largest directions that `block` has outside the basis."""
-    leading = dominant_range(basis.metric.scaled(basis.outside(block)), DEFLATION * basis.metric.scaled(block).norm())[
-        0
-    ]
+    least = DEFLATION * basis.metric.scaled(block).norm()
+    leading, _ = dominant_range(basis.metric.scaled(basis.outside(block)), least)
     basis.extend(basis.metric.scaled(columns(leading, slice(count)), -1))
 
 
@@ -47,7 +46,7 @@ def follow_the_noise(
         take_leading(basis, product, half)
     drivers = np.hstack([evened(basis.coordinates(block)) for block in (*products, known)])
     y = team.on_root(responses, basis.H, drivers, space.horizon, half)
-    rows = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))
+    rows = defect_of(pencil, basis.V, basis.H, y)
     take_leading(basis, join(space.solver.solve(poles, [rows] * len(poles))), count)
 
 

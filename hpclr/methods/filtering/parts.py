@@ -14,7 +14,7 @@ from hpclr.accuracy import ACCEPTED, ENOUGH, SOLVE_SHARE, TINY
 from hpclr.equations.task import State
 from hpclr.errors import ConvergenceError
 from hpclr.krylov.any_space import AnyBasis
-from hpclr.krylov.basis import Basis, bordered
+from hpclr.krylov.basis import Basis, bordered, defect_of
 from hpclr.linalg.block import Block, columns, width
 from hpclr.linalg.modal_damping import ModalDamping
 from hpclr.methods.base import Output, Result
@@ -170,7 +170,7 @@ class Filtering(Model, Growth, Wanted):
         rate = len(problem.record.t) / problem.task.span
         pole = min(solver.poles, key=lambda pole: (bool(pole.imag), abs(np.log(abs(pole) / rate))))
         y, norms = self._team.on_root(samples), self._norms(basis.size)
-        [error] = solver.solve([pole], [pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))])
+        [error] = solver.solve([pole], [defect_of(pencil, basis.V, basis.H, y)])
         size = self._team.on_root(lambda: norms[0].of_means(self.found.means))  # type: ignore[union-attr]
         return Report(error.norm() / np.sqrt(SAMPLES) / (size + TINY) / problem.task.rtol)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpclr.equations.task import State
-from hpclr.krylov.basis import Basis
+from hpclr.krylov.basis import Basis, defect_of
 from hpclr.krylov.poles import SLOTS, responses
 from hpclr.krylov.space import MOST_GROWTH, Demand
 from hpclr.linalg.block import Block, join, zeros
@@ -58,7 +58,7 @@ class VaryingSides:
 
         source, rows = space.source, zeros(space.pencil.layout, count)
         for y, pencil, H in zip(self._team.on_root(samples), self._expanded.pencils, basis.projections, strict=True):
-            rows = rows + pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (H @ y))
+            rows = rows + defect_of(pencil, basis.V, H, y)
         take_leading(basis, join(self.solver.solve(poles, [rows] * len(poles))), count)
         return Extent.after_round(basis, basis.size >= basis.most, basis.size == before)
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpclr.accuracy import ENOUGH
-from hpclr.krylov.basis import Basis
+from hpclr.krylov.basis import Basis, defect_of
 from hpclr.krylov.poles import SLOTS, outer_poles
 from hpclr.krylov.space import KrylovSpace
 from hpclr.linalg.block import Block, columns, join, random_block
@@ -70,7 +70,7 @@ class SolutionErrors:
             return np.hstack([shifted_solution(H, s, probes) for s in points])
 
         y, poles = self._team.on_root(responses), space.solver.poles
-        residual = pencil.A @ (basis.V @ y) - pencil.times_mass(basis.V @ (basis.H @ y))
+        residual = defect_of(pencil, basis.V, basis.H, y)
         leading = columns(dominant_range(residual, rtol=DEPTH)[0], slice(SLOTS))
         solutions = space.solver.solve(poles, [leading] * len(poles))
         return Finding(error, join([*solutions, self._problem.form.left.solve_mass(leading)]))
