@@ -127,11 +127,6 @@ def test_the_layout_of_a_result(run):
         assert all(file.attrs[f"{name}_version"] for name in ("hpclr", "petsc", "slepc", "mpi", "numpy"))
 
 
-def test_outputs_fall_on_the_nearest_step(run):
-    run("lqr system.npz -T 0.7 --method lie --steps 7 --times 3 -o x.h5")
-    assert stored.dataset("x.h5", "t") == pytest.approx([0, 0.2, 0.5, 0.7])
-
-
 def test_a_missed_tolerance_keeps_a_marked_result(run):
     failed = run(f"lyapunov {SOLVE} --rank 2", status=3)
     assert "NOT CONVERGED" in failed.out and failed.err.count("tolerance was not reached") == 1

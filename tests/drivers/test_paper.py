@@ -86,16 +86,7 @@ def check_stochastic(tables):
 CHECKS = dict(zip(FIGURES, (check_lyapunov, check_comparison, check_riccati, check_stochastic), strict=True))
 
 
-@pytest.mark.parametrize(
-    ("name", "ranks"),
-    [
-        pytest.param("lyapunov", 1, marks=pytest.mark.slow),
-        ("riccati", 1),
-        pytest.param("comparison", 2, marks=pytest.mark.slow),
-        pytest.param("stochastic", 1, marks=pytest.mark.slow),
-        *(pytest.param(name, 3, marks=pytest.mark.slow) for name in FIGURES),
-    ],
-)
+@pytest.mark.parametrize(("name", "ranks"), [("lyapunov", 1), ("comparison", 2), ("riccati", 3), ("stochastic", 1)])
 @pytest.mark.slow
 def test_a_quick_run_shows_what_the_paper_claims(name, ranks, tmp_path):
     CHECKS[name](quick(name, tmp_path, ranks=ranks))

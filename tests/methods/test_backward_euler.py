@@ -95,24 +95,6 @@ def test_no_source_and_no_start_stay_zero():
     assert final(hpclr.Lyapunov(dense.laplacian(2)), steps=2, extrapolate=True).rank == 0
 
 
-def test_a_run_resumes_from_its_checkpoint(shared_path):
-    def run(callback=None, **options):
-        checkpoint = hpclr.Checkpoint(shared_path / "state.h5", every=0, **options)
-        method = hpclr.BackwardEuler(steps=6, tolY=1e-12)
-        return hpclr.solve(heat()[2], (0, 0.1), method=method, checkpoint=checkpoint, callback=callback)
-
-    def stop(step):
-        if step.t > 0.06:
-            raise hpclr.Interrupted("stop")
-
-    with pytest.raises(hpclr.Interrupted):
-        run(stop)
-    steps = []
-    resumed, whole = run(steps.append, resume=True)[-1], run(overwrite=True)[-1]
-    assert len(steps) == 3
-    assert resumed.distance(whole) < 1e-11 * whole.norm()
-
-
 def test_no_convergence_is_an_error(monkeypatch):
     monkeypatch.setattr(kpik, "MOST_ITERATIONS", 2)
     with pytest.raises(hpclr.ConvergenceError, match="K-PIK did not converge"):

@@ -31,7 +31,7 @@ def beside_heat(block, d):
 @pytest.mark.parametrize(
     ("block", "value"), [([[0.5]], "0.5"), ([[0.0]], "0"), (ROTATION, "0 ± 7i"), (ROTATION + np.eye(2), "1 ± 7i")]
 )
-@pytest.mark.slow
+@pytest.mark.thinned
 def test_a_mode_that_nothing_can_move_is_named(block, value, d):
     A, mix = beside_heat(block, d)
     ones, blind = mix @ np.ones(A.shape[0]), mix @ np.r_[np.zeros(len(block)), np.ones(d)]
@@ -139,7 +139,7 @@ def test_stiffness_that_leaves_no_digit_ends_the_run_early():
 
 def test_a_source_of_full_rank_is_found_out_early(capfd):
     equation = hpclr.Lyapunov(hpclr.model("heat:n=60").A, 1)
-    with pytest.raises(hpclr.ConvergenceError, match="Q is not of low rank"):
+    with pytest.raises(hpclr.ConvergenceError, match="(?s)Q is not of low rank.*pass modes=10"):
         hpclr.solve(equation, (0, np.inf))
 
     def stop(step):

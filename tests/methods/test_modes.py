@@ -81,11 +81,6 @@ def test_the_exact_part_and_the_samples_make_up_a_covariance(matrix):
     assert np.abs(G @ G.T / 4000 - rest).max() < 0.1 * rest.max()
 
 
-def test_a_refusal_points_to_them():
-    with pytest.raises(hpclr.ConvergenceError, match="pass modes=10"):
-        hpclr.solve(hpclr.Lyapunov(hpclr.model("heat:n=60").A, 1), (0, np.inf))
-
-
 def test_a_checkpoint_resumes(projected, tmp_path, monkeypatch):
     (A, E), polls = rod(D), iter(range(99))
     options = {"modes": 4, "checkpoint": hpclr.Checkpoint(tmp_path / "c.h5", resume=True)}

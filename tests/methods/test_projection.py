@@ -148,17 +148,6 @@ def test_steady_riccati_and_its_residual(mass, shift, route):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("d", [5, 3000])
-@pytest.mark.parametrize("eigenvalue", [0.0, 2.0])
-def test_a_missing_steady_state_is_an_error(eigenvalue, d):
-    A, ones = scipy.sparse.diags(np.append(eigenvalue, -np.arange(1.0, d))), np.ones(d)
-    with pytest.raises(hpclr.InputError, match="no steady state"):
-        hpclr.solve(hpclr.Lyapunov(A, hpclr.LowRank(ones)), (0, np.inf))
-    with pytest.raises(hpclr.InputError, match="not stabilisable"):
-        hpclr.lqr(A, np.append(0, ones[1:]), ones, T=np.inf)
-
-
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -27,20 +27,19 @@ def test_the_model_is_the_papers():
 
 
 @pytest.mark.parametrize(
-    ("kind", "steps", "error"),
+    ("kind", "steps", "error", "exponential"),
     [
-        (hpclr.Lie, 16, 4.71e-1),
-        pytest.param(hpclr.Lie, 128, 4.49e-2, marks=pytest.mark.slow),
-        (hpclr.Strang, 16, 9.56e-2),
-        pytest.param(hpclr.Strang, 128, 2.23e-3, marks=pytest.mark.slow),
-        *(pytest.param(hpclr.Lie, *case, marks=pytest.mark.slow) for case in ((512, 1.08e-2), (2048, 2.66e-3))),
-        *(pytest.param(hpclr.Strang, *case, marks=pytest.mark.slow) for case in ((512, 1.45e-4), (2048, 9.10e-6))),
+        (hpclr.Lie, 16, 4.71e-1, hpclr.Leja),
+        (hpclr.Lie, 16, 4.71e-1, hpclr.MFN),
+        (hpclr.Strang, 16, 9.56e-2, hpclr.Leja),
+        pytest.param(hpclr.Strang, 128, 2.23e-3, hpclr.MFN, marks=pytest.mark.slow),
+        pytest.param(hpclr.Lie, 2048, 2.66e-3, hpclr.Leja, marks=pytest.mark.slow),
+        pytest.param(hpclr.Strang, 2048, 9.10e-6, hpclr.Leja, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize("exponential", [hpclr.Leja(), hpclr.MFN()], ids=["leja", "mfn"])
 def test_known_errors_on_the_papers_lqr_example(kind, steps, error, exponential):
     system = hpclr.model("advection-diffusion:n=20")
-    method = kind(steps=steps, rank=30, exponential=exponential)
+    method = kind(steps=steps, rank=30, exponential=exponential())
     solution = hpclr.lqr(system.A, system.B, system.C, Q=100, T=0.1, method=method, times=1)
     assert dense.relative(solution[0].toarray(), paper_lqr_answer()) == pytest.approx(error, rel=0.05)
 

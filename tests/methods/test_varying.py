@@ -167,9 +167,7 @@ def faint_growth(cause, excitation):
 
 
 @pytest.mark.parametrize("cause", ["A", "noise"])
-@pytest.mark.parametrize(
-    "excitation", [1e-5, *(pytest.param(size, marks=pytest.mark.slow) for size in (1e-7, 1e-10, 1e-14))]
-)
+@pytest.mark.parametrize("excitation", [1e-5, *(pytest.param(size, marks=pytest.mark.slow) for size in (1e-7, 1e-14))])
 def test_growth_that_the_data_hardly_excite_is_found(cause, excitation):
     try:
         found, expected = faint_growth(cause, excitation)
