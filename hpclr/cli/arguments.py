@@ -63,7 +63,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see {self.prog} --help)")
+        variant = " --controller FILE" if "--controller" in self.flags else ""  # simulate has two sets of flags
+        raise InputError(f"{message} (see {self.prog}{variant} --help)")
 
     def _print_message(self, message: str, file: object = None) -> None:
         raise Answered(message)
@@ -117,7 +118,10 @@ def _add_problem(parser: _Parser, command: str) -> None:
         group.add_argument("--R", metavar="MATRIX", help=f"the {R}, given like Q (default 1)")
     end = "terminal" if command == "lqr" else "initial"
     value = group.add_mutually_exclusive_group()
-    value.add_argument(f"--{end}", dest="start", metavar="MATRIX", help=f"the {end} value of X (default 0)")
+    meaning = "X(T), which adds (E x(T))ᵀ X(T) (E x(T)) to the cost" if command == "lqr" else "X(0)"
+    value.add_argument(
+        f"--{end}", dest="start", metavar="MATRIX", help=f"the {end} value {meaning}; may be a number (default 0)"
+    )
     value.add_argument(
         f"--{end}-factor", dest="start_factor", metavar="MATRIX", help=f"a factor Z of the {end} value Z Zᵀ"
     )
@@ -314,7 +318,7 @@ def _add_assimilation(commands: _SubParsersAction[_Parser]) -> None:
     )
     group.add_argument("--Q", metavar="MATRIX", help="the intensity of the noise through B, or a number (default 1)")
     group.add_argument("--R", metavar="MATRIX", help="the covariance of the sensors' noise, or a number (default 1)")
-    group.add_argument("--t0", type=float, default=0.0, help="the start time (default 0)")
+    group.add_argument("--t0", type=float, help="the time at which --x0 and --initial hold (default 0)")
     group.add_argument("--x0", metavar="MATRIX", help="the mean of the initial state, or a number (default 0)")
     initial = group.add_mutually_exclusive_group()
     initial.add_argument(

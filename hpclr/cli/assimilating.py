@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from hpclr.cli.small_models import Input
 from hpclr.cli.solving import chosen_checkpoint, starting
 from hpclr.cli.summary import as_json
 from hpclr.errors import ConvergenceError, InputError
+from hpclr.io.formats.readings import AmbiguityWarning
 from hpclr.io.measurements import read_table
 from hpclr.linalg.lowrank import LowRank
 from hpclr.parallel.profile import Stopwatch
@@ -45,7 +47,7 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
     size, inputs = given.layout.size, given.inputs if arguments.with_inputs else 0
     if arguments.with_inputs and given.system.B is None:
         raise InputError("--with-inputs needs a system with B")
-    table = WORLD.on_root(read_table, arguments.data, given.outputs + inputs, arguments.time_unit)
+    table = WORLD.on_root(read_table, arguments.data, given.outputs, arguments.time_unit, inputs)
     y, u = np.hsplit(table.values, [given.outputs])
     spread = given.factor("initial_factor")
     options = {
@@ -54,10 +56,12 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
         "x0": float(arguments.x0) if arguments.x0 and is_number(arguments.x0) else given.factor("x0"),
         "X0": given.weight("initial", size) if spread is None else LowRank(spread),
         "u": u if inputs else None,
+        "t0": arguments.t0,
     }
     given.finish()
+    _warn_of_a_late_start(arguments, table.t)
     options = {name: value for name, value in options.items() if value is not None}
-    options |= {name: getattr(arguments, name) for name in ("t0", "smooth", "rtol", "variance_rtol")}
+    options |= {name: getattr(arguments, name) for name in ("smooth", "rtol", "variance_rtol")}
     try:
         with starting(checkpoint, early_signals):
             estimate = assimilate(
@@ -76,6 +80,18 @@ def _estimate(arguments: Namespace, early_signals: list[int]) -> tuple[Estimate,
     for path in dict.fromkeys(arguments.output):
         estimate.save(path, arguments.overwrite)
     return estimate, failure
+
+
+def _warn_of_a_late_start(arguments: Namespace, t: np.ndarray) -> None:
+    """A logger's clock may start anywhere, and the initial state would be forgotten before the first row."""
+    has_start = arguments.x0 or arguments.initial or arguments.initial_factor
+    if has_start and arguments.t0 is None and t[0] > t[-1] - t[0] > 0 and WORLD.rank == 0:
+        warnings.warn(
+            f"the initial state is taken to hold at t = 0, long before the table starts; if it belongs to the first "
+            f"row, pass --t0 {float(t[0])!r}, and otherwise --t0 0",
+            AmbiguityWarning,
+            stacklevel=1,
+        )
 
 
 def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> None:
@@ -99,7 +115,7 @@ def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> 
     )
     lines = {
         "system": f"{settings.get('system', 'one')} of {settings['states']:,} states",
-        "data": f"{seen.size:,} values of {white.size:,}, from t = {t[0]:g} to {t[-1]:g}{clock}",
+        "data": f"{seen.size:,} values of {white.size:,}, from t = {t[0]:.12g} to {t[-1]:.12g}{clock}",
         "estimate": f"{'smoothed' if settings['smooth'] else 'filtered'}, log-likelihood {estimate.log_likelihood:.8g}",
         "variance": settings.get("variance_error", 0) > 10 * settings["rtol"]
         and f"from random samples, with an error of {settings['variance_error']:.2g} of the whole field's norm",

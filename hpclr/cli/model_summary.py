@@ -59,10 +59,11 @@ def _reduced_lines(model: ReducedModel, size: str) -> dict[str, object]:
     band, values = model.settings.get("band"), model.hankel_values
     where = f" between the frequencies {band[0]:g} and {band[1]:g}" if band else ""
     lasting, first = int(np.isinf(values).sum()), values[np.isfinite(values)][:SHOWN_VALUES]
+    h2 = "infinite, as D is not zero" if model.D.any() else f"{model.h2_norm:.6g}"
     return {
         "model": size + f", of which {lasting} modes do not decay and are kept as they are" * bool(lasting),
         "error": f"{model.error:.2e} of the largest gain{where}",
-        "norms": not lasting and f"H∞ {model.hinf_norm:.6g}, H2 {model.h2_norm:.6g}",
+        "norms": not lasting and f"of the small model: H∞ {model.hinf_norm:.6g}, H2 {h2}",
         "hankel": ", ".join(f"{value:.6g}" for value in first) + ", …" * (len(first) + lasting < len(values)),
     }
 

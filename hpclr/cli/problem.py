@@ -162,11 +162,19 @@ class Problem:
             source = self._reader.open("reference", spec, "r", need=lambda shape: [*fits, (shape[0], outputs + 1)])
             self.reference = reference_from(self._reader.whole("reference"), source.label, outputs, self.t0)
 
+    def _start(self) -> float | LowRank | PETSc.Mat | None:
+        """The initial or the terminal value."""
+        spec, factor = self._arguments.start, self._arguments.start_factor
+        if factor:
+            return LowRank(self._factor(factor, f"{self._end}_factor"))
+        if spec and is_number(spec) and not WORLD.on_root(os.path.isfile, spec):
+            self._record[self._end] = float(spec)
+            return float(spec)
+        return spec and self._square(spec, self._end, "X0")
+
     def _equation(self) -> Equation:
         arguments, system, layout = self._arguments, self._system, self._layout
-        start = arguments.start and self._square(arguments.start, self._end, "X0")
-        if arguments.start_factor:
-            start = LowRank(self._factor(arguments.start_factor, f"{self._end}_factor"))
+        start = self._start()
         noise = [self._square(spec, f"noise_{index + 1}", "N") for index, spec in enumerate(arguments.noise)]
         if self._is_lqr:
             self._read_reference()

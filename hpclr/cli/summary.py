@@ -122,7 +122,7 @@ def _facts(summary: dict[str, Any]) -> list[str]:
 def _matrices(settings: dict[str, Any]) -> list[str]:
     read = [name.removesuffix("_shape") for name in settings if name.endswith("_shape")]
     shapes = {name: " ({} × {})".format(*settings[f"{name}_shape"]) for name in read}
-    names = dict.fromkeys([*"AEMDKBCQR", *sorted(read), "reference"])
+    names = dict.fromkeys([*"AEMDKBCQR", *sorted(read), "initial", "terminal", "terminal_Q", "reference"])
     return [f"{name} = {settings[name]}{shapes.get(name, '')}" for name in names if name in settings]
 
 
@@ -133,7 +133,7 @@ def _residual(residual: float, where: str, is_solved: bool) -> str:
 
 def _pole(is_open: bool, real: float, imaginary: float) -> str:
     pair = f" ± {abs(imaginary):.4g}i" if imaginary else ""
-    return f"{real:.4g}{pair}, the rightmost {'pole of A' if is_open else 'closed-loop pole'} that the check found"
+    return f"{real:.3g}{pair}, the rightmost {'pole of A' if is_open else 'closed-loop pole'} that the check found"
 
 
 def _table(summary: dict[str, Any]) -> list[str]:

@@ -27,11 +27,12 @@ class Table(NamedTuple):
     first_date: str  # which is the time 0; empty if the times are numbers
 
 
-def read_table(path: str, columns: int, time_unit: str | None) -> Table:
-    """Read a table with the time and `columns` further columns. Not collective.
+def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) -> Table:
+    """Read a table with the time, a column for each output, and one for each known input. Not collective.
 
     Dates become the time since the first date, in the `time_unit`.
     """
+    columns = outputs + inputs
     rows, is_comma_decimal = _cells(path)
     for _, row in rows:
         row[0] = NAMED_MONTH.sub(lambda m: f"{m[3]}-{MONTHS.index(m[2].lower()) + 1:02}-{int(m[1]):02}", row[0])
@@ -69,6 +70,8 @@ def read_table(path: str, columns: int, time_unit: str | None) -> Table:
         times.append(_date(time, f"{path}, line {line}") or number(time))
         if None in values[-1]:
             raise InputError(f"{path}, line {line}: {cells[values[-1].index(None)]!r} is not a number")
+        if not all(map(is_finite, cells[outputs:columns])):
+            raise InputError(f"{path}, line {line}: a known input is missing; only the outputs may have gaps")
         if not (is_finite(time) or DATE.fullmatch(time)) or type(times[-1]) is not type(times[0]):
             raise InputError(
                 f"{path}, line {line}: {time!r} is not a time; write all as numbers, or all as in 2024-12-31 18:00"

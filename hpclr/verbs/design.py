@@ -96,7 +96,8 @@ def lqr(
     cross : matrix, optional
         The d × m weight on products of states and inputs. MATLAB calls it N.
     terminal : number, LowRank or matrix, optional
-        The symmetric d × d weight on the final state, by default zero.
+        The symmetric d × d value X(T), by default zero. It weights E x(T), and not x(T). To add x(T)ᵀ F x(T) to the
+        cost, pass E⁻ᵀ F E⁻¹, or use `terminal_Q`.
     terminal_Q : number, vector or matrix, optional
         Adds e(T)ᵀ terminal_Q e(T) to the cost, so that y ends near its reference. It needs a finite T, and D = 0.
     reference : number, vector or function of t, optional

@@ -44,6 +44,17 @@ def test_small_matrices_can_be_typed(run):
         assert message in run(f"assimilate model.mat --data data.csv --R {typed}", status=2).err
 
 
+def test_a_clock_that_starts_late_is_pointed_out_with_the_flag_that_mends_it(run):
+    scipy.io.savemat("model.mat", {"A": A, "B": B, "C": C})
+    Path("data.csv").write_text("1700000000,1.5,-2\n1700000001,,3\n1700000003,,\n")
+    words = "assimilate model.mat --data data.csv --x0 3"
+    assert "pass --t0 1700000000.0," in run(words).err
+    printed = run(f"{words} --t0 1700000000.0 -o e.h5")
+    assert "t = 1700000000 to 1700000003" in printed.out and "warning" not in printed.err
+    expected = filters.estimate(A, B @ B.T, C, [0, 1, 3], Y, np.eye(2), np.full(2, 3.0), np.zeros((2, 2)))
+    assert np.allclose(hpclr.load("e.h5").mean, expected[0], atol=1e-6)
+
+
 def test_an_estimate_and_all_that_takes_its_file(run):
     scipy.io.savemat("model.mat", {"A": A, "B": B, "C": C})
     Path("data.csv").write_text("t,a,b,u\n0,1.5,-2,4\n1,,3,4\n3,,,4\n")
@@ -62,6 +73,7 @@ def test_an_estimate_and_all_that_takes_its_file(run):
         ("1,1,1\n0,1,1", "", "line 2: the times are out of order"),
         ("0,1,1,1", "", "3 values follow the time, but the system needs 2"),
         ("0,1,1\n1,1", "", "line 2: 1 values"),
+        ("0,1,1,4\n1,,1,", "--with-inputs", "line 2: a known input is missing"),
         ("0,1,x", "", "'x' is not a number"),
         ("0,1,1\nend,1,1", "", "'end' is not a time"),
         ("t,a,b\n,1,1\n2,1,1", "", "line 2: '' is not a time"),

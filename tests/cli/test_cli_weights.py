@@ -33,6 +33,16 @@ def test_the_gain_alone_for_a_weight_on_the_whole_state(run, method):
     assert set(np.load("k.npz")) == {"t", "converged", "gain"}
 
 
+def test_a_number_as_the_terminal_or_the_initial_value(run):
+    A, E, B, C = (getattr(command_line, name) for name in "AEBC")
+    start = 2 * np.eye(len(B))
+    X = dense.riccati(A.T, C.T @ C, B @ B.T, start, E.T)[-1]
+    found = run("lqr system.npz -T 1 --terminal 2 --json").json
+    assert found["gain_norm"][0] == pytest.approx(np.linalg.norm(B.T @ X @ E), rel=1e-5)
+    found = run("lyapunov system.npz -T 1 --initial 2 --json").json
+    assert found["trace"][-1] == pytest.approx(np.trace(dense.riccati(A, B @ B.T, None, start, E)[-1]), rel=1e-5)
+
+
 def test_a_residual_on_request(run):
     summary = run("lqr system.npz -T inf --method adi --rtol 1e-2 --residual 1e-10 --json").json
     assert summary["settings"]["method"] == "adi" and summary["residual"] < 1e-10

@@ -33,6 +33,7 @@ ENDLESS = "lyapunov system.npz -T 1 --method lie --steps 10000000 --rank 2 --Q m
         ("assimilate x --X0 1", "did you mean --initial?"),
         ("lqr x -t 1", "did you mean -T?"),
         ("lqr x -T 1 --ksp_type cg", "write -ksp_type"),
+        ("simulate x --controller k.mat --x0 1", "see hpclr simulate --controller FILE --help"),
         ("lqr x -T 1 --initial x", "--initial does not apply"),
         ("lyapunov x -T 1 -gain_only", "--gain-only does not apply"),
         ("lqr x -T 1 --times 1,x", "a list such as"),
