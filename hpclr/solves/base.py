@@ -15,7 +15,7 @@ class BaseSolver:
     __slots__ = ("_is_transposed", "__dict__")  # the first is all that a solver does not share with its `T`
 
     def __init__(self, accuracy: float) -> None:
-        self._is_transposed, self._accuracy = False, accuracy
+        self._is_transposed, self._accuracy, self._may_fail = False, accuracy, False
 
     @property
     def T(self: Solver) -> Solver:
@@ -43,3 +43,12 @@ class BaseSolver:
             yield
         finally:
             self._accuracy = usual
+
+    @contextlib.contextmanager
+    def allowed_to_fail(self) -> Iterator[None]:
+        """Within this context a solve that fails is an error at once, and no costlier kind of solver takes over."""
+        self._may_fail = True
+        try:
+            yield
+        finally:
+            self._may_fail = False

@@ -100,7 +100,7 @@ class PolynomialSolver(BaseSolver):
             except OutOfMemory as error:
                 shortage = error
             except _Failed:
-                if not self.is_iterative:
+                if self._may_fail or not self.is_iterative:
                     raise self._failure() from None
             if not (way := next((way for way in self._other_ways() if way not in self._tried), "")):
                 break

@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable
@@ -113,6 +114,7 @@ class _Loop:
         is_plain = frozen.drift is None and (frozen.form.definite or not self._loop.rank)
         self._may_grow = not (is_plain and self._is_dissipative(solver))
         self._relaxed = functools.partial(solver.aiming_at, 0.0 if self._may_grow else FOR_A_NORM)
+        self._allowed_to_fail = solver.allowed_to_fail
         # Without growth, the open loop damps as the closed one does, and its solves cost less.
         needs_loop = self._may_grow or (isinstance(basis, StructureBasis) and basis.has_undamped is not False)
         self._solver = self._loop if needs_loop else ClosedLoop(frozen.pencil, zero(frozen.layout), solver)
@@ -193,7 +195,9 @@ class _Loop:
             missing = search.growing_directions()
             missing = missing if is_steady else missing * frozen.excited[:, None]
         below = 0.0 if is_steady and not is_unstable else np.inf
-        with self._relaxed():
+        # A pole that decides nothing is not worth a factorisation, if multigrid fails beside it.
+        is_only_shown = not is_steady and missing is None
+        with self._relaxed(), self._allowed_to_fail() if is_only_shown else contextlib.nullcontext():
             pole, is_converged = search.rightmost(self._hints, self._loop, below, self._may_factorise)
         # The search counts on a vector that is random in the metric, which it cannot draw for an energy.
         is_complete = (search.is_complete and not isinstance(self._basis.metric, EnergyMetric)) or not self._may_grow

@@ -180,6 +180,22 @@ def test_multigrid_that_fails_gives_way_to_factors(cheap_cycles):
     assert not solver.is_iterative and solver.poles == [5.0, -1500.0]
 
 
+def test_a_pole_that_is_only_shown_is_not_worth_factors(cheap_cycles, monkeypatch):
+    monkeypatch.setattr(choice.Choice, "factors_would_have_paid", lambda *_: False)
+    solve = backends.MultigridSolver.solve
+    failures = []
+
+    def fail_in_the_spectrum(self, poles, *more):
+        return failures.append(poles) if poles.real.min() < 0 else solve(self, poles, *more)
+
+    system = hpclr.model("wind3d:n=8,wind=100")
+    expected = hpclr.lqr(system, T=0.1, method=hpclr.Dense()).gain(0)
+    monkeypatch.setattr(backends.MultigridSolver, "solve", fail_in_the_spectrum)
+    control = hpclr.lqr(system, T=0.1, method=hpclr.Projection())
+    assert failures and control.settings["linear_solver"] == OWN and control.rightmost_pole is None
+    assert dense.relative(control.gain(0), expected) < 1e-5
+
+
 def test_multigrid_that_is_asked_for_says_when_it_fails_and_goes_on(multigrid, monkeypatch):
     monkeypatch.setattr("hpclr.solves.ksp.MOST_ITERATIONS", 20)
     A, E = elements.convection(10, (0, 0, 0))
