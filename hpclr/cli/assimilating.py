@@ -102,8 +102,10 @@ def report_estimate(estimate: Estimate, paths: Sequence[str], is_json: bool) -> 
     summary: dict[str, Any] = {"converged": "message" not in settings, "kind": estimate.kind, "result": list(paths)}
     summary |= {"times": len(t), "measurements": seen.size, "log_likelihood": estimate.log_likelihood}
     summary |= {"innovation_rms": square**0.5, "innovation_correlation": correlation, "settings": settings}
+    worst = t[np.nan_to_num(np.abs(white)).max(axis=1, initial=0).argmax()]
+    too_large = f"the noises are larger than Q and R say, or the data have outliers; look first at t = {worst:.12g}"
     faults = {
-        "the noises are larger than Q and R say": (square - 1) * np.sqrt(seen.size / 2) > UNLIKELY,
+        too_large: (square - 1) * np.sqrt(seen.size / 2) > UNLIKELY,
         "the noises are smaller than Q and R say": (1 - square) * np.sqrt(seen.size / 2) > UNLIKELY,
         "the model misses something that lasts": correlation * np.sqrt(pairs.size) > UNLIKELY,
         "the filter follows the sensors' noise too closely": -correlation * np.sqrt(pairs.size) > UNLIKELY,

@@ -81,7 +81,7 @@ def loop_lines(loop: ClosedLoop) -> tuple[dict[str, object], list[str]]:
     lines = {
         "loop": f"{'stable' if loop.stable else 'UNSTABLE'} on the full model",
         "pole": f"{pole.real:.4g}{f' ± {pole.imag:.4g}i' * bool(pole.imag)}, the rightmost",
-        "cost": loop.stable and f"{loop.cost:.6g}",
+        "cost": loop.stable and f"{loop.cost:.6g}, the long-run mean under the noises W and V",
         "margin": loop.stable
         and f"disk {margin:.3g}: {factor} in gain, or {np.degrees(2 * np.arctan(margin / 2)):.0f}° in phase",
         "doubt": loop.doubt,

@@ -105,6 +105,9 @@ def _facts(summary: dict[str, Any]) -> list[str]:
         "system": settings.get("system"),
         "matrices": f"\n{'':<10}".join(_matrices(settings)),
         "damping": "rayleigh" in settings and "{:g} M + {:g} K is added".format(*settings["rayleigh"]),
+        "terminal": {"terminal", "terminal_factor"} & settings.keys()
+        and {"E", "M"} & settings.keys()
+        and "weights E x(T), and not x(T); --terminal-Q weights the outputs",
         "method": ", ".join(method),
         "status": status + ("; the gain only, and no X" if settings.get("gain_only") else ""),
         "residual": summary["residual"] is not None and _residual(summary["residual"], where, summary["converged"]),

@@ -17,6 +17,7 @@ SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86_400, "month": 2_629_746, "yea
 DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d.*))?|(\d\d?)\.(\d\d?)\.(\d{4})(?:[T ](\d.*))?")
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(MONTHS)})[- ](\d{{4}})\b", re.IGNORECASE)  # as MATLAB writes dates
+CLOCK = re.compile(r"\d\d?:\d\d\S*")
 UNCLEAR_DATE = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b.*")
 
 
@@ -34,8 +35,11 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
     """
     columns = outputs + inputs
     rows, is_comma_decimal = _cells(path)
+    has_clock_column = False
     for _, row in rows:
         row[0] = NAMED_MONTH.sub(lambda m: f"{m[3]}-{MONTHS.index(m[2].lower()) + 1:02}-{int(m[1]):02}", row[0])
+        if len(row) > 1 and DATE.fullmatch(row[0]) and CLOCK.fullmatch(row[1]):
+            row[:2], has_clock_column = [f"{row[0]} {row[1]}"], True
 
     def number(cell: str) -> float | None:
         try:
@@ -56,7 +60,7 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
     )
     if first is None:
         raise InputError(f"{path} has no row that starts with a time")
-    names = next((row[1 : columns + 1] for _, row in rows[:first] if len(row) > columns), [])
+    names = next((row[1 + has_clock_column :][:columns] for _, row in rows[:first] if len(row) > columns), [])
     times, values = [], []
     for line, (time, *cells) in rows[first:]:
         if not cells or all(not cell for cell in cells):  # a time alone asks for a forecast
@@ -64,7 +68,8 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
         if len(cells) < columns or any(cells[columns:]):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} values follow the time, but the system needs {columns}"
-                + "; remove the other columns, or pass --with-inputs if they are known inputs" * (len(cells) > columns)
+                + "; remove the other columns" * (len(cells) > columns)
+                + ", or pass --with-inputs if they are known inputs" * (len(cells) > columns and not inputs)
             )
         values.append(list(map(number, cells[:columns])))
         times.append(_date(time, f"{path}, line {line}") or number(time))

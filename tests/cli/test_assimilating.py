@@ -20,6 +20,7 @@ TABLES = [
     "date\ta\tb\n2024-02-28\t1.5\t-2\n2024-02-29\t\t3\n2024-03-02\t\t\n",
     "2024-02-28 6:00 1.5 -2\n2024-02-29 06:00:00 - 3\n2024-03-02T07:00+01:00 - -\n",
     "Time,a,b\n28-Feb-2024 23:00:00,1.5,-2\n29-Feb-2024 23:00:00,NaN,3\n02-Mar-2024 23:00:00,NaN,NaN\n",
+    "Datum;Zeit;a;b\n28.02.2024;23:50:00;1,5;-2\n29.02.2024;23:50;;3\n02.03.2024;23:50:00;;\n",
     "28.02.2024;1,5;-2\n29.02.2024;#N/A;3\n2.3.2024;;\n",
 ]
 
@@ -30,6 +31,7 @@ def test_tables_as_people_save_them(text, encoding, tmp_path):
     (path := tmp_path / "table.csv").write_bytes(text.encode(encoding).replace(b"\xff\xfe" * 2, b"\xff\xfe"))
     table = read_table(path, 2, "day" if "2024" in text else None)
     assert np.array_equal(table.t, [0, 1, 3]) and np.array_equal(table.values, Y, equal_nan=True)
+    assert table.names[1:] in ([], ["b"], ["0.5"])
 
 
 def test_small_matrices_can_be_typed(run):
@@ -53,6 +55,12 @@ def test_a_clock_that_starts_late_is_pointed_out_with_the_flag_that_mends_it(run
     assert "t = 1700000000 to 1700000003" in printed.out and "warning" not in printed.err
     expected = filters.estimate(A, B @ B.T, C, [0, 1, 3], Y, np.eye(2), np.full(2, 3.0), np.zeros((2, 2)))
     assert np.allclose(hpclr.load("e.h5").mean, expected[0], atol=1e-6)
+
+
+def test_an_outlier_is_pointed_out(run):
+    scipy.io.savemat("model.mat", {"A": A, "B": B, "C": C})
+    Path("data.csv").write_text("1,0.1,0.2\n7,0.3,-999\n15,0.2,\n")
+    assert "outliers; look first at t = 7" in run("assimilate model.mat --data data.csv").out
 
 
 def test_an_estimate_and_all_that_takes_its_file(run):

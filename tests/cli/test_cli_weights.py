@@ -39,8 +39,17 @@ def test_a_number_as_the_terminal_or_the_initial_value(run):
     X = dense.riccati(A.T, C.T @ C, B @ B.T, start, E.T)[-1]
     found = run("lqr system.npz -T 1 --terminal 2 --json").json
     assert found["gain_norm"][0] == pytest.approx(np.linalg.norm(B.T @ X @ E), rel=1e-5)
+    assert "weights E x(T), and not x(T)" in run("lqr system.npz -T 1 --terminal 2").out
     found = run("lyapunov system.npz -T 1 --initial 2 --json").json
     assert found["trace"][-1] == pytest.approx(np.trace(dense.riccati(A, B @ B.T, None, start, E)[-1]), rel=1e-5)
+
+
+def test_without_outputs_the_terminal_weight_is_on_the_state_itself(run):
+    A, E, B = command_line.A, command_line.E, command_line.B
+    inverse = np.linalg.inv(E)
+    X = dense.riccati(A.T, np.eye(len(B)), B @ B.T, 2 * inverse.T @ inverse, E.T)[-1]
+    found = run("lqr system.npz --C none -T 1 --terminal-Q 2 --json").json
+    assert found["gain_norm"][0] == pytest.approx(np.linalg.norm(B.T @ X @ E), rel=1e-5)
 
 
 def test_a_residual_on_request(run):
