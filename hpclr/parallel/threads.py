@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import os
 import re
@@ -50,9 +51,7 @@ def thread_limit(sharers: Sharers) -> Iterator[None]:
         if not any(map(_runs_on_openmp, pools.select(user_api="blas").lib_controllers)):
             for pool in pools.select(user_api="openmp").lib_controllers:
                 if pool.get_num_threads() < CHOLMOD_THREADS:  # only this setting refuses them
-                    library = getattr(pool, "dynlib", None) or pool._dynlib
-                    stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
-                    library.omp_set_max_active_levels(0)
+                    _set_active_levels(stack, _library(pool), 0)
         yield
 
 
@@ -65,7 +64,12 @@ def borrowing(cores: set[int], threads: int) -> Iterator[None]:
             with contextlib.suppress(OSError):  # a cgroup may forbid it, or the thread may have ended
                 os.sched_setaffinity(thread, cores)
         pools, threads = _thread_pools(len(sys.modules)), min(threads, len(allowed_cores()))
-        with pools.limit(limits=threads, user_api="blas"):
+        with contextlib.ExitStack() as stack:
+            # An OpenBLAS on OpenMP waits for ever if it gets fewer threads than it was promised.
+            for openmp in map(_library, pools.select(user_api="openmp").lib_controllers):
+                _set_active_levels(stack, openmp, max(openmp.omp_get_max_active_levels(), 1))
+                threads = 1 if openmp.omp_get_dynamic() else min(threads, openmp.omp_get_thread_limit())
+            stack.enter_context(pools.limit(limits=threads, user_api="blas"))
             yield
     finally:
         for thread in _own_threads():
@@ -76,6 +80,16 @@ def borrowing(cores: set[int], threads: int) -> Iterator[None]:
 def lendable_threads(sharers: Sharers) -> float:
     """How many threads this rank would leave idle. Under a `ulimit`, none: their buffers might not fit."""
     return 0 if has_ulimit() else min(_asked("openblas") or 1, core_fraction(sharers))
+
+
+def _library(pool: LibController) -> ctypes.CDLL:
+    return getattr(pool, "dynlib", None) or pool._dynlib
+
+
+def _set_active_levels(stack: contextlib.ExitStack, openmp: ctypes.CDLL, levels: int) -> None:
+    """Allow so many nested parallel regions until the stack closes. With 0, every region has one thread."""
+    stack.callback(openmp.omp_set_max_active_levels, openmp.omp_get_max_active_levels())
+    openmp.omp_set_max_active_levels(levels)
 
 
 def _own_threads() -> list[int]:

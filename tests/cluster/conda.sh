@@ -7,7 +7,7 @@ set -euo pipefail
 tests=(
     tests/linalg tests/small tests/solves/test_{shifted,multigrid}.py tests/exponential/test_exponential.py
     tests/methods/test_textbook.py tests/io/test_{formats,export}.py tests/storage/test_checkpoint.py
-    tests/cli/test_{cli,small_models}.py
+    tests/cli/test_{cli,small_models}.py tests/parallel/test_threads.py
 )
 
 install_and_test() {

@@ -72,6 +72,20 @@ def test_large_dense_work_gets_the_cores_of_the_ranks_that_wait():
     assert WORLD.dense_order == 0
 
 
+def test_openmp_gives_the_threads_that_blas_is_lent():
+    """An OpenBLAS on OpenMP hangs in a product otherwise."""
+    libraries = list(
+        map(threads._library, threadpoolctl.ThreadpoolController().select(user_api="openmp").lib_controllers)
+    )
+    if not libraries:
+        pytest.skip("no library uses OpenMP")
+    with threads.thread_limit({}):
+        with threads.borrowing(os.sched_getaffinity(0), 2):
+            assert all(library.omp_get_max_active_levels() for library in libraries)
+            assert (np.ones((600, 600)) @ np.ones((600, 600)) == 600).all()
+        assert not any(library.omp_get_max_active_levels() for library in libraries)
+
+
 def test_threads_stay_within_the_cores_and_the_affinity(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "64")
     assert max(counts_in_a_solve(4).values()) <= max(os.cpu_count() // WORLD.size, 1)
