@@ -71,6 +71,15 @@ def test_bad_input_is_not_requeued():
     assert Path(f"slurm-{job}.out").read_text().count("hpclr: error") == 1
 
 
+def test_a_launch_that_fails_is_no_success_and_keeps_the_checkpoint():
+    job = submit("requeue", "-n 2 --hold", *SHORT)
+    (checkpoint := Path(f"checkpoint-{job}.h5")).touch()
+    (Path(os.environ["SLURM_CONF"]).parent / "tmp" / f"spmix_appdir_0_{job}.0").mkdir()  # as a killed job leaves it
+    slurm("scontrol", "release", job)
+    assert exit_codes(job) == ["1:0"] and checkpoint.exists()
+    assert "did not start hpclr" in Path(f"slurm-{job}.out").read_text()
+
+
 def ranks_of(job):
     listed = [line.split() for line in slurm("scontrol", "listpids", job).splitlines()[1:]]
     ranks = [int(line[0]) for line in listed if line[2] == "0" and line[3].isdigit()]

@@ -15,7 +15,7 @@ ip address add 127.0.0.2/32 dev spare
 state=$(mktemp -d)
 trap 'rm -rf "$state"' EXIT
 chmod 755 "$state"
-mkdir "$state/controller" "$state/node"
+mkdir "$state/controller" "$state/node" "$state/tmp"
 export SLURM_CONF=$state/slurm.conf
 cat >"$SLURM_CONF" <<CONF
 ClusterName=test
@@ -24,6 +24,7 @@ SlurmUser=root
 AuthInfo=socket=$state/munge.socket,cred_expire=10
 StateSaveLocation=$state/controller
 SlurmdSpoolDir=$state/node
+TmpFS=$state/tmp
 SlurmctldPidFile=$state/slurmctld.pid
 SlurmdPidFile=$state/slurmd.pid
 ProctrackType=proctrack/linuxproc
