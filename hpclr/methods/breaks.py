@@ -43,13 +43,13 @@ def edges_of(start: float, stop: float, breaks: Iterable[float], latest: float) 
     return [*edges, stop]
 
 
-def _looks(task: Task) -> np.ndarray:
+def looks(task: Task) -> np.ndarray:
     return task.start + task.span * (np.arange(LOOKS) + GENERIC) / LOOKS
 
 
 def breaks_of(function: Callable[[float], np.ndarray], task: Task, name: str) -> list[float]:
     """Collective. The jumps and kinks of a function with few entries, and perhaps some times at which it is smooth."""
-    demands = Demands(lambda length: max(task.accuracy.of_data, TIGHTEST), _looks(task), np.zeros(0), 0.0)
+    demands = Demands(lambda length: max(task.accuracy.of_data, TIGHTEST), looks(task), np.zeros(0), 0.0)
     fit = Fitter(function, demands, task.form.team.agree, name).fit([task.start, *task.jumps, task.times[-1]])
     return list(fit.edges[1:-1])
 
@@ -61,7 +61,7 @@ def has_pole(function: Callable[[float], np.ndarray], t: float, task: Task) -> b
         if task.start < times[0] < task.times[-1]:
             sizes = np.array([np.abs(function(s)).max() for s in times])
             if (sizes[1:] > POLE_GROWTH * sizes[:-1]).all():
-                return sizes[-1] > POLE_GROWTH * max(np.abs(function(s)).max() for s in _looks(task))
+                return sizes[-1] > POLE_GROWTH * max(np.abs(function(s)).max() for s in looks(task))
     return False
 
 

@@ -22,6 +22,7 @@ from hpclr.linalg.block import Block, join
 from hpclr.linalg.lowrank import LowRank, truncate, zero
 from hpclr.methods.projection.expansion import Expander, Expansion
 from hpclr.methods.projection.measure import Norms
+from hpclr.methods.pulses import with_all_jumps
 from hpclr.small.general import Series
 from hpclr.small.steps import GENERIC
 from hpclr.small.two_sided import TwoSided
@@ -66,14 +67,16 @@ class TwoSidedProblem:
         stiff = [stiff_part(*pair)(self._typical) for pair in zip(self.sides, self._shares, strict=True)]
         self.spaces = [KrylovSpace(pencil, Metric(pencil), most, task.span) for pencil in stiff[: 2 - form.symmetric]]
         self.rate = form.team.agree(sum(space.pencil.radius for space in self.spaces))
+        self.source = compact(source_in_factors(task, task.start, most))
+        self.X0 = self._initial_value(most)
+        if form.entrywise:  # the expansions find the jumps of the coefficients
+            self.task = with_all_jumps(task, self.X0)
         self._expansions: dict[Coefficient[Pencil], Expansion] = {}
         self.factors = [
             [self._expanded(self.sides[side].pencil, side, "AB"[side])]
             + [self._expanded(term.factors[side], side, "a factor of a product") for term in form.products]
             for side in range(2)
         ]
-        self.source = compact(source_in_factors(task, task.start, most))
-        self.X0 = self._initial_value(most)
         for side, space in enumerate(self.spaces):
             served = self.factors if form.symmetric else [self.factors[side]]
             pencils = [pencil for parts in served for part in parts for pencil in part.snapshots]

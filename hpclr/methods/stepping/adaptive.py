@@ -24,6 +24,7 @@ from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.base import Output, Run, Step
 from hpclr.methods.breaks import TIGHTEST, coefficient_breaks
 from hpclr.methods.gain_curve import GainCurve, GainTracer
+from hpclr.methods.pulses import with_all_jumps
 from hpclr.methods.stepping.collapse import Collapse, collapse, physical_time
 from hpclr.methods.stepping.rank import RankWatch
 from hpclr.methods.stepping.released import from_own_units
@@ -74,9 +75,11 @@ class AdaptiveSteps(Run):
     def __init__(self, task: Task, make_scheme: Callable[[Task], Scheme]) -> None:
         super().__init__(task)
         self._scaling, self._make_scheme = task.form.scaling, make_scheme
-        self._scheme = scheme = make_scheme(task)
-        self.details, self._watch = scheme.details, RankWatch(task)
+        scheme = make_scheme(task)
         self._X0, self._lost_at_start = initial_state(task, scheme.most)
+        self.task = with_all_jumps(task, self._X0)
+        self._scheme = scheme if self.task.jumps == task.jumps else make_scheme(self.task)
+        self.details, self._watch = self._scheme.details, RankWatch(task)
         # What is cut off now must still be negligible after the stiff part has amplified it.
         sides = dict.fromkeys(side for side in (task.form.left, task.form.right) if not side.propagator)
         growth = max((growth_of(side.pencil(task.start), task.span) for side in sides), default=1.0)
@@ -148,7 +151,7 @@ class AdaptiveSteps(Run):
         return min(rtol, LOOSEST * looser * self._tightening), self.task.atol * factor
 
     def _step(self, track: _Track, target: float, fine: bool) -> tuple[_Track, float]:
-        """One accepted step towards `target` but across no named jump, and its estimated relative error."""
+        """One accepted step towards `target` but across no jump, and its estimated relative error."""
         task, scheme = self.task, self._scheme
         rtol, atol = self._tolerances(fine)
         shortest = SHORTEST_STEP * max(task.span, abs(track.t))

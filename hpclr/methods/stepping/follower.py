@@ -17,7 +17,7 @@ from hpclr.linalg.block import Block, zeros
 from hpclr.linalg.lowrank import LowRank
 from hpclr.methods.stepping.scheme import MOST_COLUMNS
 
-SURVEYS = 4  # over the span, and one more after each named jump
+SURVEYS = 4  # over the span, and one more after each jump
 
 
 class Follower:
