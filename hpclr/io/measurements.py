@@ -6,13 +6,16 @@ import csv
 import datetime
 import re
 import unicodedata
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from hpclr.errors import InputError
+from hpclr.io.formats.readings import AmbiguityWarning
 
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+MISSING_CODE = re.compile(r"(-999|9999)9*([.,](0*|9+))?")  # as loggers write, but it may be a reading
 SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86_400, "month": 2_629_746, "year": 31_556_952}
 DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d.*))?|(\d\d?)\.(\d\d?)\.(\d{4})(?:[T ](\d.*))?")
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -74,7 +77,8 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
         values.append(list(map(number, cells[:columns])))
         times.append(_date(time, f"{path}, line {line}") or number(time))
         if None in values[-1]:
-            raise InputError(f"{path}, line {line}: {cells[values[-1].index(None)]!r} is not a number")
+            cell = cells[values[-1].index(None)]
+            raise InputError(f"{path}, line {line}: {cell!r} is not a number; for a missing value, write NaN")
         if not all(map(is_finite, cells[outputs:columns])):
             raise InputError(f"{path}, line {line}: a known input is missing; only the outputs may have gaps")
         if not (is_finite(time) or DATE.fullmatch(time)) or type(times[-1]) is not type(times[0]):
@@ -83,6 +87,7 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
             )
         if len(times) > 1 and times[-1] < times[-2]:  # type: ignore[operator]
             raise InputError(f"{path}, line {line}: the times are out of order, since {time} is before the row above")
+    _warn_of_codes(path, rows[first:])
     if not isinstance(start := times[0], datetime.datetime):
         if time_unit:
             raise InputError(f"--time-unit is for dates, but the times in {path} are numbers")
@@ -91,6 +96,17 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
         raise InputError(f"{path} has dates; name the model's unit of time with --time-unit {'|'.join(SECONDS)}")
     elapsed = np.array([(time - start).total_seconds() for time in times])  # type: ignore[operator, union-attr]
     return Table(elapsed / SECONDS[time_unit], np.array(values), names, rows[first][1][0])
+
+
+def _warn_of_codes(path: str, rows: list[tuple[int, list[str]]]) -> None:
+    if codes := [(line, cell) for line, row in rows for cell in row[1:] if MISSING_CODE.fullmatch(cell)]:
+        line, cell = codes[0]
+        warnings.warn(
+            f"{path}, line {line}: {cell} is taken as a reading; if it marks a missing value, replace it by NaN "
+            f"(cells like it: {len(codes)})",
+            AmbiguityWarning,
+            stacklevel=1,
+        )
 
 
 def _cells(path: str) -> tuple[list[tuple[int, list[str]]], bool]:

@@ -60,7 +60,8 @@ def test_a_clock_that_starts_late_is_pointed_out_with_the_flag_that_mends_it(run
 def test_an_outlier_is_pointed_out(run):
     scipy.io.savemat("model.mat", {"A": A, "B": B, "C": C})
     Path("data.csv").write_text("1,0.1,0.2\n7,0.3,-999\n15,0.2,\n")
-    assert "outliers; look first at t = 7" in run("assimilate model.mat --data data.csv").out
+    printed = run("assimilate model.mat --data data.csv")
+    assert "outliers; look first at t = 7" in printed.out and "line 2: -999 is taken as a reading" in printed.err
 
 
 def test_an_estimate_and_all_that_takes_its_file(run):
