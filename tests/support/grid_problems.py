@@ -132,7 +132,10 @@ def problem(seed, largest=90, steady=False, comm=None):
             operator = sum(scipy.sparse.kron(C, D) for C, D in [(A, F), (E, B), *products])
             return [scipy.sparse.linalg.spsolve(operator.tocsc(), -whole(Q).ravel()).reshape(X0.shape)]
         tolerances = {"rtol": 1e-10, "atol": 1e-12 * size, "first_step": 1e-4}
-        path = scipy.integrate.solve_ivp(slope, (start, times[-1]), whole(X0).ravel(), "DOP853", times, **tolerances)
-        return list(path.y.T.reshape(-1, *X0.shape))
+        states = [whole(X0).ravel()]
+        for span in zip([start, *times], times, strict=False):  # between its steps, DOP853 is far less accurate
+            path = span[0] < span[1] and scipy.integrate.solve_ivp(slope, span, states[-1], "DOP853", **tolerances)
+            states.append(path.y[:, -1] if path else states[-1])
+        return [state.reshape(X0.shape) for state in states[1:]]
 
     return Problem(equation, (start, np.inf if steady else start + rng.uniform(0.3, 1.5)), reference, features)
