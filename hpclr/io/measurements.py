@@ -22,6 +22,7 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(MONTHS)})[- ](\d{{4}})\b", re.IGNORECASE)  # as MATLAB writes dates
 CLOCK = re.compile(r"\d\d?:\d\d\S*")
 UNCLEAR_DATE = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b.*")
+TIME_FORMS = "write all as numbers, or all as in 2024-12-31 18:00"
 
 
 class Table(NamedTuple):
@@ -66,6 +67,8 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
     names = next((row[1 + has_clock_column :][:columns] for _, row in rows[:first] if len(row) > columns), [])
     times, values = [], []
     for line, (time, *cells) in rows[first:]:
+        if not (is_finite(time) or DATE.fullmatch(time) or UNCLEAR_DATE.fullmatch(time)):
+            raise InputError(f"{path}, line {line}: {time!r} is not a time; {TIME_FORMS}, and keep headers at the top")
         if not cells or all(not cell for cell in cells):  # a time alone asks for a forecast
             cells = [""] * columns
         if len(cells) < columns or any(cells[columns:]):
@@ -81,10 +84,8 @@ def read_table(path: str, outputs: int, time_unit: str | None, inputs: int = 0) 
             raise InputError(f"{path}, line {line}: {cell!r} is not a number; for a missing value, write NaN")
         if not all(map(is_finite, cells[outputs:columns])):
             raise InputError(f"{path}, line {line}: a known input is missing; only the outputs may have gaps")
-        if not (is_finite(time) or DATE.fullmatch(time)) or type(times[-1]) is not type(times[0]):
-            raise InputError(
-                f"{path}, line {line}: {time!r} is not a time; write all as numbers, or all as in 2024-12-31 18:00"
-            )
+        if type(times[-1]) is not type(times[0]):
+            raise InputError(f"{path}, line {line}: {time!r} is not a time like those above; {TIME_FORMS}")
         if len(times) > 1 and times[-1] < times[-2]:  # type: ignore[operator]
             raise InputError(f"{path}, line {line}: the times are out of order, since {time} is before the row above")
     _warn_of_codes(path, rows[first:])

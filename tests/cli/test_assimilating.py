@@ -85,6 +85,7 @@ def test_an_estimate_and_all_that_takes_its_file(run):
         ("0,1,1,4\n1,,1,", "--with-inputs", "line 2: a known input is missing"),
         ("0,1,x", "", "'x' is not a number"),
         ("0,1,1\nend,1,1", "", "'end' is not a time"),
+        ("0,1,1\nLogger 7,SN 4711\n2,1,1", "", "line 2: 'Logger 7' is not a time"),
         ("t,a,b\n,1,1\n2,1,1", "", "line 2: '' is not a time"),
         ("45293,1,1", "--time-unit day", "are numbers"),
         ("2024-01-01,1,1", "", "--time-unit"),
