@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpclr.accuracy import ROUNDING
-from hpclr.equations.base import Form
 from hpclr.equations.custom import Custom
 from hpclr.equations.entrywise import EntrywiseTerm
 from hpclr.equations.side import Side
@@ -27,9 +27,10 @@ Sketch = Callable[[float], np.ndarray]
 
 def with_all_jumps(task: Task, X0: LowRank) -> Task:
     """Collective. The task with the jumps and kinks that the user has not named. A user's G is searched at X₀."""
-    for sketch in _sketches(task.form, X0):
-        with contextlib.suppress(NotFinite), np.errstate(all="ignore"):  # X may never be X₀ at a later time
-            task = replace(task, jumps=tuple(_breaks(functools.cache(sketch), task)))
+    with np.errstate(all="ignore"):
+        for sketch in _sketches(task, X0):
+            with contextlib.suppress(NotFinite):  # X may never be X₀ at a later time
+                task = replace(task, jumps=tuple(_breaks(functools.cache(sketch), task)))
     return task
 
 
@@ -47,8 +48,9 @@ def _breaks(sketch: Sketch, task: Task) -> list[float]:
         return sorted({*task.jumps, *looks(task)})
 
 
-def _sketches(form: Form, X0: LowRank) -> Iterator[Sketch]:
+def _sketches(task: Task, X0: LowRank) -> Iterator[Sketch]:
     """For each part of the equation that may vary, a few random combinations of its entries."""
+    form = task.form
     left, right = (random_block(side.layout, 2, seed=33) for side in (form.left, form.right))
 
     def of_side(side: Side, t: float) -> np.ndarray:
@@ -67,19 +69,44 @@ def _sketches(form: Form, X0: LowRank) -> Iterator[Sketch]:
     typical = X0 if X0.norm() else generic
     for term in form.terms:
         if isinstance(term, EntrywiseTerm):
-            yield _on_a_lattice(term, typical, left, right)
+            yield from _lattices(task, term, typical, left, right)
         elif term.depends_on_time:
             yield functools.partial(of_term, term, typical if isinstance(term, Custom) else generic)
 
 
-def _on_a_lattice(term: EntrywiseTerm, X: LowRank, left: Block, right: Block) -> Sketch:
-    rows, columns = (np.unique(np.linspace(0, side.shape[0] - 1, LOOKS + 1).astype(int)) for side in (X.U, X.V))
-    entries = rows_of(X.U, rows) @ X.S @ rows_of(X.V, columns).T
-    L, R = rows_of(left, rows), rows_of(right, columns)
+def _lattices(task: Task, term: EntrywiseTerm, X: LowRank, left: Block, right: Block) -> Iterator[Sketch]:
+    """A sketch of f on some rows and columns, unless it is found not to depend on time.
 
-    def at(t: float) -> np.ndarray:
-        with X.U.layout.team.together():
-            values = term.values(t, entries.copy(), rows, columns)  # f may work in place
-        return (L.T @ values @ R).ravel()
+    A narrow source can lie between those lines. So at each test time the lattice is shifted, and the lines on which f
+    has changed most are kept.
+    """
+    team, sizes = task.form.team, task.form.shape
+    strides = [math.ceil(size / LOOKS) for size in sizes]
 
-    return at
+    def lattice(shifts: Sequence[int]) -> list[np.ndarray]:
+        return [
+            np.union1d(range(k % step, n, step), [0, n - 1]) for k, step, n in zip(shifts, strides, sizes, strict=True)
+        ]
+
+    def on(rows: np.ndarray, columns: np.ndarray) -> Callable[[float], np.ndarray]:
+        entries = rows_of(X.U, rows) @ X.S @ rows_of(X.V, columns).T
+
+        def at(t: float) -> np.ndarray:
+            with team.together():
+                values = term.values(t, entries.copy(), rows, columns)  # f may work in place
+            return values
+
+        return at
+
+    changed = []
+    for k, t in enumerate(looks(task)):
+        rows, columns = lattice([k, k + k // strides[0]])
+        f = on(rows, columns)
+        with contextlib.suppress(NotFinite):
+            change = np.abs(f(t) - f(task.start))
+            i, j = np.unravel_index(change.argmax(), change.shape)
+            changed += [(rows[i], columns[j])] if change.any() else []
+    if changed := team.agree(changed):
+        rows, columns = map(np.union1d, lattice([0, 0]), np.transpose(changed))
+        L, f, R = rows_of(left, rows), on(rows, columns), rows_of(right, columns)
+        yield lambda t: (L.T @ f(t) @ R).ravel()

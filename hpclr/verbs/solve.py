@@ -87,9 +87,10 @@ def solve(
         The output times: a number of equal intervals, or an ascending list, to which t0 and T are added. Times that
         differ only by rounding count as one.
     jumps : list of numbers, optional
-        The times at which a coefficient or G has a jump or a kink. hpclr finds them by itself, but can miss a pulse
-        that is shorter than a hundredth of the span. It tries G on X0 only, and an `Entrywise` term on about
-        100 × 100 points. A method with a fixed number of steps ignores this list.
+        The times at which a coefficient or G has a jump or a kink. Always name both ends of a pulse. hpclr searches
+        for the others, but can miss a pulse without warning: one that is shorter than a hundredth of the span, that
+        covers less than a hundredth of a side of the grid, or that has no effect at X0. A method with a fixed number
+        of steps ignores this list.
     callback : callable, optional
         Called as ``callback(step)`` after each step. See docs/python.md#watching-a-run.
     checkpoint, progress : optional

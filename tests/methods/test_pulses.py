@@ -68,6 +68,20 @@ def test_a_smooth_pulse_is_found_beside_a_huge_boundary_term():
     assert error(sylvester(Entrywise(f), A), expected) < 3 * RTOL
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(("n", "length"), [(120, 0.05), (300, 0.1)])
+def test_a_longer_pulse_is_found_in_a_single_cell(n, length):
+    rng = np.random.default_rng(n)
+    for row, column, start in zip(*rng.integers(n, size=(2, 3)), rng.uniform(0.4, 0.85, 3), strict=True):
+
+        def f(t, X, i, j, row=row, column=column, start=start):
+            return np.sin(t) + 10 / length * (start < t < start + length) * (i == row) * (j == column)
+
+        expected = np.full((n, n), 2 - np.cos(1))
+        expected[row, column] += 10
+        assert error(hpclr.Sylvester(0, 0, Entrywise(f), X0=np.ones((n, n))), expected) < 3 * RTOL
+
+
 def test_a_pulse_that_multiplies_x_is_found_from_a_start_at_zero():
     pulse = box(0.55)
     equation = hpclr.Sylvester(0, 0, Entrywise(lambda t, X, i, j: 1 - pulse(t) * X), X0=np.zeros((4, 3)))
