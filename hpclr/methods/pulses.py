@@ -16,7 +16,7 @@ from hpclr.equations.entrywise import EntrywiseTerm
 from hpclr.equations.side import Side
 from hpclr.equations.task import Task
 from hpclr.equations.terms import Term
-from hpclr.errors import ConvergenceError, NotFinite
+from hpclr.errors import ConvergenceError, InputError, NotFinite
 from hpclr.linalg.block import Block, random_block
 from hpclr.linalg.interpolation import rows_of
 from hpclr.linalg.lowrank import LowRank
@@ -29,7 +29,7 @@ def with_all_jumps(task: Task, X0: LowRank) -> Task:
     """Collective. The task with the jumps and kinks that the user has not named. A user's G is searched at X₀."""
     with np.errstate(all="ignore"):
         for sketch in _sketches(task, X0):
-            with contextlib.suppress(NotFinite):  # X may never be X₀ at a later time
+            with contextlib.suppress(NotFinite, InputError):  # G need not hold for X₀ later; the steps judge that
                 task = replace(task, jumps=tuple(_breaks(functools.cache(sketch), task)))
     return task
 

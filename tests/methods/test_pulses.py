@@ -105,3 +105,16 @@ def test_a_reaction_is_tried_only_on_values_like_its_own():
 
     equation = hpclr.Sylvester(0, 0, Entrywise(f), X0=np.full((4, 3), 300.0))
     assert error(equation, np.full((4, 3), 300 * np.exp(-0.05))) < 3 * RTOL
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["function", "entrywise"])
+def test_a_g_that_cannot_take_the_initial_value_later_is_still_solved(kind):
+    """X = 1 + t, but the root is not real for X(0) after t = 0.5."""
+    G = {
+        "function": lambda t, X: np.sqrt(2 * (X.toarray() - t) - 1),
+        "entrywise": Entrywise(lambda t, X, i, j: np.sqrt(2 * (X - t) - 1)),
+    }[kind]
+    with np.errstate(invalid="ignore"):
+        solution = hpclr.solve(hpclr.Sylvester(0, 0, G, X0=np.ones((4, 3))), (0, 1), rtol=RTOL)
+    assert dense.relative(solution[-1].toarray(), np.full((4, 3), 2.0)) < 3 * RTOL
