@@ -116,8 +116,8 @@ class Stability:
 
 
 def _opposite(modes: list[Eigenvalue]) -> float:
-    """The line that the other side's eigenvalues must stay left of."""
-    return -max((mode.value.real for mode in modes), default=0.0)
+    """The line that the other side's eigenvalues must stay left of. Rounding may have made a mode seem to decay."""
+    return -max([0.0, *(mode.value.real + (mode.error if mode.is_sharp else 0.0) for mode in modes)])
 
 
 def _rightmost(H: np.ndarray) -> complex:

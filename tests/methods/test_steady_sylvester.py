@@ -88,6 +88,7 @@ UNSTEADY = {
     "growth": (dense.laplacian(70), shifted(dense.laplacian(50), 25), r"-9\.86\d* and B the eigenvalue 15\.13"),
     "singular": (neumann(40), neumann(30), "eigenvalue 0 and B the eigenvalue 0, .* to working precision"),
     "undamped": (scipy.sparse.block_diag([ROTATION, A]), np.zeros((1, 1)), "0 ± 2i and B the eigenvalue 0,"),
+    "damped by rounding": (scipy.sparse.block_diag([ROTATION - 1e-15 * np.eye(2), A]), np.zeros((1, 1)), "0 ± 2i"),
     "unexcited": (scipy.sparse.block_diag([A, [[40.0]]]), B, "A has the eigenvalue 40 and B"),
 }
 
