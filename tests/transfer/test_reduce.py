@@ -76,7 +76,7 @@ def test_the_published_figures(name, error, h2, data):
     assert model.error * fine.hinf_norm == pytest.approx(error, rel=1e-4) and fine.h2_norm == pytest.approx(
         h2, rel=1e-6
     )
-    assert np.allclose(model.hankel_values[:42], np.sort(stored["hsv"].ravel())[:-43:-1], rtol=1e-6, atol=0)
+    assert np.allclose(model.hankel_values[:42], np.sort(stored["hsv"].ravel())[:-43:-1], rtol=1e-8, atol=0)
     gains = np.abs(hpclr.response(*system, stored["w"].ravel())).swapaxes(1, 2).reshape(stored["mag"].shape)
     assert np.abs(gains - stored["mag"]).max() < 1e-8 * gains.max()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from hpclr.small.matrices import UNDERFLOW, balancing, diagonalise, is_symmetric
 
@@ -17,7 +18,9 @@ class Triangular:
 
     def __init__(self, A: np.ndarray) -> None:
         scale = np.ones((len(A), 1)) if is_symmetric(A) else balancing(A)[:, None]
-        balanced = A / scale * scale.T
+        # With coupled states side by side, no rounding error passes from one uncoupled part to another.
+        order = np.argsort(connected_components(A != 0, directed=False)[1], kind="stable")
+        balanced, back = (A / scale * scale.T)[np.ix_(order, order)], np.argsort(order)
         self.T: np.ndarray | None = None
         self.values: np.ndarray
         if found := diagonalise(balanced, WORST_CONDITION) if len(A) else (np.zeros(0), A, A):
@@ -25,8 +28,8 @@ class Triangular:
         else:
             self.T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced))
             self.values, inverse = np.diag(self.T).copy(), Z.conj().T
-        self.Z: np.ndarray = scale * Z
-        self.inverse: np.ndarray = inverse / scale.T
+        self.Z: np.ndarray = scale * Z[back]
+        self.inverse: np.ndarray = inverse[:, back] / scale.T
 
     def response(self, B: np.ndarray, C: np.ndarray, points: np.ndarray) -> np.ndarray:
         """C (s − A)⁻¹ B at each of the points s, stacked."""
