@@ -42,12 +42,13 @@ def assert_system(system, *matrices):
 
 def steady_gain(*matrices):
     A, E, B, C = first_order(*matrices)
-    A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+    A, (units, _) = scipy.linalg.matrix_balance(np.linalg.solve(E, A), permute=False, separate=True)
+    B, C = np.linalg.solve(E, B) / units[:, None], C * units
     gain = 0 * B.T
     for _ in range(30):  # Newton's method, as SciPy's Riccati solver gives up on a stiff beam
         before, gain = gain, B.T @ scipy.linalg.solve_continuous_lyapunov((A - B @ gain).T, -C.T @ C - gain.T @ gain)
-        if dense.relative(before, gain) < 1e-7:
-            return gain
+        if dense.relative(before / units, gain / units) < 1e-7:
+            return gain / units
     raise AssertionError("the reference has not converged")
 
 
