@@ -116,7 +116,9 @@ class Evidence:
             sizes = moduli(vector)
             for candidate in (vector * (sizes > TRACE * self._team.max(sizes.max(initial=0))), vector):
                 pair = _eigenpair(self._frozen, candidate, is_left)
-                doubt = ROUNDING + (CLEARLY * pair.error + pair.floor / CLEARLY) / suspect.gap
+                # Among modes with one eigenvalue, a wrong mix leaves no residual. The dropped entries show its size.
+                mixing = CLEARLY * (vector - candidate).norm() / vector.norm()
+                doubt = ROUNDING + mixing + (CLEARLY * pair.error + pair.floor / CLEARLY) / suspect.gap
                 mode = Mode(beyond(pair.value, pair.floor), candidate, doubt)
                 is_likely = pair.has_converged and _is_hidden(mode, weights)
                 if is_likely and (pair.is_exact() or _surely_lasts(pair, self._partner(suspect, pair, is_left))):

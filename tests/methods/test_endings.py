@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse
 
 import dense
+import hard_systems
 import hpclr
 from dense import warned
 from hpclr.parallel.runtime import MPI
@@ -49,6 +50,13 @@ def test_a_mode_that_nothing_can_move_is_named(block, value, d):
 def test_a_repeated_eigenvalue_that_one_input_cannot_move(A, route):
     with pytest.raises(hpclr.InputError, match=f"not stabilisable.*eigenvalue {A[0, 0]:g},"):
         hpclr.lqr(A, np.r_[np.ones(len(A) - 1), A[0, 1] == 0], T=np.inf, method=route)
+
+
+@pytest.mark.parametrize(("seed", "gain_only"), [(19, True), (22, False)])
+def test_separate_integrators_that_share_one_input_are_named_as_the_cause(seed, gain_only):
+    case = hard_systems.Case("singular", seed, True, 24, has_full_rank=True)
+    with pytest.raises(hpclr.InputError, match=r"not stabilisable.*eigenvalue 0,"):
+        case.excess(hpclr.Projection(), gain_only)
 
 
 @pytest.mark.parametrize(("block", "value"), [([[0.0]], 0), (ROTATION, 7)])
