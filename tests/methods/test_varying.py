@@ -1,5 +1,6 @@
 """Projection with noise and with coefficients that vary, against dense integration."""
 
+import dataclasses
 import os
 import signal
 
@@ -15,6 +16,7 @@ from hpclr import LowRank
 from hpclr.krylov.space import KrylovSpace
 from hpclr.methods.projection.growth import defect
 from hpclr.methods.projection.models import stepped
+from hpclr.methods.projection.problem import Problem
 from hpclr.parallel.runtime import MPI
 from hpclr.small import piecewise
 
@@ -175,6 +177,18 @@ def test_growth_that_the_data_hardly_excite_is_found(cause, excitation):
         assert excitation**2 < 1e-12  # rounding is as large
     else:
         assert found == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("lucky_solve", [6, 7])
+def test_two_erratic_solves_that_agree_by_luck_are_not_trusted(lucky_solve, monkeypatch):
+    def erratic(self, equation, basis, seed):
+        factor = 1 + 0.01 * (-1) ** (seed - (seed >= lucky_solve))
+        return dataclasses.replace(equation, Y0=factor * equation.Y0)
+
+    monkeypatch.setattr(Problem, "perturbed", erratic)
+    equation = hpclr.Lyapunov(-np.diag(np.linspace(1, 60, 80)), X0=LowRank(np.ones(80)), noise=0.5 * np.eye(80))
+    with pytest.raises(hpclr.ConvergenceError, match="rounding"):
+        hpclr.solve(equation, (0, 1), method=PROJECTION, rtol=1e-4, times=2)
 
 
 @pytest.mark.mpi

@@ -161,13 +161,19 @@ class SteppedModel(Model):
         if is_refitted:
             problem.fit(iterate.gain_ratio)
             self._space.serve(self._target.demand(), problem.pencils)
-        while (iterate.change.max() > goal or (is_refitted and not errors)) and not has_stalled(errors):
+
+        def estimate() -> np.ndarray:
+            # Changes that have stalled may be random, so a sudden fall after them must be confirmed.
+            earlier = [*iterate.changes, *errors][:-1]
+            return np.maximum(iterate.change, earlier[-1] / TIGHTENING if has_stalled(earlier) else 0.0)
+
+        while (estimate().max() > goal or (is_refitted and not errors)) and not has_stalled(errors):
             self._step_tolerance /= TIGHTENING
             self._solve(iterate)
             if iterate.breakdown:
                 raise self._ending(iterate.breakdown)
             errors.append(float(iterate.change.max()))
-        return iterate.change, is_refitted or len(errors) > 1
+        return estimate(), is_refitted or len(errors) > 1
 
     def reason_to_leave(self, iterate: Iterate) -> Because | None:
         """Leave for collocation, whose basis moves with the solution, if this basis is far wider than the rank of Y."""
