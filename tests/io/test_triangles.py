@@ -78,12 +78,12 @@ def test_the_mark_mirrors_either_triangle_in_any_format(kind, part):
 def test_entries_in_both_triangles_are_refused_even_if_no_rank_sees_both():
     apart = np.eye(12)
     apart[0, 1] = apart[11, 10] = 1
-    for matrix in (HALF, apart):
-        WORLD.on_root(np.save, "K.npy", matrix)
+    for name, matrix in (("half.npy", HALF), ("apart.npy", apart)):
+        WORLD.on_root(np.save, name, matrix)
         with pytest.raises(hpclr.InputError, match="both triangles"):
-            read(A="K.npy@symmetric")
+            read(A=f"{name}@symmetric")
         with pytest.raises(hpclr.InputError, match="both triangles"):
-            open_matrix("K.npy@symmetric").rows(0, 12)
+            open_matrix(f"{name}@symmetric").rows(0, 12)
 
 
 def test_the_mark_needs_a_square_matrix():
